@@ -1,0 +1,58 @@
+"""The public API. Whatever is listed here keeps working in every later release."""
+
+from cgfilter.core.covariance import (
+    ConstantCovariance,
+    DenseCovariance,
+    PerModeCovariance,
+    SharedCovariance,
+)
+from cgfilter.core.errors import CGFilterError, InputError, NumericalError
+from cgfilter.core.filter import Filter, FilterState
+from cgfilter.core.gaussian import Gaussian, GaussianMixture, Marginal
+from cgfilter.core.model import ConditionalGaussianModel
+from cgfilter.core.noise import FullNoise
+from cgfilter.core.observations import Observations
+from cgfilter.core.posterior import Estimate, Posterior
+from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
+from cgfilter.filters.multi_step import MultiStepCGDA
+from cgfilter.filters.one_step import OneStepCGDA
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.qg import QGFlow
+from cgfilter.flows.solver import QGSolver
+from cgfilter.flows.tracers import Tracers
+from cgfilter.io.stored import load, save
+from cgfilter.models.calibration import Calibration
+from cgfilter.models.eigenmode import LinearEigenmodeLSM
+from cgfilter.models.qg_conditional import QGConditionalGaussian
+
+__all__ = [
+    "CGFilterError",
+    "Calibration",
+    "ConditionalGaussianModel",
+    "ConstantCovariance",
+    "ConstantCovarianceCGDA",
+    "DenseCovariance",
+    "Estimate",
+    "Filter",
+    "FilterState",
+    "FullNoise",
+    "Gaussian",
+    "GaussianMixture",
+    "InputError",
+    "LinearEigenmodeLSM",
+    "Marginal",
+    "Modes",
+    "MultiStepCGDA",
+    "NumericalError",
+    "Observations",
+    "OneStepCGDA",
+    "PerModeCovariance",
+    "Posterior",
+    "QGConditionalGaussian",
+    "QGFlow",
+    "QGSolver",
+    "SharedCovariance",
+    "Tracers",
+    "load",
+    "save",
+]

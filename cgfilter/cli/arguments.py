@@ -1,0 +1,86 @@
+"""The command's arguments, before Hydra sees them."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+_PATH_KEY = re.compile(r"\+{0,2}(out|resume|cache|[\w.]+[._]path)")
+_WITH_VALUE = {
+    "--cfg",
+    "-c",
+    "--package",
+    "-p",
+    "--config-path",
+    "-cp",
+    "--config-name",
+    "-cn",
+    "--config-dir",
+    "-cd",
+}
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """`flags` are Hydra's own; `overrides` are (key, value) as typed."""
+
+    flags: list[str]
+    overrides: list[tuple[str, str | None]]
+
+    @classmethod
+    def split(cls, words: list[str]) -> "Arguments":
+        """Sort the words of a command line. Hydra wants all the overrides together."""
+        flags: list[str] = []
+        overrides: list[tuple[str, str | None]] = []
+        for before, word in zip(["", *words], words, strict=False):
+            if (
+                word.startswith("-")
+                or before in _WITH_VALUE
+                or (before in ("--info", "-i") and "=" not in word)
+            ):
+                flags.append(word)
+            else:
+                key, equals, value = word.partition("=")
+                overrides.append((key, value if equals else None))
+        return cls(flags, overrides)
+
+    def has(self, *names: str) -> bool:
+        """Whether one of these flags is given."""
+        return any(flag.partition("=")[0] in names for flag in self.flags)
+
+    @property
+    def sweep(self) -> bool:
+        """Whether this is a sweep."""
+        return self.has("-m", "--multirun") or self.value("hydra.mode") == "MULTIRUN"
+
+    def value(self, key: str) -> str | None:
+        """The last value given to `key`, without quotes."""
+        values = [value for name, value in self.overrides if name.lstrip("+") == key]
+        return (
+            None if not values or values[-1] in (None, "null", "") else _unquoted(values[-1] or "")
+        )
+
+    def words(self) -> list[str]:
+        """The overrides in Hydra's grammar, with paths quoted so that they arrive as typed."""
+        return [
+            key if value is None else f"{key}={self._grammar(key, value)}"
+            for key, value in self.overrides
+        ]
+
+    def _grammar(self, key: str, value: str) -> str:
+        if not _PATH_KEY.fullmatch(key) or value == "null":
+            return value
+        several = self.sweep and key.endswith("path") and not Path(value).expanduser().exists()
+        return ",".join(
+            quoted(_unquoted(part)) for part in (value.split(",") if several else [value])
+        )
+
+
+def _unquoted(text: str) -> str:
+    wrapped = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+    return text[1:-1] if wrapped else text
+
+
+def quoted(text: str) -> str:
+    """`text` as a Hydra string that nothing is interpolated into."""
+    literal = re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + "\\${", text)
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), literal) + "'"

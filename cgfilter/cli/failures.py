@@ -1,0 +1,71 @@
+"""Failures as one line each."""
+
+import errno
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf.errors import OmegaConfBaseException
+
+from cgfilter.core.errors import CGFilterError
+from cgfilter.experiments.schema import unknown_key
+
+EXPECTED = (
+    CGFilterError,
+    HydraException,
+    OmegaConfBaseException,
+    yaml.YAMLError,
+    OSError,
+    MemoryError,
+    UnicodeDecodeError,
+)
+"""What a user can cause. Anything else is a bug, and keeps its traceback."""
+
+
+def leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The dotted key and the value of every setting."""
+    for key, value in config.items():
+        if isinstance(value, dict) and value:
+            yield from leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def describe(error: BaseException, defaults: Path) -> str:
+    """The cause and the fix. `defaults` is the folder of the package's configuration."""
+    text = " ".join(str(error).split())
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        return f"There is no {group}={name}. Choose from: {', '.join(error.options)}."
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot read the override {error.override!r}. Write key=value, and quote odd values."
+        )
+    if isinstance(error, HydraException):
+        if match := re.match(r"Could not override '([^']+)'", text):
+            return str(unknown_key(match[1], _known_keys(defaults)))
+        if match := re.match(r"Ambiguous value for argument '(.+?)'", text):
+            return f"{match[1]} lists several values. Add -m to sweep over them; decimals take a point."
+    if isinstance(error, yaml.YAMLError | UnicodeDecodeError):
+        return f"A configuration file is not valid UTF-8 YAML: {text}"
+    if isinstance(error, MemoryError):
+        return "Out of memory. Lower filter.members, radius or tracers.count."
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"There is no room left on the disk ({error.strerror}). Free some, then resume the run."
+        )
+    if isinstance(error, OSError) and error.filename:
+        return f"Cannot use {error.filename}: {error.strerror}."
+    return text
+
+
+def _known_keys(folder: Path) -> Iterator[str]:
+    for path in folder.rglob("*.yaml"):
+        group = "" if path.parent == folder else f"{path.parent.name}."
+        yield group.rstrip(".")
+        yield from (
+            key for key, _ in leaves(yaml.safe_load(path.read_text(encoding="utf-8")) or {}, group)
+        )

@@ -1,0 +1,1 @@
+"""The mathematics of conditional Gaussian systems. Nothing here knows about fluids."""

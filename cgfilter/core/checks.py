@@ -1,0 +1,130 @@
+"""Tell the author of a model when its equations are not conditional Gaussian, or misshapen."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.equations import Equations, clock
+from cgfilter.core.errors import CGFilterError, InputError
+from cgfilter.core.noise import FullNoise, amplitudes
+from cgfilter.core.tensors import from_real, normal, seeded, to_real
+
+
+@torch.no_grad()
+def check_equations(model: Equations, u1: Tensor, u2: Tensor, time: float) -> None:
+    """Evaluate the equations around (u1, u2) and raise an `InputError` for what is wrong."""
+    generator = seeded(u2, "check")
+
+    def scatter(state: Tensor, count: int, scale: float) -> Tensor:
+        centre = to_real(state).nan_to_num(0.7)
+        width = scale * (centre.abs().max() + (centre == 0).all())
+        noise = normal((count, *centre.shape), centre, generator)
+        return from_real(centre + width * noise, state.is_complex())
+
+    # A batch as long as neither state, so that no mix-up of axes can pass by chance.
+    count = next(n for n in (3, 4, 5) if n not in (u1.shape[-1], u2.shape[-1]))
+    observed, t = scatter(u1, count, 0.0), clock(time)
+    observed[1:] *= 1.1  # away from a special point, yet with every sign kept
+    observed[2:] += 0.1 * (observed[2:] == 0)
+    left, right = scatter(u2, count, 3.0), scatter(u2, count, 3.0)
+    _check_drift(model, "observed_drift", observed, left, right, t)
+    _check_drift(model, "hidden_drift", observed, left, right, t)
+    sources = _check_noise(model, "observed_noise", observed, observed, t)
+    _check_noise(model, "hidden_noise", observed, left, t)
+    if _call(model, "shared_noise", observed, t) is not None:
+        shared = _check_noise(model, "shared_noise", observed, left, t)
+        if shared != sources:
+            raise InputError(
+                f"{type(model).__name__}.shared_noise has {shared} sources of noise but "
+                f"observed_noise has {sources}. Return a FullNoise of shape ({u2.shape[-1]}, {sources})."
+            )
+    _check_invertible(model, observed[0], t)
+
+
+def _call(model: Equations, name: str, *arguments: Tensor) -> Any:
+    method: Callable[..., Any] = getattr(model, name)
+    try:
+        return method(*arguments)
+    except CGFilterError:
+        raise
+    except (RuntimeError, IndexError, ValueError, TypeError) as error:
+        shapes = " and ".join(str(tuple(a.shape)) for a in arguments[:-1])
+        raise InputError(
+            f"{type(model).__name__}.{name} failed on shapes {shapes}: {error}. It must accept "
+            "leading batch axes (write u[..., 0] and u @ matrix.T), with the sizes and the dtype "
+            "of the observations and the prior."
+        ) from error
+
+
+def _check_drift(
+    model: Equations, name: str, u1: Tensor, left: Tensor, right: Tensor, t: Tensor
+) -> None:
+    label, state = f"{type(model).__name__}.{name}", u1 if name == "observed_drift" else left
+    a, b = _call(model, name, u1, left, t), _call(model, name, u1, right, t)
+    if not isinstance(a, Tensor) or a.shape[-1:] != state.shape[-1:] or not _fits(a, state.shape):
+        got = tuple(a.shape) if isinstance(a, Tensor) else type(a).__name__
+        raise InputError(f"{label} must return a tensor of shape {tuple(state.shape)}, not {got}.")
+    if a.is_complex() and not state.is_complex():
+        raise InputError(f"{label} is complex, but its state is real. Pass a complex state.")
+    if not bool(a.isfinite().all()):
+        raise InputError(f"{label} returns NaN or infinity near the first observation.")
+    between = _call(model, name, u1, 0.25 * left + 0.75 * right, t)
+    tolerance = 1000 * torch.finfo(state.dtype).eps * (a.abs() + b.abs()).max()
+    if not bool(((between - 0.25 * a - 0.75 * b).abs() <= tolerance).all()):
+        raise InputError(
+            f"{label} is not affine in the hidden state u2. Drop products and other nonlinear "
+            "functions of hidden variables, or observe one of them."
+        )
+    alone = _call(model, name, u1[-1], left[-1], t)
+    if (
+        not _fits(alone, state.shape[1:])
+        or (alone - a.expand_as(state)[-1]).abs().max() > tolerance
+    ):
+        raise InputError(f"{label} mixes the members of a batch. Work along the last axis only.")
+
+
+def _check_noise(model: Equations, name: str, u1: Tensor, state: Tensor, t: Tensor) -> int:
+    """Returns the number of sources of noise."""
+    label, noise = f"{type(model).__name__}.{name}", _call(model, name, u1, t)
+    size = state.shape[-1]
+    if isinstance(noise, FullNoise):
+        values = noise.matrix
+        if values.ndim < 2 or values.shape[-2] != size or not _fits(values[..., 0], state.shape):
+            raise InputError(
+                f"{label} must have shape (*batch, {size}, sources), not {tuple(values.shape)}."
+            )
+    elif isinstance(noise, Tensor | float | int):
+        values = torch.as_tensor(noise, device=state.device)
+        if not _fits(values, state.shape):
+            raise InputError(
+                f"{label} has shape {tuple(values.shape)}, which does not give one amplitude to each "
+                f"entry of {tuple(state.shape)}. Wrap a matrix in cgfilter.FullNoise."
+            )
+    else:
+        raise InputError(f"{label} must return a tensor, a number or a FullNoise, not {noise!r}.")
+    if values.is_complex() and not state.is_complex():
+        raise InputError(f"{label} is complex, but its state is real.")
+    if not bool(values.isfinite().all()):
+        raise InputError(f"{label} returns NaN or infinity near the first observation.")
+    return values.shape[-1] if isinstance(noise, FullNoise) else size
+
+
+def _check_invertible(model: Equations, u1: Tensor, t: Tensor) -> None:
+    noise = model.observed_noise(u1, t)
+    if isinstance(noise, FullNoise):
+        singular = (torch.linalg.matrix_rank(noise.matrix) < u1.shape[-1]).any()
+    else:
+        singular = (amplitudes(noise, u1) == 0).any()
+    if bool(singular):
+        raise InputError(
+            f"{type(model).__name__}.observed_noise leaves an observed variable without noise. "
+            "The filter divides by it: give each one some, however little."
+        )
+
+
+def _fits(tensor: Tensor, shape: tuple[int, ...]) -> bool:
+    """Whether `tensor` broadcasts to `shape`."""
+    pairs = zip(reversed(tensor.shape), reversed(shape), strict=False)
+    return tensor.ndim <= len(shape) and all(n in (1, m) for n, m in pairs)

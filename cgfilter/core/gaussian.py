@@ -1,0 +1,251 @@
+"""Gaussians and equally weighted mixtures of them, over real or complex states."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cgfilter.core import linalg
+from cgfilter.core.errors import InputError, require_count
+from cgfilter.core.matrices import Blocks, Dense, Matrix, real_matrix
+from cgfilter.core.tensors import as_floating, from_real, like, normal, to_real
+
+
+class Distribution(ABC):
+    """What a filter knows about the hidden state at one time."""
+
+    @property
+    @abstractmethod
+    def mean(self) -> Tensor:
+        """(*batch, hidden)"""
+
+    @property
+    @abstractmethod
+    def variance(self) -> Tensor:
+        """E|c - mean|^2 for each entry, real (*batch, hidden)."""
+
+    @property
+    @abstractmethod
+    def _members(self) -> "Gaussian":
+        """Its Gaussian components, along a leading axis."""
+
+    @abstractmethod
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """Independent draws, (count, *batch, hidden)."""
+
+    def marginal(self, weights: Tensor) -> "Marginal":
+        """The law of Re(sum_j weights[p, j] state[j]) for each row p of `weights` (point, hidden).
+
+        `Modes.point_weights` gives the rows that evaluate a field.
+        """
+        return Marginal(*self._members._project(weights))
+
+
+class Gaussian(Distribution):
+    """A Gaussian with mean (*batch, n).
+
+    The covariance is (*batch, n, n), or for a complex mean either the real (*batch, 2 n, 2 n)
+    covariance of (re 0, im 0, re 1, ...) or the Hermitian (*batch, n, n) matrix E[c c^H] of a
+    circular Gaussian. It may be singular, even zero.
+    """
+
+    def __init__(self, mean: Any, covariance: Any) -> None:
+        if isinstance(covariance, Matrix):
+            self._mean: Tensor = mean
+            self._matrix = covariance
+        else:
+            self._mean = _checked_mean(mean)
+            self._matrix = _checked_covariance(self._mean, as_floating(covariance))
+
+    @classmethod
+    def diagonal(cls, mean: Any, variance: Any) -> "Gaussian":
+        """Independent entries with this variance, a number or (*batch, n)."""
+        mean = _checked_mean(mean)
+        variance = torch.as_tensor(variance, dtype=mean.dtype.to_real(), device=mean.device)
+        if variance.shape[-1:] not in ((), (1,), mean.shape[-1:]):
+            raise InputError(f"The variance needs {mean.shape[-1]} entries, as the mean has.")
+        if not bool((variance.isfinite() & (variance >= 0)).all()):
+            raise InputError("A variance must be finite and not negative.")
+        variance = variance.expand(*variance.shape[:-1], mean.shape[-1]).to(mean.dtype)
+        return cls(mean, Blocks(variance[..., None, None] / (2 if mean.is_complex() else 1)))
+
+    @property
+    def mean(self) -> Tensor:
+        return self._mean
+
+    @property
+    def covariance(self) -> Tensor:
+        """The dense real covariance: (*batch, n, n), or (*batch, 2 n, 2 n) for a complex state."""
+        return self._matrix.dense().expand(*self.mean.shape[:-1], -1, -1)
+
+    @property
+    def variance(self) -> Tensor:
+        entries = self._matrix.diagonal()
+        if self.mean.is_complex():
+            entries = entries[..., 0::2] + entries[..., 1::2]
+        return torch.broadcast_tensors(entries, self.mean)[0]
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        centre = to_real(self.mean)
+        noise = normal((require_count("count", count), *centre.shape), centre, generator)
+        return from_real(centre + self._matrix.root().apply(noise), self.mean.is_complex())
+
+    @property
+    def _members(self) -> "Gaussian":
+        return Gaussian(self.mean[None], self._matrix)
+
+    def _project(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation of each functional, (*batch, point)."""
+        weights = like(as_floating(weights), self.mean)
+        if weights.ndim != 2 or weights.shape[1] != self.mean.shape[-1]:
+            raise InputError(
+                f"weights must have shape (point, {self.mean.shape[-1]}), "
+                f"not {tuple(weights.shape)}."
+            )
+        rows = to_real(weights.to(self.mean.dtype).conj() if self.mean.is_complex() else weights)
+        means = to_real(self.mean) @ rows.real.T
+        rows = rows.real.reshape(len(rows), *(1,) * (self.mean.ndim - 1), -1)
+        variances = (self._matrix.apply(rows) * rows).sum(-1).movedim(0, -1)
+        return means, variances.clamp(min=0).sqrt().expand_as(means)
+
+    def _part(self, start: int, stop: int) -> "Gaussian":
+        """The marginal of entries `start` to `stop`."""
+        width = 2 if self.mean.is_complex() else 1
+        matrix = self._matrix.select(width * start, width * stop)
+        return Gaussian(self.mean[..., start:stop], matrix)
+
+
+class GaussianMixture(Distribution):
+    """An equally weighted mixture of `components`, whose first axis counts the members."""
+
+    def __init__(self, components: Gaussian) -> None:
+        if components.mean.ndim < 2:
+            raise InputError("The components of a mixture need a leading axis of members.")
+        self.components = components
+
+    @cached_property
+    def mean(self) -> Tensor:  # type: ignore[override]
+        return self.components.mean.mean(0)
+
+    @property
+    def variance(self) -> Tensor:
+        offsets = self.components.mean - self.mean
+        return ((offsets * offsets.conj()).real + self.components.variance).mean(0)
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        draws = self.components.sample(count, generator)
+        shape = (count, 1, *draws.shape[2:-1], 1)
+        member = torch.randint(draws.shape[1], shape, generator=generator, device=generator.device)
+        return draws.take_along_dim(member.to(draws.device), 1).squeeze(1)
+
+    @property
+    def _members(self) -> Gaussian:
+        return self.components
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """Scalar Gaussian mixtures, one for each point: both fields are (member, *batch, point).
+
+    Every method broadcasts its argument against (*batch, point).
+    """
+
+    means: Tensor
+    deviations: Tensor
+
+    @property
+    def mean(self) -> Tensor:
+        """(*batch, point)"""
+        return self.means.mean(0)
+
+    @property
+    def variance(self) -> Tensor:
+        """(*batch, point)"""
+        return self.means.var(0, correction=0) + self.deviations.square().mean(0)
+
+    def density(self, value: Tensor | float) -> Tensor:
+        """The probability density at `value`."""
+        heights = torch.exp(-0.5 * self._standardise(value).square()) / self._widths
+        return heights.mean(-1) / math.sqrt(2 * math.pi)
+
+    def cdf(self, value: Tensor | float) -> Tensor:
+        """The probability of lying at or below `value`."""
+        return torch.erfc(-self._standardise(value) / math.sqrt(2)).mean(-1) / 2
+
+    def exceedance(self, value: Tensor | float) -> Tensor:
+        """The probability of lying above `value`, accurate far into the tail."""
+        return Marginal(-self.means, self.deviations).cdf(-self._tensor(value))
+
+    def quantile(self, probability: Tensor | float) -> Tensor:
+        """The value whose `cdf` is `probability`, by bisection between the members' quantiles."""
+        level = self._tensor(probability)
+        if not bool(((level > 0) & (level < 1)).all()):
+            raise InputError("A quantile's probability must lie strictly between 0 and 1.")
+        own = self.means.movedim(0, -1) + self._widths * torch.special.ndtri(level)[..., None]
+        low, high = own.aminmax(dim=-1)
+        for _ in range(4 - round(math.log2(torch.finfo(level.dtype).eps))):
+            middle = (low + high) / 2
+            below = self.cdf(middle) < level
+            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+        return (low + high) / 2
+
+    def crps(self, value: Tensor | float) -> Tensor:
+        """The continuous ranked probability score of `value`: E|X - value| - E|X - X'| / 2."""
+        means, widths = self.means.movedim(0, -1), self._widths
+        miss = _mean_absolute(means - self._tensor(value)[..., None], widths).mean(-1)
+        gaps = means[..., :, None] - means[..., None, :]
+        pairs = _mean_absolute(gaps, torch.hypot(widths[..., :, None], widths[..., None, :]))
+        return miss - pairs.mean((-2, -1)) / 2
+
+    @property
+    def _widths(self) -> Tensor:
+        return self.deviations.movedim(0, -1).clamp(min=torch.finfo(self.means.dtype).tiny ** 0.5)
+
+    def _tensor(self, value: Tensor | float) -> Tensor:
+        return torch.as_tensor(value, dtype=self.means.dtype, device=self.means.device)
+
+    def _standardise(self, value: Tensor | float) -> Tensor:
+        return (self._tensor(value)[..., None] - self.means.movedim(0, -1)) / self._widths
+
+
+def _mean_absolute(mean: Tensor, deviation: Tensor) -> Tensor:
+    """E|X| for a Gaussian X."""
+    z = mean / (math.sqrt(2) * deviation)
+    return mean * torch.erf(z) + deviation * math.sqrt(2 / math.pi) * torch.exp(-z.square())
+
+
+def _checked_mean(values: Any) -> Tensor:
+    mean = as_floating(values)
+    if mean.ndim == 0 or mean.shape[-1] == 0:
+        raise InputError("A mean needs a last axis for the state: write [0.0] for one variable.")
+    if not bool(mean.isfinite().all()):
+        raise InputError("The mean holds NaN or infinity.")
+    return mean
+
+
+def _checked_covariance(mean: Tensor, given: Tensor) -> Dense:
+    size, real_size = mean.shape[-1], to_real(mean).shape[-1]
+    data = like(given, mean)
+    if mean.is_complex() and data.shape[-2:] == (size, size):
+        data = real_matrix(data.to(mean.dtype)) / 2
+    if data.shape[-2:] != (real_size, real_size) or data.is_complex():
+        raise InputError(
+            f"A mean of {size} entries needs a real ({real_size}, {real_size}) covariance, not "
+            f"{tuple(given.shape)}. For variances alone use Gaussian.diagonal(mean, variance)."
+        )
+    if not bool(data.isfinite().all()):
+        raise InputError("The covariance holds NaN or infinity.")
+    values = data.detach()
+    slack = 100 * real_size * max(torch.finfo(t.dtype).eps for t in (given, mean))
+    tolerance = slack * values.abs().max()
+    if (values - values.mT).abs().max() > tolerance:
+        raise InputError("The covariance is not symmetric.")
+    if torch.linalg.eigvalsh(values).min() < -tolerance:
+        raise InputError("The covariance has a negative eigenvalue; it must be positive or zero.")
+    if bool(linalg.cholesky(values).isnan().any()):  # singular, and negative by rounding
+        return Dense(linalg.lift_(linalg.clip_positive(data), values.abs().amax(-1)))
+    return Dense(linalg.hermitian(data))

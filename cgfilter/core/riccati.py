@@ -1,0 +1,101 @@
+"""Conditioning a covariance on whitened observations y = H x + e, where e ~ N(0, I)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cgfilter.core import linalg
+
+Gain = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From a residual: the correction of the mean, and -(r^T S^-1 r + log det S) / 2."""
+
+_MANY_ROWS = 512
+
+
+def condition(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain]:
+    """R - R H^T S^-1 H R with S = H R H^T + I, and the gain that goes with it.
+
+    This is a step of a Cholesky factorisation of the joint covariance of y and x. That step is
+    backward stable, so lifting both diagonals by their rounding error keeps the result positive.
+    """
+    rows, columns = observation.shape[-2:]
+    if rows > max(2 * columns, _MANY_ROWS):
+        return _condition_on_many(covariance, observation)
+    return _condition(covariance, observation)[:2]
+
+
+def _condition(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain, Tensor]:
+    columns = observation.shape[-1]
+    cross = linalg.product(covariance[..., :columns], observation)
+    innovation = linalg.symmetric_product(observation, cross[..., :columns, :].mT)
+    linalg.lift_(
+        innovation, linalg.spread_through(observation, covariance[..., :columns, :columns])
+    )
+    innovation.diagonal(dim1=-2, dim2=-1).add_(1)
+    factor = linalg.cholesky(innovation)
+    weights = linalg.divide(cross, factor)
+    conditioned = covariance - linalg.symmetric_product(weights, weights)
+    half_log_det = linalg.diagonal(factor).log().sum(-1)
+
+    def gain(residual: Tensor) -> tuple[Tensor, Tensor]:
+        white = torch.linalg.solve_triangular(factor, residual[..., None], upper=False)[..., 0]
+        return linalg.matvec(weights, white), -white.square().sum(-1) / 2 - half_log_det
+
+    return linalg.lift_(conditioned, linalg.diagonal(covariance)), gain, half_log_det
+
+
+def _condition_on_many(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain]:
+    """Replace a tall H by a square one with the same H^T H, so that the cost is linear in rows."""
+    columns = observation.mT
+    square = linalg.cholesky(linalg.symmetric_product(columns, columns)).mT
+    conditioned, _, half_log_det = _condition(covariance, square)
+
+    def gain(residual: Tensor) -> tuple[Tensor, Tensor]:
+        pull = linalg.matvec(columns, residual)
+        correction = linalg.matvec(conditioned[..., : pull.shape[-1]], pull)
+        misfit = residual.square().sum(-1) - (pull * correction[..., : pull.shape[-1]]).sum(-1)
+        return correction, -misfit / 2 - half_log_det
+
+    return conditioned, gain
+
+
+def _shrinkage(covariance: Tensor, information: Tensor) -> Tensor:
+    """(I + R J)^-1"""
+    return torch.linalg.inv_ex(linalg.identity(covariance) + covariance @ information).inverse
+
+
+def inform(covariance: Tensor, information: Tensor) -> Tensor:
+    """(R^-1 + J)^-1 for J = H^T H, in Joseph's form: a sum of positive terms."""
+    shrink = _shrinkage(covariance, information)
+    return linalg.sandwich(shrink, covariance) + linalg.sandwich(shrink @ covariance, information)
+
+
+class Map(NamedTuple):
+    """The filter's step R -> F (R^-1 + J)^-1 F^H + Q. Two such steps make another."""
+
+    propagator: Tensor
+    information: Tensor
+    noise: Tensor
+
+    def apply(self, covariance: Tensor) -> Tensor:
+        """The covariance after this step."""
+        return linalg.sandwich(self.propagator, inform(covariance, self.information)) + self.noise
+
+    def then(self, second: "Map") -> "Map":
+        """This step followed by `second`."""
+        shrink = _shrinkage(self.noise, second.information)
+        through, onward = shrink @ self.propagator, second.propagator
+        return Map(
+            onward @ through,
+            linalg.hermitian(self.propagator.mH @ second.information @ through) + self.information,
+            linalg.hermitian(onward @ shrink @ self.noise @ onward.mH) + second.noise,
+        )
+
+    def repeated(self, count: int) -> "Map":
+        """This step `count` times over, by doubling."""
+        if count == 1:
+            return self
+        half = self.repeated(count // 2)
+        return half.then(half).then(self) if count % 2 else half.then(half)

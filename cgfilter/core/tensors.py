@@ -1,0 +1,110 @@
+"""Real views of complex states, precision and seeds."""
+
+import hashlib
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def to_real(state: Tensor) -> Tensor:
+    """Complex (..., n) as real (..., 2 n), in the order re 0, im 0, re 1, ...; real as it is."""
+    if not state.is_complex():
+        return state
+    return torch.view_as_real(state.resolve_conj()).flatten(-2)
+
+
+def to_complex(pairs: Tensor) -> Tensor:
+    """The inverse of `to_real` for a complex state."""
+    return torch.view_as_complex(pairs.contiguous().unflatten(-1, (-1, 2)))
+
+
+def from_real(vector: Tensor, is_complex: bool) -> Tensor:
+    """The inverse of `to_real`."""
+    return to_complex(vector) if is_complex else vector
+
+
+def cast(tensor: Tensor, device: torch.device, precision: torch.dtype) -> Tensor:
+    """`tensor` on `device` at the real `precision`. Complex stays complex; indices stay whole."""
+    if tensor.is_complex():
+        return tensor.to(device, precision.to_complex())
+    return tensor.to(device, precision if tensor.is_floating_point() else None)
+
+
+def like(tensor: Tensor, other: Tensor) -> Tensor:
+    """`tensor` on the device and at the precision of `other`."""
+    return cast(tensor, other.device, other.dtype.to_real())
+
+
+def as_floating(values: Any) -> Tensor:
+    """A float32, float64 or complex tensor from a tensor, an array or a list."""
+    tensor = torch.as_tensor(values)
+    if tensor.dtype.is_complex or tensor.dtype in (torch.float32, torch.float64):
+        return tensor
+    return tensor.to(torch.get_default_dtype())
+
+
+def derive_seed(*parts: object) -> int:
+    """A seed that depends on `parts` alone, so that a random stream can be entered anywhere."""
+    return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=7).digest(), "big")
+
+
+def draw_seed(generator: torch.Generator) -> int:
+    """One seed from the caller's generator."""
+    return int(torch.randint(2**62, (), generator=generator, device=generator.device))
+
+
+def normal(shape: tuple[int, ...], other: Tensor, generator: torch.Generator) -> Tensor:
+    """Real standard normals, on the device and at the precision of `other`."""
+    precision = other.dtype.to_real()
+    noise = torch.randn(shape, generator=generator, device=generator.device, dtype=precision)
+    return noise.to(other.device)
+
+
+def seeded(other: Tensor, *parts: object) -> torch.Generator:
+    """A new generator for tensors like `other`, seeded by `parts`."""
+    device = other.device if other.is_cuda else torch.device("cpu")
+    return torch.Generator(device).manual_seed(derive_seed(*parts))
+
+
+class Tables:
+    """Constants that are built once for each device and precision that asks for them.
+
+    With `enabled` false nothing is kept: constants made from trainable parameters belong to one
+    autograd graph, and to the parameters' values at that time.
+    """
+
+    _LIMIT = 64  # uneven time steps would otherwise add an entry at every step
+
+    def __init__(self, enabled: bool = True) -> None:
+        self._enabled = enabled
+        self._entries: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, other: Tensor, build: Callable[[], T]) -> T:
+        """The result of `build` for this `key` and tensors like `other`."""
+        if not self._enabled:
+            return build()
+        full_key = (key, other.device, other.dtype.to_real())
+        if full_key not in self._entries:
+            if len(self._entries) >= self._LIMIT:
+                self._entries.clear()
+            self._entries[full_key] = build()
+        entry: T = self._entries[full_key]
+        return entry
+
+
+def trainable(*values: object) -> bool:
+    """Whether any of `values` is a tensor that requires a gradient."""
+    return any(isinstance(value, Tensor) and value.requires_grad for value in values)
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from handing each step's temporaries back to the system.
+
+    It raises its threshold for that to the size of the largest block freed so far, up to 32 MB.
+    Without this, page faults take about a third of the time of a step. Elsewhere it does nothing.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

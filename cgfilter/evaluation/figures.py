@@ -1,0 +1,101 @@
+"""The figures of a run's report."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from cgfilter.evaluation import style
+from cgfilter.evaluation.style import layer_name, panels
+
+_MOST_POINTS = 4000
+_MOST_VARIABLES = 6
+
+
+def maps(posterior: xr.Dataset) -> Figure:
+    """Truth, estimate, error and spread of each layer at the last time."""
+    last, layers = posterior.isel(time=-1), posterior.sizes["layer"]
+    fields = {"estimate": last.psi_mean, "spread": last.psi_std}
+    if "psi_truth" in last:
+        error = last.psi_mean - last.psi_truth
+        fields = {"truth": last.psi_truth, "estimate": last.psi_mean, "error": error, **fields}
+    figure, axes = panels(layers, len(fields), 3.1, 2.8, sharex=True, sharey=True)
+    for layer, row in enumerate(axes):
+        limit = max(float(abs(field[layer]).max()) for field in fields.values()) or 1.0
+        for axis, (name, field) in zip(row, fields.items(), strict=True):
+            scale = {"cmap": style.DIVERGING, "vmin": -limit, "vmax": limit}
+            if name == "spread":
+                scale = {
+                    "cmap": style.SEQUENTIAL,
+                    "vmin": 0,
+                    "vmax": 1.2 * float(field[layer].max()) or 1,
+                }
+            mesh = axis.pcolormesh(last.x, last.y, field[layer], rasterized=True, **scale)
+            axis.set(
+                title=f"{name}, {layer_name(layer, layers)}", aspect="equal", xlabel="x", ylabel="y"
+            )
+            axis.label_outer()
+            if name == list(fields)[-2]:
+                figure.colorbar(mesh, ax=row[:-1], label=r"$\psi$", shrink=0.8, pad=0.01)
+        figure.colorbar(mesh, ax=row[-1], label=r"standard deviation of $\psi$", shrink=0.8)
+    figure.suptitle(f"Stream function at t = {float(last.time):g}")
+    return figure
+
+
+def variables(posterior: xr.Dataset) -> Figure:
+    """A few hidden variables against time, with two standard deviations about the estimate."""
+    count = posterior.sizes["variable"]
+    chosen = np.linspace(0, count - 1, min(count, _MOST_VARIABLES)).round().astype(int)
+    figure, axes = panels(len(chosen), 1, 9, 2.2, sharex=True)
+    for axis, index in zip(axes[:, 0], chosen, strict=True):
+        one = posterior.isel(variable=index)
+        band = (one.state_mean - 2 * one.state_std, one.state_mean + 2 * one.state_std)
+        axis.fill_between(
+            one.time, *band, color=style.BLUE, alpha=0.25, lw=0, label="2 standard deviations"
+        )
+        axis.plot(one.time, one.state_truth, color=style.BLACK, lw=0.8, label="truth")
+        axis.plot(one.time, one.state_mean, color=style.BLUE, lw=1.2, label="estimate")
+        axis.set_ylabel(f"variable {index}")
+    axes[-1, 0].set_xlabel("time")
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    return figure
+
+
+def errors(series: xr.Dataset, label: str, baseline: xr.Dataset | None) -> Figure:
+    """Error and spread against time, beside climatology and the one-step filter."""
+    layers = series.sizes["layer"]
+    curves = [
+        (series, "climatology_rmse", "climatology", style.GREY, "-"),
+        (baseline, "rmse", "one_step", style.VERMILION, "-"),
+        (series, "rmse", label, style.BLUE, "-"),
+        (series, "spread", f"spread of {label}", style.BLUE, "--"),
+    ]
+    figure, axes = panels(layers, 1, 9, 2.5, sharex=True)
+    for layer, axis in enumerate(axes[:, 0]):
+        axis.axvspan(float(series.time[0]), series.scored_from, color="0.92", label="not scored")
+        for source, name, text, colour, line in curves:
+            if source is not None and name in source:
+                curve = source[name][:: max(1, source.sizes["time"] // _MOST_POINTS), layer]
+                axis.plot(curve.time, curve, line, color=colour, lw=1.2, label=text)
+        axis.set(ylabel=f"rms, {layer_name(layer, layers)}", ylim=(0, None), xmargin=0)
+    axes[-1, 0].set_xlabel("time")
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
+    )
+    return figure
+
+
+def ranks(histogram: Sequence[Sequence[float]]) -> Figure:
+    """Where the truth falls in the posterior. Honest error bars make it flat."""
+    figure, axes = panels(1, len(histogram), 4, 2.6, sharey=True)
+    for layer, (axis, shares) in enumerate(zip(axes[0], histogram, strict=True)):
+        axis.stairs(shares, np.linspace(0, 1, len(shares) + 1), fill=True, color=style.BLUE)
+        axis.axhline(1 / len(shares), color=style.BLACK, ls="--", lw=1)
+        axis.set(
+            title=layer_name(layer, len(histogram)), xlabel="posterior probability below the truth"
+        )
+    axes[0, 0].set_ylabel("share of cases")
+    return figure

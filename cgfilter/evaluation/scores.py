@@ -1,0 +1,164 @@
+"""Scores that accumulate as a filter runs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.gaussian import Distribution
+from cgfilter.core.posterior import Estimate
+from cgfilter.core.tensors import like
+from cgfilter.evaluation.views import View
+
+_VERIFICATIONS = 200  # times at which the whole distribution is scored
+_BLOCKS = 10  # for the standard error of a time mean
+_RANK_BINS = 10
+_BATCH = 50
+
+
+class Reference(NamedTuple):
+    """What is known about some consecutive times, beyond what the filter sees."""
+
+    truth: Tensor | None = None
+    """(time, hidden)"""
+    unresolved: Tensor | None = None
+    """(time, layer): the rms of what the state leaves out."""
+    holdout: Callable[[Tensor], Tensor] | None = None
+    """From the means (time, hidden), the sums that `holdout_skill` needs: see `velocity_sums`."""
+
+
+def velocity_sums(observed: Tensor, predicted: Tensor, noise_variance: Tensor) -> Tensor:
+    """Sums over held-out tracers, (time, 6), from velocities (time, 2 tracers) with NaN for gaps."""
+    present = observed.isfinite().unflatten(-1, (-1, 2)).all(-1).repeat_interleave(2, -1)
+    velocity, miss = (torch.where(present, v, 0) for v in (observed, observed - predicted))
+    count = present.sum(-1).to(observed.dtype)
+    squares = [v.square().sum(-1) for v in (velocity, miss)]
+    totals = velocity.unflatten(-1, (-1, 2)).sum(-2).unbind(-1)
+    return torch.stack([count, count * noise_variance, *squares, *totals], -1)
+
+
+def holdout_skill(sums: Tensor) -> float | None:
+    """The share of the velocity variance, net of noise, that was predicted; None if there is none."""
+    count, noise, square, miss, east, north = sums.double().sum(0).tolist()
+    variance = square - 2 * (east**2 + north**2) / max(count, 1) - noise
+    return 1 - (miss - noise) / variance if variance > 0 else None
+
+
+def block_error(series: Tensor) -> Tensor:
+    """The standard error of the time mean of (time, ...), from the means of ten blocks."""
+    blocks = torch.stack([b.mean(0) for b in series.tensor_split(min(_BLOCKS, len(series)))])
+    return (blocks.var(0, correction=0) / max(len(blocks) - 1, 1)).sqrt()
+
+
+class Scorer:
+    """A filter's callback. `tallies` holds all it has gathered, so that a checkpoint can.
+
+    `reference(first, count)` describes those times. Estimates come in order, `steps + 1` of them.
+    """
+
+    def __init__(
+        self,
+        view: View,
+        steps: int,
+        skip: float,
+        climatology: Tensor,
+        reference: Callable[[int, int], Reference],
+    ) -> None:
+        self.view, self._steps, self._reference = view, steps, reference
+        self._climatology, self._probes = climatology, like(view.probes(), climatology)
+        self.first_scored = min(round(skip * steps), steps)
+        self._snapshot_every = max(1, steps // view.snapshots)
+        self._verify_every = max(1, (steps - self.first_scored) // _VERIFICATIONS)
+        self.tallies: dict[str, Tensor] = {}
+        self.count = 0
+        """The estimates seen so far."""
+        self._waiting: list[Estimate] = []
+
+    def __call__(self, estimate: Estimate) -> None:
+        self._waiting.append(estimate)
+        self.count += 1
+        dense = sum(t.nbytes for t in estimate.distribution._members._matrix.tensors()) > 2**20
+        if dense or (estimate.index + 1) % _BATCH == 0:
+            self.flush()
+
+    def flush(self) -> None:
+        """Score the estimates that are waiting to be scored together."""
+        estimates, self._waiting = self._waiting, []
+        if not estimates:
+            return
+        first, view = estimates[0].index, self.view
+        mean = torch.stack([estimate.mean for estimate in estimates])
+        variance = torch.stack([estimate.variance for estimate in estimates])
+        truth, unresolved, holdout = self._reference(first, len(estimates))
+        rows = {
+            "time": torch.tensor([e.time for e in estimates], dtype=torch.float64),
+            "spread": view.layer_mean(variance).clamp(min=0).sqrt(),
+            "point_mean": self._at_point(mean),
+        }
+        if truth is not None:
+            rows["rmse"], rows["point_truth"] = view.rms(mean - truth), self._at_point(truth)
+            rows["climatology_rmse"] = view.rms(self._climatology - truth)
+        if unresolved is not None:
+            rows["unresolved_rms"] = unresolved
+        if holdout is not None:
+            rows["holdout"] = holdout(mean)
+        for name, values in rows.items():
+            self._store(name, self._steps + 1, first, values)
+        for n, estimate in enumerate(estimates):
+            actual = None if truth is None else truth[n]
+            if estimate.index % self._snapshot_every == 0 or estimate.index == self._steps:
+                self._snapshot(estimate, actual)
+            position, between = divmod(estimate.index - self.first_scored, self._verify_every)
+            if actual is not None and position >= 0 and not between:
+                self._verify(estimate.distribution, actual, position)
+
+    def _at_point(self, states: Tensor) -> Tensor:
+        return (states @ like(self._probes[:, 0], states).to(states.dtype).T).real
+
+    def _store(self, name: str, length: int, first: int, rows: Tensor) -> None:
+        if name not in self.tallies:
+            self.tallies[name] = rows.new_zeros((length, *rows.shape[1:]), device="cpu")
+        self.tallies[name][first : first + len(rows)] = rows
+
+    def _snapshot(self, estimate: Estimate, truth: Tensor | None) -> None:
+        rows = {
+            "index": torch.tensor(estimate.index),
+            "mean": estimate.mean,
+            "std": self.view.deviation(estimate.distribution).float(),
+            **({} if truth is None else {"truth": truth}),
+        }
+        length, position = (-(-n // self._snapshot_every) for n in (self._steps, estimate.index))
+        for name, value in rows.items():
+            self._store(f"snapshot_{name}", length + 1, position, value[None])
+
+    def _verify(self, distribution: Distribution, truth: Tensor, position: int) -> None:
+        weights = like(self._probes, distribution.mean).flatten(0, 1)
+        marginal = distribution.marginal(weights)
+        actual = (weights.to(distribution.mean.dtype) @ truth.to(distribution.mean.dtype)).real
+        length = (self._steps - self.first_scored) // self._verify_every + 1
+        for name, values in (("crps", marginal.crps(actual)), ("rank", marginal.cdf(actual))):
+            self._store(name, length, position, values.view(1, self.view.layers, -1))
+
+    def summary(self) -> dict[str, Any]:
+        """The time means over the scored stretch, each a list by layer."""
+        self.flush()
+        names = ("rmse", "spread", "climatology_rmse", "unresolved_rms")
+        scored = {
+            n: self.tallies[n][self.first_scored :].double() for n in names if n in self.tallies
+        }
+        summary: dict[str, Any] = {name: series.mean(0) for name, series in scored.items()}
+        if "rmse" in scored:
+            rank = self.tallies["rank"].double().transpose(0, 1).flatten(1)
+            counts = torch.stack([layer.histc(_RANK_BINS, 0, 1) for layer in rank])
+            summary |= {
+                "rmse_standard_error": block_error(scored["rmse"]),
+                "spread_error_ratio": summary["spread"] / summary["rmse"].clamp(min=1e-30),
+                "crps": self.tallies["crps"].double().mean((0, 2)),
+                "coverage_90": ((rank > 0.05) & (rank < 0.95)).double().mean(1),
+                "rank_histogram": counts / rank.shape[1],
+            }
+        summary = {name: values.tolist() for name, values in summary.items()}
+        if "holdout" in self.tallies:
+            summary["holdout_skill"] = holdout_skill(self.tallies["holdout"][self.first_scored :])
+        return summary

@@ -1,0 +1,1 @@
+"""What the command runs: simulate, calibrate, assimilate, score, report."""

@@ -1,0 +1,106 @@
+"""One pass of a filter over a record, scored as it goes and checkpointed against a crash."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from cgfilter.core.errors import InputError
+from cgfilter.core.filter import Filter, FilterState
+from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.matrices import Independent
+from cgfilter.core.posterior import Estimate
+from cgfilter.core.storable import from_tree, to_tree
+from cgfilter.core.tensors import derive_seed
+from cgfilter.evaluation.scores import Scorer
+from cgfilter.experiments.console import progress_bar, say
+from cgfilter.experiments.methods import build_prior
+from cgfilter.experiments.problem import Problem
+from cgfilter.experiments.settings import Settings
+from cgfilter.experiments.truth import CHUNK
+from cgfilter.io.archive import read_archive, write_archive
+
+
+@dataclass
+class Pass:
+    """The scores of a filter, and the seconds that it and they took."""
+
+    scorer: Scorer
+    seconds: float = 0.0
+
+
+def assimilate(
+    method: Filter[Any],
+    problem: Problem,
+    settings: Settings,
+    label: str,
+    checkpoint: Path | None = None,
+) -> Pass:
+    """Run `method`, from `checkpoint` if that exists. The result is the same either way."""
+    record = problem.record
+    scorer = Scorer(
+        problem.view, record.steps, settings.scores.skip, problem.climatology.mean, record.reference
+    )
+    result = Pass(scorer)
+    state = _restore(checkpoint, result, settings.torch_device()) if checkpoint else None
+    first = record.observations(0)
+    with progress_bar(f"Assimilate ({label})", record.steps + 1, scorer.count) as advance:
+
+        def emit(estimate: Estimate) -> None:
+            scorer(_with_known(estimate, problem) if problem.known else estimate)
+            advance(1)
+
+        began = saved = time.perf_counter()
+        if state is None:
+            generator = torch.Generator().manual_seed(derive_seed("filter", settings.seed))
+            state = method.start(
+                float(first.times[0]), first.values[0], build_prior(settings, problem), generator
+            )
+            for estimate in state.estimates:
+                emit(estimate)
+        while scorer.count <= record.steps:
+            if state.index < record.steps:
+                state = method.feed(
+                    state, record.observations(state.index // CHUNK * CHUNK)[1:], emit
+                )
+            else:
+                state = method.finish(state, emit)
+            now = time.perf_counter()
+            result.seconds, began = result.seconds + now - began, now
+            due = now - saved >= settings.checkpoint_seconds or scorer.count > record.steps
+            if checkpoint and due:
+                _save(checkpoint, result, state)
+                began = saved = time.perf_counter()
+    scorer.flush()
+    return result
+
+
+def _with_known(estimate: Estimate, problem: Problem) -> Estimate:
+    """The estimate of the whole state, with the observed part certain."""
+    truth, rest = problem.record.reference(estimate.index, 1).truth, estimate.distribution
+    assert truth is not None and isinstance(rest, Gaussian)
+    top = Gaussian.diagonal(truth[0, : problem.known].to(rest.mean.dtype), 0.0)
+    whole = Gaussian(torch.cat([top.mean, rest.mean]), Independent((top._matrix, rest._matrix)))
+    return Estimate(estimate.index, estimate.time, whole)
+
+
+def _save(path: Path, result: Pass, state: FilterState) -> None:
+    scorer = result.scorer
+    scorer.flush()
+    tree = {"state": to_tree(state), "tallies": scorer.tallies, "count": scorer.count}
+    write_archive(path, "checkpoint", {**tree, "seconds": result.seconds})
+
+
+def _restore(path: Path, result: Pass, device: torch.device) -> Any:
+    if not path.exists():
+        return None
+    try:
+        tree = read_archive(path, "checkpoint", device)
+    except InputError as error:
+        say(f"{error} Starting this pass again.")
+        return None
+    result.scorer.tallies = {name: values.cpu() for name, values in tree["tallies"].items()}
+    result.scorer.count, result.seconds = tree["count"], tree["seconds"]
+    return from_tree(tree["state"])

@@ -1,0 +1,94 @@
+"""The flow of a configuration, and its calibration from the training history."""
+
+from dataclasses import asdict
+from typing import Any
+
+from cgfilter.core.errors import InputError
+from cgfilter.core.storable import from_tree, to_tree
+from cgfilter.experiments.console import duration, say
+from cgfilter.experiments.resources import require_disk, require_memory
+from cgfilter.experiments.settings import Settings
+from cgfilter.experiments.truth import Simulation, Truth
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.qg import QGFlow
+from cgfilter.io.cache import Cache
+from cgfilter.io.stored import load
+from cgfilter.models.calibration import Calibration
+
+_STRIDE = 4  # steps between the samples of the training record
+_LAG = 2  # samples across which residuals are taken: the authors' 8 steps
+_FEWEST_SAMPLES = 40
+_QUICK = 5.0  # seconds, not worth a warning
+
+
+def build_truth(settings: Settings, cache: Cache | None = None) -> Truth:
+    """The configured flow at full resolution. Nothing is simulated yet."""
+    flow = QGFlow(
+        **{key: value for key, value in asdict(settings.flow).items() if value is not None}
+    )
+    grid, cache = settings.simulation, cache or Cache(settings.cache)
+    return Truth(flow, grid.resolution, settings.dt, grid.spin_up, cache, settings.torch_device())
+
+
+def simulate(simulation: Simulation, length: int, purpose: str) -> None:
+    """Make sure that `length` stored steps exist, and say how long that will take."""
+    steps = simulation.missing_steps(length)
+    if not steps:
+        return
+    stored = min(length, steps // simulation.stride)
+    require_disk(simulation.truth.cache.folder, stored * simulation.bytes_per_time())
+    seconds = steps * simulation.truth.seconds_per_step()
+    if seconds > _QUICK or simulation.history == "training":
+        say(f"{purpose}: {steps:,} steps, about {duration(seconds)}. The result is cached.")
+    simulation.ensure(length)
+
+
+def training_record(settings: Settings, truth: Truth, radius: int) -> tuple[Simulation, int]:
+    """The record that calibrations come from, and its length."""
+    length = round(settings.calibration.duration / (_STRIDE * truth.dt))
+    if length < _FEWEST_SAMPLES:
+        shortest = _FEWEST_SAMPLES * _STRIDE * truth.dt
+        raise InputError(
+            f"With dt={truth.dt:g}, calibration.duration must be at least {shortest:g}."
+        )
+    return Simulation(truth, "training", Modes(radius), stride=_STRIDE), length
+
+
+def calibration_key(settings: Settings, truth: Truth, radius: int) -> dict[str, Any]:
+    """What a calibration depends on."""
+    fit = {"duration": settings.calibration.duration, "method": settings.calibration.method}
+    return {**truth.key("training"), **fit, "radius": radius}
+
+
+def fit(settings: Settings, simulation: Simulation, length: int, radius: int) -> Calibration:
+    """The calibration at `radius`, which is at most that of the training record."""
+    truth, modes = simulation.truth, Modes(radius)
+    require_memory(4 * length * simulation.bytes_per_time(), "calibration.duration or radius")
+    simulate(
+        simulation, length, "This flow has no calibration yet. Simulating its training stretch"
+    )
+    psi = simulation.record(length)[..., : len(modes)]
+    method = settings.calibration.method
+    return Calibration.fit(truth.flow, modes, psi, _STRIDE * truth.dt, lag=_LAG, method=method)
+
+
+def calibrate(settings: Settings, truth: Truth) -> Calibration:
+    """From calibration.path, the package or the cache; fitted first if it is in none."""
+    radius = settings.radius
+    if settings.calibration.path is not None:
+        calibration = load(settings.calibration.path)
+        if not isinstance(calibration, Calibration):
+            raise InputError(f"{settings.calibration.path} is not a calibration.")
+        if (calibration.radius, len(calibration.mean)) != (radius, truth.flow.layers):
+            raise InputError(
+                f"{settings.calibration.path} is for radius={calibration.radius} and "
+                f"{len(calibration.mean)} layers. Use those, or leave calibration.path out."
+            )
+    else:
+        record, key = (
+            training_record(settings, truth, radius),
+            calibration_key(settings, truth, radius),
+        )
+        tree = truth.cache.get("calibration", key, lambda: to_tree(fit(settings, *record, radius)))
+        calibration = from_tree(tree)
+    return calibration.to(truth.device, settings.precision)

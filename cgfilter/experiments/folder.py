@@ -1,0 +1,90 @@
+"""A run's folder. It belongs to one run for good: nothing ever overwrites an earlier one."""
+
+import itertools
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+import yaml
+
+from cgfilter import __version__
+from cgfilter.core.errors import InputError
+
+CONFIG_FORMAT = 1
+_STAMPS = ("format", "version")
+
+
+def claim(out: str | None) -> Path:
+    """The folder `out`, which must be new or empty; by default a new one under runs/."""
+    if out is None:
+        stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
+        for n in itertools.count(1):
+            folder = Path("runs", stamp if n == 1 else f"{stamp}_{n}")
+            folder.parent.mkdir(exist_ok=True)
+            try:
+                folder.mkdir()
+            except FileExistsError:
+                continue
+            return folder
+    folder = require_free(out)
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def require_free(out: str) -> Path:
+    """The path `out`, unless something is there."""
+    folder = Path(out).expanduser()
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(
+            f"{folder} already exists and is not an empty folder. Choose another with out=, or "
+            "continue a stopped run with resume=."
+        )
+    return folder
+
+
+@contextmanager
+def in_use(folder: Path) -> Iterator[None]:
+    """Keep other processes out of the folder, and clear what a killed one left half written."""
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another process is running in {folder}. Wait for it, or stop it."
+        ) from None
+    try:
+        for partial in folder.glob(".*.partial*"):
+            partial.unlink()
+        yield
+    finally:
+        lock.release()
+        (folder / ".lock").unlink(missing_ok=True)
+
+
+def config_text(config: dict[str, Any]) -> str:
+    """The contents of config.yaml."""
+    stamped = {"format": CONFIG_FORMAT, "version": __version__, **config}
+    return yaml.safe_dump(stamped, sort_keys=False, allow_unicode=True)
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    """The configuration that a run stored."""
+    path = folder / "config.yaml"
+    if not path.is_file():
+        raise InputError(f"{folder} has no config.yaml, so it holds no run to resume.")
+    try:
+        config = yaml.safe_load(path.read_text(encoding="utf-8"))
+        newer = config["format"] > CONFIG_FORMAT
+    except (yaml.YAMLError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or was not written by cgfilter.") from error
+    if newer:
+        raise InputError(f"{path} has format {config['format']}; upgrade cgfilter to open it.")
+    return without_stamps(config)
+
+
+def without_stamps(config: dict[str, Any]) -> dict[str, Any]:
+    """A stored configuration as settings alone."""
+    return {key: value for key, value in config.items() if key not in _STAMPS}

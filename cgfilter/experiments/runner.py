@@ -1,0 +1,45 @@
+"""Runs the experiment that a configuration names, in its own folder."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from cgfilter.core.errors import require_choice
+from cgfilter.experiments.console import say
+from cgfilter.experiments.folder import config_text, in_use
+from cgfilter.experiments.schema import parse
+from cgfilter.experiments.settings import Settings
+from cgfilter.io.archive import write_text
+from cgfilter.io.results import read_metrics, write_metrics
+
+# Each module has run(settings, folder), which returns the metrics. It must be able to go on in a
+# folder where it was stopped.
+_EXPERIMENTS = {
+    "assimilate": "cgfilter.experiments.single_run",
+    "package_data": "cgfilter.experiments.package_data",
+}
+
+
+def check(config: dict[str, Any]) -> Settings:
+    """The settings, or an `InputError`."""
+    settings = parse(Settings, config)
+    require_choice("experiment", settings.experiment.get("name"), *_EXPERIMENTS)
+    return settings
+
+
+def run_experiment(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Start or continue the run in `folder`, and return its metrics."""
+    settings = check(config)
+    if (metrics := read_metrics(folder)) is not None:
+        say(f"The run in {folder} is already complete.")
+        return metrics
+    folder.mkdir(parents=True, exist_ok=True)
+    with in_use(folder), torch.no_grad():
+        write_text(folder / "config.yaml", config_text(config))
+        metrics = import_module(_EXPERIMENTS[settings.experiment["name"]]).run(settings, folder)
+        write_metrics(folder, metrics)
+        for checkpoint in folder.glob("checkpoint_*.npz"):
+            checkpoint.unlink()
+    return metrics

@@ -1,0 +1,154 @@
+"""Multi-step data assimilation with a constant covariance in the later steps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.covariance import ConstantCovariance, CovarianceForm, Refresh
+from cgfilter.core.errors import InputError
+from cgfilter.core.filter import Callback, Prior
+from cgfilter.core.kalman import KalmanFilter
+from cgfilter.core.matrices import Packed
+from cgfilter.core.model import ConditionalGaussianModel
+from cgfilter.core.observations import Observations
+from cgfilter.core.posterior import Posterior
+from cgfilter.core.transition import Transition
+from cgfilter.filters.multi_step import MultiStepCGDA, MultiStepState
+
+_OWN_TRAINING = 2000  # times at the head of a record that serve when there is no other
+
+
+class ConstantCovarianceCGDA(MultiStepCGDA):
+    """`MultiStepCGDA` whose later steps move only their means, as 3D-Var does.
+
+    Their covariances are long-run averages of the evolving ones. `fit` estimates them from a
+    training record; if it was not called, `run` fits on the first 2,000 times of its own record.
+    """
+
+    def __init__(
+        self,
+        first: KalmanFilter,
+        models: ConditionalGaussianModel | Sequence[ConditionalGaussianModel],
+        *,
+        members: int = 16,
+        covariance: ConstantCovariance | Sequence[ConstantCovariance] | None = None,
+        inflation: float = 1.0,
+        smooth: bool = False,
+        layer_sizes: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__(
+            first,
+            models,
+            members=members,
+            numerics="fast",
+            covariance=covariance,
+            inflation=inflation,
+            smooth=smooth,
+            layer_sizes=layer_sizes,
+        )
+
+    @property
+    def covariances(self) -> tuple[ConstantCovariance, ...]:
+        """One for each model, or none before `fit`."""
+        forms = (step.covariance for step in self._later)
+        return tuple(form for form in forms if isinstance(form, ConstantCovariance))
+
+    def fit(
+        self, observations: Observations, prior: Prior, generator: torch.Generator | None = None
+    ) -> "ConstantCovarianceCGDA":
+        """This filter with the covariances averaged over the last three quarters of a record.
+
+        A large covariance keeps only its per-mode blocks. No true state is needed.
+        """
+        if len(observations) < 8:
+            raise InputError("A constant covariance needs a record of at least 8 times to average.")
+        evolving = MultiStepCGDA(
+            self.first,
+            self.models,
+            members=self.members,
+            numerics="fast",
+            inflation=self.inflation,
+            layer_sizes=self.layer_sizes,
+        )
+        state = evolving._begin(observations, prior, len(observations), generator)
+        top, *lower = state._beliefs
+        watchers = [_Watcher(b._form.refresh, b._form, len(observations) // 4) for b in lower]
+        watched = [replace(b, _form=w) for b, w in zip(lower, watchers, strict=True)]
+        state = evolving.feed(replace(state, _beliefs=(top, *watched)), observations[1:], _ignore)
+        evolving.finish(state, _ignore)
+        return ConstantCovarianceCGDA(
+            self.first,
+            self.models,
+            members=self.members,
+            covariance=[watcher.average() for watcher in watchers],
+            inflation=self.inflation,
+            smooth=self.smooth,
+            layer_sizes=self.layer_sizes,
+        )
+
+    def run(
+        self,
+        observations: Observations,
+        prior: Prior,
+        *,
+        every: int = 1,
+        generator: torch.Generator | None = None,
+        callback: Callback | None = None,
+    ) -> Posterior:
+        fitted = self if self.covariances else self.fit(observations[:_OWN_TRAINING], prior)
+        options = {"every": every, "generator": generator, "callback": callback}
+        return MultiStepCGDA.run(fitted, observations, prior, **options)  # type: ignore[arg-type]
+
+    def _start(
+        self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
+    ) -> MultiStepState:
+        if len(self.covariances) != len(self.models):
+            raise InputError(
+                "The covariances are not known yet: use the filter that fit() returns."
+            )
+        return super()._start(time, observation, prior, generator)
+
+
+def _ignore(_: object) -> None:
+    pass
+
+
+@dataclass
+class _Sum:
+    seen: int = 0
+    weight: int = 0
+    total: Packed | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Watcher(CovarianceForm):
+    """Another form, whose covariances it sums once `skip` steps have passed."""
+
+    inner: CovarianceForm = field(default=None)  # type: ignore[assignment]
+    skip: int = 0
+    _sum: _Sum = field(default_factory=_Sum)
+
+    @property
+    def _shared(self) -> bool:  # type: ignore[override]
+        return self.inner._shared
+
+    @property
+    def _scheme(self) -> str:
+        return self.inner._scheme
+
+    def _advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
+        fresh, tally = self.inner._advance(covariance, transition, span), self._sum
+        tally.seen += span
+        if tally.seen > self.skip:
+            shown = fresh.shown.compact(*transition.layout)
+            data = shown.data.mean(0) * span  # over the members
+            tally.total = shown.holding(data if tally.total is None else tally.total.data + data)
+            tally.weight += span
+        return fresh
+
+    def average(self) -> ConstantCovariance:
+        total = self._sum.total
+        assert total is not None
+        return ConstantCovariance(_matrix=total.holding(total.data / self._sum.weight))

@@ -1,0 +1,1 @@
+"""Fourier modes, layered quasi-geostrophic flow and tracers."""

@@ -1,0 +1,174 @@
+"""The layered quasi-geostrophic equations: their parameters and their linear part."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.errors import InputError, require_number, require_positive
+from cgfilter.core.tensors import trainable
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.topography import TopographyLike, as_topography
+
+_DEFECTIVE = 1e3  # the condition number beyond which eigenvectors are no usable basis
+
+
+class QGFlow:
+    """Quasi-geostrophic flow in any number of layers, top first, on [-pi, pi)^2.
+
+        dq/dt + J(psi, q) + U q_x + (beta - S U) psi_x = -drag lap(psi) - hyperviscosity lap^4(q)
+        q = lap(psi) + S psi + h
+
+    The drag and the topography h belong to the bottom layer. The stretching matrix S follows from
+    the layers' `depths` and the interfaces' `reduced_gravities` (both relative; equal by default),
+    scaled so that the first baroclinic deformation wavenumber is `kd`. The `mean_flows` U run
+    evenly from `shear` down to `-shear` unless given. Two equal layers are the paper's system.
+
+    `beta`, `kd`, `shear`, `drag` and `hyperviscosity` may be tensors that require a gradient.
+    """
+
+    def __init__(
+        self,
+        beta: float | Tensor = 22.0,
+        kd: float | Tensor = 10.0,
+        shear: float | Tensor = 1.0,
+        drag: float | Tensor = 9.0,
+        hyperviscosity: float | Tensor = 1e-12,
+        topography: TopographyLike = None,
+        *,
+        depths: Sequence[float] = (1.0, 1.0),
+        mean_flows: Sequence[float] | None = None,
+        reduced_gravities: Sequence[float] | None = None,
+    ) -> None:
+        require_number("beta", _plain(beta))
+        require_number("shear", _plain(shear))
+        require_positive("kd", _plain(kd))
+        require_positive("drag", _plain(drag), or_zero=True)
+        require_positive("hyperviscosity", _plain(hyperviscosity), or_zero=True)
+        self.beta, self.kd, self.shear = beta, kd, shear
+        self.drag, self.hyperviscosity = drag, hyperviscosity
+        self.topography = as_topography(topography)
+        if not isinstance(depths, Sequence) or len(depths) < 2:
+            raise InputError("depths must list at least two layers, top first.")
+        self.layers = len(depths)
+        self.depths = tuple(require_positive("Each depth", depth) for depth in depths)
+        gravities = _listed("reduced_gravities", reduced_gravities, self.layers - 1)
+        self.reduced_gravities = tuple(
+            require_positive("Each reduced gravity", g)
+            for g in gravities or [1.0] * len(depths[1:])
+        )
+        self._mean_flows = _listed("mean_flows", mean_flows, self.layers)
+
+    @property
+    def mean_flows(self) -> Tensor:
+        """The zonal mean flow U of each layer, float64 (layer,)."""
+        if self._mean_flows is not None:
+            return _double(self._mean_flows)
+        profile = torch.linspace(1, -1, self.layers, dtype=torch.float64, device="cpu")
+        return _double(self.shear) * profile
+
+    def stretching(self) -> Tensor:
+        """The tridiagonal matrix S, float64 (layer, layer)."""
+        depths = _double(self.depths)
+        jumps = torch.eye(self.layers, dtype=torch.float64, device="cpu").diff(dim=0)
+        stiffness = jumps.T @ (jumps / _double(self.reduced_gravities)[:, None])
+        first = torch.linalg.eigvalsh(stiffness / torch.outer(depths, depths).sqrt())[1]
+        return -(_double(self.kd) ** 2 / first) * stiffness / depths[:, None]
+
+    def potential_vorticity(self, modes: Modes, psi: Tensor) -> Tensor:
+        """The coefficients of q, from those of the stream function (..., layer, mode)."""
+        vorticity = torch.einsum("kij,...jk->...ik", self._vorticity(modes).to(psi), psi)
+        return vorticity + self._bottom(modes).to(psi)
+
+    def eigenmodes(self, modes: Modes) -> tuple[Tensor, Tensor]:
+        """Frequencies (mode, eigenmode) and unit eigenvectors (mode, layer, eigenmode).
+
+        Without damping and topography a small wave evolves as exp(i frequency t). The eigenvectors
+        depend on |k| alone, which also settles kx = 0. Where they are nearly parallel, the
+        vertical normal modes stand in for them.
+        """
+        speeds, vectors = torch.linalg.eig(self._wave_speeds(modes).detach())
+        order = (speeds.real + 1e-6 * speeds.imag).argsort(-1, descending=True)
+        speeds, vectors = speeds.gather(-1, order), vectors.take_along_dim(order[:, None], -1)
+        defective = ~(torch.linalg.cond(vectors) < _DEFECTIVE)
+        vectors[defective] = torch.linalg.eig(self.stretching().detach()).eigenvectors
+        largest = vectors.gather(1, (vectors.abs() + 1e-9 * self._tilt()).argmax(1, keepdim=True))
+        return modes.kx[:, None] * speeds, vectors / largest.sgn()
+
+    def _with(self, **changes: object) -> "QGFlow":
+        """A copy with other values of these attributes."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    def _describe(self) -> dict[str, object]:
+        """Everything that the dynamics depend on, as plain numbers."""
+        bottom = self.topography
+        terms = zip(
+            bottom.kx.tolist(), bottom.ky.tolist(), bottom.coefficients.tolist(), strict=True
+        )
+        scalars = ("beta", "kd", "drag", "hyperviscosity")
+        return {
+            **{name: _double(getattr(self, name)).item() for name in scalars},
+            "depths": self.depths,
+            "mean_flows": self.mean_flows.tolist(),
+            "reduced_gravities": self.reduced_gravities,
+            "topography": sorted([kx, ky, c.real + 0.0, c.imag + 0.0] for kx, ky, c in terms),
+        }
+
+    def _tilt(self) -> Tensor:
+        """Breaks ties between layers when an eigenvector's phase is fixed."""
+        return torch.arange(self.layers, dtype=torch.float64, device="cpu")[:, None]
+
+    @property
+    def _trainable(self) -> bool:
+        scalars = (self.beta, self.kd, self.shear, self.drag, self.hyperviscosity)
+        return trainable(*scalars, self.topography.coefficients)
+
+    def _vorticity(self, modes: Modes) -> Tensor:
+        """M in q = M psi + h, float64 (mode, layer, layer)."""
+        return self.stretching() - modes.k_squared[:, None].expand(-1, self.layers).diag_embed()
+
+    def _bottom(self, modes: Modes) -> Tensor:
+        """h in each layer, complex128 (layer, mode)."""
+        return torch.nn.functional.pad(self.topography.on(modes)[None], (0, 0, self.layers - 1, 0))
+
+    def _wave_speeds(self, modes: Modes) -> Tensor:
+        """C in dpsi/dt = i kx C psi, the undamped linear dynamics."""
+        vorticity, flows = self._vorticity(modes), self.mean_flows
+        gradient = _double(self.beta) - self.stretching() @ flows
+        return -torch.linalg.solve(vorticity, flows[:, None] * vorticity + gradient.diag())
+
+    def _linear(self, modes: Modes) -> tuple[Tensor, Tensor, Tensor]:
+        """L, c and M^-1 in dpsi/dt = L psi + c - M^-1 J(psi, q).
+
+        Complex128: (mode, layer, layer), (layer, mode) and (mode, layer, layer).
+        """
+        inverse = torch.linalg.inv(self._vorticity(modes)).to(torch.complex128)
+        ikx = 1j * modes.kx.double()
+        viscosity = _double(self.hyperviscosity) * modes.k_squared**4
+        friction = _double(self.drag) * modes.k_squared[:, None] * inverse[..., -1]
+        operator = (
+            ikx[:, None, None] * self._wave_speeds(modes)
+            + torch.nn.functional.pad(friction[..., None], (self.layers - 1, 0))
+            - viscosity[:, None].expand(-1, self.layers).diag_embed()
+        )
+        source = -(ikx * self.mean_flows[-1] + viscosity) * self.topography.on(modes)
+        return operator, inverse[..., -1].T * source, inverse
+
+
+def _plain(value: object) -> object:
+    return value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+
+
+def _double(value: float | Tensor | Sequence[float]) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _listed(name: str, values: Sequence[float] | None, count: int) -> tuple[float, ...] | None:
+    if values is None:
+        return None
+    if not isinstance(values, Sequence) or len(values) != count:
+        raise InputError(f"{name} must list {count} numbers to go with depths, not {values!r}.")
+    return tuple(require_number(f"Each of {name}", value) for value in values)

@@ -1,0 +1,61 @@
+"""Time stepping of the full quasi-geostrophic equations."""
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.errors import require_positive
+from cgfilter.core.matrices import Blocks
+from cgfilter.core.tensors import Tables, keep_freed_memory, like, normal
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.qg import QGFlow
+from cgfilter.flows.transforms import product_grid
+
+
+class QGSolver:
+    """Dealiased pseudo-spectral Runge-Kutta steps of a `QGFlow` on `modes`.
+
+    The state is the stream function, complex (*batch, layer, mode). The linear terms, waves and
+    damping alike, are integrated exactly by an integrating factor.
+    """
+
+    def __init__(self, flow: QGFlow, modes: Modes, dt: float) -> None:
+        self.flow, self.modes, self.dt = flow, modes, require_positive("dt", dt)
+        self._tables = Tables(not flow._trainable)
+        keep_freed_memory()
+
+    def near_rest(self, generator: torch.Generator, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """A faint random flow to spin up from, on the generator's device."""
+        other = torch.empty(0, dtype=dtype, device=generator.device)
+        noise = normal((self.flow.layers, len(self.modes), 2), other, generator)
+        return torch.view_as_complex(noise) * like(0.01 / (4 + self.modes.k_squared), other)
+
+    def step(self, psi: Tensor) -> Tensor:
+        """The stream function one step later, by the classical fourth-order scheme."""
+        terms = self._tables.get("terms", psi, lambda: QGTerms(self.flow, self.modes, psi))
+        half = self._tables.get("half", psi, lambda: terms.propagator(self.dt / 2)).mix
+        dt = self.dt
+        centre, k1 = half(psi), half(terms.nonlinear(psi))
+        k2 = terms.nonlinear(centre.add(k1, alpha=dt / 2))
+        k3 = terms.nonlinear(centre.add(k2, alpha=dt / 2))
+        k4 = terms.nonlinear(half(centre.add(k3, alpha=dt)))
+        return half(centre.add(k1, alpha=dt / 6).add(k2 + k3, alpha=dt / 3)).add(k4, alpha=dt / 6)
+
+
+class QGTerms:
+    """The right-hand side L psi + c - M^-1 J(psi, q), for tensors like `other`."""
+
+    def __init__(self, flow: QGFlow, modes: Modes, other: Tensor) -> None:
+        self.operator, forcing, inverse = flow._linear(modes)
+        self.grid = product_grid(modes, other)
+        self._forcing, self._bottom = like(forcing, other), like(flow._bottom(modes), other)
+        self._vorticity = Blocks(flow._vorticity(modes).to(inverse.dtype)).like(other)
+        self._inverse = Blocks(-inverse).like(other)
+
+    def propagator(self, dt: float) -> Blocks:
+        """exp(L dt)"""
+        return Blocks(torch.linalg.matrix_exp(self.operator * dt)).like(self._forcing)
+
+    def nonlinear(self, psi: Tensor) -> Tensor:
+        """Everything but L psi, (*batch, layer, mode)."""
+        q = self.grid.values(self._vorticity.mix(psi) + self._bottom)
+        return self._inverse.mix(self.grid.advect(self.grid.gradient(psi), q)) + self._forcing

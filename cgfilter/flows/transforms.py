@@ -1,0 +1,167 @@
+"""Fast transforms between Fourier coefficients and values, on a grid or at scattered points."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.tensors import like, to_complex, to_real
+from cgfilter.flows.modes import Modes
+
+_MATRIX_RADIUS = 26  # up to here two small matrix products beat an FFT
+
+
+class Separable:
+    """A field as sum_ab X_a(x) C_ab Y_b(y), where X and Y are cos(j .) then sin(j .), j = 0..radius.
+
+    Because the basis separates, no table of points by modes is ever needed.
+    """
+
+    def __init__(self, modes: Modes, other: Tensor) -> None:
+        half = modes.radius + 1
+        self.width = 2 * half
+        cx, sx, cy, sy = modes.kx, modes.kx + half, modes.ky.abs(), modes.ky.abs() + half
+        # 2 Re(c exp(i k.x)) = 2 re (cx cy - s sx sy) - 2 im (sx cy + s cx sy), s = sign(ky)
+        rows = torch.stack([cx, sx, sx, cx], -1).reshape(-1, 2).T
+        columns = torch.stack([cy, sy, cy, sy], -1).reshape(-1, 2).T
+        one, s = torch.ones_like(modes.k_squared), modes.ky.sign().double()
+        weights = 2 * torch.stack([one, -s, -one, -s], -1).reshape(-1, 2).T
+        cells = rows * self.width + columns
+        self._cells, self._weights = like(cells.flatten(), other), like(weights.contiguous(), other)
+        # The same map by cell: each takes one term from ky >= 0 and one from ky < 0.
+        side = (modes.ky < 0).long().repeat_interleave(2).expand(2, -1)
+        sources = cells.new_zeros((2, self.width**2))
+        factors = weights.new_zeros((2, self.width**2))
+        sources[side, cells] = torch.arange(cells.shape[1], device="cpu").expand(2, -1)
+        factors[side, cells] = weights
+        self._sources, self._factors = like(sources.flatten(), other), like(factors, other)
+        # Both functions and their slopes as amplitude cos(j x + phase).
+        wavenumber = torch.arange(half, dtype=torch.float64, device="cpu").repeat(2)
+        phase = wavenumber.new_tensor([0, -math.pi / 2]).repeat_interleave(half)
+        self._wavenumber = like(wavenumber, other)
+        self._phase = like(torch.stack([phase, phase + math.pi / 2]), other)
+        self._amplitude = like(torch.stack([torch.ones_like(phase), wavenumber]), other)
+
+    def pack(self, coefficients: Tensor) -> Tensor:
+        """Complex (..., mode) to C, real (..., width, width)."""
+        cells = _combine(to_real(coefficients), self._sources, self._factors)
+        return cells.unflatten(-1, (self.width, self.width))
+
+    def unpack(self, cells: Tensor) -> Tensor:
+        """The transpose of `pack`."""
+        return to_complex(_combine(cells.flatten(-2), self._cells, self._weights))
+
+    def basis(self, coordinate: Tensor) -> Tensor:
+        """The basis functions and their slopes at (...): (..., 2, width)."""
+        angle = torch.addcmul(self._phase, coordinate[..., None, None], self._wavenumber)
+        return angle.cos() * self._amplitude
+
+
+def _combine(values: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+    """A sparse matrix with two entries in each row, applied along the last axis."""
+    terms = values.reshape(-1, values.shape[-1]).index_select(1, index).unflatten(1, (2, -1))
+    rows = torch.addcmul(terms[:, 0] * weights[0], terms[:, 1], weights[1])
+    return rows.reshape(*values.shape[:-1], -1)
+
+
+class Grid(ABC):
+    """A grid fine enough that a product of two fields is free of aliases on the modes.
+
+    The order of its points is its own affair: it serves pointwise products only.
+    """
+
+    def __init__(self, modes: Modes, other: Tensor) -> None:
+        self.ikx, self.iky = (like(1j * k.double(), other) for k in (modes.kx, modes.ky))
+
+    @abstractmethod
+    def values(self, coefficients: Tensor) -> Tensor:
+        """The field of (..., mode), real (..., n, n)."""
+
+    @abstractmethod
+    def coefficients(self, values: Tensor) -> Tensor:
+        """The projection of (..., n, n) on the modes."""
+
+    def gradient(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """The field's derivatives along x and y."""
+        return self.values(self.ikx * coefficients), self.values(self.iky * coefficients)
+
+    def advect(self, gradient: tuple[Tensor, Tensor], values: Tensor) -> Tensor:
+        """The coefficients of J(psi, q) = d_y(psi_x q) - d_x(psi_y q), from grad psi and q."""
+        northward, westward = (self.coefficients(slope * values) for slope in gradient)
+        return torch.addcmul(self.iky * northward, self.ikx, westward, value=-1)
+
+
+def jacobian(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
+    """J(a, b) = a_x b_y - a_y b_x on the grid, from the two gradients."""
+    return torch.addcmul(a[0] * b[1], a[1], b[0], value=-1)
+
+
+class MatrixGrid(Grid):
+    """Discrete Fourier transforms as two small real matrix products."""
+
+    def __init__(self, modes: Modes, other: Tensor) -> None:
+        super().__init__(modes, other)
+        points = 3 * modes.radius + 1
+        axis = torch.arange(points, dtype=torch.float64, device="cpu") * (2 * math.pi / points)
+        waves, slopes = Separable(modes, axis).basis(axis).unbind(-2)
+        self._separable = Separable(modes, other)
+        self._waves, self._slopes = (like(t.contiguous(), other) for t in (waves, slopes))
+        self._analysis = like(waves.T.contiguous() / (math.sqrt(2) * points), other)
+
+    def values(self, coefficients: Tensor) -> Tensor:
+        return _two_sided(self._waves, self._separable.pack(coefficients), self._waves)
+
+    def gradient(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        cells = self._separable.pack(coefficients)
+        along_x = _two_sided(self._slopes, cells, self._waves)
+        return along_x, _two_sided(self._waves, cells, self._slopes)
+
+    def coefficients(self, values: Tensor) -> Tensor:
+        return self._separable.unpack(_two_sided(self._analysis, values, self._analysis))
+
+
+def _two_sided(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
+    """left middle right^T, batched over the leading axes of `middle`."""
+    half = middle.reshape(-1, *middle.shape[-2:]) @ right.T
+    result = torch.bmm(left.expand(len(half), -1, -1), half)
+    return result.view(*middle.shape[:-2], len(left), len(right))
+
+
+class FourierGrid(Grid):
+    """Fast Fourier transforms, along y only on the columns that hold a mode."""
+
+    def __init__(self, modes: Modes, other: Tensor) -> None:
+        super().__init__(modes, other)
+        self._points = _smooth_size(3 * modes.radius + 1)
+        self._columns = modes.radius + 1
+        self._index = like(modes.kx * self._points + modes.ky % self._points, other)
+        # The column kx = 0 holds half of its conjugate pairs: double it and take the real part.
+        self._weight = like((1 + (modes.kx == 0)).to(torch.complex128), other)
+
+    def values(self, coefficients: Tensor) -> Tensor:
+        n, flat = self._points, coefficients.reshape(-1, coefficients.shape[-1])
+        spectrum = flat.new_zeros((len(flat), self._columns * n))
+        spectrum.index_copy_(1, self._index, flat * self._weight)
+        columns = torch.fft.ifft(spectrum.view(-1, self._columns, n), norm="forward")
+        rows = flat.new_zeros((len(flat), n, n // 2 + 1))
+        rows[..., : self._columns] = columns.mT
+        rows[..., 0].imag.zero_()
+        values: Tensor = torch.fft.irfft(rows, n, norm="forward")
+        return values.view(*coefficients.shape[:-1], n, n)
+
+    def coefficients(self, values: Tensor) -> Tensor:
+        n = self._points
+        columns = torch.fft.rfft(values.reshape(-1, n, n))[..., : self._columns].mT.contiguous()
+        spectrum: Tensor = torch.fft.fft(columns).flatten(1).index_select(1, self._index)
+        return spectrum.view(*values.shape[:-2], -1) * (1 / n**2)
+
+
+def _smooth_size(least: int) -> int:
+    """The smallest even size from `least` up with no prime factor above 5."""
+    return next(n for n in range(least + least % 2, 4 * least, 2) if 30**20 % n == 0)
+
+
+def product_grid(modes: Modes, other: Tensor) -> Grid:
+    """The faster grid for these modes, on the device and at the precision of `other`."""
+    return (MatrixGrid if modes.radius <= _MATRIX_RADIUS else FourierGrid)(modes, other)

@@ -1,0 +1,1 @@
+"""Observations in; results, checkpoints and the cache out."""

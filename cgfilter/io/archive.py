@@ -1,0 +1,91 @@
+"""cgfilter's own files: a tree of tensors and plain values in a NumPy archive, never a pickle.
+
+The member `header` is JSON with `kind`, `format` and `tree`. In the tree, {"tensor": name} stands
+for the archive's member of that name.
+"""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from cgfilter.core.errors import InputError
+
+FORMAT = 1
+
+DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
+"""What NumPy raises on an archive that is cut short, overwritten or of another kind."""
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """Yield a temporary path that becomes `path` only once it is completely on disk."""
+    temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
+    with whole_file(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_archive(path: str | Path, kind: str, tree: Any) -> None:
+    """Store nested dicts and lists of tensors, numbers, text and None."""
+    arrays: dict[str, Any] = {}
+
+    def encode(node: Any) -> Any:
+        if isinstance(node, torch.Tensor):
+            name = f"t{len(arrays)}"
+            arrays[name] = node.numpy(force=True)
+            return {"tensor": name}
+        if isinstance(node, dict):
+            return {key: encode(value) for key, value in node.items()}
+        return [encode(item) for item in node] if isinstance(node, list | tuple) else node
+
+    header = json.dumps({"kind": kind, "format": FORMAT, "tree": encode(tree)})
+    with whole_file(Path(path).expanduser()) as temporary, temporary.open("wb") as file:
+        np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+
+
+def read_archive(path: str | Path, kind: str, device: torch.device | str = "cpu") -> Any:
+    """The tree that `write_archive` stored, with its tensors on `device`."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+
+    def decode(node: Any) -> Any:
+        if isinstance(node, dict):
+            if set(node) == {"tensor"}:
+                return torch.from_numpy(archive[node["tensor"]]).to(device)
+            return {key: decode(value) for key, value in node.items()}
+        return [decode(item) for item in node] if isinstance(node, list) else node
+
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["kind"] != kind:
+                raise InputError(f"{path} holds a {header['kind']}, not a {kind}.")
+            if header["format"] > FORMAT:
+                raise InputError(
+                    f"{path} has format {header['format']}; upgrade cgfilter to open it."
+                )
+            return decode(header["tree"])
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise InputError(f"{path} is damaged, or is not a {kind} stored by cgfilter.") from error

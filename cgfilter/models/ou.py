@@ -1,0 +1,120 @@
+"""Complex Ornstein-Uhlenbeck processes, da = ((-gamma + i omega) a + f) dt + noise, and their fit."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cgfilter.core import linalg
+from cgfilter.core.errors import InputError, require_choice, require_positive
+
+_FIT_ITERATIONS = 30
+_LONGEST_LAG = 0.1  # of the record
+_FIT_DECAY_TIMES = 5
+_SERIES_AT_ONCE = 256
+
+
+@dataclass(frozen=True, eq=False)
+class OUProcess:
+    """Processes that are coupled by their noise alone, in independent groups.
+
+    `rate` is -gamma + i omega. It and `forcing` are (group, process); `diffusion`, the covariance
+    E[dW dW^H] / dt of the noise, is (group, process, process).
+    """
+
+    rate: Tensor
+    forcing: Tensor
+    diffusion: Tensor
+
+    @classmethod
+    def matching(cls, rate: Tensor, mean: Tensor, covariance: Tensor) -> "OUProcess":
+        """The process with this stationary mean and covariance, by the Lyapunov equation.
+
+        Where no noise can give that covariance, the nearest positive one is used.
+        """
+        return cls(rate, -rate * mean, linalg.clip_positive(-_pair_rates(rate) * covariance))
+
+    def stationary(self) -> tuple[Tensor, Tensor]:
+        """The mean and the covariance E[a a^H] about it."""
+        return -self.forcing / self.rate, -self.diffusion / _pair_rates(self.rate)
+
+    def step(self, dt: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The exact factor, offset and noise covariance of a step."""
+        pairs = _pair_rates(self.rate)
+        offset = torch.expm1(self.rate * dt) / self.rate * self.forcing
+        return torch.exp(self.rate * dt), offset, self.diffusion * torch.expm1(pairs * dt) / pairs
+
+    def euler_step(self, dt: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The same to first order."""
+        return 1 + self.rate * dt, self.forcing * dt, self.diffusion * dt
+
+
+def _pair_rates(rate: Tensor) -> Tensor:
+    return rate[..., :, None] + rate[..., None, :].conj()
+
+
+def fit_rates(series: Tensor, dt: float, method: str = "fit") -> Tensor:
+    """-gamma + i omega for each complex series in (time, ...), from its autocorrelation.
+
+    "fit" matches exp(-gamma s) cos(omega s) to the ACF and exp(-gamma s) sin(omega s) to the
+    cross-correlation of real and imaginary parts, together, by least squares. "decorrelation"
+    uses the paper's formulae on the integral of the autocorrelation.
+    """
+    require_choice("calibration.method", method, "fit", "decorrelation")
+    require_positive("dt", dt)
+    if len(series) < 40:
+        raise InputError(f"A calibration needs at least 40 times, not {len(series)}.")
+    columns = series.reshape(len(series), -1).split(_SERIES_AT_ONCE, 1)
+    estimate = _least_squares if method == "fit" else _from_integral
+    rates = torch.cat([estimate(autocorrelation(part)) for part in columns])
+    slowest = 1 / len(series)  # nothing slower can be told from a constant
+    rates = torch.complex(rates.real.clamp(-math.pi, -slowest), rates.imag)
+    return rates.reshape(series.shape[1:]) / dt
+
+
+def autocorrelation(series: Tensor) -> Tensor:
+    """E[a(t + s) conj(a(t))] / variance, about the mean: (time, series) to (lag, series)."""
+    length = len(series)
+    power = torch.fft.fft(series - series.mean(0), 2 * length, dim=0).abs().square()
+    sums = torch.fft.ifft(power, dim=0)[: int(_LONGEST_LAG * length)]
+    covariance = sums / (length - _lags(sums))
+    correlation = covariance / covariance[0].real.clamp(min=torch.finfo(sums.dtype).tiny)
+    correlation[0] = 1  # also for a constant series
+    return correlation
+
+
+def _lags(correlation: Tensor) -> Tensor:
+    return torch.arange(len(correlation), device=correlation.device)[:, None]
+
+
+def _first_below(correlation: Tensor, level: float) -> Tensor:
+    """The first lag at which each envelope is below `level`, or else the last: (1, series)."""
+    last = len(correlation) - 1
+    return torch.where(correlation.abs() < level, _lags(correlation), last).amin(0, keepdim=True)
+
+
+def _from_integral(correlation: Tensor) -> Tensor:
+    """The rate per lag. The integral T + i theta is 1 / (gamma - i omega); it is summed until the
+    correlation is lost in its sampling noise, and the exponential's own tail is added."""
+    stop = _first_below(correlation, 0.1)
+    total = (correlation * (_lags(correlation) < stop)).sum(0)
+    factor = 1 - (1 - correlation.gather(0, stop)[0]) / total
+    return torch.where(factor.abs() > 1e-3, factor, 1e-3).log()
+
+
+def _least_squares(correlation: Tensor) -> Tensor:
+    """The rate per lag, by damped Gauss-Newton steps from where the envelope falls to 1 / e."""
+    lags, decayed = _lags(correlation), _first_below(correlation, 1 / math.e)
+    turning = (correlation[1:] * correlation[:-1].conj() * (lags[1:] <= decayed)).sum(0).angle()
+    rate = torch.complex(
+        correlation.gather(0, decayed)[0].abs().clamp(1e-3, 1).log() / decayed[0], turning
+    )
+    window = lags <= _FIT_DECAY_TIMES * decayed
+    for _ in range(_FIT_ITERATIONS):
+        model = torch.exp(lags * rate)
+        slope = lags * model * window
+        change = (slope.conj() * (correlation - model)).sum(0) / slope.abs().square().sum(0)
+        rate = rate + change * (0.3 / (change.abs() * decayed[0])).clamp(max=0.7)
+        rate = torch.complex(rate.real.clamp(-7, 0), rate.imag)
+    return rate

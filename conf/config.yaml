@@ -1,0 +1,60 @@
+# docs/configuration.md explains every key.
+defaults:
+  - _self_
+  - observations: default
+  - flow: qg_beta22
+  - model: qg
+  - filter: multi_step
+  - numerics: fast
+  - experiment: assimilate
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+radius: 16
+steps: 2000
+dt: 0.002
+seed: 0
+device: auto
+dtype: float32
+initial: climatology
+out: null
+resume: null
+cache: null
+checkpoint_seconds: 30
+
+tracers:
+  count: 256
+  noise: 0.1
+  convention: auto # physical, except for a file in the authors' layout
+
+filter:
+  members: 16
+  inflation: 1.0
+  smooth: false
+
+numerics:
+  first: { covariance: auto, refresh: null }
+  later: { covariance: auto, refresh: null }
+
+simulation:
+  resolution: 128
+  spin_up: 10.0
+
+calibration:
+  duration: 60.0
+  method: fit
+  path: null
+  filter_steps: 2000
+
+scores:
+  skip: 0.2
+  baseline: true
+  point: [-2.4, -2.4]
+
+# The run claims its own folder, so Hydra writes nothing for a single job.
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  job:
+    chdir: false

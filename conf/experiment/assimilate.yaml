@@ -1,0 +1,2 @@
+# One filter on one record: a twin experiment, or the file in observations.path.
+name: assimilate

@@ -1,0 +1,1 @@
+name: one_step

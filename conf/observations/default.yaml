@@ -1,0 +1,5 @@
+kind: tracers
+path: null
+dt: null
+window: null
+holdout: 0
