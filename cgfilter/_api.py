@@ -24,6 +24,8 @@ from cgfilter.io.stored import load, save
 from cgfilter.models.calibration import Calibration
 from cgfilter.models.eigenmode import LinearEigenmodeLSM
 from cgfilter.models.qg_conditional import QGConditionalGaussian
+from cgfilter.models.textbook import Dyad, Lorenz63
+from cgfilter.models.upper_layer import UpperLayerLSM
 
 __all__ = [
     "CGFilterError",
@@ -32,6 +34,7 @@ __all__ = [
     "ConstantCovariance",
     "ConstantCovarianceCGDA",
     "DenseCovariance",
+    "Dyad",
     "Estimate",
     "Filter",
     "FilterState",
@@ -40,6 +43,7 @@ __all__ = [
     "GaussianMixture",
     "InputError",
     "LinearEigenmodeLSM",
+    "Lorenz63",
     "Marginal",
     "Modes",
     "MultiStepCGDA",
@@ -53,6 +57,7 @@ __all__ = [
     "QGSolver",
     "SharedCovariance",
     "Tracers",
+    "UpperLayerLSM",
     "load",
     "save",
 ]

@@ -48,7 +48,7 @@ def describe(error: BaseException, defaults: Path) -> str:
         if match := re.match(r"Could not override '([^']+)'", text):
             return str(unknown_key(match[1], _known_keys(defaults)))
         if match := re.match(r"Ambiguous value for argument '(.+?)'", text):
-            return f"{match[1]} lists several values. Add -m to sweep over them; decimals take a point."
+            return f"{match[1]} lists several values. Add -m to sweep; decimals take a point."
     if isinstance(error, yaml.YAMLError | UnicodeDecodeError):
         return f"A configuration file is not valid UTF-8 YAML: {text}"
     if isinstance(error, MemoryError):

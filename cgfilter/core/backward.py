@@ -129,7 +129,7 @@ def _stretch(state: KalmanState, length: int) -> int:
 def walk_back(
     tape: Tape, *, smooth: bool, count: int = 0, seed: int = 0
 ) -> Iterator[tuple[Estimate | None, Tensor]]:
-    """For each time, last first: the smoother's estimate, and `count` paths (count, *batch, hidden).
+    """For each time, last first: the smoother's estimate, and paths (count, *batch, hidden).
 
     The noise of each time depends on `seed` and its index alone. Overlapping tapes therefore draw
     the same paths wherever their ends have been forgotten.

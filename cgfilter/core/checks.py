@@ -38,7 +38,8 @@ def check_equations(model: Equations, u1: Tensor, u2: Tensor, time: float) -> No
         if shared != sources:
             raise InputError(
                 f"{type(model).__name__}.shared_noise has {shared} sources of noise but "
-                f"observed_noise has {sources}. Return a FullNoise of shape ({u2.shape[-1]}, {sources})."
+                f"observed_noise has {sources}. Return a FullNoise of shape "
+                f"({u2.shape[-1]}, {sources})."
             )
     _check_invertible(model, observed[0], t)
 
@@ -99,8 +100,8 @@ def _check_noise(model: Equations, name: str, u1: Tensor, state: Tensor, t: Tens
         values = torch.as_tensor(noise, device=state.device)
         if not _fits(values, state.shape):
             raise InputError(
-                f"{label} has shape {tuple(values.shape)}, which does not give one amplitude to each "
-                f"entry of {tuple(state.shape)}. Wrap a matrix in cgfilter.FullNoise."
+                f"{label} has shape {tuple(values.shape)}, which does not give one amplitude to "
+                f"each entry of {tuple(state.shape)}. Wrap a matrix in cgfilter.FullNoise."
             )
     else:
         raise InputError(f"{label} must return a tensor, a number or a FullNoise, not {noise!r}.")

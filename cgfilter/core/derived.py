@@ -79,8 +79,8 @@ class DerivedTransition(Transition):
         for fill in (0.7, 1.9):
             before, after = (torch.where(u.isnan(), fill, u) for u in (step.before, step.after))
             frozen = self._freeze(model, step._replace(before=before, after=after), hidden)
-            rows = (matrix * present[..., None] for matrix in frozen[1:3])
-            trials.append(_Frozen(frozen.target * present, *rows, *frozen[3:]))  # type: ignore[arg-type]
+            observation, noise = (matrix * present[..., None] for matrix in frozen[1:3])
+            trials.append(_Frozen(frozen.target * present, observation, noise, *frozen[3:]))
         if not all(a is None or torch.equal(a, b) for a, b in zip(*trials, strict=True)):
             raise InputError(
                 f"A value is missing at t={step.time:g} that the coefficients of "
@@ -198,7 +198,7 @@ class MatrixFreeTransition(Transition):
 
 
 def derive(model: Equations, step: Step, hidden: Tensor, scheme: str) -> Transition:
-    """The transition for a `scheme`: "dense", "explicit", or "free" where matrices are seldom used."""
+    """The transition for a `scheme`: "dense", "explicit", or "free" of matrices for the mean."""
     if scheme == "free" and step.complete:
         t = clock(step.time)
         noise = model.observed_noise(step.before, t)

@@ -63,7 +63,7 @@ class Equations(ABC):
         return Coefficients(*parts)
 
     def observed_adjoint(self, u1: Tensor, u2: Tensor, t: Tensor, weights: Tensor) -> Tensor:
-        """A1^T weights over the reals, shaped like u2, with no matrix. Weights are shaped like u1."""
+        """A1^T weights over the reals, with no matrix: from the shape of u1 to that of u2."""
 
         def drift(state: Tensor) -> Tensor:
             return _real(self.observed_drift(u1, from_real(state, u2.is_complex()), t), u1)

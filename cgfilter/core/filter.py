@@ -94,7 +94,7 @@ class Filter(ABC, Generic[S]):
         return replace(self.feed(state, observations, settled.append), estimates=tuple(settled))
 
     def feed(self, state: S, observations: Observations, callback: Callback) -> S:
-        """The state after a stretch of later observations. `callback` gets each settled estimate."""
+        """The state after some later observations. `callback` gets each settled estimate."""
         state = replace(state, estimates=())
         for start in range(0, len(observations), _BLOCK):
             for step in self._steps(state, observations[start : start + _BLOCK]):

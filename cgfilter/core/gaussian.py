@@ -128,7 +128,7 @@ class GaussianMixture(Distribution):
         self.components = components
 
     @cached_property
-    def mean(self) -> Tensor:  # type: ignore[override]
+    def mean(self) -> Tensor:
         return self.components.mean.mean(0)
 
     @property

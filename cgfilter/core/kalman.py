@@ -33,7 +33,7 @@ class Held:
     span: int = 0
     age: int = 0
     streak: int = 0
-    """Steady steps in a row. A span is no longer, so it starts short and shortens at each change."""
+    """Steady steps in a row. No span is longer, so spans start short after each change."""
 
 
 @storable("kalman_state")
@@ -202,6 +202,6 @@ def _require_dense_room(mean: Tensor) -> None:
     size = real.numel() * real.shape[-1] * real.itemsize
     if size > _DENSE_BYTES:
         raise InputError(
-            f"Dense covariances would take {size / 2**30:.1f} GB a copy, and the limit is 0.5. Lower "
-            "the radius or the number of members, or use a shared or per-mode covariance."
+            f"Dense covariances would take {size / 2**30:.1f} GB a copy, and the limit is 0.5. "
+            "Lower the radius or the number of members, or use a shared or per-mode covariance."
         )

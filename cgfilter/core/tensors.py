@@ -41,7 +41,7 @@ def like(tensor: Tensor, other: Tensor) -> Tensor:
 
 def as_floating(values: Any) -> Tensor:
     """A float32, float64 or complex tensor from a tensor, an array or a list."""
-    tensor = torch.as_tensor(values)
+    tensor = values if isinstance(values, Tensor) else torch.as_tensor(values)
     if tensor.dtype.is_complex or tensor.dtype in (torch.float32, torch.float64):
         return tensor
     return tensor.to(torch.get_default_dtype())

@@ -80,7 +80,9 @@ def errors(series: xr.Dataset, label: str, baseline: xr.Dataset | None) -> Figur
             if source is not None and name in source:
                 curve = source[name][:: max(1, source.sizes["time"] // _MOST_POINTS), layer]
                 axis.plot(curve.time, curve, line, color=colour, lw=1.2, label=text)
-        axis.set(ylabel=f"rms, {layer_name(layer, layers)}", ylim=(0, None), xmargin=0)
+        # A transient at the start must not flatten the rest.
+        top = 1.25 * max(np.quantile(line.get_ydata(), 0.95) for line in axis.lines) or 1.0
+        axis.set(ylabel=f"rms, {layer_name(layer, layers)}", ylim=(0, top), xmargin=0)
     axes[-1, 0].set_xlabel("time")
     figure.legend(
         *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False

@@ -29,7 +29,7 @@ class Reference(NamedTuple):
 
 
 def velocity_sums(observed: Tensor, predicted: Tensor, noise_variance: Tensor) -> Tensor:
-    """Sums over held-out tracers, (time, 6), from velocities (time, 2 tracers) with NaN for gaps."""
+    """Sums over tracers, (time, 6), from velocities (time, 2 tracers) with NaN for gaps."""
     present = observed.isfinite().unflatten(-1, (-1, 2)).all(-1).repeat_interleave(2, -1)
     velocity, miss = (torch.where(present, v, 0) for v in (observed, observed - predicted))
     count = present.sum(-1).to(observed.dtype)
@@ -39,7 +39,7 @@ def velocity_sums(observed: Tensor, predicted: Tensor, noise_variance: Tensor) -
 
 
 def holdout_skill(sums: Tensor) -> float | None:
-    """The share of the velocity variance, net of noise, that was predicted; None if there is none."""
+    """The share of the velocity variance, net of noise, that was predicted, if there is any."""
     count, noise, square, miss, east, north = sums.double().sum(0).tolist()
     variance = square - 2 * (east**2 + north**2) / max(count, 1) - noise
     return 1 - (miss - noise) / variance if variance > 0 else None

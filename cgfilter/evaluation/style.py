@@ -1,4 +1,4 @@
-"""The look that every figure shares. Figures are built without pyplot, so nothing global changes."""
+"""The look that every figure shares. Without pyplot, nothing global changes."""
 
 from collections.abc import Sequence
 from pathlib import Path

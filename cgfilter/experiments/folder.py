@@ -1,6 +1,5 @@
 """A run's folder. It belongs to one run for good: nothing ever overwrites an earlier one."""
 
-import itertools
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,19 +18,20 @@ _STAMPS = ("format", "version")
 
 def claim(out: str | None) -> Path:
     """The folder `out`, which must be new or empty; by default a new one under runs/."""
-    if out is None:
-        stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
-        for n in itertools.count(1):
-            folder = Path("runs", stamp if n == 1 else f"{stamp}_{n}")
-            folder.parent.mkdir(exist_ok=True)
-            try:
-                folder.mkdir()
-            except FileExistsError:
-                continue
+    if out is not None:
+        folder = require_free(out)
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder
+    Path("runs").mkdir(exist_ok=True)
+    stamp, attempt = time.strftime("%Y-%m-%d_%H-%M-%S"), 1
+    while True:
+        folder = Path("runs", stamp if attempt == 1 else f"{stamp}_{attempt}")
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            attempt += 1
+        else:
             return folder
-    folder = require_free(out)
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder
 
 
 def require_free(out: str) -> Path:

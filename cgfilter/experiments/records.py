@@ -83,7 +83,9 @@ class Record(ABC):
         piece, low = self.piece(start), first - start
         rows, steps = slice(low, low + count), slice(low, low + count + 1)
         truth, unresolved = (None if series is None else series[rows] for series in piece[2:])
-        sums = self.holdout and partial(self.holdout.sums, piece.times[steps], piece.values[steps])
+        if self.holdout is None:
+            return Reference(truth, unresolved)
+        sums = partial(self.holdout.sums, piece.times[steps], piece.values[steps])
         return Reference(truth, unresolved, sums)
 
     def whole(self) -> tuple[Observations, Tensor | None]:

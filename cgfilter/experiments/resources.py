@@ -30,8 +30,9 @@ def require_disk(folder: Path, size: int) -> None:
     ).free
     if size > free:
         raise InputError(
-            f"The simulation needs about {size / 2**30:.1f} GB in {folder}, and {free / 2**30:.1f} GB "
-            "is free. Lower steps, radius or tracers.count, or choose another disk with cache=."
+            f"The simulation needs about {size / 2**30:.1f} GB in {folder}, and "
+            f"{free / 2**30:.1f} GB is free. Lower steps, radius or tracers.count, or choose "
+            "another disk with cache=."
         )
 
 

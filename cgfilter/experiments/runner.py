@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from cgfilter.core.errors import require_choice
+from cgfilter.core.errors import InputError, require_choice
 from cgfilter.experiments.console import say
 from cgfilter.experiments.folder import config_text, in_use
 from cgfilter.experiments.schema import parse
@@ -26,7 +26,16 @@ def check(config: dict[str, Any]) -> Settings:
     """The settings, or an `InputError`."""
     settings = parse(Settings, config)
     require_choice("experiment", settings.experiment.get("name"), *_EXPERIMENTS)
+    if settings.experiment["name"] == "assimilate":
+        for key in settings.experiment.keys() - {"name"}:
+            raise InputError(f"There is no setting experiment.{key} without a named experiment.")
     return settings
+
+
+def _module(settings: Settings) -> str:
+    name = settings.experiment["name"]
+    on_file = name == "assimilate" and settings.observations.path is not None
+    return "cgfilter.experiments.file_run" if on_file else _EXPERIMENTS[name]
 
 
 def run_experiment(config: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -38,7 +47,7 @@ def run_experiment(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     folder.mkdir(parents=True, exist_ok=True)
     with in_use(folder), torch.no_grad():
         write_text(folder / "config.yaml", config_text(config))
-        metrics = import_module(_EXPERIMENTS[settings.experiment["name"]]).run(settings, folder)
+        metrics = import_module(_module(settings)).run(settings, folder)
         write_metrics(folder, metrics)
         for checkpoint in folder.glob("checkpoint_*.npz"):
             checkpoint.unlink()

@@ -1,4 +1,4 @@
-"""From plain nested values to dataclasses of settings, with an error for every stray key or type."""
+"""From plain nested values to dataclasses of settings, refusing every stray key or type."""
 
 import difflib
 import types

@@ -1,4 +1,4 @@
-"""A run's settings, checked. Their defaults are in conf/, and docs/configuration.md explains them."""
+"""A run's settings, checked. conf/ has the defaults; docs/configuration.md explains them."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -3,14 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from cgfilter.core.errors import InputError
 from cgfilter.evaluation import figures
 from cgfilter.evaluation.datasets import posterior_dataset, series_dataset
 from cgfilter.evaluation.report import Report, score_table
 from cgfilter.evaluation.style import save_figure
 from cgfilter.experiments.assimilate import Pass, assimilate
 from cgfilter.experiments.console import print_table, say
-from cgfilter.experiments.flow_problem import file_problem, twin_problem
+from cgfilter.experiments.flow_problem import twin_problem
 from cgfilter.experiments.methods import build_filter
 from cgfilter.experiments.problem import Problem
 from cgfilter.experiments.resources import Stopwatch, require_memory
@@ -27,18 +26,11 @@ _CAPTIONS = {
 }
 
 
-def build_problem(settings: Settings, watch: Stopwatch) -> Problem:
-    """The problem that the settings describe, simulated and calibrated."""
-    return (twin_problem if settings.observations.path is None else file_problem)(settings, watch)
-
-
 def run(settings: Settings, folder: Path) -> dict[str, Any]:
-    """Fill `folder`, and return the metrics."""
-    for key in settings.experiment.keys() - {"name"}:
-        raise InputError(f"There is no setting experiment.{key} without a named experiment.")
+    """A twin experiment: fill `folder`, and return the metrics."""
     require_memory(_memory(settings), "filter.members, radius or steps")
     watch = Stopwatch()
-    return solve(settings, build_problem(settings, watch), folder, watch)
+    return solve(settings, twin_problem(settings, watch), folder, watch)
 
 
 def solve(settings: Settings, problem: Problem, folder: Path, watch: Stopwatch) -> dict[str, Any]:
@@ -97,7 +89,8 @@ def _report(
     if "unresolved_rms" in summary:
         rest = ", ".join(f"{value:.3f}" for value in summary["unresolved_rms"])
         notes.append(
-            f"Errors are on the modes within radius {settings.radius}. The rms of the unresolved rest, by layer: {rest}."
+            f"Errors are on the modes within radius {settings.radius}. The rms of the unresolved "
+            f"rest, by layer: {rest}."
         )
     captions = {key: _CAPTIONS[key] for key in drawn}
     return Report(f"cgfilter: {name}", notes, [score_table(summaries)], captions)

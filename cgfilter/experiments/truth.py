@@ -64,7 +64,8 @@ class Truth:
                 self.device
             )
             with progress_bar(f"Spin up ({history})", self.spin_up_steps) as advance:
-                for psi in self.evolve(psi, self.spin_up_steps):  # noqa: B020
+                for state in self.evolve(psi, self.spin_up_steps):
+                    psi = state
                     advance(1)
             return psi
 

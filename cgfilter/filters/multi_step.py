@@ -102,8 +102,8 @@ class MultiStepCGDA(Filter[MultiStepState]):
         window = min(max(_WINDOW_BYTES // path_bytes, _SHORTEST_WINDOW), _LONGEST_WINDOW)
         if 3 * window * path_bytes > _PATH_BYTES:
             raise InputError(
-                f"The paths of {self.members} members would take {3 * window * path_bytes / 2**30:.1f} "
-                "GB, and the limit is 4. Use fewer members."
+                f"The paths of {self.members} members would take "
+                f"{3 * window * path_bytes / 2**30:.1f} GB, and the limit is 4. Use fewer members."
             )
         for step, own, size in zip(self._later, priors[1:], sizes, strict=False):
             known = join([known, beliefs[-1]._mean[..., :size]])

@@ -16,7 +16,7 @@ _SAMPLES = 256
 
 @dataclass(frozen=True, eq=False)
 class Topography:
-    """h = sum of 2 Re(coefficient exp(i k.x)) over the listed wavenumbers; each field is (term,)."""
+    """h = sum of 2 Re(coefficient exp(i k.x)) over these wavenumbers; each field is (term,)."""
 
     kx: Tensor
     ky: Tensor

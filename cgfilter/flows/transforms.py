@@ -13,7 +13,7 @@ _MATRIX_RADIUS = 26  # up to here two small matrix products beat an FFT
 
 
 class Separable:
-    """A field as sum_ab X_a(x) C_ab Y_b(y), where X and Y are cos(j .) then sin(j .), j = 0..radius.
+    """A field as sum_ab X_a(x) C_ab Y_b(y), with X and Y cos(j .) then sin(j .), j = 0..radius.
 
     Because the basis separates, no table of points by modes is ever needed.
     """

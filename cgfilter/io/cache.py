@@ -51,7 +51,7 @@ class Cache:
         return None
 
     def get(self, kind: str, key: Mapping[str, Any], build: Callable[[], Any]) -> Any:
-        """The stored tree, built first if need be. Other processes wait rather than build it too."""
+        """The stored tree, built first if need be. Other processes wait, and do not build it."""
         if (tree := self.find(kind, key)) is not None:
             return tree
         path = self.folder / entry_name(kind, key)

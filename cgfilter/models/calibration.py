@@ -44,7 +44,7 @@ class Calibration:
     residual_noise: Tensor
     """(step, layer, mode): the noise amplitude of the conditional Gaussian model."""
     closure: Tensor
-    """(step, mode, layer, layer + 1): the regression of its residual on the layers and a constant."""
+    """(step, mode, layer, layer + 1): its residual, regressed on the layers and a constant."""
     closure_noise: Tensor
     """(step, layer, mode): the noise amplitude that is left after the closure."""
 

@@ -1,4 +1,4 @@
-"""Complex Ornstein-Uhlenbeck processes, da = ((-gamma + i omega) a + f) dt + noise, and their fit."""
+"""Complex Ornstein-Uhlenbeck processes da = ((-gamma + i omega) a + f) dt + noise, and fits."""
 
 import math
 from dataclasses import dataclass

@@ -53,7 +53,7 @@ class Coupling:
 
     @cached_property
     def _pairs(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For each (m, k): where psi[k - m] and psi[k + m] stand in (psi, conj psi, 0), and k x m."""
+        """For each (m, k): the places of psi[k - m] and psi[k + m] in (psi, conj psi, 0); k x m."""
         modes, count = self.modes, len(self.modes)
         kx, ky, mx, my = modes.kx, modes.ky, modes.kx[:, None], modes.ky[:, None]
 

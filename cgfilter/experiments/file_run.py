@@ -1,0 +1,79 @@
+"""A run on a file of tracers."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from cgfilter.core.errors import InputError, require_number
+from cgfilter.core.observations import Observations
+from cgfilter.core.tensors import cast
+from cgfilter.experiments.calibrate import build_truth, calibrate
+from cgfilter.experiments.flow_problem import build_tracers, flow_problem
+from cgfilter.experiments.problem import Problem
+from cgfilter.experiments.records import Holdout, MemoryRecord
+from cgfilter.experiments.resources import Stopwatch
+from cgfilter.experiments.settings import Settings
+from cgfilter.experiments.single_run import solve
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.tracers import wrap
+from cgfilter.io.tracks import TrackFile, read_track_file
+
+_PAPER_BOTTOM = [[0, 2, 40.0, 0.0], [1, 0, 20.0, 0.0]]
+
+
+def run(settings: Settings, folder: Path) -> dict[str, Any]:
+    """Assimilate the tracers in observations.path."""
+    options, watch = settings.observations, Stopwatch()
+    assert options.path is not None
+    file = read_track_file(Path(options.path).expanduser(), options.dt or settings.dt)
+    return solve(settings, track_problem(settings, file, watch), folder, watch)
+
+
+def track_problem(settings: Settings, file: TrackFile, watch: Stopwatch) -> Problem:
+    """Tracks in the model's units, assimilated with the configured flow's calibration."""
+    if settings.initial == "truth":
+        raise InputError("initial=truth needs a simulated flow; a file has no truth to start from.")
+    truth, modes = build_truth(settings), Modes(settings.radius)
+    tracers = build_tracers(settings, truth.flow, "paper" if file.authors_layout else "physical")
+    tracers = tracers if file.noise is None else replace(tracers, noise=file.noise)
+    times, positions = _window(file.observations, settings.observations.window)
+    count, held = positions.shape[1] // 2, settings.observations.holdout
+    observations = Observations(times, cast(wrap(positions), truth.device, settings.precision))
+    record = MemoryRecord(
+        observations, None, Holdout.choose(tracers, modes, held, count, settings.seed)
+    )
+    calibration, shift = calibrate(settings, truth), 0.0
+    notes = [
+        f"{count} tracers from {settings.observations.path}, {held} of them held out, taken to "
+        f"follow the {tracers.convention} convention with noise {float(tracers.noise):g}."
+    ]
+    if file.authors_layout and truth.flow._describe()["topography"] == _PAPER_BOTTOM:
+        shift = math.pi
+        notes.append(
+            "The authors' x origin is shifted by pi, so the topography is shifted with it."
+        )
+    problem = flow_problem(settings, truth, calibration, tracers, count - held, record, shift)
+    watch.lap("calibrate")
+    return replace(problem, notes=notes)
+
+
+def _window(
+    observations: Observations, window: list[Any] | None
+) -> tuple[torch.Tensor, torch.Tensor]:
+    start, end = (
+        open_end if edge is None else require_number("Each end of observations.window", edge)
+        for edge, open_end in zip(window or (None, None), (-math.inf, math.inf), strict=True)
+    )
+    times = observations.times
+    slack = 1e-9 * float(times.abs().max())
+    inside = (times >= start - slack) & (times <= end + slack)
+    values = observations.values[inside]
+    if not bool(values.diff(dim=0).isfinite().any()):
+        raise InputError(
+            f"No tracer is seen at two times in a row{' in observations.window' * bool(window)}. "
+            f"The record runs from t={float(times[0]):g} to {float(times[-1]):g}."
+        )
+    return times[inside], values

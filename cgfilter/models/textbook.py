@@ -1,0 +1,68 @@
+"""Two small conditional Gaussian systems, for learning and for tests."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.model import ConditionalGaussianModel
+
+Parameter = float | Tensor
+
+
+@dataclass(eq=False)
+class Dyad(ConditionalGaussianModel):
+    """One observed and one hidden variable that exchange energy. u2 sets off bursts of u1:
+
+    du1 = ((coupling u2 - damping1) u1 + forcing1) dt + sigma1 dW1
+    du2 = (-damping2 u2 - coupling u1^2 + forcing2) dt + sigma2 dW2
+    """
+
+    coupling: Parameter = 1.2
+    damping1: Parameter = 0.8
+    damping2: Parameter = 0.8
+    forcing1: Parameter = 1.0
+    forcing2: Parameter = 1.0
+    sigma1: Parameter = 0.5
+    sigma2: Parameter = 2.0
+
+    def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
+        return (self.coupling * u2 - self.damping1) * u1 + self.forcing1
+
+    def hidden_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
+        return -self.damping2 * u2 - self.coupling * u1**2 + self.forcing2
+
+    def observed_noise(self, u1: Tensor, t: Tensor) -> Parameter:
+        return self.sigma1
+
+    def hidden_noise(self, u1: Tensor, t: Tensor) -> Parameter:
+        return self.sigma2
+
+
+@dataclass(eq=False)
+class Lorenz63(ConditionalGaussianModel):
+    """Lorenz's 1963 system with noise. u1 is (x,), and u2 is (y, z):
+
+    dx = sigma (y - x) dt + noise1 dW
+    dy = (x (rho - z) - y) dt + noise2 dW
+    dz = (x y - beta z) dt + noise2 dW
+    """
+
+    sigma: Parameter = 10.0
+    rho: Parameter = 28.0
+    beta: Parameter = 8 / 3
+    noise1: Parameter = 5.0
+    noise2: Parameter = 5.0
+
+    def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
+        return self.sigma * (u2[..., :1] - u1)
+
+    def hidden_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
+        x, y, z = u1[..., 0], u2[..., 0], u2[..., 1]
+        return torch.stack([x * (self.rho - z) - y, x * y - self.beta * z], -1)
+
+    def observed_noise(self, u1: Tensor, t: Tensor) -> Parameter:
+        return self.noise1
+
+    def hidden_noise(self, u1: Tensor, t: Tensor) -> Parameter:
+        return self.noise2
