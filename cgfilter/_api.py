@@ -1,5 +1,7 @@
 """The public API. Whatever is listed here keeps working in every later release."""
 
+import cgfilter._api_data as _api_data
+from cgfilter._api_data import *  # noqa: F403
 from cgfilter.core.covariance import (
     ConstantCovariance,
     DenseCovariance,
@@ -61,3 +63,4 @@ __all__ = [
     "load",
     "save",
 ]
+__all__ += _api_data.__all__

@@ -2,6 +2,7 @@
 defaults:
   - _self_
   - observations: default
+  - ocean: default
   - flow: qg_beta22
   - model: qg
   - filter: multi_step

@@ -18,6 +18,10 @@ from cgfilter.io.results import read_metrics, write_metrics
 # folder where it was stopped.
 _EXPERIMENTS = {
     "assimilate": "cgfilter.experiments.single_run",
+    "export": "cgfilter.experiments.export",
+    "gather": "cgfilter.experiments.gather",
+    "paper": "cgfilter.experiments.paper",
+    "topography": "cgfilter.experiments.topography",
     "package_data": "cgfilter.experiments.package_data",
 }
 

@@ -7,6 +7,7 @@ import torch
 
 from cgfilter.core.errors import InputError, require_choice, require_count, require_positive
 from cgfilter.experiments.observation_settings import ObservationSettings
+from cgfilter.experiments.ocean_settings import OceanSettings
 
 _MOST_STEPS = 10**7
 _MOST_TRACERS = 2**16
@@ -23,6 +24,7 @@ class FlowSettings:
     drag: float
     hyperviscosity: float
     topography: Any = None
+    topography_path: str | None = None
     depths: list[float] | None = None
     mean_flows: list[float] | None = None
     reduced_gravities: list[float] | None = None
@@ -133,6 +135,7 @@ class Settings:
     flow: FlowSettings
     tracers: TracerSettings
     observations: ObservationSettings
+    ocean: OceanSettings
     filter: FilterSettings
     numerics: NumericsSettings
     simulation: SimulationSettings

@@ -1,0 +1,3 @@
+"""The public API for data of your own."""
+
+__all__: list[str] = []
