@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _PATH_KEY = re.compile(r"\+{0,2}(out|resume|cache|[\w.]+[._]path)")
+_FOLDER_FLAGS = ("--config-path", "-cp", "--config-dir", "-cd")
 _WITH_VALUE = {
     "--cfg",
     "-c",
@@ -37,7 +38,7 @@ class Arguments:
                 or before in _WITH_VALUE
                 or (before in ("--info", "-i") and "=" not in word)
             ):
-                flags.append(word)
+                flags.append(_anchored(before, word))
             else:
                 key, equals, value = word.partition("=")
                 overrides.append((key, value if equals else None))
@@ -73,6 +74,15 @@ class Arguments:
         return ",".join(
             quoted(_unquoted(part)) for part in (value.split(",") if several else [value])
         )
+
+
+def _anchored(before: str, word: str) -> str:
+    """A flag's folder as seen from here. Hydra would look for --config-path inside the package."""
+    flag, equals, value = word.partition("=")
+    if equals and flag in _FOLDER_FLAGS:
+        return f"{flag}={_anchored(flag, value)}"
+    is_folder = before in _FOLDER_FLAGS and "://" not in word
+    return str(Path(word).expanduser().absolute()) if is_folder else word
 
 
 def _unquoted(text: str) -> str:

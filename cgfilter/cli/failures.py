@@ -4,13 +4,13 @@ import errno
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import yaml
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
 from cgfilter.core.errors import CGFilterError
+from cgfilter.experiments.folder import leaves
 from cgfilter.experiments.schema import unknown_key
 
 EXPECTED = (
@@ -24,14 +24,7 @@ EXPECTED = (
 )
 """What a user can cause. Anything else is a bug, and keeps its traceback."""
 
-
-def leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The dotted key and the value of every setting."""
-    for key, value in config.items():
-        if isinstance(value, dict) and value:
-            yield from leaves(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
+_EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
 
 
 def describe(error: BaseException, defaults: Path) -> str:
@@ -39,6 +32,8 @@ def describe(error: BaseException, defaults: Path) -> str:
     text = " ".join(str(error).split())
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
+        if group == "hydra/launcher" and name in _EXTRAS:
+            return f"The launcher {name} needs: pip install 'cgfilter[{_EXTRAS[name]}]'"
         return f"There is no {group}={name}. Choose from: {', '.join(error.options)}."
     if isinstance(error, OverrideParseException):
         return (
@@ -49,8 +44,10 @@ def describe(error: BaseException, defaults: Path) -> str:
             return str(unknown_key(match[1], _known_keys(defaults)))
         if match := re.match(r"Ambiguous value for argument '(.+?)'", text):
             return f"{match[1]} lists several values. Add -m to sweep; decimals take a point."
-    if isinstance(error, yaml.YAMLError | UnicodeDecodeError):
-        return f"A configuration file is not valid UTF-8 YAML: {text}"
+    if isinstance(error, yaml.YAMLError):
+        return f"A configuration file is not valid YAML: {text}"
+    if isinstance(error, UnicodeDecodeError):
+        return f"A file is not in UTF-8 ({text}). Save it as that."
     if isinstance(error, MemoryError):
         return "Out of memory. Lower filter.members, radius or tracers.count."
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -66,6 +63,6 @@ def _known_keys(folder: Path) -> Iterator[str]:
     for path in folder.rglob("*.yaml"):
         group = "" if path.parent == folder else f"{path.parent.name}."
         yield group.rstrip(".")
-        yield from (
-            key for key, _ in leaves(yaml.safe_load(path.read_text(encoding="utf-8")) or {}, group)
-        )
+        text = path.read_text(encoding="utf-8")
+        prefix = "" if text.startswith("# @package _global_") else group
+        yield from (key for key, _ in leaves(yaml.safe_load(text) or {}, prefix))

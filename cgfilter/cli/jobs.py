@@ -1,13 +1,13 @@
-"""What Hydra calls for each job, in this process or in a launcher's worker."""
+"""From a composed configuration to a run in a folder."""
 
+import shlex
 import sys
 from pathlib import Path
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from cgfilter.cli.failures import EXPECTED, describe
+from cgfilter.cli.failures import EXPECTED
 from cgfilter.experiments.folder import claim, require_free, without_stamps
 
 CONF = next(
@@ -16,9 +16,6 @@ CONF = next(
     if (folder / "config.yaml").is_file()
 )
 """The configuration: inside the installed package, or beside it in a checkout."""
-
-FAILED = "error.txt"
-"""What a job of a sweep leaves in its folder when it fails."""
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
@@ -37,6 +34,11 @@ def _anchor_paths(section: dict[str, Any]) -> None:
             section[key] = str(Path(value).expanduser().absolute())
 
 
+def how_to_resume(folder: Path) -> str:
+    """The command, ready to paste into a shell."""
+    return f"Continue with: cgfilter {shlex.quote(f'resume={folder}')}"
+
+
 def run_in(config: dict[str, Any], folder: Path) -> None:
     """Run, or go on, in `folder`."""
     from cgfilter.experiments.runner import run_experiment  # loads PyTorch
@@ -46,7 +48,7 @@ def run_in(config: dict[str, Any], folder: Path) -> None:
     try:
         run_experiment({**config, "out": None, "resume": None}, folder)
     except KeyboardInterrupt:
-        print(f"Stopped. Continue with: cgfilter 'resume={folder}'", file=sys.stderr)
+        print(f"Stopped. {how_to_resume(folder)}", file=sys.stderr)
         raise
     print(f"Results are in {folder}")
 
@@ -68,14 +70,3 @@ def single_job(config: DictConfig) -> None:
             if not existed:
                 folder.rmdir()
         raise
-
-
-def sweep_job(config: DictConfig) -> None:
-    """One job of a sweep. Its failure is recorded, and does not stop the others."""
-    folder = Path(HydraConfig.get().runtime.output_dir)
-    try:
-        run_in(plain(config), folder)
-    except Exception as error:
-        message = describe(error, CONF) if isinstance(error, EXPECTED) else repr(error)
-        print(f"error in job {folder.name}: {message}", file=sys.stderr)
-        (folder / FAILED).write_text(message + "\n", encoding="utf-8")

@@ -1,23 +1,20 @@
 """The entry point of `cgfilter` and `python -m cgfilter`."""
 
-import os
 import signal
 import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import hydra
 from omegaconf import DictConfig
 
 from cgfilter import __version__
-from cgfilter.cli.arguments import Arguments, quoted
+from cgfilter.cli.arguments import Arguments
 from cgfilter.cli.failures import EXPECTED, describe
 from cgfilter.cli.help import help_text
-from cgfilter.cli.jobs import CONF, FAILED, plain, single_job, sweep_job
+from cgfilter.cli.hydra_call import call_hydra
+from cgfilter.cli.jobs import CONF, plain, single_job
 from cgfilter.cli.resume import resume
-from cgfilter.core.errors import CGFilterError, InputError
-from cgfilter.experiments.folder import claim
+from cgfilter.cli.sweep import is_sweep, resume_sweep, start_sweep
+from cgfilter.core.errors import InputError
 
 _ONLY_PRINT = ("--cfg", "-c", "--info", "-i", "--hydra-help", "--shell-completion", "-sc")
 
@@ -44,19 +41,20 @@ def main(words: list[str] | None = None) -> None:
 
 
 def _dispatch(arguments: Arguments) -> None:
-    if not arguments.sweep or arguments.has(*_ONLY_PRINT):
-        _hydra(arguments, lambda config: _single(arguments, config))
-        return
-    if arguments.value("resume") is not None:
-        raise InputError("Resume the jobs of a sweep one at a time, with resume=DIR/<number>.")
-    folder = claim(arguments.value("out") or arguments.value("hydra.sweep.dir"))
-    try:
-        _hydra(arguments, sweep_job, f"hydra.sweep.dir={quoted(str(folder.absolute()))}")
-    finally:
-        if not any(folder.iterdir()):
-            folder.rmdir()
-    if failed := sorted(path.parent.name for path in folder.glob(f"*/{FAILED}")):
-        raise CGFilterError(f"Jobs {', '.join(failed)} of {folder} failed; see their {FAILED}.")
+    out, stopped = (
+        None if value is None else Path(value).expanduser()
+        for value in map(arguments.value, ("out", "resume"))
+    )
+    if out and stopped and out.resolve() != stopped.resolve():
+        raise InputError("A resumed run stays in its folder: leave out= out.")
+    if arguments.has(*_ONLY_PRINT):
+        call_hydra(arguments, lambda config: None)
+    elif stopped and (arguments.sweep or is_sweep(stopped)):
+        resume_sweep(arguments, stopped.absolute())
+    elif arguments.sweep:
+        start_sweep(arguments)
+    else:
+        call_hydra(arguments, lambda config: _single(arguments, config))
 
 
 def _single(arguments: Arguments, config: DictConfig) -> None:
@@ -64,16 +62,3 @@ def _single(arguments: Arguments, config: DictConfig) -> None:
         single_job(config)
     else:
         resume(arguments, plain(config))
-
-
-def _hydra(arguments: Arguments, job: Callable[[DictConfig], Any], *overrides: str) -> None:
-    """Hand over to Hydra, which reads `sys.argv`, and let its errors through to `main`."""
-    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv = [Path(argv[0]).name, *arguments.flags, *arguments.words(), *overrides]
-    os.environ["HYDRA_FULL_ERROR"] = "1"
-    try:
-        hydra.main(str(CONF), "config", version_base="1.3")(job)()
-    finally:
-        sys.argv = argv
-        if full_error is None:
-            del os.environ["HYDRA_FULL_ERROR"]

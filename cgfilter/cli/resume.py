@@ -4,36 +4,40 @@ from pathlib import Path
 from typing import Any
 
 from cgfilter.cli.arguments import Arguments
-from cgfilter.cli.failures import leaves
-from cgfilter.cli.jobs import FAILED, run_in
+from cgfilter.cli.jobs import run_in
 from cgfilter.core.errors import InputError
-from cgfilter.experiments.folder import read_config
+from cgfilter.experiments.folder import FAILED, leaves, read_config
 
-_FREE = ("cache", "checkpoint_seconds")  # they do not change the result
+FREE = ("cache", "checkpoint_seconds")
+"""The settings that a resumed run may change, since they do not change its result."""
 
 
 def resume(arguments: Arguments, composed: dict[str, Any]) -> None:
     """`composed` is what the arguments would configure for a new run."""
     folder = Path(composed["resume"]).expanduser()
-    if (
-        composed["out"] is not None
-        and Path(composed["out"]).expanduser().resolve() != folder.resolve()
-    ):
-        raise InputError("A resumed run stays in its folder: leave out= out.")
-    stored = read_config(folder)
-    before = dict(leaves(stored))
+    before = dict(leaves(read_config(folder)))
     typed = [key.lstrip("+~") for key, _ in arguments.overrides]
     for key, value in leaves(composed):
-        if key in ("out", "resume", *_FREE) or before.get(key, value) == value:
+        if key in ("out", "resume", *FREE) or (key in before and before[key] == value):
             continue
-        if _is_typed(key, typed, composed):
-            raise InputError(
-                f"{folder} was run with {key}={before[key]}, not {value}. Resume without that "
-                "override, or start a new run."
-            )
-    free = {key: composed[key] for key in _FREE if key in typed}
+        if key in typed or (key in before and _is_typed(key, typed, composed)):
+            raise conflict(folder, key, before.get(key), value)
+    continue_in(folder, composed, typed)
+
+
+def continue_in(folder: Path, composed: dict[str, Any], typed: list[str]) -> None:
+    """Go on with the stored settings, but for the `FREE` ones whose keys were `typed`."""
+    free = {key: composed[key] for key in FREE if key in typed}
+    run_in(_filled(read_config(folder), composed) | free, folder)
     (folder / FAILED).unlink(missing_ok=True)
-    run_in(_filled(stored, composed) | free, folder)
+
+
+def conflict(folder: Path, key: str, stored: object, given: object) -> InputError:
+    """The refusal of a setting that would change the result."""
+    return InputError(
+        f"{folder} was run with {key}={stored}, not {given}. Resume without that override, or "
+        "start a new run."
+    )
 
 
 def _is_typed(key: str, typed: list[str], composed: dict[str, Any]) -> bool:

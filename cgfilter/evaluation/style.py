@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import matplotlib as mpl
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -16,6 +17,7 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = (
     "#CC79A7",
     "#56B4E9",
 )
+CYCLE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 
 
@@ -35,8 +37,22 @@ def layer_name(layer: int, layers: int) -> str:
     return "state" if layers == 1 else f"layer {layer + 1}"
 
 
-def save_figure(figure: Figure, folder: Path, name: str, formats: Sequence[str] = ("png",)) -> None:
-    """Write `figures/name.png`, and other formats, under `folder`."""
+def legend_above(figure: Figure, axis: Any, columns: int = 5) -> None:
+    """One legend over all panels, of what `axis` holds."""
+    entries = axis.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=columns, frameon=False)
+
+
+def save_figure(
+    figure: Figure, folder: Path, name: str, formats: Sequence[str] = ("png",), dpi: int = 120
+) -> None:
+    """Write `figures/name.png`, and other formats, under `folder`: each whole or not at all."""
     (folder / "figures").mkdir(exist_ok=True)
     for suffix in formats:
-        figure.savefig(folder / "figures" / f"{name}.{suffix}", dpi=120)
+        partial = folder / f".{name}.partial.{suffix}"
+        try:
+            with mpl.rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3
+                figure.savefig(partial, dpi=dpi)
+            partial.replace(folder / "figures" / f"{name}.{suffix}")
+        finally:
+            partial.unlink(missing_ok=True)

@@ -1,6 +1,7 @@
 """One pass of a filter over a record, scored as it goes and checkpointed against a crash."""
 
 import time
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,12 @@ from cgfilter.evaluation.scores import Scorer
 from cgfilter.experiments.console import progress_bar, say
 from cgfilter.experiments.methods import build_prior
 from cgfilter.experiments.problem import Problem
+from cgfilter.experiments.records import Record, SimulatedRecord
 from cgfilter.experiments.settings import Settings
 from cgfilter.experiments.truth import CHUNK
 from cgfilter.io.archive import read_archive, write_archive
+
+_FEED_SECONDS = 1.0  # a slow filter is fed fewer steps at a time, to reach its checkpoints
 
 
 @dataclass
@@ -44,7 +48,7 @@ def assimilate(
         problem.view, record.steps, settings.scores.skip, problem.climatology.mean, record.reference
     )
     result = Pass(scorer)
-    state = _restore(checkpoint, result, settings.torch_device()) if checkpoint else None
+    state = _restore(checkpoint, result, record, settings.torch_device()) if checkpoint else None
     first = record.observations(0)
     with progress_bar(f"Assimilate ({label})", record.steps + 1, scorer.count) as advance:
 
@@ -60,20 +64,24 @@ def assimilate(
             )
             for estimate in state.estimates:
                 emit(estimate)
+        stride = 1
         while scorer.count <= record.steps:
             if state.index < record.steps:
-                state = method.feed(
-                    state, record.observations(state.index // CHUNK * CHUNK)[1:], emit
-                )
+                done = state.index % CHUNK
+                piece = record.observations(state.index - done)
+                state = method.feed(state, piece[done + 1 : done + 1 + stride], emit)
             else:
                 state = method.finish(state, emit)
+            if state.index % CHUNK == 0 or scorer.count > record.steps:
+                scorer.flush()
             now = time.perf_counter()
+            stride = min(2 * stride, CHUNK) if now - began < _FEED_SECONDS else -(-stride // 2)
             result.seconds, began = result.seconds + now - began, now
             due = now - saved >= settings.checkpoint_seconds or scorer.count > record.steps
-            if checkpoint and due:
-                _save(checkpoint, result, state)
+            # Only between the scorer's batches, whose sizes decide the last digit of a score.
+            if checkpoint and due and not scorer._waiting:
+                _save(checkpoint, result, record, state)
                 began = saved = time.perf_counter()
-    scorer.flush()
     return result
 
 
@@ -86,14 +94,30 @@ def _with_known(estimate: Estimate, problem: Problem) -> Estimate:
     return Estimate(estimate.index, estimate.time, whole)
 
 
-def _save(path: Path, result: Pass, state: FilterState) -> None:
+def _fingerprint(record: Record, index: int) -> int:
+    """A checksum of the observations that a filter at `index` is to go on with.
+
+    A simulation is too long to read again, but a change in it would show in every later piece.
+    """
+    starts = range(0, record.steps, CHUNK)
+    if isinstance(record, SimulatedRecord):
+        starts = starts[min(index, record.steps - 1) // CHUNK :][:1]
+    checksum = record.steps
+    for first in starts:
+        piece = record.observations(first)
+        for values in (piece.times, piece.values.nan_to_num()):
+            checksum = zlib.crc32(values.numpy(force=True).tobytes(), checksum)
+    return checksum
+
+
+def _save(path: Path, result: Pass, record: Record, state: FilterState) -> None:
     scorer = result.scorer
-    scorer.flush()
     tree = {"state": to_tree(state), "tallies": scorer.tallies, "count": scorer.count}
-    write_archive(path, "checkpoint", {**tree, "seconds": result.seconds})
+    tree |= {"seconds": result.seconds, "record": _fingerprint(record, state.index)}
+    write_archive(path, "checkpoint", tree)
 
 
-def _restore(path: Path, result: Pass, device: torch.device) -> Any:
+def _restore(path: Path, result: Pass, record: Record, device: torch.device) -> Any:
     if not path.exists():
         return None
     try:
@@ -101,6 +125,12 @@ def _restore(path: Path, result: Pass, device: torch.device) -> Any:
     except InputError as error:
         say(f"{error} Starting this pass again.")
         return None
+    state = from_tree(tree["state"])
+    if tree.get("record") not in (None, _fingerprint(record, state.index)):
+        raise InputError(
+            f"The observations have changed since {path} was written. Put the old ones back, or "
+            "delete that file to assimilate the new ones from the start."
+        )
     result.scorer.tallies = {name: values.cpu() for name, values in tree["tallies"].items()}
     result.scorer.count, result.seconds = tree["count"], tree["seconds"]
-    return from_tree(tree["state"])
+    return state

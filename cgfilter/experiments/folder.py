@@ -1,5 +1,6 @@
 """A run's folder. It belongs to one run for good: nothing ever overwrites an earlier one."""
 
+import codecs
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,14 @@ from cgfilter import __version__
 from cgfilter.core.errors import InputError
 
 CONFIG_FORMAT = 1
+FAILED = "error.txt"
+"""What a job of a sweep leaves in its folder when it fails."""
+
 _STAMPS = ("format", "version")
+_MARKS = {  # UTF-32 first, since its little-endian mark begins with that of UTF-16
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
 
 
 def claim(out: str | None) -> Path:
@@ -37,12 +45,23 @@ def claim(out: str | None) -> Path:
 def require_free(out: str) -> Path:
     """The path `out`, unless something is there."""
     folder = Path(out).expanduser()
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+    if folder.exists() and (not folder.is_dir() or not all(map(_is_litter, folder.iterdir()))):
         raise InputError(
             f"{folder} already exists and is not an empty folder. Choose another with out=, or "
             "continue a stopped run with resume=."
         )
     return folder
+
+
+def _is_litter(path: Path) -> bool:
+    """Whether it is only what a killed run leaves before it has stored anything."""
+    return path.name == ".lock" or path.match(".????????????.partial.*")
+
+
+def job_folders(sweep: Path) -> list[Path]:
+    """The folders of a sweep's jobs, numbered ones in order."""
+    jobs = (path.parent for path in sweep.glob("*/config.yaml"))
+    return sorted(jobs, key=lambda job: (len(job.name), job.name))
 
 
 @contextmanager
@@ -70,13 +89,39 @@ def config_text(config: dict[str, Any]) -> str:
     return yaml.safe_dump(stamped, sort_keys=False, allow_unicode=True)
 
 
+def read_yaml_text(path: Path) -> str:
+    """The text of a configuration file, however an editor saved it, with plain line ends.
+
+    An encoding is never guessed: it is UTF-8, or the one that a byte-order mark names.
+    """
+    content = path.read_bytes()
+    encoding = next((name for marks, name in _MARKS.items() if content.startswith(marks)), None)
+    try:
+        text = content.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        text = None
+    if text is None or "\0" in text:
+        raise InputError(f"The encoding of {path} is unknown. Save it as UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The dotted key and the value of every setting."""
+    for key, value in config.items():
+        if isinstance(value, dict) and value:
+            yield from leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
 def read_config(folder: Path) -> dict[str, Any]:
     """The configuration that a run stored."""
     path = folder / "config.yaml"
     if not path.is_file():
         raise InputError(f"{folder} has no config.yaml, so it holds no run to resume.")
+    text = read_yaml_text(path)
     try:
-        config = yaml.safe_load(path.read_text(encoding="utf-8"))
+        config = yaml.safe_load(text)
         newer = config["format"] > CONFIG_FORMAT
     except (yaml.YAMLError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged, or was not written by cgfilter.") from error

@@ -9,6 +9,9 @@ import psutil
 from cgfilter.core.errors import InputError
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+# For each layer: in the results, and in two passes' checkpoints and the one that replaces them.
+_SNAPSHOT_BYTES = 5 * 2**20
+_SCORE_BYTES = 4 * 28  # a step
 
 
 def require_memory(size: int, to_lower: str) -> None:
@@ -18,22 +21,38 @@ def require_memory(size: int, to_lower: str) -> None:
         free = min(free, int(limit))
     if size > free:
         raise InputError(
-            f"This needs about {size / 2**30:.1f} GB of memory, and {free / 2**30:.1f} GB is free. "
+            f"This needs about {_amount(size)} of memory, and {_amount(free)} is free. "
             f"Lower {to_lower}."
         )
 
 
 def require_disk(folder: Path, size: int) -> None:
     """Refuse to start on `size` bytes of cache in `folder` if they are not free."""
-    free = shutil.disk_usage(
-        next(p for p in (folder, *folder.absolute().parents) if p.exists())
-    ).free
-    if size > free:
+    if size > (free := _free_disk(folder)):
         raise InputError(
-            f"The simulation needs about {size / 2**30:.1f} GB in {folder}, and "
-            f"{free / 2**30:.1f} GB is free. Lower steps, radius or tracers.count, or choose "
-            "another disk with cache=."
+            f"The simulation needs about {_amount(size)} in {folder}, and {_amount(free)} is free. "
+            "Lower steps, radius or tracers.count, or choose another disk with cache=."
         )
+
+
+def require_output_disk(folder: Path, steps: int, layers: int) -> None:
+    """Refuse to start a twin experiment whose checkpoints and results would not fit."""
+    size = layers * (_SNAPSHOT_BYTES + steps * _SCORE_BYTES)
+    size -= sum(path.stat().st_size for path in folder.glob("checkpoint_*.npz"))
+    if size > (free := _free_disk(folder)):
+        raise InputError(
+            f"The results need about {_amount(size)} in {folder}, and {_amount(free)} is free. "
+            "Lower steps, or choose another disk with out=."
+        )
+
+
+def _free_disk(folder: Path) -> int:
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    return shutil.disk_usage(existing).free
+
+
+def _amount(size: int) -> str:
+    return f"{size / 2**30:.1f} GB" if size >= 2**30 else f"{size / 2**20:.1f} MB"
 
 
 class Stopwatch:

@@ -9,10 +9,17 @@ import torch
 from cgfilter.core.errors import InputError, require_choice
 from cgfilter.experiments.console import say
 from cgfilter.experiments.folder import config_text, in_use
+from cgfilter.experiments.resources import require_output_disk
 from cgfilter.experiments.schema import parse
 from cgfilter.experiments.settings import Settings
 from cgfilter.io.archive import write_text
 from cgfilter.io.results import read_metrics, write_metrics
+
+PAPER_STUDIES = (
+    "rmse_tables", "regimes", "trajectories", "rmse_series", "pv_snapshots", "posterior_pdfs",
+    "ensemble_size", "tracer_number", "free_forecasts", "spectra", "model_statistics",
+    "cost_radius", "cost_ensemble",
+)  # fmt: skip
 
 # Each module has run(settings, folder), which returns the metrics. It must be able to go on in a
 # folder where it was stopped.
@@ -20,7 +27,7 @@ _EXPERIMENTS = {
     "assimilate": "cgfilter.experiments.single_run",
     "export": "cgfilter.experiments.export",
     "gather": "cgfilter.experiments.gather",
-    "paper": "cgfilter.experiments.paper",
+    **dict.fromkeys(("paper", *PAPER_STUDIES), "cgfilter.experiments.paper"),
     "topography": "cgfilter.experiments.topography",
     "package_data": "cgfilter.experiments.package_data",
 }
@@ -42,17 +49,34 @@ def _module(settings: Settings) -> str:
     return "cgfilter.experiments.file_run" if on_file else _EXPERIMENTS[name]
 
 
+def finished(folder: Path) -> dict[str, Any] | None:
+    """The metrics of a complete run, or None."""
+    try:
+        return read_metrics(folder)
+    except ValueError:
+        raise InputError(
+            f"{folder / 'metrics.json'} is damaged. Delete it, and resume to make it again."
+        ) from None
+
+
 def run_experiment(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Start or continue the run in `folder`, and return its metrics."""
     settings = check(config)
-    if (metrics := read_metrics(folder)) is not None:
+    if (metrics := finished(folder)) is not None:
         say(f"The run in {folder} is already complete.")
+        _drop_checkpoints(folder)
         return metrics
     folder.mkdir(parents=True, exist_ok=True)
     with in_use(folder), torch.no_grad():
         write_text(folder / "config.yaml", config_text(config))
+        if _module(settings) == _EXPERIMENTS["assimilate"]:
+            require_output_disk(folder, settings.steps, len(settings.flow.depths or (1, 1)))
         metrics = import_module(_module(settings)).run(settings, folder)
         write_metrics(folder, metrics)
-        for checkpoint in folder.glob("checkpoint_*.npz"):
-            checkpoint.unlink()
+        _drop_checkpoints(folder)
     return metrics
+
+
+def _drop_checkpoints(folder: Path) -> None:
+    for checkpoint in folder.glob("checkpoint_*.npz"):
+        checkpoint.unlink(missing_ok=True)

@@ -4,6 +4,7 @@ The member `header` is JSON with `kind`, `format` and `tree`. In the tree, {"ten
 for the archive's member of that name.
 """
 
+import io
 import json
 import os
 import uuid
@@ -26,9 +27,13 @@ DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueEr
 
 
 @contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that becomes `path` only once it is completely on disk."""
-    temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+def whole_file(path: Path, *, locked: bool = False) -> Iterator[Path]:
+    """Yield a temporary path that becomes `path` only once it is completely on disk.
+
+    A caller that has `locked` others out reuses one name, and so replaces what a kill left there.
+    """
+    stem = path.stem if locked else uuid.uuid4().hex[:12]
+    temporary = path.with_name(f".{stem}.partial{path.suffix}")
     try:
         yield temporary
         with temporary.open("rb+") as file:
@@ -44,8 +49,8 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
-def write_archive(path: str | Path, kind: str, tree: Any) -> None:
-    """Store nested dicts and lists of tensors, numbers, text and None."""
+def write_archive(path: str | Path, kind: str, tree: Any, *, locked: bool = False) -> None:
+    """Store nested dicts and lists of tensors, numbers, text and None. See `whole_file`."""
     arrays: dict[str, Any] = {}
 
     def encode(node: Any) -> Any:
@@ -58,7 +63,8 @@ def write_archive(path: str | Path, kind: str, tree: Any) -> None:
         return [encode(item) for item in node] if isinstance(node, list | tuple) else node
 
     header = json.dumps({"kind": kind, "format": FORMAT, "tree": encode(tree)})
-    with whole_file(Path(path).expanduser()) as temporary, temporary.open("wb") as file:
+    target = Path(path).expanduser()
+    with whole_file(target, locked=locked) as temporary, temporary.open("wb") as file:
         np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 
 
@@ -68,16 +74,20 @@ def read_archive(path: str | Path, kind: str, device: torch.device | str = "cpu"
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
 
+    def member(name: str) -> Any:
+        """Read to its end first, for only then is its checksum compared."""
+        return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+
     def decode(node: Any) -> Any:
         if isinstance(node, dict):
             if set(node) == {"tensor"}:
-                return torch.from_numpy(archive[node["tensor"]]).to(device)
+                return torch.from_numpy(member(node["tensor"])).to(device)
             return {key: decode(value) for key, value in node.items()}
         return [decode(item) for item in node] if isinstance(node, list) else node
 
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            header = json.loads(archive["header"].tobytes())
+        with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as archive:
+            header = json.loads(member("header").tobytes())
             if header["kind"] != kind:
                 raise InputError(f"{path} holds a {header['kind']}, not a {kind}.")
             if header["format"] > FORMAT:

@@ -59,5 +59,5 @@ class Cache:
         with filelock.FileLock(self.folder / "locks" / path.stem):
             if (tree := self.find(kind, key)) is not None:
                 return tree
-            write_archive(path, kind, build())
+            write_archive(path, kind, build(), locked=True)
         return read_archive(path, kind)

@@ -1,0 +1,53 @@
+"""Each job's share of the machine, so that a sweep never has more threads than cores."""
+
+import os
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+_POLL_SECONDS = 0.1
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def share_of_cores(launcher: Mapping[str, Any], locks: Path) -> Iterator[None]:
+    """Wait until cores are free for a job of this launcher, and keep PyTorch to them.
+
+    Submitit's local mode starts every job at once, and joblib as many as it is told to, so the
+    jobs take turns through files in `locks`. Slurm does its own queueing.
+    """
+    target, cores = str(launcher["_target_"]), usable_cores()
+    if target.endswith("JoblibLauncher"):
+        jobs = launcher["n_jobs"]
+        threads = cores // max(jobs if jobs > 0 else cores + 1 + jobs, 1)
+    elif "submitit" in target:
+        threads = launcher["cpus_per_task"] or 1
+    else:
+        threads = cores
+    threads = min(max(threads, 1), cores)
+    with ExitStack() as stack:
+        if target.endswith(("JoblibLauncher", "LocalLauncher")):
+            stack.callback(_take_turn(locks, cores // threads).release)
+        import torch  # only now: a job that waits should not hold its memory
+
+        stack.callback(torch.set_num_threads, torch.get_num_threads())
+        torch.set_num_threads(min(threads, torch.get_num_threads()))
+        yield
+
+
+def _take_turn(folder: Path, places: int) -> filelock.BaseFileLock:
+    folder.mkdir(exist_ok=True)
+    locks = cycle([filelock.FileLock(folder / str(place)) for place in range(places)])
+    while True:
+        with suppress(filelock.Timeout):
+            return next(locks).acquire(timeout=0).lock
+        time.sleep(_POLL_SECONDS)
