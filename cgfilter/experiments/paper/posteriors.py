@@ -1,0 +1,123 @@
+"""A search of the multi-step posterior for nearly Gaussian, bimodal and skewed marginals."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.gaussian import Marginal
+from cgfilter.core.posterior import Estimate
+from cgfilter.core.tensors import derive_seed, like
+from cgfilter.evaluation import style
+from cgfilter.experiments.flow_problem import twin_problem
+from cgfilter.experiments.methods import build_filter, build_prior
+from cgfilter.experiments.paper.study import COMPARED, METHODS, Findings, Study
+from cgfilter.experiments.resources import Stopwatch
+from cgfilter.flows.modes import Modes
+
+_STEPS = 1000
+_TIMES = 20  # looked at, in the last three quarters of those steps
+_SIDE = 16  # points along each side of the domain
+_REACH, _SAMPLES = 4.0, 161  # standard deviations over which a density is sampled, and how often
+_BIMODAL = 0.01  # the shallowest dip that counts
+
+
+class Shape(NamedTuple):
+    """How each marginal departs from the Gaussian with its mean and variance, (point,)."""
+
+    distance: Tensor
+    """In total variation."""
+    dip: Tensor
+    """The depth of its deepest valley, over the height of its highest peak; 0 if unimodal."""
+    skewness: Tensor
+
+
+def shape(marginal: Marginal) -> Shape:
+    """The measures by which points are chosen."""
+    mean, deviation = marginal.mean, marginal.variance.sqrt()
+    z = like(torch.linspace(-_REACH, _REACH, _SAMPLES), mean)[:, None]
+    density = marginal.density(mean + deviation * z) * deviation
+    gaussian = torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi)
+    banks = torch.minimum(density.cummax(0).values, density.flip(0).cummax(0).values.flip(0))
+    offsets = marginal.means - mean
+    third = (offsets**3 + 3 * offsets * marginal.deviations.square()).mean(0)
+    return Shape(
+        torch.trapezoid((density - gaussian).abs(), z, dim=0) / 2,
+        (banks - density).amax(0) / density.amax(0),
+        third / deviation**3,
+    )
+
+
+def posterior_pdfs(study: Study) -> Findings:
+    """The most Gaussian, most bimodal and most skewed marginal of the lower layer."""
+    places, truth, marginals = _marginals(study)
+    shapes = shape(marginals["multi_step"])
+    bimodal = shapes.dip >= _BIMODAL
+    chosen = {"nearly Gaussian": int(shapes.distance.argmin())}
+    if bimodal.any():
+        chosen["bimodal"] = int(shapes.dip.argmax())
+    chosen["skewed"] = int((shapes.skewness.abs() * ~bimodal).argmax())
+    figure, (axes,) = style.panels(1, len(chosen), 3.5, 3.3, sharey=True)
+    cases = {}
+    for axis, (case, n) in zip(axes, chosen.items(), strict=True):
+        time, x, y = places[n].tolist()
+        own = {m: Marginal(law.means[:, n], law.deviations[:, n]) for m, law in marginals.items()}
+        _draw(axis, own, float(truth[n]))
+        axis.set_title(f"{case}\n(x, y) = ({x:.2f}, {y:.2f}), t = {time:g}", fontsize="medium")
+        measures = {name: float(values[n]) for name, values in shapes._asdict().items()}
+        cases[case] = {"time": time, "x": x, "y": y, **measures}
+    axes[0].set(ylabel="probability density", ylim=(0, None))
+    style.legend_above(figure, axes[0])
+    caption = (
+        f"Posterior densities of the lower layer: the extremes among {len(places):,} places and "
+        f"times, of which {int(bimodal.sum()):,} were bimodal."
+    )
+    return Findings(
+        {"searched": len(places), "bimodal": int(bimodal.sum()), "cases": cases},
+        {"posterior_pdfs": (figure, caption)},
+    )
+
+
+def _marginals(study: Study) -> tuple[Tensor, Tensor, dict[str, Marginal]]:
+    """Rows (t, x, y), the true value at each, and each method's marginals there."""
+    steps = min(_STEPS, study.settings.steps)
+    indices = list(range(steps, steps // 4, -math.ceil(0.75 * steps / _TIMES)))[::-1]
+    problem = twin_problem(study.variant(steps=steps), Stopwatch())
+    observations, states = problem.record.whole()
+    assert states is not None
+    axis = torch.linspace(-math.pi, math.pi, _SIDE + 1, dtype=torch.float64)[:-1]
+    x, y = torch.cartesian_prod(axis, axis).T
+    weights = like(Modes(study.settings.radius).point_weights(x, y, 1, 2), states)
+
+    def marginals(method: str) -> Marginal:
+        settings, found = study.variant(method, steps=steps), []
+
+        def look(estimate: Estimate) -> None:
+            if estimate.index in indices:
+                found.append(estimate.distribution.marginal(weights))
+
+        build_filter(settings, problem).run(
+            observations,
+            build_prior(settings, problem),
+            every=steps,
+            generator=torch.Generator().manual_seed(derive_seed("filter", settings.seed)),
+            callback=look,
+        )
+        means, deviations = [law.means for law in found], [law.deviations for law in found]
+        return Marginal(torch.cat(means, -1).cpu(), torch.cat(deviations, -1).cpu())
+
+    places = torch.cartesian_prod(observations.times[indices], axis, axis)
+    truth = (states[indices] @ weights.T).real.flatten()
+    return places, truth, {method: marginals(method) for method in COMPARED}
+
+
+def _draw(axis: Any, marginals: dict[str, Marginal], truth: float) -> None:
+    ends = [float(law.quantile(level)) for law in marginals.values() for level in (1e-3, 0.999)]
+    values = torch.linspace(min(*ends, truth), max(*ends, truth), 400)
+    for method, law in marginals.items():
+        title, colour, *_ = METHODS[method]
+        line = "--" if method == "one_step" else "-"
+        axis.plot(values, law.density(values), line, color=colour, label=title)
+    axis.axvline(truth, color=style.BLACK, lw=1, label="truth")
+    axis.set_xlabel(r"$\psi_2$")
