@@ -138,6 +138,7 @@ def test_shapes_of_known_mixtures():
     assert found.distance[0] < 1e-12 < found.distance[1:].min()
     dip = 1 - 2 * stats.norm.pdf(2) / (stats.norm.pdf(0) + stats.norm.pdf(4))
     assert found.dip.tolist() == pytest.approx([0, dip, 0], abs=1e-3)
+    assert found.peaks.tolist() == [1, 2, 1]
     x = np.linspace(-15, 15, 3001)
     weights = stats.norm.pdf(x, 0, 0.5) + stats.norm.pdf(x, 1, 1.5)
     variance, third = (np.average((x - 0.5) ** n, weights=weights) for n in (2, 3))

@@ -67,9 +67,17 @@ def test_a_stopped_sweep_is_resumed_from_anywhere(command, monkeypatch):
     assert "names code to run" in command("resume=../sweep", small=False)[1]
 
 
-def test_a_sweep_that_cannot_be_composed_leaves_nothing(command):
-    code, messages = command("-m", "filter=one_step,two_step", "out=sweep")
-    assert (code, "There is no filter=two_step" in messages) == (1, True)
+@pytest.mark.parametrize(
+    ("word", "expected"),
+    [
+        ("filter=one_step,two_step", "There is no filter=two_step"),
+        ("hydra/launcher=submitit_slurm", "sbatch is not on the PATH"),
+    ],
+)
+def test_a_sweep_that_cannot_start_leaves_nothing(command, monkeypatch, word, expected):
+    monkeypatch.setenv("PATH", "")
+    code, messages = command("-m", word, "out=sweep")
+    assert (code, expected in messages) == (1, True)
     assert not Path("sweep").exists()
 
 

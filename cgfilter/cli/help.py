@@ -13,9 +13,10 @@ Examples:
   cgfilter filter=one_step flow.beta=40         another method, another flow
   cgfilter observations.path=drifters.csv observations.holdout=8
   cgfilter -m filter.members=1,4,16 out=sweep   a sweep, in sweep/0, sweep/1, ...
-  cgfilter experiment=gather experiment.path=sweep    its table and plot
+  cgfilter experiment=gather experiment.path=sweep
+                                                that sweep as a table and a plot
   cgfilter resume=runs/2025-01-31_12-00-00      continue a stopped run or sweep
-  cgfilter experiment=paper experiment.quick=true     the paper's figures, small
+  cgfilter experiment=paper                     every table and figure of the paper
 
 Config groups:
 {groups}

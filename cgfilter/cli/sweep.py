@@ -3,6 +3,7 @@
 import contextlib
 import json
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -87,6 +88,10 @@ def _read_command(folder: Path) -> tuple[Arguments, Path]:
 
 
 def _launch(arguments: Arguments, folder: Path) -> None:
+    if arguments.value("hydra/launcher") == "submitit_slurm" and not shutil.which("sbatch"):
+        raise InputError(
+            "Slurm's sbatch is not on the PATH. Without a cluster, use hydra/launcher=joblib."
+        )
     try:
         with in_use(folder):
             call_hydra(arguments, _job, f"hydra.sweep.dir={quoted(str(folder.absolute()))}")

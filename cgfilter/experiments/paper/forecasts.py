@@ -63,7 +63,9 @@ def free_forecasts(study: Study) -> Findings:
             axis.plot(times, errors[name][:, layer], line, color=colour, label=title)
         axis.plot(times, climatology[:, layer], ":", color=style.GREY, label="climatology")
         axis.set(title=style.layer_name(layer, 2), xlabel="lead time", ylabel=r"RMSE of $\psi$")
-        axis.set(xmargin=0, ylim=(0, 2.2 * float(climatology[:, layer].mean())))
+        # The bare linear model may be unstable, and must not flatten the rest.
+        top = min(axis.get_ylim()[1], 3 * float(climatology[:, layer].mean()))
+        axis.set(xmargin=0, ylim=(0, top))
     style.legend_above(figure, axes[0], 3)
     kept = torch.linspace(0, lead, _REPORTED + 1)[1:].ceil().long().unique()
     shown = kept[[0, len(kept) // 2 - 1, -1]]

@@ -20,7 +20,6 @@ _STEPS = 1000
 _TIMES = 20  # looked at, in the last three quarters of those steps
 _SIDE = 16  # points along each side of the domain
 _REACH, _SAMPLES = 4.0, 161  # standard deviations over which a density is sampled, and how often
-_BIMODAL = 0.01  # the shallowest dip that counts
 
 
 class Shape(NamedTuple):
@@ -31,6 +30,7 @@ class Shape(NamedTuple):
     dip: Tensor
     """The depth of its deepest valley, over the height of its highest peak; 0 if unimodal."""
     skewness: Tensor
+    peaks: Tensor
 
 
 def shape(marginal: Marginal) -> Shape:
@@ -46,6 +46,7 @@ def shape(marginal: Marginal) -> Shape:
         torch.trapezoid((density - gaussian).abs(), z, dim=0) / 2,
         (banks - density).amax(0) / density.amax(0),
         third / deviation**3,
+        ((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:])).sum(0),
     )
 
 
@@ -53,11 +54,11 @@ def posterior_pdfs(study: Study) -> Findings:
     """The most Gaussian, most bimodal and most skewed marginal of the lower layer."""
     places, truth, marginals = _marginals(study)
     shapes = shape(marginals["multi_step"])
-    bimodal = shapes.dip >= _BIMODAL
+    bimodal, several = shapes.peaks == 2, int((shapes.peaks > 1).sum())
     chosen = {"nearly Gaussian": int(shapes.distance.argmin())}
     if bimodal.any():
-        chosen["bimodal"] = int(shapes.dip.argmax())
-    chosen["skewed"] = int((shapes.skewness.abs() * ~bimodal).argmax())
+        chosen["bimodal"] = int((shapes.dip * bimodal).argmax())
+    chosen["skewed"] = int((shapes.skewness.abs() * (shapes.peaks == 1)).argmax())
     figure, (axes,) = style.panels(1, len(chosen), 3.5, 3.3, sharey=True)
     cases = {}
     for axis, (case, n) in zip(axes, chosen.items(), strict=True):
@@ -71,10 +72,10 @@ def posterior_pdfs(study: Study) -> Findings:
     style.legend_above(figure, axes[0])
     caption = (
         f"Posterior densities of the lower layer: the extremes among {len(places):,} places and "
-        f"times, of which {int(bimodal.sum()):,} were bimodal."
+        f"times, of which {several:,} had more than one peak."
     )
     return Findings(
-        {"searched": len(places), "bimodal": int(bimodal.sum()), "cases": cases},
+        {"searched": len(places), "with_several_peaks": several, "cases": cases},
         {"posterior_pdfs": (figure, caption)},
     )
 
