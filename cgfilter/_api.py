@@ -16,8 +16,11 @@ from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Observations
 from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
+from cgfilter.filters.extended import ExtendedFilter
 from cgfilter.filters.multi_step import MultiStepCGDA
+from cgfilter.filters.nonlinear import NonlinearFilter
 from cgfilter.filters.one_step import OneStepCGDA
+from cgfilter.flows.gauges import Gauges
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.solver import QGSolver
@@ -28,6 +31,8 @@ from cgfilter.models.eigenmode import LinearEigenmodeLSM
 from cgfilter.models.qg_conditional import QGConditionalGaussian
 from cgfilter.models.textbook import Dyad, Lorenz63
 from cgfilter.models.upper_layer import UpperLayerLSM
+from cgfilter.tuning.search import tune
+from cgfilter.tuning.tuned import TunedFilter, Tuning
 
 __all__ = [
     "CGFilterError",
@@ -38,9 +43,11 @@ __all__ = [
     "DenseCovariance",
     "Dyad",
     "Estimate",
+    "ExtendedFilter",
     "Filter",
     "FilterState",
     "FullNoise",
+    "Gauges",
     "Gaussian",
     "GaussianMixture",
     "InputError",
@@ -49,6 +56,7 @@ __all__ = [
     "Marginal",
     "Modes",
     "MultiStepCGDA",
+    "NonlinearFilter",
     "NumericalError",
     "Observations",
     "OneStepCGDA",
@@ -59,8 +67,11 @@ __all__ = [
     "QGSolver",
     "SharedCovariance",
     "Tracers",
+    "TunedFilter",
+    "Tuning",
     "UpperLayerLSM",
     "load",
     "save",
+    "tune",
 ]
 __all__ += _api_data.__all__

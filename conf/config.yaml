@@ -32,6 +32,18 @@ filter:
   members: 16
   inflation: 1.0
   smooth: false
+  lag: null
+  first: one_step
+  tune: null # true for nonlinear and extended, false for the paper's methods
+  ensemble: 64
+  localisation: null
+
+gauges:
+  grid: 0
+  points: []
+  quantity: stream_function
+  noise: 0.1
+  missing: 0.0
 
 numerics:
   first: { covariance: auto, refresh: null }

@@ -92,7 +92,7 @@ class Gaussian(Distribution):
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         centre = to_real(self.mean)
         noise = normal((require_count("count", count), *centre.shape), centre, generator)
-        return from_real(centre + self._matrix.root().apply(noise), self.mean.is_complex())
+        return from_real(centre + self._matrix.colour(noise), self.mean.is_complex())
 
     @property
     def _members(self) -> "Gaussian":

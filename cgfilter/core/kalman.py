@@ -16,7 +16,7 @@ from cgfilter.core.observations import Step
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.riccati import Gain
 from cgfilter.core.storable import storable
-from cgfilter.core.tensors import from_real, to_real
+from cgfilter.core.tensors import from_real, normal, to_real
 from cgfilter.core.transition import Inflated, Transition
 
 _DENSE_BYTES = 2**29
@@ -57,7 +57,8 @@ class Update(NamedTuple):
     transition: Transition
     conditioned: Tensor
     """The real mean at the start of the step, given the step's increment."""
-    evidence: Tensor | None
+    evidence: Tensor | None = None
+    gain: Gain | None = None
 
 
 class KalmanFilter(Filter[KalmanState]):
@@ -88,21 +89,13 @@ class KalmanFilter(Filter[KalmanState]):
         self.inflation = require_positive("inflation", inflation)
 
     def _update(self, state: KalmanState, step: Step) -> Update:
-        mean, explicit = to_real(state._mean), state._form._scheme == "explicit"
         transition = self._transition(state, step, state._mean)
         held, gain = self._covariance(state, step, transition)
-        residual, evidence = transition.residual(mean), None
-        if gain is not None:
-            correction, evidence = gain(residual)
-        else:
-            pull = transition.adjoint(residual)
-            correction = held.conditioned.apply(pull)
-            if not explicit:
-                correction = _bounded(correction, pull, residual)
-        conditioned = mean + correction
-        mean = (
-            transition.advance(mean) + correction if explicit else transition.advance(conditioned)
+        mean = to_real(state._mean)
+        correction, evidence = _correct(
+            state._form, transition, held, gain, transition.residual(mean)
         )
+        conditioned, mean = mean + correction, _predict(state._form, transition, mean, correction)
         state = KalmanState(
             index=state.index + 1,
             time=step.end,
@@ -112,11 +105,27 @@ class KalmanFilter(Filter[KalmanState]):
             _held=held,
             _form=state._form,
         )
-        return Update(state, transition, conditioned, evidence)
+        return Update(state, transition, conditioned, evidence, gain)
+
+    def _follow(self, update: Update, paths: Tensor, generator: torch.Generator) -> Tensor:
+        """Move real `paths` over the step of `update`, so that their law remains the filter's.
+
+        Each is filtered with its own draw of both noises: forward sampling, which needs no future.
+        """
+        form, held, transition = update.state._form, update.state._held, update.transition
+        residual = transition.residual(paths)
+        residual = residual + normal(residual.shape, paths, generator)
+        paths = _predict(
+            form, transition, paths, _correct(form, transition, held, update.gain, residual)[0]
+        )
+        return paths + transition.noise().colour(normal(paths.shape, paths, generator))
 
     def _transition(self, state: KalmanState, step: Step, mean: Tensor) -> Transition:
-        transition = self.model._transition(step, mean, state._form._scheme)
+        transition = self._discretise(step, mean, state._form._scheme)
         return transition if self.inflation == 1 else Inflated(transition, step, self.inflation)
+
+    def _discretise(self, step: Step, mean: Tensor, scheme: str) -> Transition:
+        return self.model._transition(step, mean, scheme)
 
     def _covariance(
         self, state: KalmanState, step: Step, transition: Transition
@@ -184,6 +193,25 @@ class KalmanFilter(Filter[KalmanState]):
                 else "Check that the model is stable and its noise not vanishing, or use float64."
             )
             raise NumericalError(f"The filter diverged before t={state.time:g}. {fix}")
+
+
+def _correct(
+    form: CovarianceForm, transition: Transition, held: Held, gain: Gain | None, residual: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """K r, by the exact gain or else as R+ H^T r; and the residual's log-likelihood if known."""
+    if gain is not None:
+        return gain(residual)
+    pull = transition.adjoint(residual)
+    correction = held.conditioned.apply(pull)
+    return correction if form._scheme == "explicit" else _bounded(correction, pull, residual), None
+
+
+def _predict(
+    form: CovarianceForm, transition: Transition, mean: Tensor, correction: Tensor
+) -> Tensor:
+    if form._scheme == "explicit":
+        return transition.advance(mean) + correction
+    return transition.advance(mean + correction)
 
 
 def _bounded(correction: Tensor, pull: Tensor, residual: Tensor) -> Tensor:

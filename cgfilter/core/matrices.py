@@ -1,4 +1,4 @@
-"""Interchangeable representations of one real matrix: dense, per mode, or layer by layer.
+"""Interchangeable representations of one real matrix: dense, or mode by mode.
 
 Each acts on real vectors (see `to_real`), whatever it stores.
 """
@@ -39,8 +39,8 @@ class Matrix(ABC):
         """The diagonal, (..., size)."""
 
     @abstractmethod
-    def root(self) -> "Matrix":
-        """A factor L of this covariance, such that it equals L L^T."""
+    def colour(self, noise: Tensor) -> Tensor:
+        """Give standard normals (..., size) this covariance."""
 
     @abstractmethod
     def tensors(self) -> list[Tensor]:
@@ -76,7 +76,11 @@ class Packed(Matrix):
         return self.holding(like(self.data, other))
 
     def root(self) -> Self:
+        """A factor L of this covariance, such that it equals L L^T."""
         return self.holding(linalg.cholesky(self.data))
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return self.root().apply(noise)
 
     @abstractmethod
     def blocks(self, count: int, is_complex: bool) -> "Blocks":
@@ -188,52 +192,6 @@ class Blocks(Packed):
             if self.data.shape[-1] == 1:
                 return Blocks(self.data[..., 0, 0].unflatten(-1, (count, -1)).mT.diag_embed())
         return Dense(self.dense()).blocks(count, is_complex)
-
-
-@dataclass(frozen=True, eq=False)
-class Independent(Matrix):
-    """The covariance of consecutive parts of a state that are independent of one another."""
-
-    parts: tuple[Matrix, ...]
-
-    @property
-    def size(self) -> int:
-        return sum(part.size for part in self.parts)
-
-    def apply(self, vector: Tensor) -> Tensor:
-        pieces = vector.split([part.size for part in self.parts], -1)
-        return join([part.apply(x) for part, x in zip(self.parts, pieces, strict=True)])
-
-    def dense(self) -> Tensor:
-        columns, start = [], 0
-        for part in self.parts:
-            padding = (0, 0, start, self.size - start - part.size)
-            columns.append(torch.nn.functional.pad(part.dense(), padding))
-            start += part.size
-        return join(columns)
-
-    def diagonal(self) -> Tensor:
-        return join([part.diagonal() for part in self.parts])
-
-    def tensors(self) -> list[Tensor]:
-        return [tensor for part in self.parts for tensor in part.tensors()]
-
-    def select(self, start: int, stop: int) -> Packed:
-        offset = 0
-        for part in self.parts:
-            if offset <= start and stop <= offset + part.size:
-                return part.select(start - offset, stop - offset)
-            offset += part.size
-        return super().select(start, stop)
-
-    def root(self) -> "Independent":
-        return Independent(tuple(part.root() for part in self.parts))
-
-
-def join(pieces: list[Tensor]) -> Tensor:
-    """Concatenate along the last axis, broadcasting the others."""
-    leading = torch.broadcast_tensors(*(piece[..., :1] for piece in pieces))[0].shape[:-1]
-    return torch.cat([piece.expand(*leading, -1) for piece in pieces], -1)
 
 
 def real_blocks(factor: Tensor) -> Tensor:

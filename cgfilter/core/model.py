@@ -78,7 +78,7 @@ class ConditionalGaussianModel(Equations):
     def _fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
         """What `numerics=fast` means here. With `members`, the first axis holds sampled paths."""
         if members and to_real(hidden).shape[-1] > SMALL:
-            return SharedCovariance(refresh=1)
+            return SharedCovariance(refresh=5)
         return DenseCovariance()
 
 

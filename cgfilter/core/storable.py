@@ -33,9 +33,13 @@ def to_tree(value: Any) -> Any:
     if type(value) in _NAMES:
         names = [f.name for f in fields(value) if f.metadata.get("stored", True)]
         return {"type": _NAMES[type(value)], **{n: to_tree(getattr(value, n)) for n in names}}
-    if isinstance(value, tuple) and value and all(isinstance(item, Tensor) for item in value):
+    if isinstance(value, tuple) and value and all(_alike(item, value[0]) for item in value):
         return {"type": "rows", "rows": torch.stack(value)}
     return [to_tree(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+def _alike(item: object, first: Any) -> bool:
+    return isinstance(item, Tensor) and isinstance(first, Tensor) and item.shape == first.shape
 
 
 def from_tree(tree: Any) -> Any:

@@ -72,14 +72,19 @@ class Transition(ABC):
         columns = self.observation().mT
         return Dense(linalg.symmetric_product(columns, columns)).blocks(*self.layout)
 
+    def present(self, step: Step) -> Tensor:
+        """How many rows of y are not missing, (*batch)."""
+        return to_real(step.after - step.before).isfinite().sum(-1)
+
     def draw(self, state: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """A random increment and next state, from a transition built with a zero increment."""
         residual = self.residual(state)
         increment = normal(residual.shape, state, generator) - residual
-        shock = self._noise().root().apply(normal(state.shape, state, generator))
+        shock = self.noise().colour(normal(state.shape, state, generator))
         return self.colour(increment), self.advance(state) + self._carry(increment) + shock
 
-    def _noise(self) -> Packed:
+    def noise(self) -> Packed:
+        """Q of one step."""
         return self.dynamics(1)[1]
 
     def _carry(self, whitened: Tensor) -> Tensor | float:
@@ -99,9 +104,6 @@ class Inflated(Transition):
     def __init__(self, inner: Transition, step: Step, factor: float) -> None:
         self._inner, self._step, self._scale = inner, step, factor**-0.5
         self.layout = inner.layout
-
-    def _present(self) -> Tensor:
-        return to_real(self._step.after - self._step.before).isfinite().sum(-1)
 
     def residual(self, state: Tensor) -> Tensor:
         return self._inner.residual(state) * self._scale
@@ -123,10 +125,15 @@ class Inflated(Transition):
 
     def log_normaliser(self) -> Tensor:
         normaliser = self._inner.log_normaliser()
-        return normaliser - self._present().to(normaliser.dtype) * math.log(self._scale)
+        return normaliser - self._inner.present(self._step).to(normaliser.dtype) * math.log(
+            self._scale
+        )
 
     def block_dynamics(self) -> tuple[Blocks, Blocks]:
         return self._inner.block_dynamics()
 
     def block_information(self) -> Blocks:
         return Blocks(self._inner.block_information().data * self._scale**2)
+
+    def noise(self) -> Packed:
+        return self._inner.noise()

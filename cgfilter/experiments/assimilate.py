@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
+from cgfilter.core.composites import Independent
 from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Filter, FilterState
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.matrices import Independent
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.core.tensors import derive_seed

@@ -14,14 +14,23 @@ from cgfilter.core.covariance import (
 from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Filter
 from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.kalman import KalmanFilter
 from cgfilter.core.storable import from_tree, to_tree
-from cgfilter.experiments.console import say
+from cgfilter.experiments.console import progress_bar, say
 from cgfilter.experiments.problem import Problem
 from cgfilter.experiments.records import Record
 from cgfilter.experiments.settings import CovarianceSettings, Settings
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
+from cgfilter.filters.extended import ExtendedFilter
 from cgfilter.filters.multi_step import MultiStepCGDA
+from cgfilter.filters.nonlinear import NonlinearFilter
 from cgfilter.filters.one_step import OneStepCGDA
+from cgfilter.flows.qg import QGFlow
+from cgfilter.models.eigenmode import LinearEigenmodeLSM
+from cgfilter.tuning.search import tune
+from cgfilter.tuning.tuned import TunedFilter
+
+_USUAL_TRIALS = 10
 
 
 def build_form(settings: CovarianceSettings) -> CovarianceForm | None:
@@ -47,33 +56,81 @@ def build_prior(settings: Settings, problem: Problem) -> Gaussian:
 
 def build_filter(settings: Settings, problem: Problem) -> Filter[Any]:
     """The configured filter, with whatever it needs fitted on the training stretch."""
+    options = settings.filter
+    layered = options.name in ("multi_step", "constant_covariance")
+    if problem.known and (options.tune or options.name not in ("one_step", "multi_step")):
+        raise InputError(
+            "With observations.kind=upper_layer, use filter=one_step or multi_step, untuned. "
+            "For the others, observe the upper layer with gauges.grid."
+        )
+    method: Filter[Any]
+    if layered and not problem.known:
+        top = options.first
+        method = _layered(settings, problem, _causal(settings, problem, top, 1.0))
+    else:
+        top = "one_step" if layered else options.name
+        method = _causal(settings, problem, top, options.inflation)
+    if not (top != "one_step" if options.tune is None else options.tune):
+        return method
+    if options.inflation != 1:
+        raise InputError(
+            "Tuning fits the inflation. To set filter.inflation, add filter.tune=false."
+        )
+
+    def fit(record: Record) -> Any:
+        observations, truth = record.whole()
+        assert truth is not None
+        say("Tuning the filter by about ten runs over the training stretch. The result is cached.")
+        with progress_bar("Tune (runs)", _USUAL_TRIALS) as advance:
+            tuned = tune(
+                method, observations, truth, problem.climatology, progress=lambda: advance(1)
+            )
+        return to_tree(tuned.tuning)
+
+    key = {**asdict(options), "tune": True, "numerics": asdict(settings.numerics)}
+    if not layered:
+        key |= {"members": None, "lag": None, "first": None, "smooth": None}
+    return TunedFilter(method, from_tree(problem.training.fitted("tuning", key, fit)))
+
+
+def _causal(settings: Settings, problem: Problem, name: str, inflation: float) -> KalmanFilter:
+    numerics, model = settings.numerics, problem.model
+    if name == "one_step":
+        form = build_form(numerics.first)
+        return OneStepCGDA(model, numerics=numerics.name, covariance=form, inflation=inflation)
+    flow = getattr(next(iter(problem.lower), None), "flow", None)
+    if not isinstance(model, LinearEigenmodeLSM) or not isinstance(flow, QGFlow):
+        raise InputError(
+            f"The {name} filter forecasts with the QG flow; this model needs one_step."
+        )
+    if numerics.name != "fast" and name == settings.filter.name:
+        raise InputError(f"The {name} filter has no numerics={numerics.name}; use numerics=fast.")
+    own: dict[str, Any] = {} if inflation == 1 else {"inflation": inflation}
+    if name == "nonlinear":
+        return NonlinearFilter(model, flow, **own)
+    options = settings.filter
+    return ExtendedFilter(
+        model, flow, size=options.ensemble, localisation=options.localisation, **own
+    )
+
+
+def _layered(settings: Settings, problem: Problem, first: KalmanFilter) -> MultiStepCGDA:
     options, numerics = settings.filter, settings.numerics
-    alone = options.name == "one_step" or problem.known > 0
-    if options.name == "constant_covariance" and problem.known:
-        raise InputError("With observations.kind=upper_layer, use filter=one_step or multi_step.")
-    if not alone and not problem.lower:
+    if not problem.lower:
         raise InputError(
             f"filter={options.name} needs a model for each lower layer in model.lower. "
             "Add them, or use filter=one_step."
         )
-    first = OneStepCGDA(
-        problem.model,
-        numerics=numerics.name,
-        covariance=build_form(numerics.first),
-        inflation=options.inflation if alone else 1.0,
-    )
-    if alone:
-        return first
     shared: dict[str, Any] = {
         "members": options.members,
         "inflation": options.inflation,
-        "smooth": options.smooth,
         "layer_sizes": problem.layer_sizes,
     }
+    timing: dict[str, Any] = {"smooth": options.smooth, "lag": options.lag}
     if options.name == "multi_step":
         later = build_form(numerics.later)
         return MultiStepCGDA(
-            first, problem.lower, numerics=numerics.name, covariance=later, **shared
+            first, problem.lower, numerics=numerics.name, covariance=later, **shared, **timing
         )
 
     def fit(record: Record) -> Any:
@@ -82,6 +139,6 @@ def build_filter(settings: Settings, problem: Problem) -> Filter[Any]:
         generator = torch.Generator().manual_seed(0)
         return to_tree(unfitted.fit(record.whole()[0], problem.climatology, generator).covariances)
 
-    key = {**shared, "numerics": numerics.name, "first": asdict(numerics.first)}
+    key = {**shared, "numerics": numerics.name, "first": [options.first, asdict(numerics.first)]}
     covariances = from_tree(problem.training.fitted("constant_covariance", key, fit))
-    return ConstantCovarianceCGDA(first, problem.lower, covariance=covariances, **shared)
+    return ConstantCovarianceCGDA(first, problem.lower, covariance=covariances, **shared, **timing)

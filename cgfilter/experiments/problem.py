@@ -13,6 +13,14 @@ from cgfilter.experiments.records import Record
 from cgfilter.io.cache import Cache
 
 
+@dataclass(frozen=True)
+class CalibratedOptions:
+    """The keys under `model` that choose among the calibrated flow models."""
+
+    correlated_noise: bool = False
+    closure: bool = True
+
+
 @dataclass(frozen=True, eq=False)
 class Training:
     """A twin of the problem that shares no time with it, for what is fitted by running a filter."""

@@ -13,6 +13,7 @@ from cgfilter.core.observations import Observations
 from cgfilter.core.tensors import cast, like, seeded
 from cgfilter.evaluation.scores import Reference, velocity_sums
 from cgfilter.experiments.truth import CHUNK, Simulation
+from cgfilter.flows.gauges import Gauges
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.tracers import Tracers, Velocities, wrap
 
@@ -40,16 +41,20 @@ class Holdout:
         cls, tracers: Tracers, modes: Modes, count: int, total: int, seed: int
     ) -> "Holdout | None":
         """`count` of `total` tracers, or None for none."""
-        if count >= total:
+        if count and count >= total:
             raise InputError(
                 f"observations.holdout={count} leaves none of the {total} tracers. Lower it."
             )
         order = torch.randperm(total, generator=seeded(torch.empty(0), "holdout", seed))
         return cls(tracers, modes, (order < count).repeat_interleave(2)) if count else None
 
+    def columns(self, values: Tensor) -> Tensor:
+        """`hidden`, for observations that may have gauges after the tracers."""
+        return torch.nn.functional.pad(self.hidden, (0, values.shape[-1] - len(self.hidden)))
+
     def sums(self, times: Tensor, positions: Tensor, mean: Tensor) -> Tensor:
         """`velocity_sums` of the steps from the times of `mean`. The last time has no step."""
-        positions = like(positions[:, self.hidden], mean)
+        positions = like(positions[:, self.columns(positions)], mean)
         steps = len(positions) - 1
         dt = like(times.diff(), mean)
         at = Velocities(self.tracers, self.modes, mean).at(positions[:-1].nan_to_num())
@@ -74,7 +79,7 @@ class Record(ABC):
         """What the filter sees of a piece."""
         times, values, *_ = self.piece(first)
         return Observations(
-            times, values if self.holdout is None else values[:, ~self.holdout.hidden]
+            times, values if self.holdout is None else values[:, ~self.holdout.columns(values)]
         )
 
     def reference(self, first: int, count: int) -> Reference:
@@ -119,7 +124,10 @@ class MemoryRecord(Record):
 
 
 class SimulatedRecord(Record):
-    """A simulation's tracers, or without them its top layer, all moved east by `shift`."""
+    """A simulation's tracers, then its `gauges`; without either, its top layer.
+
+    A share `missing` of the gauges' values is lost. All is moved east by `shift`.
+    """
 
     def __init__(
         self,
@@ -128,9 +136,12 @@ class SimulatedRecord(Record):
         precision: torch.dtype,
         holdout: Holdout | None = None,
         shift: float = 0.0,
+        gauges: Gauges | None = None,
+        missing: float = 0.0,
     ) -> None:
         super().__init__(steps, holdout)
         self.simulation, self._precision, self._shift = simulation, precision, shift
+        self._gauges, self._missing = gauges, missing
 
     def _read(self, first: int) -> Piece:
         chunk, dt = self.simulation.chunk(first, self.steps), self.simulation.truth.dt
@@ -142,4 +153,12 @@ class SimulatedRecord(Record):
             )
         times = (first + torch.arange(len(psi), dtype=torch.float64)) * dt
         values = positions if self.simulation.count else psi[:, 0]
+        if self._gauges is not None:
+            source = self.simulation
+            generator = seeded(psi, "gauges", source.history, source.seed, first)
+            measured = self._gauges.measure(source.modes, psi[:, 0], generator)
+            lost = (
+                torch.rand(measured.shape, generator=generator, device=psi.device) < self._missing
+            )
+            values = torch.cat([positions, measured.masked_fill(lost, torch.nan)], -1)
         return Piece(times, values, psi.flatten(1), chunk.unresolved)

@@ -37,9 +37,32 @@ class TracerSettings:
     convention: str
 
     def __post_init__(self) -> None:
-        _require_at_most("tracers.count", require_count("tracers.count", self.count), _MOST_TRACERS)
+        _require_at_most(
+            "tracers.count", require_count("tracers.count", self.count, 0), _MOST_TRACERS
+        )
         require_positive("tracers.noise", self.noise)
         require_choice("tracers.convention", self.convention, "physical", "paper", "auto")
+
+
+@dataclass(frozen=True)
+class GaugeSettings:
+    grid: int
+    points: list[list[float]]
+    quantity: str
+    noise: float
+    missing: float
+
+    def __post_init__(self) -> None:
+        require_count("gauges.grid", self.grid, 0)
+        if any(len(point) != 2 for point in self.points) or (self.grid and self.points):
+            raise InputError("Give either gauges.grid, or gauges.points as [[x, y], ...].")
+        if not 0 <= self.missing < 1:
+            raise InputError(f"gauges.missing is a share, from 0 to below 1; not {self.missing}.")
+
+    @property
+    def any(self) -> bool:
+        """Whether there are gauges."""
+        return bool(self.grid or self.points)
 
 
 @dataclass(frozen=True)
@@ -48,9 +71,19 @@ class FilterSettings:
     members: int
     inflation: float
     smooth: bool
+    lag: float | None
+    first: str
+    tune: bool | None
+    ensemble: int
+    localisation: float | None
 
     def __post_init__(self) -> None:
-        require_choice("filter", self.name, "one_step", "multi_step", "constant_covariance")
+        causal = ("one_step", "nonlinear", "extended")
+        require_choice("filter", self.name, "multi_step", "constant_covariance", *causal)
+        require_choice("filter.first", self.first, *causal)
+        require_count("filter.ensemble", self.ensemble, 2)
+        if self.lag is not None:
+            require_positive("filter.lag", self.lag, or_zero=True)
         require_count("filter.members", self.members)
         require_positive("filter.inflation", self.inflation)
 
@@ -134,6 +167,7 @@ class Settings:
     checkpoint_seconds: float
     flow: FlowSettings
     tracers: TracerSettings
+    gauges: GaugeSettings
     observations: ObservationSettings
     ocean: OceanSettings
     filter: FilterSettings
@@ -151,6 +185,13 @@ class Settings:
         require_positive("checkpoint_seconds", self.checkpoint_seconds, or_zero=True)
         require_choice("dtype", self.dtype, "float32", "float64")
         require_choice("initial", self.initial, "climatology", "truth")
+        simulated = self.observations.path is None and self.observations.kind == "tracers"
+        if self.gauges.any and not simulated:
+            raise InputError("gauges are for twin experiments with observations.kind=tracers.")
+        if not (self.tracers.count or self.gauges.any):
+            raise InputError(
+                "Nothing is observed: tracers.count must be at least 1 without gauges."
+            )
         self.torch_device()
 
     @property

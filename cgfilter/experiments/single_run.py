@@ -1,5 +1,6 @@
 """The default experiment: one filter on one problem, with its baseline, output files and report."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,10 @@ from cgfilter.evaluation.report import Report, score_table
 from cgfilter.evaluation.style import save_figure
 from cgfilter.experiments.assimilate import Pass, assimilate
 from cgfilter.experiments.console import print_table, say
-from cgfilter.experiments.flow_problem import twin_problem
+from cgfilter.experiments.flow_problem import FLOW_MODELS, twin_problem
 from cgfilter.experiments.methods import build_filter
-from cgfilter.experiments.problem import Problem
+from cgfilter.experiments.model_problem import model_problem
+from cgfilter.experiments.problem import Problem, model_class
 from cgfilter.experiments.resources import Stopwatch, require_memory
 from cgfilter.experiments.settings import Settings
 from cgfilter.filters.one_step import OneStepCGDA
@@ -28,9 +30,15 @@ _CAPTIONS = {
 
 def run(settings: Settings, folder: Path) -> dict[str, Any]:
     """A twin experiment: fill `folder`, and return the metrics."""
-    require_memory(_memory(settings), "filter.members, radius or steps")
     watch = Stopwatch()
-    return solve(settings, twin_problem(settings, watch), folder, watch)
+    if issubclass(model_class(settings.model.get("_target_")), FLOW_MODELS):
+        require_memory(_memory(settings), "filter.members, radius or steps")
+        return solve(settings, twin_problem(settings, watch), folder, watch)
+    problem = model_problem(settings, watch)
+    if settings.filter.name == "multi_step" and not problem.lower:
+        problem.notes.append("With one hidden layer, multi_step is one_step.")
+        settings = replace(settings, filter=replace(settings.filter, name="one_step"))
+    return solve(settings, problem, folder, watch)
 
 
 def solve(settings: Settings, problem: Problem, folder: Path, watch: Stopwatch) -> dict[str, Any]:

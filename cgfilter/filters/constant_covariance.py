@@ -36,6 +36,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
         covariance: ConstantCovariance | Sequence[ConstantCovariance] | None = None,
         inflation: float = 1.0,
         smooth: bool = False,
+        lag: float | None = None,
         layer_sizes: Sequence[int] | None = None,
     ) -> None:
         super().__init__(
@@ -46,6 +47,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
             covariance=covariance,
             inflation=inflation,
             smooth=smooth,
+            lag=lag,
             layer_sizes=layer_sizes,
         )
 
@@ -85,6 +87,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
             covariance=[watcher.average() for watcher in watchers],
             inflation=self.inflation,
             smooth=self.smooth,
+            lag=self.lag,
             layer_sizes=self.layer_sizes,
         )
 

@@ -1,5 +1,6 @@
 """Multi-step conditional Gaussian data assimilation."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
@@ -8,17 +9,17 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.backward import Tape, walk_back
+from cgfilter.core.composites import Independent, join
 from cgfilter.core.covariance import CovarianceForm
-from cgfilter.core.errors import InputError, require_count
+from cgfilter.core.errors import InputError, require_count, require_positive
 from cgfilter.core.filter import Callback, Filter, FilterState, Prior
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
 from cgfilter.core.kalman import KalmanFilter, KalmanState
-from cgfilter.core.matrices import Independent, join
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Step, split_steps
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.storable import storable
-from cgfilter.core.tensors import derive_seed, draw_seed
+from cgfilter.core.tensors import derive_seed, draw_seed, from_real, seeded, to_real
 
 _WINDOW_BYTES = 2**26  # of sampled paths
 _SHORTEST_WINDOW = 250
@@ -43,6 +44,8 @@ class MultiStepState(FilterState):
     _window: int = field(repr=False)
     _times: tuple[float, ...] = field(default=(), repr=False)
     _values: tuple[Tensor, ...] = field(default=(), repr=False)
+    _paths: Sequence[Tensor] | None = field(default=None, repr=False)
+    """In forward sampling, where the real paths of each step but the last now stand."""
 
 
 class MultiStepCGDA(Filter[MultiStepState]):
@@ -61,6 +64,8 @@ class MultiStepCGDA(Filter[MultiStepState]):
     `OneStepCGDA`, for the later steps. `numerics` defaults to that of `first`.
 
     A long record is sampled in windows that overlap by a quarter, so memory does not grow with it.
+    With a `lag` the method is online: an estimate is settled within that time of its own, and has
+    seen at least half of it. With `lag=0` paths are sampled forward, and every layer is filtered.
     """
 
     def __init__(
@@ -73,6 +78,7 @@ class MultiStepCGDA(Filter[MultiStepState]):
         covariance: CovarianceForm | Sequence[CovarianceForm | None] | None = None,
         inflation: float = 1.0,
         smooth: bool = False,
+        lag: float | None = None,
         layer_sizes: Sequence[int] | None = None,
     ) -> None:
         if not isinstance(first, KalmanFilter):
@@ -84,6 +90,7 @@ class MultiStepCGDA(Filter[MultiStepState]):
         forms = covariance if isinstance(covariance, Sequence) else [covariance] * len(self.models)
         if not self.models or len(forms) != len(self.models):
             raise InputError("Give one model, and one covariance if several, for each lower layer.")
+        self.lag = None if lag is None else require_positive("lag", lag, or_zero=True)
         self.members = require_count("members", members)
         self.numerics = numerics or (first.numerics if covariance is None else "fast")
         self.inflation, self.smooth, self.layer_sizes = inflation, smooth, layer_sizes
@@ -109,7 +116,7 @@ class MultiStepCGDA(Filter[MultiStepState]):
             known = join([known, beliefs[-1]._mean[..., :size]])
             known = known.expand(self.members, *known.shape[1:])
             beliefs.append(step._start(time, known, own, None))
-        return MultiStepState(
+        state = MultiStepState(
             index=0,
             time=time,
             _dt=0.0,
@@ -119,6 +126,13 @@ class MultiStepCGDA(Filter[MultiStepState]):
             _seed=0 if generator is None else draw_seed(generator),
             _window=window,
         )
+        if self.lag != 0:
+            return state
+        draws, paths = seeded(known, state._seed), []
+        for n, belief in enumerate(beliefs[:-1]):
+            drawn = belief._belief.sample(1 if n else self.members, draws)
+            paths.append(to_real(drawn[0] if n else drawn))
+        return replace(state, _paths=paths, estimates=(_filtered_estimate(state),))
 
     def _split(self, prior: Prior) -> tuple[list[Gaussian], tuple[int, ...]]:
         """Each step's prior, and each layer's size."""
@@ -147,18 +161,59 @@ class MultiStepCGDA(Filter[MultiStepState]):
             time=step.end,
             _dt=step.dt,
             _observation=step.after,
-            _times=(*state._times, step.end),
-            _values=(*state._values, step.after),
         )
-        if len(state._times) < state._window + state._window // 4:
+        if self.lag == 0:
+            state = self._forward(state, step)
+            emit(_filtered_estimate(state))
             return state
-        return self._settle(state, state._window, emit)
+        if self.lag is not None:
+            limit = self.lag * (1 + 1e-9)
+            while state._times and step.end - self._oldest(state) > limit:
+                state = self._settle(state, self._due(state), emit)
+        times, values = (*state._times, step.end), (*state._values, step.after)
+        state = replace(state, _times=times, _values=values)
+        if len(times) >= state._window + state._window // 4:
+            return self._settle(state, state._window, emit)
+        if self.lag is not None and step.end + step.dt - self._oldest(state) > limit:
+            return self._settle(state, self._due(state), emit)
+        return state
+
+    @staticmethod
+    def _oldest(state: MultiStepState) -> float:
+        """The first time that has no estimate yet."""
+        base = state._beliefs[0]
+        return state._times[0] if base.index else base.time
+
+    def _due(self, state: MultiStepState) -> int:
+        """The pending steps within half a lag of the oldest, and at least one."""
+        return max(1, bisect_right(state._times, self._oldest(state) + (self.lag or 0) / 2))
+
+    def _forward(self, state: MultiStepState, step: Step) -> MultiStepState:
+        """One step of every filter, each given the paths sampled forward by those above."""
+        assert state._paths is not None
+        generator = seeded(step.after, state._seed, state.index)
+        beliefs, paths, ends = [], [], []
+        for n, stage in enumerate([self.first, *self._later]):
+            update = stage._update(state._beliefs[n], step)
+            beliefs.append(update.state)
+            if n < len(self._later):
+                paths.append(stage._follow(update, state._paths[n], generator))
+                both = from_real(
+                    torch.stack([state._paths[n], paths[n]]), update.state._mean.is_complex()
+                )
+                ends.append(both[..., : state._sizes[n]])
+                before, after = torch.cat(ends, -1)
+                step = step._replace(before=before, after=after, complete=True)
+        return replace(state, _beliefs=tuple(beliefs), _paths=paths)
 
     def _flush(self, state: MultiStepState, emit: Callback) -> MultiStepState:
+        if self.lag == 0 or (state.index and not state._times):
+            return state
         return self._settle(state, len(state._times), emit)
 
     def _verify(self, state: MultiStepState) -> None:
-        """Each step verifies itself as a window is settled."""
+        for stage, belief in zip([self.first, *self._later], state._beliefs, strict=True):
+            stage._verify(belief)
 
     def _settle(self, state: MultiStepState, count: int, emit: Callback) -> MultiStepState:
         """Sample over all pending steps, and give the estimates of the first `count`."""
@@ -182,9 +237,7 @@ class MultiStepCGDA(Filter[MultiStepState]):
                 steps = split_steps(times, paths, base._dt)
         for n, parts in enumerate(zip(*layers, strict=True)):
             if n or base.index == 0:
-                matrix = Independent(tuple(part._matrix for part in parts))
-                components = Gaussian(join([part.mean for part in parts]), matrix)
-                emit(Estimate(base.index + n, times[n], GaussianMixture(components)))
+                emit(Estimate(base.index + n, times[n], _mixture(parts)))
         pending = {"_times": state._times[count:], "_values": state._values[count:]}
         return replace(state, _beliefs=tuple(beliefs), **pending)  # type: ignore[arg-type]
 
@@ -195,6 +248,19 @@ class MultiStepCGDA(Filter[MultiStepState]):
             beliefs[-1] = self._later[-1]._update(beliefs[-1], step).state
             yield beliefs[-1]._belief
         self._later[-1]._verify(beliefs[-1])
+
+
+def _mixture(layers: Sequence[Gaussian]) -> GaussianMixture:
+    """The layers side by side. The top one is the same for every member."""
+    matrix = Independent(tuple(layer._matrix for layer in layers))
+    return GaussianMixture(Gaussian(join([layer.mean for layer in layers]), matrix))
+
+
+def _filtered_estimate(state: MultiStepState) -> Estimate:
+    layers = [
+        b._belief._part(0, size) for b, size in zip(state._beliefs, state._sizes, strict=True)
+    ]
+    return Estimate(state.index, state.time, _mixture(layers))
 
 
 def _draw(tape: Tape, size: int, count: int, seed: int) -> tuple[list[Gaussian], Tensor]:

@@ -93,7 +93,7 @@ class OneStepCGDA(KalmanFilter):
     def _evidence(self, state: KalmanState, steps: Sequence[Step]) -> tuple[KalmanState, Tensor]:
         terms = []
         for step in steps:
-            state, transition, _, evidence = self._update(state, step)
+            state, transition, _, evidence, _ = self._update(state, step)
             assert evidence is not None
             terms.append(evidence - transition.log_normaliser())
         return state, torch.stack(terms).sum(0)

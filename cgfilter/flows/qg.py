@@ -140,10 +140,11 @@ class QGFlow:
         gradient = _double(self.beta) - self.stretching() @ flows
         return -torch.linalg.solve(vorticity, flows[:, None] * vorticity + gradient.diag())
 
-    def _linear(self, modes: Modes) -> tuple[Tensor, Tensor, Tensor]:
+    def _linear(self, modes: Modes, closure: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """L, c and M^-1 in dpsi/dt = L psi + c - M^-1 J(psi, q).
 
-        Complex128: (mode, layer, layer), (layer, mode) and (mode, layer, layer).
+        Complex128: (mode, layer, layer), (layer, mode) and (mode, layer, layer). A `closure`,
+        (mode, layer, layer + 1), is added to L and, by its last column, to c.
         """
         inverse = torch.linalg.inv(self._vorticity(modes)).to(torch.complex128)
         ikx = 1j * modes.kx.double()
@@ -155,7 +156,11 @@ class QGFlow:
             - viscosity[:, None].expand(-1, self.layers).diag_embed()
         )
         source = -(ikx * self.mean_flows[-1] + viscosity) * self.topography.on(modes)
-        return operator, inverse[..., -1].T * source, inverse
+        forcing = inverse[..., -1].T * source
+        if closure is not None:
+            closure = closure.to("cpu", operator.dtype)
+            operator, forcing = operator + closure[..., :-1], forcing + closure[..., -1].T
+        return operator, forcing, inverse
 
 
 def _plain(value: object) -> object:

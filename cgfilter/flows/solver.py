@@ -44,8 +44,10 @@ class QGSolver:
 class QGTerms:
     """The right-hand side L psi + c - M^-1 J(psi, q), for tensors like `other`."""
 
-    def __init__(self, flow: QGFlow, modes: Modes, other: Tensor) -> None:
-        self.operator, forcing, inverse = flow._linear(modes)
+    def __init__(
+        self, flow: QGFlow, modes: Modes, other: Tensor, closure: Tensor | None = None
+    ) -> None:
+        self.operator, forcing, inverse = flow._linear(modes, closure)
         self.grid = product_grid(modes, other)
         self._forcing, self._bottom = like(forcing, other), like(flow._bottom(modes), other)
         self._vorticity = Blocks(flow._vorticity(modes).to(inverse.dtype)).like(other)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import require_choice, require_number, require_positive
-from cgfilter.core.tensors import like, normal, to_real
+from cgfilter.core.tensors import like, normal
 from cgfilter.flows.modes import Modes
-from cgfilter.flows.transforms import Separable
+from cgfilter.flows.transforms import Readings, Separable
 
 _PAPER_WAVENUMBER = 15  # the authors move their tracers with |kx|, |ky| up to this
 
@@ -43,40 +43,19 @@ class Velocities:
 
     def __init__(self, tracers: Tracers, modes: Modes, other: Tensor) -> None:
         physical = tracers.convention == "physical"
-        self.separable = Separable(modes, other)
+        self._separable = Separable(modes, other)
         constants = [[-1.0, 1.0], [tracers.mean_flow, 0.0]] if physical else [[1.0, -1.0], [0, 0]]
-        signs, self.uniform = like(modes.k_squared.new_tensor(constants), other)
-        self.signs = signs[:, None]
+        signs, self._uniform = like(modes.k_squared.new_tensor(constants), other)
+        self._signs = signs[:, None]
 
-    def at(self, positions: Tensor) -> "PointVelocities":
-        """The map at these positions, (*batch, 2 tracers)."""
-        along_x, along_y = self.separable.basis(positions.unflatten(-1, (-1, 2)).movedim(-1, 0))
+    def at(self, positions: Tensor) -> Readings:
+        """The velocities (u 0, v 0, u 1, ...) at these positions, (*batch, 2 tracers)."""
+        points = positions.unflatten(-1, (-1, 2))
         # u pairs the functions of x with the slopes in y, and v the other way round.
-        along_y = along_y.flip(-2) * self.signs
-        return PointVelocities(self, along_x.flatten(-3, -2), along_y.flatten(-3, -2))
-
-
-@dataclass(frozen=True, eq=False)
-class PointVelocities:
-    """Velocities (u 0, v 0, u 1, ...) at fixed points, as an affine function of psi."""
-
-    _field: Velocities
-    _along_x: Tensor
-    _along_y: Tensor
-
-    def __call__(self, psi: Tensor) -> Tensor:
-        """Complex (*batch, mode) to real (*batch, 2 tracers)."""
-        eddies = ((self._along_x @ self._field.separable.pack(psi)) * self._along_y).sum(-1)
-        return (eddies.unflatten(-1, (-1, 2)) + self._field.uniform).flatten(-2)
-
-    def adjoint(self, weights: Tensor) -> Tensor:
-        """The transpose of the linear part, real (*batch, 2 tracers) to complex (*batch, mode)."""
-        return self._field.separable.unpack(self._along_x.mT @ (self._along_y * weights[..., None]))
-
-    def matrix(self) -> Tensor:
-        """The linear part, real (*batch, 2 tracers, 2 mode)."""
-        cells = self._along_x[..., :, None] * self._along_y[..., None, :]
-        return to_real(self._field.separable.unpack(cells))
+        along_x, along_y = self._separable.basis(points.movedim(-1, 0))
+        along_y = along_y.flip(-2).mul_(self._signs)
+        offset = self._uniform.expand(points.shape[-2:]).flatten()
+        return Readings(self._separable, along_x.flatten(-3, -2), along_y.flatten(-3, -2), offset)
 
 
 class TracerSolver:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -58,6 +59,38 @@ class Separable:
         return angle.cos() * self._amplitude
 
 
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Numbers read off a field at points: row r is along_x[r] C along_y[r] + offset[r]."""
+
+    separable: Separable
+    along_x: Tensor
+    along_y: Tensor
+    offset: Tensor
+
+    def __call__(self, psi: Tensor) -> Tensor:
+        """Complex (*batch, mode) to real (*batch, row)."""
+        along = self.along_x @ self.separable.pack(psi)
+        return torch.linalg.vecdot(along, self.along_y) + self.offset
+
+    def adjoint(self, weights: Tensor) -> Tensor:
+        """The transpose of the linear part, real (*batch, row) to complex (*batch, mode)."""
+        return self.separable.unpack(self.along_x.mT @ (self.along_y * weights[..., None]))
+
+    def matrix(self) -> Tensor:
+        """The linear part, real (*batch, row, 2 mode)."""
+        cells = self.along_x[..., :, None] * self.along_y[..., None, :]
+        return to_real(self.separable.unpack(cells))
+
+    def then(self, fixed: "Readings") -> "Readings":
+        """These rows followed by those of `fixed`, which has no batch axes."""
+        along_x, along_y = (
+            torch.cat([ours, theirs.expand(*ours.shape[:-2], -1, -1)], -2)
+            for ours, theirs in ((self.along_x, fixed.along_x), (self.along_y, fixed.along_y))
+        )
+        return Readings(self.separable, along_x, along_y, torch.cat([self.offset, fixed.offset]))
+
+
 def _combine(values: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     """A sparse matrix with two entries in each row, applied along the last axis."""
     terms = values.reshape(-1, values.shape[-1]).index_select(1, index).unflatten(1, (2, -1))
@@ -98,14 +131,14 @@ def jacobian(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
 
 
 class MatrixGrid(Grid):
-    """Discrete Fourier transforms as two small real matrix products."""
+    """Discrete Fourier transforms as two small real matrix products. Values are on (x, y)."""
 
-    def __init__(self, modes: Modes, other: Tensor) -> None:
+    def __init__(self, modes: Modes, other: Tensor, points: int | None = None) -> None:
         super().__init__(modes, other)
-        points = 3 * modes.radius + 1
+        points = points or 3 * modes.radius + 1
         axis = torch.arange(points, dtype=torch.float64, device="cpu") * (2 * math.pi / points)
         waves, slopes = Separable(modes, axis).basis(axis).unbind(-2)
-        self._separable = Separable(modes, other)
+        self.axis, self._separable = like(axis, other), Separable(modes, other)
         self._waves, self._slopes = (like(t.contiguous(), other) for t in (waves, slopes))
         self._analysis = like(waves.T.contiguous() / (math.sqrt(2) * points), other)
 

@@ -13,11 +13,11 @@ _KIND = "saved object"
 
 
 def save(value: object, path: str | Path) -> None:
-    """Store a `Calibration`, a `FilterState` or a `ConstantCovariance` as a NumPy archive."""
+    """Store a `Calibration`, `FilterState`, `Tuning` or `ConstantCovariance` as a NumPy archive."""
     tree = to_tree(value)
     if not isinstance(tree, dict | list) or tree is value:
         raise InputError(
-            f"A {type(value).__name__} cannot be saved; a Calibration, a FilterState or a "
+            f"A {type(value).__name__} cannot be saved; a Calibration, FilterState, Tuning or "
             "ConstantCovariance can."
         )
     write_archive(path, _KIND, tree)

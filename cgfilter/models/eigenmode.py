@@ -14,13 +14,14 @@ from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.matrices import Blocks
 from cgfilter.core.model import SMALL, ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise
-from cgfilter.core.observations import Step
+from cgfilter.core.observations import Observations, Step
 from cgfilter.core.tensors import Tables, as_floating, cast, like, to_real, trainable
 from cgfilter.core.transition import Transition
+from cgfilter.flows.gauges import Gauges
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.tracers import Tracers, wrap
 from cgfilter.models.ou import OUProcess
-from cgfilter.models.tracer_observation import TracerSensor, TracerTransition
+from cgfilter.models.surface import Surface, SurfaceTransition
 
 DENSE_LIMIT = 2500
 """The real size beyond which `numerics=fast` never picks a dense covariance."""
@@ -33,6 +34,8 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
 
     The observed state is the tracers' positions (x 0, y 0, x 1, ...). The hidden state is psi, the
     layers' coefficients one after another, top first: complex (*batch, layer * mode).
+
+    With `gauges`, their values follow the positions in the observed state; there may be no tracers.
 
     `eigenvectors` is (mode, layer, eigenmode), and the four parameters are (mode, eigenmode).
     `correlation`, Hermitian (mode, eigenmode, eigenmode), correlates the noises (appendix B).
@@ -50,8 +53,9 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         *,
         correlation: Any = None,
         tracers: Tracers | None = None,
+        gauges: Gauges | None = None,
     ) -> None:
-        self.modes, self.tracers = modes, tracers or Tracers()
+        self.modes, self.tracers, self.gauges = modes, tracers or Tracers(), gauges
         self.eigenvectors = as_floating(eigenvectors)
         self.layers = self.eigenvectors.shape[-1]
         shape = (len(modes), self.layers)
@@ -70,10 +74,11 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
             raise InputError("Every gamma must be positive, and no sigma negative.")
         parameters = (self.eigenvectors, self.gamma, self.omega, self.forcing, self.sigma)
         self._tables = Tables(not trainable(*parameters, self.correlation))
-        self._sensor = TracerSensor(self.tracers, modes, self.layers)
+        self._surface = Surface(self.tracers, gauges, modes, self.layers)
 
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
-        return self._sensor.at(u1)(self._layers(u2)[..., 0, :])
+        self._require_tracers_only()
+        return self._surface.readings(u1)(self._layers(u2)[..., 0, :])
 
     def hidden_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
         drift, forcing, _ = self._continuous(u2)
@@ -89,10 +94,23 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         return wrap(after - before)
 
     def check(self, u1: Any, u2: Any, t: float = 0.0) -> None:
-        self._sensor.at(as_floating(u1))
+        self._surface.check(as_floating(u1))
         self._layers(as_floating(u2))
         if type(self)._transition is not LinearEigenmodeLSM._transition:
             super().check(u1, u2, t)
+
+    def simulate(
+        self, u1: Any, u2: Any, times: Any, generator: torch.Generator
+    ) -> tuple[Observations, Tensor]:
+        self._require_tracers_only()
+        return super().simulate(u1, u2, times, generator)
+
+    def _require_tracers_only(self) -> None:
+        if self.gauges is not None:
+            raise InputError(
+                "Gauges give values, not increments, so they have no drift. Use the model without "
+                "them here, and Gauges.measure for their values."
+            )
 
     def stationary(self) -> Gaussian:
         """The model's own climatology, a natural prior."""
@@ -157,13 +175,13 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
 
     def _transition(self, step: Step, hidden: Tensor, scheme: str) -> Transition:
         dynamics = _LinearDynamics(self, step.dt, scheme == "explicit", hidden)
-        return TracerTransition(self._sensor, step, dynamics)
+        return SurfaceTransition(self._surface, step, dynamics)
 
     def _fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
         size = 2 * hidden.shape[-1]
         if size <= SMALL:
             return DenseCovariance()
-        if size > DENSE_LIMIT or self._sensor.evenly_spread(u1):
+        if size > DENSE_LIMIT or self._surface.evenly_spread(u1):
             return PerModeCovariance(refresh=32)
         return DenseCovariance(refresh=1, sampler="per_mode")
 

@@ -199,7 +199,7 @@ class _QGTransition(Transition):
     def log_normaliser(self) -> Tensor:
         return diagonal_normaliser(self._scheme.whitening)
 
-    def _noise(self) -> Packed:
+    def noise(self) -> Packed:
         return self._scheme.noise
 
 

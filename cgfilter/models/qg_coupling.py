@@ -21,20 +21,14 @@ from cgfilter.flows.transforms import jacobian, product_grid
 
 
 class Coupling:
-    """The constants of the split, for tensors like `other`.
-
-    `closure`, (mode, layer, layer + 1), is added to the linear operator and the forcing.
-    """
+    """The constants of the split, for tensors like `other`."""
 
     def __init__(
         self, flow: QGFlow, modes: Modes, observed: int, closure: Tensor | None, other: Tensor
     ) -> None:
         self.modes, self.observed, self.hidden = modes, observed, flow.layers - observed
         self.grid = product_grid(modes, other)
-        operator, forcing, inverse = flow._linear(modes)
-        if closure is not None:
-            closure = like(closure, operator)
-            operator, forcing = operator + closure[..., :-1], forcing + closure[..., -1].T
+        operator, forcing, inverse = flow._linear(modes, closure)
         # The Jacobian across an interface enters the layers on its two sides with opposite signs.
         stretching = flow.stretching()
         across = (stretching.triu(1) - stretching.tril(-1)).to(inverse.dtype)

@@ -1,0 +1,207 @@
+"""The multi-step recursion, streams, and the covariance forms on the flow."""
+
+import pytest
+import torch
+from helpers import close, linear_twin, metrics, scatter
+
+import cgfilter as cg
+from cgfilter.filters import multi_step
+
+
+@pytest.fixture
+def twin(small_flow, generator):
+    flow, _, _, calibration = small_flow
+    calibration = calibration.to("cpu", torch.float64)
+    linear, prior, observations, _ = linear_twin(calibration, 40, 45, generator)
+    return linear, calibration.nonlinear_models(flow), observations, prior
+
+
+class Chain(cg.ConditionalGaussianModel):
+    """A linear chain, in which each variable is driven by the next. The first `seen` are u1.
+
+    Without its first variable it is again such a chain, so it serves the later steps too.
+    """
+
+    def __init__(self, seen):
+        self.seen = seen
+
+    def drift(self, u1, u2):
+        state = torch.cat([u1, u2], -1)
+        return 3 * torch.nn.functional.pad(state[..., 1:], (0, 1)) - state
+
+    def observed_drift(self, u1, u2, t):
+        return self.drift(u1, u2)[..., : self.seen]
+
+    def hidden_drift(self, u1, u2, t):
+        return self.drift(u1, u2)[..., self.seen :]
+
+    def observed_noise(self, u1, t):
+        return 0.5
+
+    def hidden_noise(self, u1, t):
+        return 0.5
+
+
+def test_in_a_linear_chain_the_smoothed_mixture_is_the_smoother(generator):
+    """Sampling layer by layer is then exact, up to Monte Carlo and time-step error."""
+    times, prior = torch.arange(60) / 100, cg.Gaussian.diagonal(torch.zeros(3).double(), 1.0)
+    observations = Chain(1).simulate([0.0], prior.sample(1, generator)[0], times, generator)[0]
+    first = cg.OneStepCGDA(Chain(1))
+    method = cg.MultiStepCGDA(first, [Chain(1), Chain(2)], members=1500, smooth=True)
+    ours, exact = (
+        method.run(observations, prior, generator=generator),
+        first.smooth(observations, prior),
+    )
+    close(ours.mean[:, 0], exact.mean[:, 0], 1e-12)
+    assert ((ours.mean - exact.mean) / exact.variance.sqrt()).abs().max() < 0.12
+    assert (ours.variance / exact.variance - 1).abs().max() < 0.12
+
+
+def test_each_member_is_the_second_step_on_its_sampled_path(twin):
+    linear, (model,), observations, prior = twin
+    first, size = cg.OneStepCGDA(linear, numerics="exact"), len(linear.modes)
+    seen = []
+
+    class Watched(cg.QGConditionalGaussian):
+        def _transition(self, step, hidden, scheme):
+            seen.append(step)
+            return super()._transition(step, hidden, scheme)
+
+    watched = Watched(model.flow, model.modes, model.sigma1, model.sigma2)
+    mixture = cg.MultiStepCGDA(first, watched, members=3).run(observations, prior).at(-1)
+    paths = torch.stack([seen[0].before, *(step.after for step in seen)])
+    lower = cg.Gaussian(prior.mean[size:], prior.covariance[2 * size :, 2 * size :])
+    alone = cg.OneStepCGDA(model, numerics="exact").run(
+        cg.Observations(observations.times, paths), lower
+    )
+    close(mixture.components.mean[:, size:], alone.mean[-1], 1e-10)
+    close(
+        mixture.variance[size:],
+        alone.variance[-1].mean(0) + alone.mean[-1].var(0, correction=0),
+        1e-10,
+    )
+
+
+@pytest.mark.parametrize("kind", ["exact", "held", "per mode", "multi", "constant"])
+def test_a_stream_saved_midway_gives_the_result_of_run(twin, kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(multi_step, "_LONGEST_WINDOW", 12)
+    linear, models, observations, prior = twin
+    forms = {"exact": cg.DenseCovariance(), "held": cg.DenseCovariance(5)}
+    method = cg.OneStepCGDA(linear, covariance=forms.get(kind, cg.PerModeCovariance(5)))
+    if kind == "multi":
+        method = cg.MultiStepCGDA(method, models, members=2)
+    if kind == "constant":
+        method = cg.ConstantCovarianceCGDA(method, models, members=2).fit(observations, prior)
+    whole = method.run(observations, prior, generator=torch.Generator().manual_seed(3))
+    state = method.start(0.0, observations.values[0], prior, torch.Generator().manual_seed(3))
+    estimates = list(state.estimates)
+    for n in range(1, len(observations)):
+        state = method.step(state, observations.times[n], observations.values[n])
+        estimates += state.estimates
+        if n % 11 == 0:
+            cg.save(state, tmp_path / "state.npz")
+            state = cg.load(tmp_path / "state.npz")
+    estimates += method.finish(state).estimates
+    assert [estimate.index for estimate in estimates] == list(range(len(observations)))
+    close(torch.stack([estimate.mean for estimate in estimates]), whole.mean, 1e-12)
+    close(torch.stack([estimate.variance for estimate in estimates]), whole.variance, 1e-12)
+
+
+def test_windows_agree_with_sampling_the_whole_record(generator, monkeypatch):
+    times, prior = torch.arange(500) / 8, cg.Gaussian.diagonal(torch.zeros(2).double(), 1.0)
+    observations = Chain(1).simulate([0.0], prior.mean, times, generator)[0]
+    method = cg.MultiStepCGDA(cg.OneStepCGDA(Chain(1)), Chain(1), members=2)
+    whole = method.run(observations, prior)
+    monkeypatch.setattr(multi_step, "_LONGEST_WINDOW", 160)
+    close(method.run(observations, prior).mean, whole.mean, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [cg.SharedCovariance(), cg.SharedCovariance(5), cg.DenseCovariance(5), cg.PerModeCovariance(5)],
+    ids=repr,
+)
+def test_every_form_is_close_to_the_exact_second_step(small_flow, form):
+    flow, _, psi, calibration = small_flow
+    (model,) = calibration.nonlinear_models(flow)
+    observations = cg.Observations(torch.arange(200, dtype=torch.float64) * 0.004, psi[:200, 0])
+    prior = cg.Gaussian.diagonal(calibration.mean[1], calibration.covariance[:, 1, 1].real)
+    exact = cg.OneStepCGDA(model, numerics="exact").run(observations, prior)
+    ours = cg.OneStepCGDA(model, covariance=form).run(observations, prior)
+    errors = [(posterior.mean - psi[:200, 1])[50:].norm() for posterior in (ours, exact)]
+    close(*errors, 0.1)
+    close(ours.variance[50:].sum().sqrt(), exact.variance[50:].sum().sqrt(), 0.2)
+
+
+def test_a_per_mode_span_is_its_steps_one_by_one(twin):
+    linear, _, observations, prior = twin
+    each, spans = (
+        cg.OneStepCGDA(linear, covariance=cg.PerModeCovariance(n)).run(observations, prior)
+        for n in (1, 7)
+    )
+    ends = [1, 2, 4, 8, 15, 22, 29]  # spans start short
+    close(spans.variance[ends], each.variance[ends], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("count", "width", "dense"), [(60, 1.0, False), (8, 1.0, True), (60, 0.4, True)]
+)
+def test_fast_is_dense_for_few_or_clustered_tracers(small_flow, generator, count, width, dense):
+    calibration, positions = small_flow[3], width * scatter(count, generator)
+    observations = cg.Observations(torch.arange(9) / 256, positions.expand(9, -1))
+    last = (
+        cg.OneStepCGDA(calibration.linear_model())
+        .run(observations, calibration.climatology())
+        .at(-1)
+    )
+    variance = last.marginal(small_flow[1].point_weights(torch.arange(9.0), 0.0, 0, 2)).variance
+    assert (variance.max() > 1.2 * variance.min()) == dense
+
+
+def test_with_three_layers_multi_step_is_best_in_both_hidden_ones(command):
+    words = ["flow=qg_three_layer", "steps=500", "filter.members=4", "scores.skip=0.4", "out=run"]
+    assert command(*words, small=False)[0] == 0
+    scores = metrics("run")
+    for layer in (1, 2):
+        rivals = scores["one_step"]["rmse"][layer], scores["climatology_rmse"][layer]
+        assert scores["rmse"][layer] < min(rivals)
+
+
+def test_the_upper_layer_observed_whole(command):
+    for name in ("one_step", "multi_step"):
+        words = ["observations.kind=upper_layer", f"filter={name}", "steps=200", f"out={name}"]
+        assert command(*words)[0] == 0
+    linear, nonlinear = metrics("one_step"), metrics("multi_step")
+    assert nonlinear["rmse"][0] == 0
+    assert nonlinear["rmse"][1] < min(linear["rmse"][1], linear["climatology_rmse"][1])
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["numerics=exact"],
+        ["numerics=euler", "initial=truth", "tracers.noise=0.5", "filter.inflation=20"],
+        [
+            "numerics.first.covariance=dense",
+            "numerics.later.covariance=shared",
+            "numerics.later.refresh=5",
+        ],
+        [
+            "filter.smooth=true",
+            "dtype=float64",
+            "model.correlated_noise=true",
+            "model.closure=false",
+        ],
+    ],
+    ids=" ".join,
+)
+def test_numerics_from_the_command(command, words):
+    assert command(*words, "filter.members=2", "out=run")[0] == 0
+    assert metrics("run")["rmse"][0] < metrics("run")["climatology_rmse"][0]
+
+
+def test_a_result_too_large_to_hold_is_refused():
+    observations = cg.Observations(torch.arange(10**6), torch.ones(10**6, 1))
+    prior = cg.Gaussian.diagonal(torch.zeros(1000, 1), 1.0)
+    with pytest.raises(cg.InputError, match="every=2"):
+        cg.OneStepCGDA(cg.Dyad()).run(observations, prior)
