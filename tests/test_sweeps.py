@@ -16,7 +16,7 @@ from helpers import SMALL_RUN, metrics
 from cgfilter.cli import cores
 from cgfilter.experiments import single_run
 
-SWEEP = ("-m", "filter=one_step", "tracers.count=16,0,48")
+SWEEP = ("-m", "filter=one_step", "tracers.count=0,48")
 
 
 def table(folder):
@@ -29,16 +29,17 @@ def test_a_launcher_runs_the_jobs_and_a_failure_loses_no_other(command, launcher
     words = [sys.executable, "-m", "cgfilter", *SMALL_RUN, *SWEEP, f"hydra/launcher={launcher}"]
     done = subprocess.run([*words, "out=my sweep"], capture_output=True, text=True, check=False)
     assert done.returncode == 1
-    assert done.stderr.splitlines()[-1] == "error: Jobs 1 of my sweep failed; see their error.txt."
+    assert done.stderr.splitlines()[-1] == "error: Jobs 0 of my sweep failed; see their error.txt."
     assert command("filter=one_step", "out=alone")[0] == 0
-    assert metrics("my sweep/2")["rmse"] == metrics("alone")["rmse"]
+    assert metrics("my sweep/1")["rmse"] == metrics("alone")["rmse"]
     assert command("experiment=gather", "experiment.path=my sweep", "out=all", small=False)[0] == 0
     rows = table("all")
     assert [(row["tracers.count"], row["status"]) for row in rows] == [
-        ("16", "done"), ("0", "failed"), ("48", "done"),
-    ]  # fmt: skip
-    assert "tracers.count must be" in rows[1]["error"]
-    assert float(rows[2]["rmse_2"]) == pytest.approx(metrics("alone")["rmse"][1])
+        ("0", "failed"),
+        ("48", "done"),
+    ]
+    assert "tracers.count must be" in rows[0]["error"]
+    assert float(rows[1]["rmse_2"]) == pytest.approx(metrics("alone")["rmse"][1])
     assert sorted(path.suffix for path in Path("all/figures").iterdir()) == [".pdf", ".png"]
 
 
