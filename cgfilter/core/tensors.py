@@ -27,6 +27,11 @@ def from_real(vector: Tensor, is_complex: bool) -> Tensor:
     return to_complex(vector) if is_complex else vector
 
 
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """values[..., index], by the call that is several times faster than indexing."""
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+
 def cast(tensor: Tensor, device: torch.device, precision: torch.dtype) -> Tensor:
     """`tensor` on `device` at the real `precision`. Complex stays complex; indices stay whole."""
     if tensor.is_complex():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import require_choice, require_number, require_positive
-from cgfilter.core.tensors import like, normal
+from cgfilter.core.tensors import like, normal, take
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.transforms import Readings, Separable
 
@@ -85,4 +85,4 @@ class TracerSolver:
         return wrap(shaken + self._dt * velocity)
 
     def _velocity(self, positions: Tensor, psi: Tensor) -> Tensor:
-        return self._velocities.at(positions)(psi[..., self._index] * self._present)
+        return self._velocities.at(positions)(take(psi, self._index) * self._present)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cgfilter.core.tensors import like, to_complex, to_real
+from cgfilter.core.tensors import like, take, to_complex, to_real
 from cgfilter.flows.modes import Modes
 
 _MATRIX_RADIUS = 26  # up to here two small matrix products beat an FFT
@@ -168,26 +168,34 @@ class FourierGrid(Grid):
         super().__init__(modes, other)
         self._points = _smooth_size(3 * modes.radius + 1)
         self._columns = modes.radius + 1
-        self._index = like(modes.kx * self._points + modes.ky % self._points, other)
-        # The column kx = 0 holds half of its conjugate pairs: double it and take the real part.
-        self._weight = like((1 + (modes.kx == 0)).to(torch.complex128), other)
+        cells = modes.kx * self._points + modes.ky % self._points
+        sources = cells.new_zeros(self._columns * self._points)
+        sources[cells] = torch.arange(len(modes), device="cpu")
+        weights = torch.zeros_like(sources, dtype=torch.complex128)
+        # The column kx = 0 holds half of its conjugate pairs: double it, and irfft takes the real
+        # part. Cells without a mode have no weight.
+        weights[cells] = (1 + (modes.kx == 0)).to(weights.dtype)
+        self._cells, self._sources, self._weights = (
+            like(table, other) for table in (cells, sources, weights)
+        )
+        self._slopes = [self._weights * ik[self._sources] for ik in (self.ikx, self.iky)]
 
     def values(self, coefficients: Tensor) -> Tensor:
-        n, flat = self._points, coefficients.reshape(-1, coefficients.shape[-1])
-        spectrum = flat.new_zeros((len(flat), self._columns * n))
-        spectrum.index_copy_(1, self._index, flat * self._weight)
-        columns = torch.fft.ifft(spectrum.view(-1, self._columns, n), norm="forward")
-        rows = flat.new_zeros((len(flat), n, n // 2 + 1))
-        rows[..., : self._columns] = columns.mT
-        rows[..., 0].imag.zero_()
-        values: Tensor = torch.fft.irfft(rows, n, norm="forward")
-        return values.view(*coefficients.shape[:-1], n, n)
+        return self._synthesise(take(coefficients, self._sources) * self._weights)
+
+    def gradient(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        spectrum = take(coefficients, self._sources)
+        along_x, along_y = (self._synthesise(spectrum * slope) for slope in self._slopes)
+        return along_x, along_y
+
+    def _synthesise(self, spectrum: Tensor) -> Tensor:
+        columns = torch.fft.ifft(spectrum.unflatten(-1, (-1, self._points)), norm="forward")
+        values: Tensor = torch.fft.irfft(columns.mT, self._points, norm="forward")
+        return values
 
     def coefficients(self, values: Tensor) -> Tensor:
-        n = self._points
-        columns = torch.fft.rfft(values.reshape(-1, n, n))[..., : self._columns].mT.contiguous()
-        spectrum: Tensor = torch.fft.fft(columns).flatten(1).index_select(1, self._index)
-        return spectrum.view(*values.shape[:-2], -1) * (1 / n**2)
+        spectrum = torch.fft.fft(torch.fft.rfft(values)[..., : self._columns].mT)
+        return take(spectrum.flatten(-2), self._cells) * (1 / self._points**2)
 
 
 def _smooth_size(least: int) -> int:

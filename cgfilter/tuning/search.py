@@ -124,7 +124,7 @@ def _descend(trial: Callable[[Knobs], _Trial], knobs: Knobs, factors: Knobs) -> 
 
 
 def _tune_forecast(method: NonlinearFilter, judge: _Judge) -> _Trial:
-    """The closure is the regression plus some eddy viscosity, and the gain is that of the errors."""
+    """The closure is the regression plus some eddy viscosity; the gain is that of the errors."""
     fitted = fit_closure(method, judge.observations, judge.truth)
     viscosity = first_guess(method.model).closure
     ensemble = isinstance(method, ExtendedFilter)
