@@ -1,6 +1,8 @@
 """The flow of a configuration, and its calibration from the training history."""
 
+import math
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from cgfilter.core.errors import InputError
@@ -12,8 +14,11 @@ from cgfilter.experiments.truth import Simulation, Truth
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.io.cache import Cache
+from cgfilter.io.datasets import is_saved
+from cgfilter.io.gridded import read_flow, read_topography
 from cgfilter.io.stored import load
 from cgfilter.models.calibration import Calibration
+from cgfilter.models.gridded_calibration import fit_gridded
 
 _STRIDE = 4  # steps between the samples of the training record
 _LAG = 2  # samples across which residuals are taken: the authors' 8 steps
@@ -23,10 +28,11 @@ _QUICK = 5.0  # seconds, not worth a warning
 
 def build_truth(settings: Settings, cache: Cache | None = None) -> Truth:
     """The configured flow at full resolution. Nothing is simulated yet."""
-    flow = QGFlow(
-        **{key: value for key, value in asdict(settings.flow).items() if value is not None}
-    )
     grid, cache = settings.simulation, cache or Cache(settings.cache)
+    arguments = {key: value for key, value in asdict(settings.flow).items() if value is not None}
+    if (path := arguments.pop("topography_path", None)) is not None:
+        arguments["topography"] = read_topography(Path(path).expanduser(), grid.resolution // 2 - 1)
+    flow = QGFlow(**arguments)
     return Truth(flow, grid.resolution, settings.dt, grid.spin_up, cache, settings.torch_device())
 
 
@@ -76,9 +82,10 @@ def calibrate(settings: Settings, truth: Truth) -> Calibration:
     """From calibration.path, the package or the cache; fitted first if it is in none."""
     radius = settings.radius
     if settings.calibration.path is not None:
-        calibration = load(settings.calibration.path)
+        path = Path(settings.calibration.path).expanduser()
+        calibration = load(path) if is_saved(path) else _from_gridded(settings, truth.flow, path)
         if not isinstance(calibration, Calibration):
-            raise InputError(f"{settings.calibration.path} is not a calibration.")
+            raise InputError(f"{path} is not a calibration in the model's units.")
         if (calibration.radius, len(calibration.mean)) != (radius, truth.flow.layers):
             raise InputError(
                 f"{settings.calibration.path} is for radius={calibration.radius} and "
@@ -92,3 +99,17 @@ def calibrate(settings: Settings, truth: Truth) -> Calibration:
         tree = truth.cache.get("calibration", key, lambda: to_tree(fit(settings, *record, radius)))
         calibration = from_tree(tree)
     return calibration.to(truth.device, settings.precision)
+
+
+def _from_gridded(settings: Settings, flow: QGFlow, path: Path) -> Calibration:
+    """Output in metres and seconds is first brought to the units of the configured flow."""
+    modes = Modes(settings.radius)
+    gridded, unit = read_flow(path, modes), 1.0
+    length = gridded.side / (2 * math.pi)
+    if not gridded.in_model_units:
+        unit = settings.ocean.seconds_per_unit(float(flow.beta), length, gridded.parameter("beta"))
+        say(f"For {path}, the model's units are {length:.6g} m and {unit:.6g} s.")
+    radius = gridded.parameter("rd")
+    if radius and not math.isclose(length / radius, float(flow.kd), rel_tol=0.01):
+        say(f"Warning: {path} has flow.kd={length / radius:.4g}, not {float(flow.kd):g}.")
+    return fit_gridded(gridded, flow, modes, unit, settings.calibration.method)

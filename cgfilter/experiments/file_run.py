@@ -10,6 +10,7 @@ import torch
 from cgfilter.core.errors import InputError, require_number
 from cgfilter.core.observations import Observations
 from cgfilter.core.tensors import cast
+from cgfilter.experiments import ocean_run
 from cgfilter.experiments.calibrate import build_truth, calibrate
 from cgfilter.experiments.flow_problem import build_tracers, flow_problem
 from cgfilter.experiments.problem import Problem
@@ -19,7 +20,8 @@ from cgfilter.experiments.settings import Settings
 from cgfilter.experiments.single_run import solve
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.tracers import wrap
-from cgfilter.io.tracks import TrackFile, read_track_file
+from cgfilter.io.model_tracks import TrackFile, on_one_clock, read_authors_file
+from cgfilter.io.tracks import read_tracks
 
 _PAPER_BOTTOM = [[0, 2, 40.0, 0.0], [1, 0, 20.0, 0.0]]
 
@@ -28,14 +30,28 @@ def run(settings: Settings, folder: Path) -> dict[str, Any]:
     """Assimilate the tracers in observations.path."""
     options, watch = settings.observations, Stopwatch()
     assert options.path is not None
-    file = read_track_file(Path(options.path).expanduser(), options.dt or settings.dt)
+    if settings.initial == "truth":
+        raise InputError("initial=truth needs a simulated flow; a file has no truth to start from.")
+    path = Path(options.path).expanduser()
+    if path.suffix.lower() == ".npz":
+        file = read_authors_file(path, options.dt or settings.dt)
+    else:
+        tracks = read_tracks(
+            path,
+            columns=vars(options.columns),
+            units=options.units,
+            time_units=options.time_units,
+            date_order=options.date_order,
+            decimal=options.decimal,
+        )._within(options.window)
+        if tracks.units != "model":
+            return ocean_run.run(settings, tracks, folder)
+        file = on_one_clock(tracks)
     return solve(settings, track_problem(settings, file, watch), folder, watch)
 
 
 def track_problem(settings: Settings, file: TrackFile, watch: Stopwatch) -> Problem:
     """Tracks in the model's units, assimilated with the configured flow's calibration."""
-    if settings.initial == "truth":
-        raise InputError("initial=truth needs a simulated flow; a file has no truth to start from.")
     truth, modes = build_truth(settings), Modes(settings.radius)
     tracers = build_tracers(settings, truth.flow, "paper" if file.authors_layout else "physical")
     tracers = tracers if file.noise is None else replace(tracers, noise=file.noise)
@@ -48,7 +64,8 @@ def track_problem(settings: Settings, file: TrackFile, watch: Stopwatch) -> Prob
     calibration, shift = calibrate(settings, truth), 0.0
     notes = [
         f"{count} tracers from {settings.observations.path}, {held} of them held out, taken to "
-        f"follow the {tracers.convention} convention with noise {float(tracers.noise):g}."
+        f"follow the {tracers.convention} convention with noise {float(tracers.noise):g}.",
+        *file.notes,
     ]
     if file.authors_layout and truth.flow._describe()["topography"] == _PAPER_BOTTOM:
         shift = math.pi

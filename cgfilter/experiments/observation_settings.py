@@ -1,9 +1,10 @@
 """The settings under `observations`, which conf/observations/default.yaml fills in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from cgfilter.core.errors import InputError, require_choice, require_count, require_positive
+from cgfilter.io.columns import Columns
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,11 @@ class ObservationSettings:
     dt: float | None
     window: list[Any] | None
     holdout: int
+    columns: Columns = field(default_factory=Columns)
+    units: str | None = None
+    time_units: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
 
     def __post_init__(self) -> None:
         require_choice("observations.kind", self.kind, "tracers", "upper_layer")

@@ -1,0 +1,192 @@
+"""Numbers and dates from the cells of a table. What is ambiguous is refused, never guessed."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from cgfilter.core.errors import InputError
+
+EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
+
+_MISSING = ["", "nan", "nat", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "<na>"]
+_UNREADABLE_SHARE = 0.01  # beyond this it is the column that is misunderstood, not a few rows
+_SECONDS = {
+    **dict.fromkeys(("ns", "nanosecond"), 1e-9),
+    **dict.fromkeys(("us", "microsecond"), 1e-6),
+    **dict.fromkeys(("ms", "millisecond"), 1e-3),
+    **dict.fromkeys(("s", "sec", "second"), 1.0),
+    **dict.fromkeys(("min", "minute"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour"), 3600.0),
+    **dict.fromkeys(("d", "day"), 86400.0),
+}
+_THREE_NUMBERS = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d\d)\b,?"
+_MOST_SPELLINGS = 12
+
+
+def is_missing(column: pd.Series) -> pd.Series:
+    """Where a column is empty, or says that it is."""
+    return column.isna() | column.astype(str).str.strip().str.lower().isin(_MISSING)
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether most of a column is plain numbers. 20230424120000 is a date."""
+    if column.dtype.kind in "mM":
+        return False
+    sample = column.iloc[:: max(1, len(column) // 1000)]
+    sample = sample[~is_missing(sample)].astype(str)
+    compact = sample.str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})")
+    plain = sample.str.fullmatch(r"[-+]?\d*([.,]\d*|([.,]\d{3})+[.,]?\d*)([eE][-+]?\d+)?|[-+]?\d+")
+    return bool(2 * (plain & ~compact).sum() >= len(sample))
+
+
+def decimal_mark(columns: list[pd.Series]) -> str:
+    """The point or the comma, from all the numeric columns of one table."""
+    texts = [column.astype(str) for column in columns if column.dtype.kind not in "fiu"]
+    commas = [text[text.str.contains(",", regex=False)] for text in texts]
+    if not any(len(text) for text in commas):
+        return "."
+    with_comma = pd.concat(commas)
+    if not with_comma.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?").all():
+        return ","
+    if any(text.str.contains(".", regex=False).any() for text in texts):
+        return "."
+    raise InputError(
+        f"The comma in {with_comma.iloc[0]!r} may mark decimals or thousands. Say which marks "
+        "decimals with observations.decimal=comma or point."
+    )
+
+
+def numbers(column: pd.Series, name: str, decimal: str) -> np.ndarray:
+    """Float64, with NaN for what is missing. 54.3°S is -54.3."""
+    if column.dtype.kind in "fiu":
+        return column.to_numpy(float, na_value=np.nan)
+    text = column.astype(str).str.replace("\N{MINUS SIGN}", "-")
+    grouping = "." if decimal == "," else ","
+    if text.str.contains(grouping, regex=False).any():
+        grouped = text.str.fullmatch(rf"[-+]?\d{{1,3}}([{grouping}]\d{{3}})+([{decimal}]\d*)?")
+        text = text.mask(grouped, text.str.replace(grouping, "", regex=False))
+    text = text.str.replace(",", ".") if decimal == "," else text
+    values = pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+    left = np.isnan(values)
+    parts = text[left].str.upper().str.extract(r"^([NSEW]?)\s*(-?[\d.]+)\s*°?\s*([NSEW]?)$")
+    sign = np.where((parts[0] + parts[2]).isin(["S", "W"]), -1, 1)
+    values[left] = sign * pd.to_numeric(parts[1], errors="coerce").to_numpy(float, na_value=np.nan)
+    _require_readable(column, values, name, "a number. Write decimal numbers")
+    return values
+
+
+def time_scale(units: str) -> tuple[float, float | None] | None:
+    """The seconds in one of CF's `units`, and their origin since 1970 if they name one."""
+    unit, _, origin = (part.strip() for part in re.sub("(?i)since", "|", units).partition("|"))
+    unit = unit.casefold()
+    seconds = _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
+    if seconds is None or not origin:
+        return None if seconds is None else (seconds, None)
+    if not re.match(r"\d{4}", origin):
+        raise InputError(
+            f"Cannot read the date in the time units {units!r}. Give observations.time_units, "
+            "such as 'hours since 2020-01-31'."
+        )
+    return seconds, instant(origin, "The origin of the time units")
+
+
+def instant(value: object, name: str) -> float:
+    """One date, year first, in seconds since 1970. It is in UTC unless it says otherwise."""
+    try:
+        if re.match(r"\d{4}-\d", str(value)):
+            return float(pd.Timestamp(str(value)).timestamp())
+    except ValueError:
+        pass
+    raise InputError(f"{name} must be a date such as 2023-04-24T12:00, not {value!r}.")
+
+
+def as_dates(seconds: np.ndarray) -> np.ndarray:
+    """Seconds since 1970 as datetime64, to the millisecond."""
+    return np.round(seconds * 1e3).astype("int64").astype("datetime64[ms]")
+
+
+def dates(column: pd.Series, name: str, order: str | None) -> np.ndarray:
+    """Seconds since 1970, with NaN for what is missing. `order` settles 03/04/2023."""
+    if column.dtype.kind == "M":
+        return _since_epoch(pd.to_datetime(column, utc=True))
+    codes, spellings = pd.factorize(column.astype(str), use_na_sentinel=False)
+    text = pd.Series(spellings, dtype=str).fillna("").str.strip()
+    text = text.str.replace(r"(?i)\s*(UTC|GMT)$", "", regex=True)
+    text = _year_first(text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True), order)
+    text = text.str.replace(r"^(\d{8})(\d{4}|\d{6})$", r"\1T\2", regex=True)
+    values = np.full(len(text), np.nan)
+    iso = text.str.match(r"\d{4}([-/.]\d{1,2}[-/.]\d|\d{4})").to_numpy(bool)
+    values[iso] = _parse(text[iso], "ISO8601")
+    untried = np.isnan(values) & ~is_missing(text).to_numpy(bool)
+    for _ in range(_MOST_SPELLINGS):
+        if not untried.any():
+            break
+        first = int(untried.argmax())
+        if pattern := _pattern(text.iloc[first]):
+            values[untried] = _parse(text[untried], pattern)
+        untried &= np.isnan(values)
+        untried[first] = False
+    _require_readable(column, values[codes], name, "a date. Write dates as 2023-04-24 12:00")
+    return values[codes]
+
+
+def _year_first(text: pd.Series, order: str | None) -> pd.Series:
+    """Rewrite dates such as 24/04/2023, all in one order of day and month."""
+    numeric = text.str.match(_THREE_NUMBERS)
+    if not numeric.any():
+        return text
+    days = pd.Series(text[numeric].str.replace(r"[ T,]+\d+:.*", "", regex=True).unique())
+    parts = days.str.extract(_THREE_NUMBERS)
+    short = bool((parts[2].str.len() == 2).any())
+    if order is None:
+        first, second = parts[0].astype(int), parts[1].astype(int)
+        day_first, month_first = bool((first > 12).any()), bool((second > 12).any())
+        if short or (day_first == month_first and (first != second).any()):
+            raise InputError(
+                f"Nothing settles the order of day, month and year in {days.iloc[0]!r}. Say which "
+                f"with observations.date_order=dmy{', ymd' * short} or mdy."
+            )
+        order = "mdy" if month_first else "dmy"
+    layout = {"dmy": r"\3-\2-\1", "mdy": r"\3-\1-\2", "ymd": r"\1-\2-\3"}[order]
+    text = text.str.replace(_THREE_NUMBERS, layout, regex=True)
+    if short:  # POSIX's rule for the century
+        text = text.str.replace(r"^([0-5]\d|6[0-8])-(\d)", r"20\1-\2", regex=True)
+        text = text.str.replace(r"^(\d\d)-(\d)", r"19\1-\2", regex=True)
+    return text
+
+
+def _pattern(example: str) -> str | None:
+    """The format of one date, if it has a year, a month and a day."""
+    example = re.sub(
+        r"(?i)\b[ap]m\b",
+        "AM",
+        re.sub(r"\b\d{1,2}(?=:\d\d(:\d\d)? ?[AaPp][Mm])", "10", example, count=1),
+    )
+    padded = re.sub(r"^(\d{1,2}[- ][A-Za-z]{3}[- ])(\d\d)\b", r"\g<1>20\2", example)
+    with warnings.catch_warnings(action="ignore"):
+        pattern = guess_datetime_format(padded.title() if "AM" not in padded else padded) or ""
+    if not ("%Y" in pattern and "%d" in pattern) or re.search("%d.%m|%m.%d.%Y", pattern):
+        return None
+    return pattern if padded == example else pattern.replace("%Y", "%y")
+
+
+def _parse(text: pd.Series, pattern: str) -> np.ndarray:
+    return _since_epoch(pd.to_datetime(text, format=pattern, utc=True, errors="coerce"))
+
+
+def _since_epoch(times: pd.Series) -> np.ndarray:
+    return (times - EPOCH).dt.total_seconds().to_numpy(float, na_value=np.nan)
+
+
+def _require_readable(column: pd.Series, values: np.ndarray, name: str, wanted: str) -> None:
+    failed = column[np.isnan(values)]
+    failed = failed[~is_missing(failed)]
+    if len(failed) > max(_UNREADABLE_SHARE * len(column), min(2, len(column) // 4)):
+        raise InputError(
+            f"{len(failed):,} cells of the column {name!r} cannot be read: "
+            f"{str(failed.iloc[0])[:40]!r} is not {wanted}, or name another column with "
+            "observations.columns."
+        )

@@ -1,0 +1,160 @@
+"""Gridded fields on a doubly periodic square: a model's stream function, or its bottom."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from cgfilter.core.errors import InputError
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.topography import Topography
+from cgfilter.io.cells import time_scale
+from cgfilter.io.datasets import opened, reading
+
+_STREAM_FUNCTIONS = ("psi", "p", "streamfunction", "stream_function", "psi_truth")
+_BOTTOMS = ("h", "topography", "htop")
+_LAYERS = ("layer", "lev", "level", "z", "depth")
+_MOST_POINTS = 4096  # a side
+_MOST_COEFFICIENTS = 5 * 10**7
+_VALUES_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class GriddedFlow:
+    """A record of the stream function, in the file's units: the model's, or metres and seconds."""
+
+    psi: Tensor
+    """(time, layer, mode), with phases that count from the file's own x = y = 0."""
+    dt: float
+    side: float
+    middle: tuple[float, float]
+    attributes: Mapping[str, Any]
+
+    @property
+    def in_model_units(self) -> bool:
+        """Whether the square is the model's own."""
+        return math.isclose(self.side, 2 * math.pi, rel_tol=1e-3)
+
+    def parameter(self, name: str) -> float | None:
+        """A number among the attributes, under pyqg's prefix or none."""
+        value = self.attributes.get(f"pyqg:{name}", self.attributes.get(name))
+        return float(value) if isinstance(value, int | float | np.number) else None
+
+
+def read_flow(source: Path | xr.Dataset, modes: Modes) -> GriddedFlow:
+    """The stream function on (time, layer, y, x), a few times at once, reduced to `modes`."""
+    if isinstance(source, Path):
+        with reading(source, "calibration.path"), opened(source) as dataset:
+            return read_flow(dataset, modes)
+    field = _field(source, _STREAM_FUNCTIONS, 4, "a stream function psi on (time, layer, y, x)")
+    others = [dim for dim in field.dims if dim not in ("y", "x")]
+    layer = next((dim for dim in others if str(dim).lower() in _LAYERS), others[1])
+    others.remove(layer)
+    field = field.transpose(others[0], layer, "y", "x")
+    if field.shape[0] * field.shape[1] * len(modes) > _MOST_COEFFICIENTS:
+        raise InputError(
+            f"Its {field.shape[0]:,} times pass the limit of {_MOST_COEFFICIENTS:,} coefficients. "
+            "Keep fewer times, or lower the radius."
+        )
+    dt, square = _time_step(field[others[0]]), _Square.of(field)
+    count = max(1, _VALUES_AT_ONCE // math.prod(field.shape[1:]))
+    parts = [square.analyse(field[n : n + count], modes) for n in range(0, len(field), count)]
+    x, y = (corner + square.side / 2 for corner in square.corner)
+    return GriddedFlow(torch.cat(parts), dt, square.side, (x, y), dict(source.attrs))
+
+
+def read_topography(path: Path, radius: int) -> Topography:
+    """The field h(y, x) of the model's equations, on wavenumbers up to `radius`."""
+    with reading(path, "flow.topography_path"), opened(path) as dataset:
+        field = _field(dataset, _BOTTOMS, 2, "a topography h on (y, x)").transpose("y", "x")
+        if str(field.attrs.get("units", "1")) not in ("1", ""):
+            raise InputError(
+                f"{field.name} is in {field.attrs['units']}. Give it as potential vorticity in the "
+                "model's units: f times height over the bottom layer's depth, times the time unit."
+            )
+        modes = Modes(max(1, min(radius, (min(field.shape) - 1) // 2)), square=True)
+        values = _Square.of(field).analyse(field, modes)
+    keep = values.abs() > 1e-9 * values.abs().max()
+    return Topography(modes.kx[keep], modes.ky[keep], values[keep])
+
+
+def _field(dataset: xr.Dataset, names: tuple[str, ...], rank: int, wanted: str) -> xr.DataArray:
+    """The variable with a usual name or else the only one of this rank, on dimensions y and x."""
+    ranked = {str(n).lower(): v for n, v in dataset.data_vars.items() if v.ndim == rank}
+    named = [ranked[name] for name in names if name in ranked]
+    named += [v for v in ranked.values() if "streamfunction" in str(v.attrs.get("standard_name"))]
+    if not named and (len(ranked) != 1 or rank > 2):
+        raise InputError(f"It must hold {wanted}.")
+    field = (named or list(ranked.values()))[0]
+    axes = {dim: str(dim).lower()[0] for dim in field.dims if str(dim).lower()[0] in "xy"}
+    if sorted(axes.values()) != ["x", "y"]:
+        raise InputError(f"It must hold {wanted}, not on {field.dims}.")
+    if max(field.sizes[dim] for dim in axes) > _MOST_POINTS:
+        raise InputError(f"Its grid passes the limit of {_MOST_POINTS} points a side. Coarsen it.")
+    return field.rename({old: new for old, new in axes.items() if old != new})
+
+
+def _spacing(values: np.ndarray, name: str) -> float:
+    steps = np.diff(values)
+    if not len(steps) or not steps.mean() or not np.allclose(steps, steps.mean(), 1e-2, 0):
+        raise InputError(f"Its {name} must be evenly spaced, with two values or more.")
+    return float(steps.mean())
+
+
+def _time_step(time: xr.DataArray) -> float:
+    if time.name not in time.coords:
+        raise InputError(f"Its dimension {time.name} has no coordinate. Add the times.")
+    values = time.values
+    if values.dtype.kind in "mM":
+        return _spacing((values - values[0]) / np.timedelta64(1, "s"), "times")
+    unit, _ = time_scale(str(time.attrs.get("units", ""))) or (1.0, None)
+    return _spacing(values.astype(float), "times") * unit
+
+
+@dataclass(frozen=True)
+class _Square:
+    side: float
+    first: tuple[float, float]
+    corner: tuple[float, float]
+    backward: list[int]
+
+    @classmethod
+    def of(cls, field: xr.DataArray) -> "_Square":
+        sides, first, corner, backward = [], [], [], []
+        for place, name in ((-1, "x"), (-2, "y")):
+            count, axis = field.sizes[name], field[name]
+            values = axis.values.astype(float) * (1e3 if axis.attrs.get("units") == "km" else 1)
+            if name not in field.coords:
+                values = (values / count - 0.5) * 2 * math.pi
+            if "deg" in str(axis.attrs.get("units")):
+                raise InputError(f"Its {name} is in degrees. Regrid it to a square in metres.")
+            spacing = _spacing(values, name)
+            backward += [place] * (spacing < 0)
+            sides.append(abs(spacing) * count)
+            first.append(values.min())
+            centred = math.isclose(values.min(), abs(spacing) / 2, rel_tol=1e-3)
+            corner.append(0.0 if centred else values.min())
+        if not math.isclose(*sides, rel_tol=1e-3):
+            raise InputError(f"Its domain must be square, not {sides[0]:g} by {sides[1]:g}.")
+        return cls(sides[0], (first[0], first[1]), (corner[0], corner[1]), backward)
+
+    def analyse(self, field: xr.DataArray, modes: Modes) -> Tensor:
+        """Coefficients (..., mode) of (..., y, x)."""
+        rows, columns = field.shape[-2:]
+        if min(rows, columns) <= 2 * modes.radius:
+            raise InputError(
+                f"Its grid of {columns} by {rows} is too coarse for a radius of {modes.radius}. "
+                f"Lower the radius to {(min(rows, columns) - 1) // 2}."
+            )
+        values = torch.from_numpy(field.values.astype(float)).flip(self.backward)
+        if not bool((values.abs() < 1e30).all()):
+            raise InputError(f"{field.name} has gaps or land. The model has no coasts; fill them.")
+        spectrum = torch.fft.rfft2(values, norm="forward")[..., modes.ky % rows, modes.kx]
+        phase = modes.kx.double() * self.first[0] + modes.ky.double() * self.first[1]
+        return spectrum * torch.exp(-2j * math.pi / self.side * phase)
