@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,17 @@ class Kernel(NamedTuple):
 
     gain: Packed
     noise: Packed
+
+    def repeated(self, count: int) -> "Kernel":
+        """`count` steps back with these coefficients, by doubling."""
+        if count == 1:
+            return self
+        result = (half := self.repeated(count // 2))._after(half)
+        return self._after(result) if count % 2 else result
+
+    def _after(self, other: "Kernel") -> "Kernel":
+        gain = self.gain.holding(linalg.times(self.gain.data, other.gain.data))
+        return Kernel(gain, propagate(self.gain, other.noise, self.noise))
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,32 +148,35 @@ def walk_back(
     """
     final = tape.final
     mean, is_complex = to_real(final._mean), final._mean.is_complex()
-    index, time, covariance = final.index, final.time, final._held.shown
-    links = tape.reversed()
-    link = next(links, None)
-    if link is not None:
-        covariance = covariance.shaped_as(link.reversal.covariance)
+    covariance = final._held.shown
+    spans = ((key, list(links)) for key, links in groupby(tape.reversed(), lambda k: k.reversal))
+    span = next(spans, None)
+    if span is not None:
+        covariance = covariance.shaped_as(span[0].covariance)
 
-    def shocks(root: Matrix) -> Tensor:
+    def shocks(root: Matrix, index: int) -> Tensor:
         return root.apply(normal((count, *mean.shape), mean, seeded(mean, seed, index)))
+
+    def result(index: int, time: float) -> tuple[Estimate | None, Tensor]:
+        smoothed = Gaussian(from_real(mean, is_complex), covariance)
+        return Estimate(index, time, smoothed) if smooth else None, from_real(paths, is_complex)
 
     if final._form._scheme == "explicit":
         covariance = covariance.holding(linalg.clip_positive(covariance.data))
         linalg.lift_(covariance.data, covariance.data.abs().amax(-1))
-    paths = mean + shocks(covariance.root()) if count else mean[None][:0]
-    reversal = None
-    while True:
-        smoothed = Gaussian(from_real(mean, is_complex), covariance)
-        yield Estimate(index, time, smoothed) if smooth else None, from_real(paths, is_complex)
-        if link is None:
-            return
-        index, time = link.index, link.time
-        if link.reversal is not reversal:
-            reversal, kernel = link.reversal, link.reversal.kernel()
-            root = kernel.noise.root() if count else kernel.noise
-        if smooth:
-            mean = link.offset + kernel.gain.apply(mean - link.anchor)
-            covariance = propagate(kernel.gain, covariance, kernel.noise)
-        if count:
-            paths = link.offset + kernel.gain.apply(paths - link.anchor) + shocks(root)
-        link = next(links, None)
+    paths = mean + shocks(covariance.root(), final.index) if count else mean[None][:0]
+    yield result(final.index, final.time)
+    while span is not None:
+        kernel, links = span[0].kernel(), span[1]
+        root = kernel.noise.root() if count else kernel.noise
+        if smooth:  # like the filter's, this covariance moves once in a span
+            whole = kernel.repeated(len(links))
+            covariance = propagate(whole.gain, covariance, whole.noise)
+        for link in links:
+            if smooth:
+                mean = link.offset + kernel.gain.apply(mean - link.anchor)
+            if count:
+                paths = link.offset + kernel.gain.apply(paths - link.anchor)
+                paths = paths + shocks(root, link.index)
+            yield result(link.index, link.time)
+        span = next(spans, None)

@@ -105,7 +105,8 @@ class SharedCovariance(DenseCovariance):
 class PerModeCovariance(CovarianceForm):
     """A small block for each mode, shared by all sampled paths. Its cost is linear in the modes.
 
-    It suits observations that are spread evenly, and gives a spread without spatial structure.
+    It suits observations that are spread evenly, and gives a spread without spatial structure. It
+    ignores the gaps between tracers, so it is overconfident unless they far outnumber the modes.
     """
 
     _shared: ClassVar[bool] = True
@@ -118,7 +119,10 @@ class PerModeCovariance(CovarianceForm):
         propagator, noise = transition.block_dynamics()
         step = riccati.Map(propagator.data, transition.block_information().data, noise.data)
         end = Blocks(step.repeated(span).apply(start))
-        return Refresh(Blocks(riccati.inform(start, step.information)), end, end)
+        if span == 1:
+            return Refresh(Blocks(riccati.inform(start, step.information)), end, end)
+        middle = (start + end.data) / 2
+        return Refresh(Blocks(riccati.inform(middle, step.information)), Blocks(middle), end)
 
 
 @storable("euler_covariance")

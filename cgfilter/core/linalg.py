@@ -6,42 +6,66 @@ import torch
 from torch import Tensor
 
 _LARGE = 192  # below this size a library call is as fast as anything built from pieces
+_PANEL = 128  # rows of a symmetric or triangular matrix that are worked on at a time
+# On AMD processors MKL leaves AVX-512 unused, and oneDNN is then twice as fast in float32.
+_ONEDNN = torch.backends.mkldnn.is_available() and "512" in torch.backends.cpu.get_cpu_capability()
 
 
 def _is_large(a: Tensor, b: Tensor) -> bool:
-    """Whether this is one pair of large float32 CPU matrices, outside autograd."""
+    """Whether these are large real CPU matrices, outside autograd."""
     return (
-        a.dtype == torch.float32
-        and a.device.type == "cpu"
-        and a.numel() * b.numel() >= _LARGE**4
-        and a.shape[:-2].numel() == b.shape[:-2].numel() == 1
-        and not (a.requires_grad or b.requires_grad)
-        and torch.backends.mkldnn.is_available()
+        a.shape[-2:].numel() * b.shape[-2:].numel() >= _LARGE**4
+        and a.is_cpu
+        and not (a.is_complex() or a.requires_grad or b.requires_grad)
     )
 
 
+def times(a: Tensor, b: Tensor) -> Tensor:
+    """a b. Many matrices with one column each are far cheaper as a pointwise product."""
+    return a * b if a.shape[-1] == 1 else a @ b
+
+
 def product(a: Tensor, b: Tensor) -> Tensor:
-    """a b^H. Large float32 products go through oneDNN, twice as fast as MKL on AMD processors."""
-    if not _is_large(a, b):
-        return a @ b.mH
+    """a b^H"""
+    single = a.shape[:-2].numel() == b.shape[:-2].numel() == 1
+    if not (_ONEDNN and single and a.dtype == torch.float32 and _is_large(a, b)):
+        return times(a, b.mH)
     left, right = (m.reshape(m.shape[-2:]).contiguous().to_mkldnn() for m in (a, b))
     result = torch.nn.functional.linear(left, right).to_dense()
     return result[(None,) * (max(a.ndim, b.ndim) - 2)]
 
 
-def symmetric_product(a: Tensor, b: Tensor) -> Tensor:
-    """a b^H where that is known to be Hermitian. The result is so exactly."""
+def symmetric_product(a: Tensor, b: Tensor, start: Tensor | None = None) -> Tensor:
+    """a b^H, or `start` less that, where it is known to be Hermitian. The result is so exactly.
+
+    Of a large one only the lower triangle is computed.
+    """
     size = a.shape[-2]
     if size < 2 * _LARGE or not _is_large(a, b):
-        return hermitian(product(a, b))
-    half = size // 2
-    corner = product(a[..., half:, :], b[..., :half, :])
-    result = corner.new_empty((*corner.shape[:-2], size, size))
-    result[..., :half, :half] = symmetric_product(a[..., :half, :], b[..., :half, :])
-    result[..., half:, half:] = symmetric_product(a[..., half:, :], b[..., half:, :])
-    result[..., half:, :half] = corner
-    result[..., :half, half:] = corner.mT
+        return hermitian(product(a, b) if start is None else start - product(a, b))
+    result = a.new_empty((*torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]), size, size))
+    for low in range(0, size, _PANEL):
+        rows, left = slice(low, low + _PANEL), slice(low + _PANEL)
+        panel = product(a[..., rows, :], b[..., left, :])
+        if start is not None:
+            panel = torch.sub(start[..., rows, left], panel, out=panel)
+        result[..., rows, left] = panel
+        _mirror_panel_(result, low)
     return result
+
+
+def symmetrise_(matrix: Tensor) -> Tensor:
+    """Make a real matrix that is symmetric to rounding exactly so, in place."""
+    for low in range(0, matrix.shape[-1], _PANEL):
+        _mirror_panel_(matrix, low)
+    return matrix
+
+
+def _mirror_panel_(matrix: Tensor, low: int) -> None:
+    rows = slice(low, low + _PANEL)
+    matrix[..., rows, rows] = hermitian(matrix[..., rows, rows])
+    if low:
+        matrix[..., :low, rows] = matrix[..., rows, :low].mT
 
 
 def hermitian(matrix: Tensor) -> Tensor:
@@ -73,7 +97,7 @@ def lift_(matrix: Tensor, scale: Tensor) -> Tensor:
 def spread_through(operator: Tensor, covariance: Tensor) -> Tensor:
     """The diagonal of A R A^H without cancellation: the `scale` of its rounding error."""
     squared = (operator * operator.conj()).real
-    return (diagonal(covariance).unsqueeze(-2) @ squared.mT).squeeze(-2)
+    return times(diagonal(covariance).unsqueeze(-2), squared.mT).squeeze(-2)
 
 
 def sandwich(operator: Tensor, covariance: Tensor) -> Tensor:
@@ -93,15 +117,24 @@ def cholesky(covariance: Tensor) -> Tensor:
 
 
 def divide(rows: Tensor, factor: Tensor) -> Tensor:
-    """rows L^-H for a lower triangular L. Large ones are split, to do most of it by `product`."""
-    size = factor.shape[-1]
+    """rows L^-H for a lower triangular L.
+
+    A large one goes by panels, with the small diagonal blocks inverted: products are over twice as
+    fast as triangular solves.
+    """
+    size, width = factor.shape[-1], _PANEL // 2
     if size <= _LARGE or not _is_large(rows, factor):
         solved: Tensor = torch.linalg.solve_triangular(factor, rows.mH, upper=False)
         return solved.mH
-    half = size // 2
-    head = divide(rows[..., :half], factor[..., :half, :half])
-    rest = rows[..., half:] - product(head, factor[..., half:, :half])
-    return torch.cat([head, divide(rest, factor[..., half:, half:])], -1)
+    batch = torch.broadcast_shapes(rows.shape[:-2], factor.shape[:-2])
+    result = rows.new_empty((*batch, *rows.shape[-2:]))
+    for low in range(0, size, width):
+        part = slice(low, low + width)
+        rest, corner = rows[..., part], factor[..., part, part]
+        if low:
+            rest = rest - product(result[..., :low], factor[..., part, :low])
+        result[..., part] = rest @ divide(identity(corner), corner)
+    return result
 
 
 def clip_positive(matrix: Tensor) -> Tensor:

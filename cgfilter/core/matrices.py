@@ -4,6 +4,7 @@ Each acts on real vectors (see `to_real`), whatever it stores.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -145,12 +146,14 @@ class Blocks(Packed):
 
     def mix(self, layers: Tensor) -> Tensor:
         """The product with a state (..., column, mode) in its own dtype: (..., row, mode)."""
-        first, *others = self._columns
-        if not others:
-            return first * layers
-        parts = layers.split(1, -2)
-        result = first * parts[0]
-        for column, part in zip(others, parts[1:], strict=True):
+        if len(self._columns) == 1:
+            return self._columns[0] * layers
+        return self.combine(layers.unsqueeze(-2).unbind(-3))
+
+    def combine(self, parts: Sequence[Tensor]) -> Tensor:
+        """`mix` of a state given as one (..., 1, mode) for each column."""
+        result = self._columns[0] * parts[0]
+        for column, part in zip(self._columns[1:], parts[1:], strict=True):
             result = torch.addcmul(result, column, part)
         return result
 
@@ -158,11 +161,22 @@ class Blocks(Packed):
         layers = from_real(vector, self.data.is_complex()).unflatten(-1, (self.data.shape[-1], -1))
         return to_real(self.mix(layers).flatten(-2))
 
+    def _real_parts(self) -> Tensor:
+        """Each entry as a real matrix, (..., mode, row, column, width, width)."""
+        return real_blocks(self.data) if self.data.is_complex() else self.data[..., None, None]
+
+    def times(self, matrix: Tensor) -> Tensor:
+        """The product with a dense (..., size, n), without transposing that."""
+        parts = self._real_parts()
+        rows, columns, width = parts.shape[-4:-1]
+        by_mode = matrix.unflatten(-2, (columns, -1, width)).transpose(-4, -3).flatten(-3, -2)
+        result = parts.transpose(-3, -2).flatten(-2).flatten(-3, -2) @ by_mode
+        return result.unflatten(-2, (rows, width)).transpose(-4, -3).flatten(-4, -2)
+
     def add_to_(self, matrix: Tensor) -> Tensor:
         """Add this matrix to a dense one, in place."""
-        rows, columns = self.data.shape[-2:]
-        parts = real_blocks(self.data) if self.data.is_complex() else self.data[..., None, None]
-        width = parts.shape[-1]
+        parts = self._real_parts()
+        rows, columns, width = parts.shape[-4:-1]
         split = matrix.unflatten(-1, (columns, -1, width)).unflatten(-4, (rows, -1, width))
         split.diagonal(dim1=-5, dim2=-2).add_(parts.transpose(-3, -2).movedim(-5, -1))
         return matrix
@@ -215,8 +229,7 @@ def times_transpose(matrix: Tensor, other: Packed) -> Tensor:
 def propagate(propagator: Packed, covariance: Packed, noise: Packed) -> Packed:
     """F R F^T + Q, in the structure of R."""
     if isinstance(covariance, Dense) and isinstance(propagator, Blocks):
-        half = times_transpose(covariance.data, propagator)
-        result = linalg.hermitian(times_transpose(half.mT, propagator))
+        result = linalg.symmetrise_(propagator.times(times_transpose(covariance.data, propagator)))
         linalg.lift_(result, linalg.diagonal(result).clone())
     else:
         result = linalg.sandwich(propagator.shaped_as(covariance).data, covariance.data)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
+from cgfilter.core.linalg import times
 
 Gain = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From a residual: the correction of the mean, and -(r^T S^-1 r + log det S) / 2."""
@@ -36,7 +37,7 @@ def _condition(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain, T
     innovation.diagonal(dim1=-2, dim2=-1).add_(1)
     factor = linalg.cholesky(innovation)
     weights = linalg.divide(cross, factor)
-    conditioned = covariance - linalg.symmetric_product(weights, weights)
+    conditioned = linalg.symmetric_product(weights, weights, covariance)
     half_log_det = linalg.diagonal(factor).log().sum(-1)
 
     def gain(residual: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,13 +64,15 @@ def _condition_on_many(covariance: Tensor, observation: Tensor) -> tuple[Tensor,
 
 def _shrinkage(covariance: Tensor, information: Tensor) -> Tensor:
     """(I + R J)^-1"""
-    return torch.linalg.inv_ex(linalg.identity(covariance) + covariance @ information).inverse
+    growth = linalg.identity(covariance) + times(covariance, information)
+    return 1 / growth if growth.shape[-1] == 1 else torch.linalg.inv_ex(growth).inverse
 
 
 def inform(covariance: Tensor, information: Tensor) -> Tensor:
     """(R^-1 + J)^-1 for J = H^T H, in Joseph's form: a sum of positive terms."""
     shrink = _shrinkage(covariance, information)
-    return linalg.sandwich(shrink, covariance) + linalg.sandwich(shrink @ covariance, information)
+    shrunk = times(shrink, covariance)
+    return linalg.sandwich(shrink, covariance) + linalg.sandwich(shrunk, information)
 
 
 class Map(NamedTuple):
@@ -86,11 +89,13 @@ class Map(NamedTuple):
     def then(self, second: "Map") -> "Map":
         """This step followed by `second`."""
         shrink = _shrinkage(self.noise, second.information)
-        through, onward = shrink @ self.propagator, second.propagator
+        through, onward = times(shrink, self.propagator), second.propagator
+        seen = times(self.propagator.mH, times(second.information, through))
+        carried = times(times(onward, shrink), times(self.noise, onward.mH))
         return Map(
-            onward @ through,
-            linalg.hermitian(self.propagator.mH @ second.information @ through) + self.information,
-            linalg.hermitian(onward @ shrink @ self.noise @ onward.mH) + second.noise,
+            times(onward, through),
+            linalg.hermitian(seen) + self.information,
+            linalg.hermitian(carried) + second.noise,
         )
 
     def repeated(self, count: int) -> "Map":

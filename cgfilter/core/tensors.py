@@ -19,7 +19,8 @@ def to_real(state: Tensor) -> Tensor:
 
 def to_complex(pairs: Tensor) -> Tensor:
     """The inverse of `to_real` for a complex state."""
-    return torch.view_as_complex(pairs.contiguous().unflatten(-1, (-1, 2)))
+    *batch, size = pairs.shape
+    return torch.view_as_complex(pairs.contiguous().view(*batch, size // 2, 2))
 
 
 def from_real(vector: Tensor, is_complex: bool) -> Tensor:

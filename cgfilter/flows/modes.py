@@ -33,7 +33,7 @@ class Modes:
         self.ky: Tensor = ky[keep][order]
 
     def __len__(self) -> int:
-        return len(self.kx)
+        return self.kx.shape[0]
 
     def __repr__(self) -> str:
         return f"Modes(radius={self.radius}{', square=True' * self.square})"

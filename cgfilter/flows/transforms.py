@@ -3,11 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from cgfilter.core.tensors import like, take, to_complex, to_real
+from cgfilter.core.tensors import like, take, to_real
 from cgfilter.flows.modes import Modes
 
 _MATRIX_RADIUS = 26  # up to here two small matrix products beat an FFT
@@ -29,14 +30,14 @@ class Separable:
         one, s = torch.ones_like(modes.k_squared), modes.ky.sign().double()
         weights = 2 * torch.stack([one, -s, -one, -s], -1).reshape(-1, 2).T
         cells = rows * self.width + columns
-        self._cells, self._weights = like(cells.flatten(), other), like(weights.contiguous(), other)
+        self._cells, self._weights = like(cells.flatten(), other), like(weights.flatten(), other)
         # The same map by cell: each takes one term from ky >= 0 and one from ky < 0.
         side = (modes.ky < 0).long().repeat_interleave(2).expand(2, -1)
         sources = cells.new_zeros((2, self.width**2))
         factors = weights.new_zeros((2, self.width**2))
         sources[side, cells] = torch.arange(cells.shape[1], device="cpu").expand(2, -1)
         factors[side, cells] = weights
-        self._sources, self._factors = like(sources.flatten(), other), like(factors, other)
+        self._sources, self._factors = (like(t.flatten(), other) for t in (sources, factors))
         # Both functions and their slopes as amplitude cos(j x + phase).
         wavenumber = torch.arange(half, dtype=torch.float64, device="cpu").repeat(2)
         phase = wavenumber.new_tensor([0, -math.pi / 2]).repeat_interleave(half)
@@ -47,11 +48,12 @@ class Separable:
     def pack(self, coefficients: Tensor) -> Tensor:
         """Complex (..., mode) to C, real (..., width, width)."""
         cells = _combine(to_real(coefficients), self._sources, self._factors)
-        return cells.unflatten(-1, (self.width, self.width))
+        return cells.view(*coefficients.shape[:-1], self.width, self.width)
 
     def unpack(self, cells: Tensor) -> Tensor:
         """The transpose of `pack`."""
-        return to_complex(_combine(cells.flatten(-2), self._cells, self._weights))
+        pairs = _combine(cells.flatten(-2), self._cells, self._weights)
+        return torch.view_as_complex(pairs.view(*cells.shape[:-2], len(self._cells) // 4, 2))
 
     def basis(self, coordinate: Tensor) -> Tensor:
         """The basis functions and their slopes at (...): (..., 2, width)."""
@@ -92,14 +94,13 @@ class Readings:
 
 
 def _combine(values: Tensor, index: Tensor, weights: Tensor) -> Tensor:
-    """A sparse matrix with two entries in each row, applied along the last axis."""
-    terms = values.reshape(-1, values.shape[-1]).index_select(1, index).unflatten(1, (2, -1))
-    rows = torch.addcmul(terms[:, 0] * weights[0], terms[:, 1], weights[1])
-    return rows.reshape(*values.shape[:-1], -1)
+    """A sparse matrix with two entries in each row, applied to (..., n): (batch, row)."""
+    terms = values.reshape(-1, values.shape[-1]).index_select(1, index).mul_(weights)
+    return torch.add(*terms.chunk(2, 1))
 
 
 class Grid(ABC):
-    """A grid fine enough that a product of two fields is free of aliases on the modes.
+    """A grid fine enough that the Jacobian of two fields is free of aliases on the modes.
 
     The order of its points is its own affair: it serves pointwise products only.
     """
@@ -135,12 +136,14 @@ class MatrixGrid(Grid):
 
     def __init__(self, modes: Modes, other: Tensor, points: int | None = None) -> None:
         super().__init__(modes, other)
-        points = points or 3 * modes.radius + 1
+        points = points or _fewest_points(modes)
         axis = torch.arange(points, dtype=torch.float64, device="cpu") * (2 * math.pi / points)
         waves, slopes = Separable(modes, axis).basis(axis).unbind(-2)
         self.axis, self._separable = like(axis, other), Separable(modes, other)
-        self._waves, self._slopes = (like(t.contiguous(), other) for t in (waves, slopes))
-        self._analysis = like(waves.T.contiguous() / (math.sqrt(2) * points), other)
+        self._waves, self._slopes, self._analysis = (
+            _Factor(like(matrix.contiguous(), other), like(matrix.T.contiguous(), other))
+            for matrix in (waves, slopes, waves.T / (math.sqrt(2) * points))
+        )
 
     def values(self, coefficients: Tensor) -> Tensor:
         return _two_sided(self._waves, self._separable.pack(coefficients), self._waves)
@@ -154,11 +157,24 @@ class MatrixGrid(Grid):
         return self._separable.unpack(_two_sided(self._analysis, values, self._analysis))
 
 
-def _two_sided(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
+class _Factor(NamedTuple):
+    """A matrix and its transpose, both contiguous."""
+
+    matrix: Tensor
+    transpose: Tensor
+
+
+def _two_sided(left: _Factor, middle: Tensor, right: _Factor) -> Tensor:
     """left middle right^T, batched over the leading axes of `middle`."""
-    half = middle.reshape(-1, *middle.shape[-2:]) @ right.T
-    result = torch.bmm(left.expand(len(half), -1, -1), half)
-    return result.view(*middle.shape[:-2], len(left), len(right))
+    *batch, rows, columns = middle.shape
+    count, size = math.prod(batch), right.matrix.shape[0]
+    half = middle.reshape(-1, columns).mm(right.transpose).view(count, rows, size)
+    return left.matrix.expand(count, -1, -1).bmm(half).view(*batch, size, size)
+
+
+def _fewest_points(modes: Modes) -> int:
+    """On a disc 3 r points do: the one alias is of two parallel waves, which have no Jacobian."""
+    return 3 * modes.radius + modes.square
 
 
 class FourierGrid(Grid):
@@ -166,7 +182,7 @@ class FourierGrid(Grid):
 
     def __init__(self, modes: Modes, other: Tensor) -> None:
         super().__init__(modes, other)
-        self._points = _smooth_size(3 * modes.radius + 1)
+        self._points = _smooth_size(_fewest_points(modes))
         self._columns = modes.radius + 1
         cells = modes.kx * self._points + modes.ky % self._points
         sources = cells.new_zeros(self._columns * self._points)

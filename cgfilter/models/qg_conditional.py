@@ -100,7 +100,7 @@ class QGConditionalGaussian(ConditionalGaussianModel):
     def _drifts(self, u1: Tensor, u2: Tensor) -> Tensor:
         """Both drifts, (*batch, layer, mode)."""
         tendency, hidden = self._tendency(u1), split_layers(u2, self.hidden_layers, self.modes)
-        return tendency.known + self._mix(u1).mix(tendency.terms(hidden))
+        return tendency.known + self._mix(u1).combine(tendency.terms(hidden))
 
     def _scheme(self, dt: float, explicit: bool, other: Tensor) -> "_Scheme":
         return self._tables.get((dt, explicit), other, lambda: _Scheme(self, dt, explicit, other))
@@ -160,7 +160,7 @@ class _QGTransition(Transition):
     def residual(self, state: Tensor) -> Tensor:
         step, scheme = self._step, self._scheme
         surprise = (step.after - step.before).add(self._known[0].flatten(-2), alpha=-step.dt)
-        expected = scheme.observation.mix(self._tendency.terms(self._layers(state)))
+        expected = scheme.observation.combine(self._tendency.terms(self._layers(state)))
         return to_real(surprise) * scheme.whitening - to_real(expected.flatten(-2))
 
     def adjoint(self, residual: Tensor) -> Tensor:
@@ -169,7 +169,7 @@ class _QGTransition(Transition):
 
     def advance(self, state: Tensor) -> Tensor:
         middle = self._scheme.half.mix(self._layers(state))
-        middle = middle + self._scheme.euler.mix(self._tendency.terms(middle))
+        middle = middle + self._scheme.euler.combine(self._tendency.terms(middle))
         middle = middle.add(self._known[1], alpha=self._step.dt)
         return to_real(self._scheme.half.mix(middle).flatten(-2))
 
@@ -184,8 +184,8 @@ class _QGTransition(Transition):
         if span > 1:  # an Euler step this long would amplify what it should only rotate
             middle = middle.add(linalg.product(middle, middle.mT), alpha=0.5)
         middle.diagonal(dim1=-2, dim2=-1).add_(1)
-        left = times_transpose(middle, scheme.half).mT
-        return Dense(times_transpose(left, Blocks(scheme.half.data.mH))), scheme.noise
+        left = Blocks(scheme.half.data.mH).times(times_transpose(middle, scheme.half))
+        return Dense(left.mT), scheme.noise
 
     def block_dynamics(self) -> tuple[Blocks, Blocks]:
         return self._scheme.linear, self._scheme.noise

@@ -14,10 +14,19 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.matrices import Blocks
-from cgfilter.core.tensors import like, to_real
+from cgfilter.core.tensors import like, take, to_complex, to_real
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.transforms import jacobian, product_grid
+
+_FEW_WAVES = 3  # a bottom of up to this many modes is cheaper as a convolution than on the grid
+
+Slope = tuple[Tensor, Tensor]
+
+
+def _both_halves(psi: Tensor) -> Tensor:
+    """The coefficients, their conjugates and a zero."""
+    return torch.cat([psi, psi.conj(), psi.new_zeros((*psi.shape[:-1], 1))], -1)
 
 
 class Coupling:
@@ -43,34 +52,53 @@ class Coupling:
         )
         """Complex128 (mode, layer, hidden + 2): the weights of the hidden layers, X and Y."""
         self.bottom = like(flow.topography.on(modes), other)
-        self.bottom_slope = self.grid.gradient(self.bottom)
+        self._bottom_slope = self.grid.gradient(self.bottom)
+        self._bottom_waves = self._waves(flow) if len(flow.topography.kx) <= _FEW_WAVES else None
+
+    def _waves(self, flow: QGFlow) -> tuple[Tensor, Tensor]:
+        """For each wave w of the bottom, and each k: the place of psi[k - w], and its weight."""
+        modes, bottom = self.modes, flow.topography
+        kept = modes.index(bottom.kx, bottom.ky) >= 0
+        wx, wy = (torch.cat([k[kept], -k[kept]])[:, None] for k in (bottom.kx, bottom.ky))
+        heights = torch.cat([bottom.coefficients[kept], bottom.coefficients[kept].conj()])
+        places = self._places(modes.kx - wx, modes.ky - wy)
+        weights = heights[:, None] * (wx * modes.ky - wy * modes.kx)
+        return places, like(weights, self.bottom)
+
+    def over_bottom(self, psi: Tensor, slope: Slope | None = None) -> Tensor:
+        """J(psi, topography) for (..., 1, mode), whose gradient `slope` may be known already."""
+        if self._bottom_waves is None:
+            slope = slope or self.grid.gradient(psi)
+            return self.grid.coefficients(jacobian(slope, self._bottom_slope))
+        places, weights = self._bottom_waves
+        shifted = take(_both_halves(psi), places).view(*psi.shape[:-2], *weights.shape)
+        return (shifted * weights).sum(-2, keepdim=True)
+
+    def _places(self, kx: Tensor, ky: Tensor) -> Tensor:
+        """Where these wavenumbers stand in `_both_halves`, flattened."""
+        direct, mirror, count = (
+            self.modes.index(kx, ky),
+            self.modes.index(-kx, -ky),
+            len(self.modes),
+        )
+        found = torch.where(mirror >= 0, mirror + count, 2 * count)
+        return like(torch.where(direct >= 0, direct, found).flatten(), self.bottom)
 
     @cached_property
     def _pairs(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For each (m, k): the places of psi[k - m] and psi[k + m] in (psi, conj psi, 0); k x m."""
-        modes, count = self.modes, len(self.modes)
-        kx, ky, mx, my = modes.kx, modes.ky, modes.kx[:, None], modes.ky[:, None]
-
-        def position(x: Tensor, y: Tensor) -> Tensor:
-            direct, mirror = modes.index(x, y), modes.index(-x, -y)
-            found = torch.where(mirror >= 0, mirror + count, 2 * count)
-            return like(torch.where(direct >= 0, direct, found).flatten(), self.bottom)
-
-        cross = like((kx * my - ky * mx).double(), self.bottom)
-        return position(kx - mx, ky - my), position(kx + mx, ky + my), cross
+        """For each (m, k): the places of psi[k - m] and psi[k + m], and k x m."""
+        kx, ky = self.modes.kx, self.modes.ky
+        mx, my = kx[:, None], ky[:, None]
+        cross = like((kx * my - ky * mx).double(), self.bottom).repeat_interleave(2, -1)
+        return self._places(kx - mx, ky - my), self._places(kx + mx, ky + my), cross[:, None]
 
     def advection_columns(self, psi: Tensor) -> Tensor:
         """J(psi, s) for each real unit vector s: complex (*batch, 2 mode, mode)."""
         minus, plus, cross = self._pairs
-        table = torch.cat([psi, psi.conj(), torch.zeros_like(psi[..., :1])], -1)
-        direct, mirror = (
-            table.gather(-1, index.expand(*psi.shape[:-1], -1)).unflatten(-1, cross.shape)
-            for index in (minus, plus)
-        )
+        table = _both_halves(psi)
+        direct, mirror = (take(table, k).unflatten(-1, (len(cross), -1)) for k in (minus, plus))
         columns = torch.stack([mirror - direct, (mirror + direct) * -1j], -2)
-        return torch.view_as_complex(torch.view_as_real(columns) * cross[:, None, :, None]).flatten(
-            -3, -2
-        )
+        return to_complex(to_real(columns) * cross).flatten(-3, -2)
 
     @cached_property
     def bottom_columns(self) -> Tensor:
@@ -93,41 +121,39 @@ class Tendency:
     def known(self) -> Tensor:
         """What does not depend on the hidden layers, (*batch, layer, mode)."""
         along_x, along_y = self._slopes
-        products = [along_x * along_y, torch.addcmul(along_y.square(), along_x, along_x, value=-1)]
+        products = [along_x * along_y, torch.addcmul(along_y * along_y, along_x, along_x, value=-1)]
         if self._coupling.observed > 1:
             above = (along_x[..., :-1, :, :], along_y[..., :-1, :, :])
             products.append(jacobian(above, (along_x[..., 1:, :, :], along_y[..., 1:, :, :])))
         terms = [self._observed, self._grid.coefficients(torch.cat(products, -3))]
         return self._coupling.known.mix(torch.cat(terms, -2)) + self._coupling.forcing
 
-    def terms(self, hidden: Tensor) -> Tensor:
-        """The hidden layers, X and Y: (*batch, hidden + 2, mode)."""
-        first = self._grid.gradient(hidden[..., :1, :])
-        last = first if self._coupling.hidden == 1 else self._grid.gradient(hidden[..., -1:, :])
-        products = jacobian(self._slope, first), jacobian(last, self._coupling.bottom_slope)
-        jacobians = self._grid.coefficients(torch.cat(torch.broadcast_tensors(*products), -3))
-        return torch.cat([hidden.expand(*jacobians.shape[:-2], -1, -1), jacobians], -2)
+    def terms(self, hidden: Tensor) -> list[Tensor]:
+        """The hidden layers, X and Y, each (*batch, 1, mode)."""
+        layers = [hidden] if self._coupling.hidden == 1 else hidden.split(1, -2)
+        slope = self._grid.gradient(layers[0])
+        across = self._grid.coefficients(jacobian(self._slope, slope))
+        bottom = self._coupling.over_bottom(layers[-1], slope if len(layers) == 1 else None)
+        return [*layers, across, bottom]
 
     def terms_adjoint(self, terms: Tensor) -> Tensor:
-        """The transpose of `terms` over the reals: advection is skew-symmetric."""
-        hidden = self._coupling.hidden
-        along_x, along_y = (
-            slope.split(1, -3) for slope in self._grid.gradient(terms[..., hidden:, :])
+        """The transpose of `terms` over the reals, from (*batch, hidden + 2, mode).
+
+        Advection is skew-symmetric.
+        """
+        *layers, across, bottom = terms.unsqueeze(-2).unbind(-3)
+        layers[0] = layers[0] + self._grid.coefficients(
+            jacobian(self._grid.gradient(across), self._slope)
         )
-        first = jacobian((along_x[0], along_y[0]), self._slope)
-        last = jacobian(self._coupling.bottom_slope, (along_x[1], along_y[1]))
-        if hidden == 1:
-            return terms[..., :1, :] + self._grid.coefficients(first + last)
-        first, last = self._grid.coefficients(torch.cat([first, last], -3)).split(1, -2)
-        between = torch.zeros_like(terms[..., : hidden - 2, :])
-        return terms[..., :hidden, :] + torch.cat([first, between, last], -2)
+        layers[-1] = layers[-1] - self._coupling.over_bottom(bottom)
+        return layers[0] if len(layers) == 1 else torch.cat(torch.broadcast_tensors(*layers), -2)
 
     @cached_property
     def _columns(self) -> Tensor:
         return self._coupling.advection_columns(self._observed[..., -1, :])
 
     def matrix(self, weights: Blocks) -> Tensor:
-        """`weights.mix(terms(.))` as a real matrix."""
+        """`weights.combine(terms(.))` as a real matrix."""
         hidden, data = self._coupling.hidden, weights.data
         first = self._columns[..., None, :] * data[..., -2].T.contiguous()
         last = (self._coupling.bottom_columns[:, None, :], data[..., -1].T.contiguous())
