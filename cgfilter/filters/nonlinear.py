@@ -61,4 +61,6 @@ def first_guess(model: LinearEigenmodeLSM) -> ForecastErrors:
     growth = 2 * decay[:, None, None] * covariance
     power = 2 * (k_squared * covariance[:, 0, 0].real).sum()
     fastest = float(power.sqrt()) * model.modes.radius  # the rms speed, at the largest wavenumber
-    return ForecastErrors(closure, 0.01 * growth, decay, growth, 0.3 / fastest)
+    return ForecastErrors(
+        closure, 0.01 * growth, decay[:, None].repeat(1, 2), growth, 0.3 / fastest
+    )

@@ -25,11 +25,22 @@ class ForecastErrors:
     model_noise: Tensor
     """(mode, layer, layer): the rest of that, as a rate of covariance E[w w^H] / dt."""
     decay: Tensor
-    """(mode,): the rate at which a filter's error is forgotten,"""
+    """(mode, 2): the rates at which a filter's error is forgotten, for each of its `parts`,"""
     growth: Tensor
     """(mode, layer, layer): and the rate at which its covariance is fed."""
     longest_step: float
     """A longer step is divided into parts."""
+
+
+def parts(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Split (mode, layer, layer) into what goes with the top layer, and the rest.
+
+    Returns the two projectors and the two covariances, each (mode, 2, layer, layer).
+    """
+    top = covariance[..., :1] / (covariance[..., :1, :1] + torch.finfo(covariance.dtype).tiny)
+    eye = linalg.identity(covariance)
+    projectors = torch.stack([top * eye[:1], eye - top * eye[:1]], 1)
+    return projectors, linalg.sandwich(projectors, covariance[:, None])
 
 
 class Forecast:
@@ -53,29 +64,28 @@ class ForecastStep:
 
     def __init__(self, terms: QGTerms, errors: ForecastErrors, dt: float, other: Tensor) -> None:
         self._terms, self._errors, self._dt = terms, errors, dt
-        self._parts = math.ceil(dt / errors.longest_step)
-        self._half = terms.propagator(dt / self._parts / 2)
-        self._other = other.new_empty(0)
+        self._substeps = math.ceil(dt / errors.longest_step)
+        self._half = terms.propagator(dt / self._substeps / 2)
+        self._projectors, self._growth = parts(like(errors.growth, other))
+        self._rates = like(errors.decay, other)[..., None, None]
         self._single = self.dynamics(1)
         self.shock = Blocks(errors.model_noise * (dt / 2)).like(other).root()
         """A factor of the model noise of the step."""
 
     def advance(self, state: Tensor) -> Tensor:
         """The next state, from a real (*batch, 2 layer mode)."""
-        half, nonlinear, dt = self._half.mix, self._terms.nonlinear, self._dt / self._parts
+        half, nonlinear, dt = self._half.mix, self._terms.nonlinear, self._dt / self._substeps
         psi = to_complex(state).unflatten(-1, (self._errors.growth.shape[-1], -1))
-        for _ in range(self._parts):
+        for _ in range(self._substeps):
             middle = half(psi.add(nonlinear(psi), alpha=dt / 2))
             psi = half(half(psi).add(nonlinear(middle), alpha=dt))
         return to_real(psi.flatten(-2))
 
     def dynamics(self, span: int) -> tuple[Blocks, Blocks]:
         """F and Q of the error over `span` steps."""
-        growth = like(self._errors.growth, self._other)
-        rate = like(self._errors.decay, self._other)[:, None, None]
-        propagator = torch.exp(-rate * (span * self._dt)) * linalg.identity(growth)
-        noise = growth * (torch.expm1(-2 * rate * (span * self._dt)) / (-2 * rate))
-        return Blocks(propagator), Blocks(noise / 2)
+        exponent = self._rates * (-span * self._dt)
+        noise = self._growth * (torch.expm1(2 * exponent) / (-4 * self._rates))
+        return Blocks((exponent.exp() * self._projectors).sum(1)), Blocks(noise.sum(1))
 
     def block_dynamics(self) -> tuple[Blocks, Blocks]:
         """F and Q of the error over one step."""

@@ -10,10 +10,11 @@ from cgfilter.core.observations import Observations, split_steps
 from cgfilter.core.tensors import like, to_complex, to_real
 from cgfilter.filters.nonlinear import NonlinearFilter
 from cgfilter.flows.modes import Modes
-from cgfilter.models.forecast import Forecast, ForecastErrors
+from cgfilter.models.forecast import Forecast, ForecastErrors, parts
 
 _SAMPLES = 400
 _SHOCK_TIME = 1.0  # in decorrelation times: how long the pull of the unresolved modes lasts
+_FORGETTING = 0.3  # in decorrelation rates: how fast the top layer draws the others into step
 
 
 def moments(a: Tensor, b: Tensor) -> Tensor:
@@ -70,7 +71,8 @@ def matching_errors(
     """The error model that makes the filter's steady covariance that of `misses` (time, hidden).
 
     The growth makes up for what the observations remove, and the decay is such that without
-    observations the error would settle at the climate's.
+    observations the top layer's error would settle at the climate's. The part of the deeper
+    layers' error that the top does not show is removed by the dynamics alone.
     """
     model = method.model
     layers = misses.unflatten(-1, (model.layers, -1))
@@ -84,5 +86,7 @@ def matching_errors(
     own = covariance[:, 0, 0].real
     climate = like(model.stationary().variance[: len(model.modes)], own)
     decay = removed[:, 0, 0].real / (2 * torch.maximum(climate - own, 0.1 * own)) + 1e-6 / dt
-    growth = removed + 2 * decay[:, None, None] * covariance
+    least = _FORGETTING * float(model.gamma.median())
+    decay = torch.stack([decay, decay.clamp(min=least)], -1)
+    growth = removed + (2 * decay[..., None, None] * parts(covariance)[1]).sum(1)
     return replace(method._errors, decay=like(decay, misses), growth=like(growth, misses))
