@@ -1,0 +1,1 @@
+"""Time and memory of cgfilter beside other codes. Run `python -m benchmarks`."""

@@ -1,0 +1,60 @@
+"""One case, timed in a process of its own beside the unit M."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import torch
+
+from benchmarks.cases import Work
+from benchmarks.problem import Problem
+
+
+class Cost(NamedTuple):
+    """The best of several tries, since a noisy machine only ever adds time."""
+
+    seconds: float
+    """For a step."""
+    unit: float
+    """The seconds of M: a product of two 796-square complex128 matrices on one CPU thread."""
+    peak: int
+    """The bytes of the whole process at its largest, or on a GPU of its tensors."""
+
+
+def measure(case: Callable[[Problem], Work], problem: Problem, threads: int, tries: int) -> Cost:
+    """A fresh process shows the case's own peak, and can be held to `threads` cores."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.measure"])
+    with ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(_measure, case, problem, threads, tries).result()
+
+
+@torch.no_grad()
+def _measure(case: Callable[[Problem], Work], problem: Problem, threads: int, tries: int) -> Cost:
+    if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:threads])
+    on_gpu = problem.device != "cpu"
+
+    def seconds(call: Callable[[], object], threads: int) -> float:
+        torch.set_num_threads(threads)
+        began = time.perf_counter()
+        call()
+        if on_gpu:
+            torch.cuda.synchronize(problem.device)
+        return time.perf_counter() - began
+
+    call, steps = case(problem)
+    seconds(call, threads)  # builds tables, and compiles
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1 if sys.platform == "darwin" else 1024
+    matrix = torch.ones(796, 796, dtype=torch.complex128)
+    pairs = [(seconds(call, threads), seconds(lambda: matrix @ matrix, 1)) for _ in range(tries)]
+    best, unit = map(min, zip(*pairs, strict=True))
+    return Cost(
+        best / steps, unit, torch.cuda.max_memory_allocated(problem.device) if on_gpu else peak
+    )
