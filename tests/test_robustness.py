@@ -84,10 +84,28 @@ def test_divergence_is_an_error():
         cg.OneStepCGDA(cg.Dyad(damping2=-10.0)).run(observations, cg.Gaussian.diagonal([1.0], 1.0))
 
 
-def test_the_kernels_for_large_matrices_agree_with_the_plain_ones(generator):
+@pytest.mark.parametrize("noise", [1e-5, 0.1])
+def test_large_updates_stay_positive_with_coincident_tracers(generator, noise):
+    """At this size the products and solves go by panels."""
+    modes, flow = cg.Modes(9), cg.QGFlow()
+    ones = torch.ones(len(modes), 2)
+    parameters = (flow.eigenmodes(modes)[1].cfloat(), ones, ones, 0 * ones, ones)
+    model = cg.LinearEigenmodeLSM(modes, *parameters, tracers=cg.Tracers(noise))
+    start = scatter(20, generator).repeat(10)
+    observations = cg.Observations(torch.arange(5) / 256, start + 0.01 * torch.arange(5)[:, None])
+    posterior = cg.OneStepCGDA(model, numerics="exact").run(observations, model.stationary())
+    assert_positive(posterior.at(-1))
+
+
+@pytest.mark.parametrize("onednn", sorted({False, torch.backends.mkldnn.is_available()}))
+def test_the_kernels_for_large_matrices_agree_with_the_plain_ones(generator, onednn, monkeypatch):
+    monkeypatch.setattr(linalg, "_ONEDNN", onednn)
     a, b = torch.randn(2, 1, 450, 450, generator=generator)
     covariance = b @ b.mT / 450 + torch.eye(450)
     factor = linalg.cholesky(covariance)
     close(factor @ factor.mT, covariance, 1e-4)
     close(linalg.divide(a, factor) @ factor.mT, a, 1e-4)
     close(linalg.sandwich(a, covariance), a @ covariance @ a.mT, 1e-4)
+    both = torch.cat([a, b])
+    close(linalg.symmetric_product(both, both, covariance), covariance - both @ both.mT, 1e-4)
+    close(linalg.divide(both, factor) @ factor.mT, both, 1e-4)
