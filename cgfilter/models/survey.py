@@ -83,6 +83,8 @@ def survey(tracks: Tracks, ocean: Ocean, generator: np.random.Generator) -> Surv
     if len(tracks) < 2 or not box:
         raise _too_little(tracks, 0, 0)
     legs, gaps = split_legs(tracks, stretch, ocean.step, ocean.max_gap)
+    if ocean.periodic:
+        legs = replace(legs, middle=legs.middle - box * np.round((legs.middle - middle) / box))
     tracers = len(np.unique(legs.tracer))
     if tracers < _FEWEST_TRACERS or len(legs) < _FEWEST_LEGS or not legs.chord.any():
         raise _too_little(tracks, tracers, len(legs), gaps)
