@@ -40,6 +40,7 @@ _PARAMETERS: dict[str, tuple[str, Callable[[float], str]]] = {
     "slope": ("slope of their energy spectrum", "-{:.1f}".format),
     "unresolved_speed": ("finer flow than the maps resolve", "{:.3f} m/s".format),
     "noise": ("noise of a tracer's velocity", "{:.3f} m/s".format),
+    "inflation": ("factor on those two variances, for errors that persist", "{:g}".format),
 }
 
 
@@ -101,8 +102,7 @@ def _report(found: Currents, name: str, folder: Path) -> Report:
 def _lines(found: Currents) -> np.ndarray:
     """Each leg's two ends, in the coordinates of the figures."""
     area = found._survey
-    middle = (area.legs.middle - area.middle + area.box / 2) % area.box + area.middle - area.box / 2
-    ends = np.stack([middle - area.legs.chord / 2, middle + area.legs.chord / 2], 1)
+    ends = area.legs.middle[:, None] + area.legs.chord[:, None] * [[-0.5], [0.5]]
     if area.plane.origin is None or not current_figures.in_degrees(found.maps):
         return ends / 1e3
     return area.plane.from_metres(ends)

@@ -89,6 +89,7 @@ class DrifterLSM(LinearEigenmodeLSM):
         )
         self.prior = self.stationary()
         self.top_variance = self.prior.variance[: len(self.modes)]
+        self.inflation = calibration.inflation
         self._noise = calibration.noise / self.speed
         self._unresolved = calibration.unresolved_speed / self.speed
         self._k = torch.stack([self.modes.kx, self.modes.ky]).to(self.gamma)

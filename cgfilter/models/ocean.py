@@ -83,6 +83,8 @@ class OceanCalibration:
     eddy_length: Any = None
     eddy_time: Any = None
     slope: Any = None
+    inflation: float = 1.0
+    """The filter's factor on the variance of both errors, which a drifter repeats step by step."""
     flow: Calibration | None = field(default=None, repr=False)
     box: float | None = None
     centre: tuple[float, float] | None = None

@@ -10,7 +10,7 @@ from cgfilter.models.survey import Survey, dropped_text
 
 _FEW = 4  # tracers at one time
 _ORIGINS = {
-    "tracks": "The calibration is fitted to the tracks alone, by likelihood.",
+    "tracks": "The calibration is fitted to the tracks alone, by likelihood and cross-validation.",
     "gridded": "The eddies are calibrated on gridded output; the uniform current and the noise are "
     "fitted to the tracks.",
     "saved": "The calibration is a saved one.",

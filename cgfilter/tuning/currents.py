@@ -12,23 +12,25 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from cgfilter.core.backward import walk_back
 from cgfilter.core.errors import InputError, require_choice, require_count
-from cgfilter.core.gaussian import Distribution
 from cgfilter.core.tensors import derive_seed
 from cgfilter.evaluation.drifter_skill import skill
-from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.flows.modes import Modes
-from cgfilter.io.cells import as_dates
 from cgfilter.io.datasets import is_saved
 from cgfilter.io.gridded import GriddedFlow, read_flow
-from cgfilter.io.legs import Legs
 from cgfilter.io.stored import load
 from cgfilter.io.tracks import Tracks, read_tracks
-from cgfilter.models.drifters import DrifterLSM, kept_steps
+from cgfilter.models.drifters import kept_steps
 from cgfilter.models.gridded_calibration import fit_gridded
 from cgfilter.models.ocean import DAY, Ocean, OceanCalibration
 from cgfilter.models.survey import Survey, survey
+from cgfilter.tuning.cross_validation import (
+    INFLATIONS,
+    choose_folds,
+    predict,
+    smooth,
+    with_inflation,
+)
 from cgfilter.tuning.current_maps import MapMaker
 from cgfilter.tuning.current_notes import describe, doubts
 from cgfilter.tuning.track_fit import MOST_EVALUATIONS, fit_tracks
@@ -36,8 +38,6 @@ from cgfilter.tuning.track_fit import MOST_EVALUATIONS, fit_tracks
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
 
 _MOST_MAPS = 200
-_ONE_BY_ONE = 8  # tracers, up to which each is left out in turn
-_HELD_SHARE = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,22 +98,25 @@ def estimate(
     device, generator = torch.device(device), np.random.default_rng(derive_seed("drifters", seed))
     given = _open_calibration(source, ocean.radius)
     area = survey(tracks, _fitted_to(given, ocean, tracks.units), generator)
-    folds = _folds(area.legs, require_count("observations.holdout", holdout, 0), generator)
+    require_count("observations.holdout", holdout, 0)
+    folds = choose_folds(area.legs, holdout, generator)
     legs, steps = area.legs, kept_steps(area.legs)
     seen = legs[~np.isin(legs.tracer, folds[0])] if holdout else legs
     if isinstance(given, OceanCalibration):
         calibration = given
     else:
-        with progress("Calibrate", MOST_EVALUATIONS) as advance:
+        with progress("Calibrate", MOST_EVALUATIONS + len(INFLATIONS)) as advance:
             known = {} if given is None else _gridded_eddies(given, area)
             calibration = fit_tracks(area, seen, known, generator, device, advance)
+            part = replace(area, legs=seen)
+            calibration = with_inflation(part, calibration, generator, device, advance)
 
     with progress("Assimilate", len(steps) * (1 + len(folds))) as advance:
         model = area.model(calibration, seen, device, steps)
         maker, shown = MapMaker(area, model), set(steps[:: -(-len(steps) // _MOST_MAPS)])
-        beliefs = _smooth(model, steps, advance)
+        beliefs = smooth(model, steps, advance)
         maps = maker.dataset({n: maker.fields(belief) for n, belief in beliefs if n in shown})
-        held = pd.concat(_predict(area, calibration, f, steps, device, advance) for f in folds)
+        held = pd.concat(predict(area, calibration, f, steps, device, advance) for f in folds)
     held = held.sort_values(["id", "time"], ignore_index=True)
     scores = skill(held)
     origin = "tracks" if given is None else "saved" if calibration is given else "gridded"
@@ -171,69 +174,3 @@ def _gridded_eddies(gridded: GriddedFlow, area: Survey) -> dict[str, Any]:
     flow = area.ocean.flow(area.box, gridded.parameter("beta") or area.beta)
     centre = area.plane.origin or tuple(area.middle.tolist())
     return {"flow": fit_gridded(gridded, flow, modes, DAY), "box": area.box, "centre": centre}
-
-
-def _folds(legs: Legs, holdout: int, generator: np.random.Generator) -> list[np.ndarray]:
-    """The groups of tracers that are left out, one group at a time."""
-    tracers = generator.permutation(np.unique(legs.tracer))
-    if holdout >= len(tracers):
-        raise InputError(
-            f"observations.holdout={holdout} leaves none of the {len(tracers)} usable tracers. "
-            "Lower it."
-        )
-    if holdout or len(tracers) > _ONE_BY_ONE:
-        return [tracers[: holdout or -(-len(tracers) // _HELD_SHARE)]]
-    return list(tracers[:, None])
-
-
-def _smooth(
-    model: DrifterLSM, steps: np.ndarray, advance: Callable[[int], None]
-) -> Iterator[tuple[int, Distribution]]:
-    """Each step with its posterior given all the model's legs, the last first."""
-    tape = OneStepCGDA(model)._tape(model.observations(), model.prior, len(steps) + 1)
-    for found, _ in walk_back(tape, smooth=True):
-        assert found is not None
-        if found.index < len(steps):
-            advance(1)
-            yield int(steps[found.index]), found.distribution
-
-
-def _predict(
-    area: Survey,
-    calibration: OceanCalibration,
-    fold: np.ndarray,
-    steps: np.ndarray,
-    device: torch.device,
-    advance: Callable[[int], None],
-) -> pd.DataFrame:
-    """The velocities of the tracers in `fold`, and what the other tracers say of them."""
-    left_out = np.isin(area.legs.tracer, fold)
-    held, others = area.legs[left_out], area.legs[~left_out]
-    model = area.model(calibration, others, device, steps)
-    compass = area.plane.to_compass(held.middle)
-    predicted, variance, average = (np.full((len(held), 2), np.nan) for _ in range(3))
-    for n, belief in _smooth(model, steps, advance):
-        now, beside = (slice(*np.searchsorted(part.index, [n, n + 1])) for part in (held, others))
-        if now.start == now.stop:
-            continue
-        weights = model.velocity_weights(held.middle[now]) * model.speed
-        weights = (torch.tensor(compass[now]).to(weights) @ weights).flatten(0, 1)
-        deeper = (model.layers - 1) * weights.shape[1]
-        marginal = belief.marginal(torch.nn.functional.pad(weights, (0, deeper)))
-        predicted[now] = marginal.mean.reshape(-1, 2).numpy(force=True)
-        variance[now] = marginal.variance.reshape(-1, 2).numpy(force=True)
-        if beside.start < beside.stop:
-            average[now] = (others.chord[beside] / others.duration[beside, None]).mean(0)
-    columns = {
-        "": np.einsum("nij,nj->ni", compass, held.velocity),
-        "_predicted": predicted,
-        "_std": np.sqrt(variance + calibration.noise**2 + calibration.unresolved_speed**2),
-        "_others": np.einsum("nij,nj->ni", compass, average),
-    }
-    return pd.DataFrame(
-        {
-            "id": np.array(area.tracks.ids, dtype=object)[held.tracer],
-            "time": as_dates(held.origin + held.index * held.step),
-            **{f"{c}{end}": v[:, n] for end, v in columns.items() for n, c in enumerate("uv")},
-        }
-    )
