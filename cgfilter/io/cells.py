@@ -38,7 +38,7 @@ def is_numeric(column: pd.Series) -> bool:
     sample = column.iloc[:: max(1, len(column) // 1000)]
     sample = sample[~is_missing(sample)].astype(str)
     compact = sample.str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})")
-    plain = sample.str.fullmatch(r"[-+]?\d*([.,]\d*|([.,]\d{3})+[.,]?\d*)([eE][-+]?\d+)?|[-+]?\d+")
+    plain = sample.str.fullmatch(r"[-+]?\d*([.,]\d*|([.,]\d{3})+[.,]?\d*)?([eE][-+]?\d+)?")
     return bool(2 * (plain & ~compact).sum() >= len(sample))
 
 
@@ -71,7 +71,8 @@ def numbers(column: pd.Series, name: str, decimal: str) -> np.ndarray:
     text = text.str.replace(",", ".") if decimal == "," else text
     values = pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
     left = np.isnan(values)
-    parts = text[left].str.upper().str.extract(r"^([NSEW]?)\s*(-?[\d.]+)\s*°?\s*([NSEW]?)$")
+    spelled = text[left].str.normalize("NFKC").str.upper()
+    parts = spelled.str.extract(r"^([NSEW]?)\s*(-?[\d.]+)\s*°?\s*([NSEW]?)$")
     sign = np.where((parts[0] + parts[2]).isin(["S", "W"]), -1, 1)
     values[left] = sign * pd.to_numeric(parts[1], errors="coerce").to_numpy(float, na_value=np.nan)
     _require_readable(column, values, name, "a number. Write decimal numbers")

@@ -17,6 +17,7 @@ _MOST_BYTES = 2**30
 _MOST_COLUMNS = 500
 _HEAD = 2**16  # characters within which the header must lie
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}  # for bytes that are not UTF-8
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -61,7 +62,7 @@ def _decode(content: bytes) -> tuple[str, list[str]]:
         if encoding is not None:
             raise InputError(f"It is cut short, or is not the {encoding} it seems.") from None
         # Numbers and dates are the same in every code page, and different ids stay different.
-        text = content.decode("latin-1")
+        text = content.decode("utf-8-sig", "surrogateescape").translate(_LATIN_1)
         notes.append("The file is not UTF-8, so accents in its ids were read as Latin-1.")
     if re.search(r"[\x00-\x08\x0e-\x19]", text[:_HEAD]) or "\0" in text:
         raise InputError(

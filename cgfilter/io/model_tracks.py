@@ -43,6 +43,8 @@ def on_one_clock(tracks: Tracks) -> TrackFile:
     """On the tracers' shared times or, if each has its own, interpolated to even ones."""
     if not tracks._joined.any():
         raise InputError("There is too little data: no tracer is seen at two times.")
+    alone = np.bincount(tracks._tracer)[tracks._tracer] == 1
+    tracks = tracks._without(alone, "of tracers that are seen only once")
     notes = [*tracks.notes, *(f"Dropped {n:,} fixes {why}." for why, n in tracks.dropped.items())]
     present, tracer = np.unique(tracks._tracer, return_inverse=True)
     times, row = np.unique(tracks._time, return_inverse=True)

@@ -183,7 +183,8 @@ class _Reader:
         )
         if counted:
             time = cells.numbers(rows["time"], str(table.names.time), mark)
-            time = np.where(np.isin(time, _FILL_VALUES[2:]), np.nan, time)
+            if np.isin(time[time < 0], _FILL_VALUES).all():  # or else they are real times
+                time = np.where(time < 0, np.nan, time)
             time = time if units == "model" else self._seconds(time, table, notes)
         elif rows["time"].dtype.kind == "m":
             time = rows["time"].dt.total_seconds().to_numpy(float)
@@ -256,7 +257,7 @@ def _tracers(rows: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
         if isinstance(value, float | np.floating) and float(value).is_integer():
             value = int(value)
         label = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-        return label.strip() or None
+        return " ".join(label.split()) or None
 
     places, ids = pd.factorize(np.array([*map(text, values), None], dtype=object), sort=True)
     return places[codes], tuple(ids)
@@ -269,7 +270,9 @@ def _valid(tracks: Tracks) -> Tracks:
     tracks = tracks._without(~((tracks._time > low) & (tracks._time < high)), "without a time")
     tracks = tracks._without(tracks._tracer < 0, "without an id")
     position = tracks._position
-    filled = (np.isin(position, _FILL_VALUES) | (np.abs(position) > _HUGE)).any(-1)
+    # In metres, one coordinate may really be -999.
+    filled = np.isin(position, _FILL_VALUES).sum(-1) >= (2 if tracks.units == "metres" else 1)
+    filled |= (np.abs(position) > _HUGE).any(-1)
     if tracks.units == "degrees":
         impossible = (np.abs(position) > (720, 90)).any(-1) & ~filled
         if 2 * impossible.sum() > (~filled).sum():

@@ -43,6 +43,8 @@ def flatten(dataset: xr.Dataset, given: Columns) -> Table:
         )
     columns = {"time": _spread(time, x), "x": _spread(x, x), "y": _spread(y, x)}
     rows = pd.DataFrame(columns if labels is None else {"id": labels, **columns})
+    if x.ndim == 2:  # padding, before a tracer's release and after its loss
+        rows = rows.dropna(subset=["x", "y"], how="all")
     units = {
         role: stated_units(vars(names)[role], attributes[vars(names)[role]]) for role in columns
     }
