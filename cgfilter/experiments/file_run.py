@@ -12,6 +12,7 @@ from cgfilter.core.observations import Observations
 from cgfilter.core.tensors import cast
 from cgfilter.experiments import ocean_run
 from cgfilter.experiments.calibrate import build_truth, calibrate
+from cgfilter.experiments.console import say
 from cgfilter.experiments.flow_problem import build_tracers, flow_problem
 from cgfilter.experiments.problem import Problem
 from cgfilter.experiments.records import Holdout, MemoryRecord
@@ -36,6 +37,8 @@ def run(settings: Settings, folder: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".npz":
         file = read_authors_file(path, options.dt or settings.dt)
     else:
+        if options.dt is not None:
+            say("Warning: observations.dt is not used; only the authors' .npz has no times.")
         tracks = read_tracks(
             path,
             columns=vars(options.columns),

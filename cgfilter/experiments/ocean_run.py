@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cgfilter.core.errors import InputError
 from cgfilter.evaluation import current_figures
 from cgfilter.evaluation.drifter_skill import skill
 from cgfilter.evaluation.report import Report, Table
@@ -46,6 +47,11 @@ _PARAMETERS: dict[str, tuple[str, Callable[[float], str]]] = {
 
 def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, Any]:
     """Fill `folder`, and return the metrics."""
+    if settings.flow.topography_path is not None:
+        raise InputError(
+            "flow.topography_path is for flows in the model's units. For these tracks a bottom "
+            "counts through model output that has it: give that as calibration.path."
+        )
     watch = Stopwatch()
 
     @contextmanager
