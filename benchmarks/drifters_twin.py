@@ -46,18 +46,24 @@ def rms(error: xr.DataArray) -> str:
     return "".join(f"{value:8.0f}" for value in by_layer.values)
 
 
-with tempfile.TemporaryDirectory() as scratch:
-    out = Path(scratch, "twin")
-    main(["experiment=export", "steps=750", *sys.argv[1:], f"out={out}"])
-    untidy(out / "tracks.csv", out / "untidy.csv", np.random.default_rng(0))
-    place = json.loads((out / "metrics.json").read_text())
-    flow = xr.load_dataset(out / "flow.nc")
-    ocean = {"periodic": True, "box": place["box"], "centre": place["centre"], "depths": [1, 1]}
-    print(f"{'':14}   upper   lower   held-out skill")
-    for name, calibration in (("tracks alone", None), ("true flow", flow)):
-        found = cg.estimate_currents(out / "untidy.csv", calibration=calibration, **ocean)
-        truth, drift = on_grid_of(found.maps, flow, 8), float(found.maps.u_uniform.mean())
-        print(f"{name:14}{rms(found.maps.psi_mean - truth)}   {found.scores['skill']:.3f}")
-        print(f"{'  its spread':14}{rms(found.maps.psi_std)}")
-        print(f"  inflation {found.calibration.inflation:g}, uniform current {drift:.4f} m/s")
-    print(f"{'climatology':14}{rms(truth - truth.mean('time'))}")
+def measure() -> None:
+    """Print the table."""
+    with tempfile.TemporaryDirectory() as scratch:
+        out = Path(scratch, "twin")
+        main(["experiment=export", "steps=750", *sys.argv[1:], f"out={out}"])
+        untidy(out / "tracks.csv", out / "untidy.csv", np.random.default_rng(0))
+        place = json.loads((out / "metrics.json").read_text())
+        flow = xr.load_dataset(out / "flow.nc")
+        ocean = {"periodic": True, "box": place["box"], "centre": place["centre"], "depths": [1, 1]}
+        print(f"{'':14}   upper   lower   held-out skill")
+        for name, calibration in (("tracks alone", None), ("true flow", flow)):
+            found = cg.estimate_currents(out / "untidy.csv", calibration=calibration, **ocean)
+            truth, drift = on_grid_of(found.maps, flow, 8), float(found.maps.u_uniform.mean())
+            print(f"{name:14}{rms(found.maps.psi_mean - truth)}   {found.scores['skill']:.3f}")
+            print(f"{'  its spread':14}{rms(found.maps.psi_std)}")
+            print(f"  inflation {found.calibration.inflation:g}, uniform current {drift:.4f} m/s")
+        print(f"{'climatology':14}{rms(truth - truth.mean('time'))}")
+
+
+if __name__ == "__main__":
+    measure()
