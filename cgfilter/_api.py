@@ -31,6 +31,7 @@ from cgfilter.models.eigenmode import LinearEigenmodeLSM
 from cgfilter.models.qg_conditional import QGConditionalGaussian
 from cgfilter.models.textbook import Dyad, Lorenz63
 from cgfilter.models.upper_layer import UpperLayerLSM
+from cgfilter.tuning.parameters import ParameterEstimate, estimate_parameters
 from cgfilter.tuning.search import tune
 from cgfilter.tuning.tuned import TunedFilter, Tuning
 
@@ -60,6 +61,7 @@ __all__ = [
     "NumericalError",
     "Observations",
     "OneStepCGDA",
+    "ParameterEstimate",
     "PerModeCovariance",
     "Posterior",
     "QGConditionalGaussian",
@@ -70,6 +72,7 @@ __all__ = [
     "TunedFilter",
     "Tuning",
     "UpperLayerLSM",
+    "estimate_parameters",
     "load",
     "save",
     "tune",
