@@ -139,8 +139,9 @@ def test_a_per_mode_span_is_its_steps_one_by_one(twin):
         cg.OneStepCGDA(linear, covariance=cg.PerModeCovariance(n)).run(observations, prior)
         for n in (1, 7)
     )
-    ends = [1, 2, 4, 8, 15, 22, 29]  # spans start short
-    close(spans.variance[ends], each.variance[ends], 1e-9)
+    ends = [2, 4, 8, 15, 22, 29]  # spans start short, and each shows the mean of its two ends
+    close(spans.variance[:3], each.variance[:3], 1e-9)
+    close(spans.variance[ends[1:]], (each.variance[ends[1:]] + each.variance[ends[:-1]]) / 2, 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -156,6 +157,17 @@ def test_fast_is_dense_for_few_or_clustered_tracers(small_flow, generator, count
     )
     variance = last.marginal(small_flow[1].point_weights(torch.arange(9.0), 0.0, 0, 2)).variance
     assert (variance.max() > 1.2 * variance.min()) == dense
+
+
+def test_fast_holds_a_dense_covariance_only_over_short_steps(small_flow, generator):
+    calibration = small_flow[3].to("cpu", torch.float64)
+    for dt, tolerance in ((0.002, 0.1), (0.2, 1e-10)):
+        model, prior, observations, _ = linear_twin(calibration, 8, 60, generator, dt)
+        fast, exact = (
+            cg.OneStepCGDA(model, numerics=name).run(observations, prior)
+            for name in ("fast", "exact")
+        )
+        close(fast.mean, exact.mean, tolerance)
 
 
 def test_with_three_layers_multi_step_is_best_in_both_hidden_ones(command):

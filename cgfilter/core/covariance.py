@@ -34,11 +34,17 @@ class CovarianceForm(ABC):
     """How a covariance is stored, and every how many steps it is refreshed."""
 
     refresh: int = 1
+    _horizon: float | None = field(default=None, kw_only=True, repr=False)
+    """The longest time between two refreshes, where a model's choice must suit any time step."""
 
     _shared: ClassVar[bool] = False  # whether the first sampled path stands in for all
 
     def __post_init__(self) -> None:
         require_count("The covariance's refresh", self.refresh)
+
+    def _span(self, dt: float) -> int:
+        """The most steps of this length from one refresh to the next."""
+        return self.refresh if self._horizon is None else min(self.refresh, int(self._horizon / dt))
 
     @property
     def _scheme(self) -> str:

@@ -141,7 +141,7 @@ class KalmanFilter(Filter[KalmanState]):
         if shared:
             first = step._replace(before=step.before[:1], after=step.after[:1])
             transition = self._transition(state, first, state._mean[:1])
-        span = max(1, min(form.refresh, streak))
+        span = max(1, min(form._span(step.dt), streak))
         fresh = form._advance(held.end if held.age == held.span else held.shown, transition, span)
         held = Held(fresh.conditioned, fresh.shown, fresh.end, span, 1, streak)
         return held, None if shared else fresh.gain

@@ -26,6 +26,8 @@ from cgfilter.models.surface import Surface, SurfaceTransition
 DENSE_LIMIT = 2500
 """The real size beyond which `numerics=fast` never picks a dense covariance."""
 
+_STILL = 0.1  # in decorrelation times: how long tracers and flow may be taken to stand still
+
 
 class LinearEigenmodeLSM(ConditionalGaussianModel):
     """Each eigenmode of each wavenumber is a complex Ornstein-Uhlenbeck process (equation 13):
@@ -183,7 +185,8 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
             return DenseCovariance()
         if size > DENSE_LIMIT or self._surface.evenly_spread(u1):
             return PerModeCovariance(refresh=32)
-        return DenseCovariance(refresh=1, sampler="per_mode")
+        horizon = _STILL / float(self.gamma.detach().median())
+        return DenseCovariance(refresh=4, sampler="per_mode", _horizon=horizon)
 
 
 @dataclass(frozen=True, eq=False)
