@@ -1,7 +1,5 @@
 """The public API. Whatever is listed here keeps working in every later release."""
 
-import cgfilter._api_data as _api_data
-from cgfilter._api_data import *  # noqa: F403
 from cgfilter.core.covariance import (
     ConstantCovariance,
     DenseCovariance,
@@ -26,11 +24,13 @@ from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.solver import QGSolver
 from cgfilter.flows.tracers import Tracers
 from cgfilter.io.stored import load, save
+from cgfilter.io.tracks import Tracks, read_tracks
 from cgfilter.models.calibration import Calibration
 from cgfilter.models.eigenmode import LinearEigenmodeLSM
 from cgfilter.models.qg_conditional import QGConditionalGaussian
 from cgfilter.models.textbook import Dyad, Lorenz63
 from cgfilter.models.upper_layer import UpperLayerLSM
+from cgfilter.tuning.currents import Currents, estimate_currents
 from cgfilter.tuning.parameters import ParameterEstimate, estimate_parameters
 from cgfilter.tuning.search import tune
 from cgfilter.tuning.tuned import TunedFilter, Tuning
@@ -41,6 +41,7 @@ __all__ = [
     "ConditionalGaussianModel",
     "ConstantCovariance",
     "ConstantCovarianceCGDA",
+    "Currents",
     "DenseCovariance",
     "Dyad",
     "Estimate",
@@ -69,12 +70,14 @@ __all__ = [
     "QGSolver",
     "SharedCovariance",
     "Tracers",
+    "Tracks",
     "TunedFilter",
     "Tuning",
     "UpperLayerLSM",
+    "estimate_currents",
     "estimate_parameters",
     "load",
+    "read_tracks",
     "save",
     "tune",
 ]
-__all__ += _api_data.__all__

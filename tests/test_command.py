@@ -87,7 +87,7 @@ def test_a_seed_and_the_stored_configuration_repeat_a_run(command):
 )
 def test_bad_input_gets_one_line_and_leaves_nothing(command, words, expected):
     code, messages = command(*words, "out=run")
-    (line,) = (line for line in messages.splitlines() if line.startswith("error: "))
+    (line,) = (line for line in messages.splitlines() if line.lower().startswith("error"))
     assert code == 1
     assert expected in line
     assert not Path("run").exists()

@@ -31,6 +31,13 @@ def test_marks_encodings_and_line_ends_change_nothing(
     assert read_config(tmp_path) == config
 
 
+@pytest.mark.parametrize("head", ["---\n", "%YAML 1.1\n---\n", "# Our lab\n\n# @author A B\n"])
+def test_the_package_line_may_follow_others(tmp_path, monkeypatch, capsys, head):
+    monkeypatch.chdir(tmp_path)
+    main([*write((head + TEXT).encode()), "--cfg", "job"])
+    assert yaml.safe_load(capsys.readouterr().out)["seed"] == 7
+
+
 @pytest.mark.parametrize(
     ("content", "expected"),
     [

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -17,9 +18,11 @@ from cgfilter.cli.arguments import Arguments
 from cgfilter.cli.jobs import CONF
 from cgfilter.experiments.folder import read_yaml_text
 
+_PACKAGE = re.compile(r"(?:[ \t]*(?:#.*|%.*|---[ \t]*)?\n)*?[ \t]*#[ \t]*@package[ \t]+(\S+)")
+
 
 class FileConfigSource(file_config_source.FileConfigSource):
-    """Hydra's own reader misses a `# @package` line after a byte-order mark, without a word.
+    """Hydra's own reader silently misses `# @package` after a byte-order mark, `---` or a comment.
 
     The name must be that of the base, or Hydra would refuse this as the reader of files.
     """
@@ -35,7 +38,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
             config=OmegaConf.load(stream),
             path=f"{self.scheme()}://{self.path}",
             provider=self.provider,
-            header=self._get_header_dict(text),
+            header={"package": package[1] if (package := _PACKAGE.match(text)) else None},
         )
 
 

@@ -53,11 +53,10 @@ def run_in(config: dict[str, Any], folder: Path) -> None:
     print(f"Results are in {folder}")
 
 
-def single_job(config: DictConfig) -> None:
+def single_job(values: dict[str, Any]) -> None:
     """A run in a folder of its own. One that is refused before it has begun leaves nothing."""
     from cgfilter.experiments.runner import check  # loads PyTorch
 
-    values = plain(config)
     out = check(values).out
     existed = out is not None and require_free(out).exists()
     folder = claim(out)

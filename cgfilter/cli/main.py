@@ -3,8 +3,7 @@
 import signal
 import sys
 from pathlib import Path
-
-from omegaconf import DictConfig
+from typing import Any
 
 from cgfilter import __version__
 from cgfilter.cli.arguments import Arguments
@@ -54,11 +53,14 @@ def _dispatch(arguments: Arguments) -> None:
     elif arguments.sweep:
         start_sweep(arguments)
     else:
-        call_hydra(arguments, lambda config: _single(arguments, config))
+        # Composed by Hydra but run outside it, which would add a line of its own to every error.
+        composed: list[dict[str, Any]] = []
+        call_hydra(arguments, lambda config: composed.append(plain(config)))
+        _single(arguments, composed[0])
 
 
-def _single(arguments: Arguments, config: DictConfig) -> None:
+def _single(arguments: Arguments, config: dict[str, Any]) -> None:
     if config.get("resume") is None:
         single_job(config)
     else:
-        resume(arguments, plain(config))
+        resume(arguments, config)
