@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 
 import cgfilter as cg
+from cgfilter.experiments.twin import paper_flow
 
 DT = 0.002
 
@@ -26,7 +27,7 @@ class Problem:
 
     @cached_property
     def flow(self) -> cg.QGFlow:
-        return cg.QGFlow(topography=[{"kx": 1, "cos": 40}, {"ky": 2, "cos": 80}])
+        return paper_flow()
 
     @cached_property
     def linear(self) -> cg.LinearEigenmodeLSM:

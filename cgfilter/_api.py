@@ -13,6 +13,7 @@ from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Observations
 from cgfilter.core.posterior import Estimate, Posterior
+from cgfilter.experiments.twin import Twin, simulate_twin
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
 from cgfilter.filters.extended import ExtendedFilter
 from cgfilter.filters.multi_step import MultiStepCGDA
@@ -73,11 +74,13 @@ __all__ = [
     "Tracks",
     "TunedFilter",
     "Tuning",
+    "Twin",
     "UpperLayerLSM",
     "estimate_currents",
     "estimate_parameters",
     "load",
     "read_tracks",
     "save",
+    "simulate_twin",
     "tune",
 ]

@@ -10,7 +10,9 @@ import pytest
 import torch
 import xarray as xr
 import yaml
-from helpers import metrics
+from helpers import metrics, paper_flow
+
+import cgfilter as cg
 
 
 def test_the_default_flow_needs_no_calibration_and_beats_its_baselines(command):
@@ -159,3 +161,13 @@ def test_the_authors_tracers_are_predicted(command, shared):
     words = [f"observations.path={path}", "observations.holdout=32", "filter=one_step", "out=run"]
     assert command(*words, small=False)[0] == 0
     assert metrics("run")["holdout_skill"] >= 0.68
+
+
+def test_the_twin_in_python_is_the_commands(command):
+    assert command("filter=one_step", "steps=40", "scores.skip=0", "out=run", small=False)[0] == 0
+    twin = cg.simulate_twin(paper_flow(), steps=40)
+    method = cg.OneStepCGDA(twin.calibration.linear_model(twin.tracers))
+    error = method.run(twin.observations, twin.calibration.climatology()).mean - twin.truth
+    rmse = twin.modes.mean_square(error.view(41, 2, -1)).sqrt().mean(0)
+    assert rmse.tolist() == pytest.approx(metrics("run")["rmse"], rel=1e-5)
+    assert cg.simulate_twin(steps=40).truth.equal(twin.truth)

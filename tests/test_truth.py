@@ -46,7 +46,10 @@ def test_the_training_history_is_not_the_scored_one(tmp_path):
 def test_the_standard_flows_are_shipped(flow, tmp_path):
     settings = settings_for(f"flow={flow}", f"cache={tmp_path}")
     truth = build_truth(settings)
-    assert truth.cache.find("calibration", calibration_key(settings, truth, 16)) is not None
+    assert (
+        truth.cache.find("calibration", calibration_key(settings.calibration, truth, 16))
+        is not None
+    )
     assert truth.cache.find("state", truth.key("scored")) is not None
 
 

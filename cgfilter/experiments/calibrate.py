@@ -9,7 +9,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.experiments.console import duration, say
 from cgfilter.experiments.resources import require_disk, require_memory
-from cgfilter.experiments.settings import Settings
+from cgfilter.experiments.settings import CalibrationSettings, Settings
 from cgfilter.experiments.truth import Simulation, Truth
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
@@ -49,9 +49,11 @@ def simulate(simulation: Simulation, length: int, purpose: str) -> None:
     simulation.ensure(length)
 
 
-def training_record(settings: Settings, truth: Truth, radius: int) -> tuple[Simulation, int]:
+def training_record(
+    options: CalibrationSettings, truth: Truth, radius: int
+) -> tuple[Simulation, int]:
     """The record that calibrations come from, and its length."""
-    length = round(settings.calibration.duration / (_STRIDE * truth.dt))
+    length = round(options.duration / (_STRIDE * truth.dt))
     if length < _FEWEST_SAMPLES:
         shortest = _FEWEST_SAMPLES * _STRIDE * truth.dt
         raise InputError(
@@ -60,13 +62,15 @@ def training_record(settings: Settings, truth: Truth, radius: int) -> tuple[Simu
     return Simulation(truth, "training", Modes(radius), stride=_STRIDE), length
 
 
-def calibration_key(settings: Settings, truth: Truth, radius: int) -> dict[str, Any]:
+def calibration_key(options: CalibrationSettings, truth: Truth, radius: int) -> dict[str, Any]:
     """What a calibration depends on."""
-    fit = {"duration": settings.calibration.duration, "method": settings.calibration.method}
+    fit = {"duration": options.duration, "method": options.method}
     return {**truth.key("training"), **fit, "radius": radius}
 
 
-def fit(settings: Settings, simulation: Simulation, length: int, radius: int) -> Calibration:
+def fit(
+    options: CalibrationSettings, simulation: Simulation, length: int, radius: int
+) -> Calibration:
     """The calibration at `radius`, which is at most that of the training record."""
     truth, modes = simulation.truth, Modes(radius)
     require_memory(4 * length * simulation.bytes_per_time(), "calibration.duration or radius")
@@ -74,12 +78,21 @@ def fit(settings: Settings, simulation: Simulation, length: int, radius: int) ->
         simulation, length, "This flow has no calibration yet. Simulating its training stretch"
     )
     psi = simulation.record(length)[..., : len(modes)]
-    method = settings.calibration.method
-    return Calibration.fit(truth.flow, modes, psi, _STRIDE * truth.dt, lag=_LAG, method=method)
+    return Calibration.fit(
+        truth.flow, modes, psi, _STRIDE * truth.dt, lag=_LAG, method=options.method
+    )
+
+
+def own_calibration(options: CalibrationSettings, truth: Truth, radius: int) -> Calibration:
+    """From the package or the cache; fitted first if it is in neither."""
+    record, key = training_record(options, truth, radius), calibration_key(options, truth, radius)
+    tree = truth.cache.get("calibration", key, lambda: to_tree(fit(options, *record, radius)))
+    calibration: Calibration = from_tree(tree)
+    return calibration
 
 
 def calibrate(settings: Settings, truth: Truth) -> Calibration:
-    """From calibration.path, the package or the cache; fitted first if it is in none."""
+    """That of calibration.path, or else the flow's own."""
     radius = settings.radius
     if settings.calibration.path is not None:
         path = Path(settings.calibration.path).expanduser()
@@ -92,12 +105,7 @@ def calibrate(settings: Settings, truth: Truth) -> Calibration:
                 f"{len(calibration.mean)} layers. Use those, or leave calibration.path out."
             )
     else:
-        record, key = (
-            training_record(settings, truth, radius),
-            calibration_key(settings, truth, radius),
-        )
-        tree = truth.cache.get("calibration", key, lambda: to_tree(fit(settings, *record, radius)))
-        calibration = from_tree(tree)
+        calibration = own_calibration(settings.calibration, truth, radius)
     return calibration.to(truth.device, settings.precision)
 
 

@@ -10,7 +10,7 @@ from rich.table import Table
 
 
 def _console(*, stderr: bool) -> Console:
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, force_jupyter=False)
 
 
 def say(text: str) -> None:

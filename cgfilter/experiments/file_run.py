@@ -19,12 +19,11 @@ from cgfilter.experiments.records import Holdout, MemoryRecord
 from cgfilter.experiments.resources import Stopwatch
 from cgfilter.experiments.settings import Settings
 from cgfilter.experiments.single_run import solve
+from cgfilter.experiments.twin import paper_flow
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.tracers import wrap
 from cgfilter.io.model_tracks import TrackFile, on_one_clock, read_authors_file
 from cgfilter.io.tracks import read_tracks
-
-_PAPER_BOTTOM = [[0, 2, 40.0, 0.0], [1, 0, 20.0, 0.0]]
 
 
 def run(settings: Settings, folder: Path) -> dict[str, Any]:
@@ -70,7 +69,8 @@ def track_problem(settings: Settings, file: TrackFile, watch: Stopwatch) -> Prob
         f"follow the {tracers.convention} convention with noise {float(tracers.noise):g}.",
         *file.notes,
     ]
-    if file.authors_layout and truth.flow._describe()["topography"] == _PAPER_BOTTOM:
+    ours, papers = (flow._describe()["topography"] for flow in (truth.flow, paper_flow()))
+    if file.authors_layout and ours == papers:
         shift = math.pi
         notes.append(
             "The authors' x origin is shifted by pi, so the topography is shifted with it."

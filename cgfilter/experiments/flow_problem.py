@@ -131,7 +131,7 @@ def flow_problem(
         )
 
     key = {
-        **calibration_key(settings, truth, modes.radius),
+        **calibration_key(settings.calibration, truth, modes.radius),
         "tracers": [float(tracers.noise), tracers.convention, count, shift],
         "gauges": asdict(settings.gauges) if settings.gauges.any else None,
         "steps": steps,

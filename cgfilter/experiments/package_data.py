@@ -22,14 +22,18 @@ def run(settings: Settings, folder: Path) -> dict[str, Any]:
     """Write the entries for the configured flow, ignoring those that are shipped already."""
     radii = parse(_Options, settings.experiment, "experiment.").radii
     truth = build_truth(settings, Cache(settings.cache, shipped=False))
-    record = training_record(settings, truth, max(radii))
+    record = training_record(settings.calibration, truth, max(radii))
     entries = [
         ("state", truth.key(history), truth.start(history)) for history in ("training", "scored")
     ]
     for radius in radii:
-        calibration = fit(settings, *record, radius)
+        calibration = fit(settings.calibration, *record, radius)
         entries.append(
-            ("calibration", calibration_key(settings, truth, radius), to_tree(calibration))
+            (
+                "calibration",
+                calibration_key(settings.calibration, truth, radius),
+                to_tree(calibration),
+            )
         )
     for kind, key, tree in entries:
         write_archive(folder / entry_name(kind, key), kind, tree)

@@ -114,7 +114,10 @@ class QGFlow:
             "depths": self.depths,
             "mean_flows": self.mean_flows.tolist(),
             "reduced_gravities": self.reduced_gravities,
-            "topography": sorted([kx, ky, c.real + 0.0, c.imag + 0.0] for kx, ky, c in terms),
+            # Rounded, so that a function and the list of its modes are the same bottom.
+            "topography": sorted(
+                [kx, ky, round(c.real, 10) + 0.0, round(c.imag, 10) + 0.0] for kx, ky, c in terms
+            ),
         }
 
     def _tilt(self) -> Tensor:
