@@ -34,7 +34,7 @@ def measure(case: Callable[[Problem], Work], problem: Problem, threads: int, tri
         return pool.submit(_measure, case, problem, threads, tries).result()
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def _measure(case: Callable[[Problem], Work], problem: Problem, threads: int, tries: int) -> Cost:
     if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:threads])

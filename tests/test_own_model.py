@@ -122,9 +122,12 @@ def test_a_users_module_and_config_folder(command, name):
         "start: {observed: [0, 0], hidden: [1, 1, 0, 0]}\n"
         f"lower: [{{_target_: my_{name}.Deep, coupling: 1.0}}]\n"
     )
-    words = ["--config-dir", "mine", "model=ring", f"filter={name}", "filter.members=2", *QUICK]
+    words = ["--config-dir", "mine", "model=ring", f"filter={name}", "filter.members=8", *QUICK]
+    words.append("dt=0.01")
     assert command(*words, small=False)[0] == 0
-    assert metrics("run")["rmse"][0] < 0.5 * metrics("run")["climatology_rmse"][0]
+    scores = metrics("run")
+    assert scores["rmse"][0] < 0.5 * scores["climatology_rmse"][0]
+    assert scores["rmse"][1] < scores["one_step"]["rmse"][1]
     assert (
         "Did you mean model.lower.0.coupling?"
         in command(*words, "+model.lower.0.couplin=2", "out=b", small=False)[1]

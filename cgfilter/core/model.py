@@ -55,6 +55,12 @@ class ConditionalGaussianModel(Equations):
 
         It follows the very discrete model that the filters assume.
         """
+        return self._simulate(u1, u2, times, generator)
+
+    def _simulate(
+        self, u1: Any, u2: Any, times: Any, generator: torch.Generator, path: Tensor | None = None
+    ) -> tuple[Observations, Tensor]:
+        """With a `path`, u2 follows that instead of its own equation."""
         u1, u2 = align(as_floating(u1), as_floating(u2))
         times = torch.as_tensor(times, dtype=torch.float64, device="cpu")
         grid = Observations(times, times.reshape(-1, 1))
@@ -64,6 +70,7 @@ class ConditionalGaussianModel(Equations):
             transition = self._transition(step._replace(before=u1, after=u1), u2, "dense")
             increment, state = transition.draw(to_real(u2), generator)
             u1, u2 = u1 + from_real(increment, u1.is_complex()), from_real(state, u2.is_complex())
+            u2 = u2 if path is None else path[len(hidden)]
             observed.append(u1)
             hidden.append(u2)
         if not bool(u1.isfinite().all() & u2.isfinite().all()):

@@ -50,7 +50,10 @@ def assimilate(
     result = Pass(scorer)
     state = _restore(checkpoint, result, record, settings.torch_device()) if checkpoint else None
     first = record.observations(0)
-    with progress_bar(f"Assimilate ({label})", record.steps + 1, scorer.count) as advance:
+    with (
+        progress_bar(f"Assimilate ({label})", record.steps + 1, scorer.count) as advance,
+        torch.inference_mode() if problem.built_in else torch.no_grad(),  # a sixth faster
+    ):
 
         def emit(estimate: Estimate) -> None:
             scorer(_with_known(estimate, problem) if problem.known else estimate)

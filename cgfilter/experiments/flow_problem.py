@@ -142,4 +142,4 @@ def flow_problem(
         training_record, key, truth.cache if ours and not settings.calibration.path else None
     )
     view = FieldView(modes, flow.layers, settings.scores.point)
-    return Problem(view, record, calibration.climatology(), linear, lower, training)
+    return Problem(view, record, calibration.climatology(), linear, lower, training, built_in=ours)

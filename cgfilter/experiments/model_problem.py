@@ -66,7 +66,11 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
     def path(steps: int, *seed: object) -> tuple[Observations, Tensor]:
         skipped = round(settings.simulation.spin_up / settings.dt)
         times = torch.arange(-skipped, steps + 1, dtype=torch.float64) * settings.dt
-        observations, hidden = source.simulate(u1, u2, times, seeded(u1, *seed))
+        generator, layered = seeded(u1, *seed), None
+        if lower and twin.truth is None:  # the last model has the equations of every layer
+            above, below = lower[-1].simulate(*u2.tensor_split([-sizes[-1]]), times, generator)
+            layered = torch.cat([above.values, below], -1)
+        observations, hidden = source._simulate(u1, u2, times, generator, layered)
         return observations[skipped:], hidden[skipped:]
 
     training = path(settings.calibration.filter_steps, "training")

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
+import torch
+
 from cgfilter.core.errors import InputError
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.model import ConditionalGaussianModel
@@ -35,7 +37,8 @@ class Training:
         """The tree that `fit` gives for the record, from the cache if it is there."""
         if self.cache is None:
             return fit(self.record())
-        return self.cache.get(kind, {**self.key, **key}, lambda: fit(self.record()))
+        with torch.inference_mode():
+            return self.cache.get(kind, {**self.key, **key}, lambda: fit(self.record()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,8 @@ class Problem:
     """The model of the one-step baseline, where that is not `model`."""
     known: int = 0
     """How many leading entries of the state are the observations themselves."""
+    built_in: bool = False
+    """Whether the models are the package's flow models, which never need autograd."""
     notes: list[str] = field(default_factory=list)
 
 

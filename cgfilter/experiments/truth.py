@@ -195,6 +195,7 @@ class Simulation:
     def _builder(self, chunk: int, previous: dict[str, Tensor] | None) -> Callable[[], Any]:
         return lambda: self._simulate(chunk, previous)
 
+    @torch.inference_mode()
     def _simulate(self, chunk: int, previous: dict[str, Tensor] | None) -> dict[str, Tensor]:
         truth, full, kept = self.truth, self.truth.solver.modes, len(self.modes)
         psi = truth.start(self.history) if previous is None else previous["final"].to(truth.device)
