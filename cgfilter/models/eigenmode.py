@@ -30,7 +30,7 @@ _STILL = 0.1  # in decorrelation times: how long tracers and flow may be taken t
 
 
 class LinearEigenmodeLSM(ConditionalGaussianModel):
-    """Each eigenmode of each wavenumber is a complex Ornstein-Uhlenbeck process (equation 13):
+    """Each eigenmode of each wavenumber is a complex Ornstein-Uhlenbeck process:
 
         da = ((-gamma + i omega) a + forcing) dt + sigma dW,    psi = eigenvectors a
 

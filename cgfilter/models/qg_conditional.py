@@ -23,7 +23,7 @@ from cgfilter.models.qg_coupling import Coupling, Tendency
 
 
 class QGConditionalGaussian(ConditionalGaussianModel):
-    """`flow` without the products of two hidden layers, plus noise (equations 26 and 31).
+    """`flow` without the products of two hidden layers, plus noise (the paper, appendix C).
 
     The top `observed_layers` layers are u1 and the rest u2, each complex (*batch, layer * mode).
     `sigma1` and `sigma2` are their noise amplitudes: a number, (mode,) or (layer, mode).

@@ -1,0 +1,98 @@
+"""The examples of the README, the docs and the tutorials, and what the docs must mention."""
+
+import re
+import shlex
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from nbclient import NotebookClient
+
+import cgfilter as cg
+from cgfilter.cli.main import main
+from cgfilter.experiments.folder import leaves
+from cgfilter.experiments.runner import check
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.name: path.read_text(encoding="utf-8")
+    for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
+NOTEBOOKS = sorted(ROOT.glob("tutorials/*.ipynb"))
+
+
+def blocks(text, languages):
+    return re.findall(rf"^```(?:{languages})\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+def write_buoys():
+    hour, buoy = (axis.ravel() for axis in np.mgrid[:12, :4])
+    time = pd.Timestamp("2023-04-24T12:00") + pd.to_timedelta(hour, "h")
+    lon, lat = 10 + buoy / 20 + hour / 100, 55 + np.sin(hour / 4 + buoy) / 50
+    pd.DataFrame({"id": buoy, "time": time, "lon": lon, "lat": lat}).to_csv(
+        "buoys.csv", index=False
+    )
+
+
+@pytest.mark.parametrize("page", sorted(name for name in PAGES if blocks(PAGES[name], "python")))
+def test_the_python_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_buoys()
+    names = {}
+    exec(compile("\n".join(blocks(PAGES[page], "python")), page, "exec"), names)
+    assert names["cg"] is cg
+
+
+def commands():
+    for text in PAGES.values():
+        for line in "\n".join(blocks(text, "sh|bash")).replace("\\\n", "").splitlines():
+            words = shlex.split(line, comments=True)
+            if words[:1] == ["cgfilter"] and not {"--cfg", "--help"} & set(words):
+                yield words[1:]
+
+
+@pytest.mark.parametrize("words", sorted(commands()), ids=" ".join)
+def test_a_command_has_valid_settings(words, capsys):
+    """Most take minutes, so they are composed and checked; of a sweep, its first job."""
+    if "-m" in words:
+        words = [word.partition(",")[0] for word in words if word != "-m"]
+    main([*words, "--cfg", "job"])
+    assert check(yaml.safe_load(capsys.readouterr().out)).steps > 0
+
+
+def test_links_lead_somewhere():
+    for name, text in PAGES.items():
+        folder = ROOT if name == "README.md" else ROOT / "docs"
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            path = folder / (target or name)
+            assert path.exists(), (name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+                assert anchor in slugs, (name, target, anchor)
+
+
+def test_every_name_key_and_page_is_listed():
+    assert [name for name in cg.__all__ if f"`{name}`" not in PAGES["api.md"]] == []
+    assert [page for page in PAGES if f"docs/{page}" not in PAGES["README.md"]] == ["README.md"]
+    config = yaml.safe_load((ROOT / "conf/config.yaml").read_text())
+    keys = [key for key, _ in leaves(config) if not key.startswith(("hydra", "defaults"))]
+    assert [key for key in keys if f"`{key}`" not in PAGES["configuration.md"]] == []
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_tutorial_runs_and_is_stored_with_its_pictures(path, tmp_path, monkeypatch):
+    def pictures():
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    monkeypatch.setenv("CGFILTER_QUICK", "1")
+    notebook = nbformat.read(path, 4)
+    stored, code = pictures(), "\n".join(cell.source for cell in notebook.cells)
+    assert not re.search(r"(from|import) cgfilter\.|\w\._[a-z]", code), "It uses a private name."
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    assert pictures() == stored > 0
+    assert path.stat().st_size < 500_000

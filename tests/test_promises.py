@@ -1,0 +1,97 @@
+"""What later releases must keep: the public API, and every stored file in tests/stored."""
+
+import inspect
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import xarray as xr
+from helpers import close, metrics
+
+import cgfilter as cg
+
+STORED = Path(__file__).with_name("stored")
+
+
+def signature(function):
+    """Its public parameters, with their defaults but without annotations."""
+    shown = [
+        p.replace(annotation=p.empty, default=... if inspect.isfunction(p.default) else p.default)
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self" and not p.name.startswith("_")
+    ]
+    return str(inspect.Signature(shown))
+
+
+def api():
+    for name in sorted(cg.__all__):
+        value = getattr(cg, name)
+        if inspect.isclass(value) and issubclass(value, Exception):
+            yield f"{name} < {', '.join(base.__name__ for base in value.__bases__)}"
+            continue
+        yield name + signature(value)
+        for member, part in inspect.getmembers(value) if inspect.isclass(value) else ():
+            if not member.startswith("_"):
+                yield f"{name}.{member}{signature(part) if callable(part) else ''}"
+
+
+def test_the_public_api_is_the_pinned_one():
+    """Add lines or optional arguments to api.txt; never take any away."""
+    assert list(api()) == (STORED / "api.txt").read_text().splitlines()
+
+
+def test_the_api_loads_neither_hydra_nor_matplotlib():
+    code = "import sys; from cgfilter import *; print({'hydra', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def stored(name):
+    return cg.load(STORED / "format_1" / f"{name}.npz")
+
+
+def methods(calibration, tuning, covariance):
+    """Each kind of filter state is that of one of these, after five of `observations`."""
+    flow, linear = cg.QGFlow(), calibration.linear_model()
+    first, lower = cg.OneStepCGDA(linear), calibration.nonlinear_models(flow)
+    return {
+        "one_step": first,
+        "euler": cg.OneStepCGDA(linear, numerics="euler", inflation=100),
+        "multi_step": cg.MultiStepCGDA(first, lower, members=2, covariance=cg.SharedCovariance()),
+        "forward": cg.ConstantCovarianceCGDA(first, lower, members=2, covariance=covariance, lag=0),
+        "extended": cg.TunedFilter(cg.ExtendedFilter(linear, flow, size=4), tuning),
+    }
+
+
+def observations():
+    times = torch.arange(8, dtype=torch.float64) / 256
+    return cg.Observations(times, torch.arange(6) - 2.5 + times[:, None].float())
+
+
+@pytest.mark.parametrize("kind", ["one_step", "euler", "multi_step", "forward", "extended"])
+def test_a_stream_of_format_1_goes_on_to_its_stored_result(kind):
+    method = methods(stored("calibration"), stored("tuning"), stored("constant_covariance"))[kind]
+    estimates = []
+    state = method.feed(stored(f"state_{kind}"), observations()[5:], estimates.append)
+    method.finish(state, estimates.append)
+    with xr.open_dataset(STORED / "format_1" / "expected.nc") as expected:
+        close(torch.view_as_real(estimates[-1].mean).double(), expected[kind].values, 1e-3)
+
+
+def test_a_calibration_from_tracks_of_format_1_opens():
+    with xr.open_dataset(STORED / "format_1" / "expected.nc") as expected:
+        assert stored("ocean_calibration").parameters()["eddy_speed"] == pytest.approx(
+            expected.eddy_speed
+        )
+
+
+def test_a_stopped_run_of_format_1_is_resumed_and_a_finished_one_gathered(command):
+    shutil.copytree(STORED / "format_1" / "sweep", "sweep")
+    assert command("resume=sweep/1", small=False)[0] == 0
+    assert metrics("sweep/1")["rmse"] == pytest.approx(metrics("sweep/0")["rmse"], rel=1e-3)
+    assert command("experiment=gather", "experiment.path=sweep", "out=all", small=False)[0] == 0
+    assert Path("all/table.csv").read_text().count("done") == 2
+    with xr.open_dataset("sweep/0/posterior.nc") as posterior:
+        assert (posterior.format, posterior.state_mean.shape) == (1, (61, 1))
