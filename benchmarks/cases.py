@@ -13,9 +13,6 @@ from cgfilter.flows.tracers import TracerSolver
 
 Work = tuple[Callable[[], object], int]
 
-FULL = cg.Modes(63, square=True)
-"""The true flow's modes: 128 a side."""
-
 
 def _filtering(method: cg.Filter, observations: cg.Observations, prior: cg.Gaussian) -> Work:
     state = method.start(0.0, observations.values[0], prior)
@@ -75,9 +72,9 @@ def second_step_exact(problem: Problem) -> Work:
 def true_flow(problem: Problem) -> Work:
     """A step of the solver, with the paper's tracers."""
     generator = torch.Generator(problem.device).manual_seed(0)
-    solver = cg.QGSolver(problem.flow, FULL, DT)
+    solver = cg.QGSolver(problem.flow, problem.resolved, DT)
     start, first = solver.near_rest(generator), problem.twin(1)[0].values[0]
-    mover = TracerSolver(problem.linear.tracers, FULL, DT, start)
+    mover = TracerSolver(problem.linear.tracers, problem.resolved, DT, start)
 
     def call() -> None:
         psi, positions = start, first
@@ -90,8 +87,8 @@ def true_flow(problem: Problem) -> Work:
 
 def right_hand_side(problem: Problem) -> Work:
     """One of the four evaluations in a step of the solver."""
-    psi = cg.QGSolver(problem.flow, FULL, DT).near_rest(torch.Generator(problem.device))
-    terms = QGTerms(problem.flow, FULL, psi)
+    psi = cg.QGSolver(problem.flow, problem.resolved, DT).near_rest(torch.Generator(problem.device))
+    terms = QGTerms(problem.flow, problem.resolved, psi)
     linear = terms.propagator(DT)
     return lambda: [linear.mix(psi) + terms.nonlinear(psi) for _ in range(100)], 100
 

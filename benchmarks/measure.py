@@ -29,6 +29,7 @@ class Cost(NamedTuple):
 def measure(case: Callable[[Problem], Work], problem: Problem, threads: int, tries: int) -> Cost:
     """A fresh process shows the case's own peak, and can be held to `threads` cores."""
     context = multiprocessing.get_context("forkserver")
+    # What is preloaded must compute nothing: OpenMP's threads do not survive a fork.
     context.set_forkserver_preload(["benchmarks.measure"])
     with ProcessPoolExecutor(1, context) as pool:
         return pool.submit(_measure, case, problem, threads, tries).result()

@@ -3,6 +3,8 @@
 The Kalman libraries are handed matrices of our sizes ready made; cgfilter builds its own each step.
 """
 
+import warnings
+
 import numpy as np
 import torch
 
@@ -68,6 +70,7 @@ def _pyqg_jax(points: int) -> Work:
     import jax
     import pyqg_jax
 
+    warnings.filterwarnings("ignore", "Explicitly requested dtype")  # of its constants
     model = pyqg_jax.qg_model.QGModel(nx=points, precision=pyqg_jax.state.Precision.SINGLE)
     state, update = model.create_initial_state(jax.random.key(0)), jax.jit(model.get_updates)
     return lambda: jax.block_until_ready([update(state) for _ in range(100)]), 100

@@ -26,6 +26,11 @@ class Problem:
         return cg.Modes(self.radius)
 
     @cached_property
+    def resolved(self) -> cg.Modes:
+        """The true flow's modes: 128 a side."""
+        return cg.Modes(63, square=True)
+
+    @cached_property
     def flow(self) -> cg.QGFlow:
         return paper_flow()
 

@@ -68,3 +68,16 @@ def test_results_follow_their_tensors_and_not_the_default_device(
         posterior = run()
     assert (posterior.mean.device.type, posterior.variance.dtype) == (device.type, precision)
     close(posterior.mean, run().mean, 1e-6)
+
+
+def test_the_number_of_threads_is_lowered_for_small_work_and_put_back(small_flow, generator):
+    model, prior, observations, _ = linear_twin(small_flow[3], 60, 2, generator)
+    before, seen = torch.get_num_threads(), []
+    torch.set_num_threads(2)
+    try:
+        for numerics in ("fast", "exact"):
+            method = cg.OneStepCGDA(model, numerics=numerics)
+            method.run(observations, prior, callback=lambda _: seen.append(torch.get_num_threads()))
+        assert (seen, torch.get_num_threads()) == ([2, 1, 1, 2, 2, 2], 2)
+    finally:
+        torch.set_num_threads(before)

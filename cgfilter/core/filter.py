@@ -12,7 +12,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.observations import Observations, Step, split_steps
 from cgfilter.core.posterior import Estimate, Posterior, Recorder, require_room
-from cgfilter.core.tensors import as_floating, keep_freed_memory, like
+from cgfilter.core.tensors import as_floating, keep_freed_memory, like, threads_for
 
 Callback = Callable[[Estimate], object]
 Prior = Gaussian | Sequence[Gaussian]
@@ -38,6 +38,11 @@ class FilterState:
         if not self.estimates:
             raise InputError("No estimate was settled by this step; see `estimates`.")
         return self.estimates[-1]
+
+    @property
+    def _pointwise(self) -> Tensor | None:
+        """The largest mean that a step moves, unless it also does dense algebra."""
+        return None
 
 
 S = TypeVar("S", bound=FilterState)
@@ -96,16 +101,18 @@ class Filter(ABC, Generic[S]):
     def feed(self, state: S, observations: Observations, callback: Callback) -> S:
         """The state after some later observations. `callback` gets each settled estimate."""
         state = replace(state, estimates=())
-        for start in range(0, len(observations), _BLOCK):
-            for step in self._steps(state, observations[start : start + _BLOCK]):
-                state = self._advance(state, step, callback)
-            self._verify(state)
+        with threads_for(state._pointwise):
+            for start in range(0, len(observations), _BLOCK):
+                for step in self._steps(state, observations[start : start + _BLOCK]):
+                    state = self._advance(state, step, callback)
+                self._verify(state)
         return state
 
     def finish(self, state: S, callback: Callback | None = None) -> S:
         """Settle what a lag still holds back, to `callback` or else into `estimates`."""
         settled: list[Estimate] = []
-        state = self._flush(state, settled.append if callback is None else callback)
+        with threads_for(state._pointwise):
+            state = self._flush(state, settled.append if callback is None else callback)
         return replace(state, estimates=tuple(settled))
 
     def _begin(

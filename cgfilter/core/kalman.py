@@ -10,7 +10,7 @@ from cgfilter.core.covariance import CovarianceForm, DenseCovariance, EulerCovar
 from cgfilter.core.errors import InputError, NumericalError, require_choice, require_positive
 from cgfilter.core.filter import Callback, Filter, FilterState, Prior
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.matrices import Packed
+from cgfilter.core.matrices import Blocks, Packed
 from cgfilter.core.model import ConditionalGaussianModel, align
 from cgfilter.core.observations import Step
 from cgfilter.core.posterior import Estimate
@@ -48,6 +48,10 @@ class KalmanState(FilterState):
     @property
     def _belief(self) -> Gaussian:
         return Gaussian(self._mean, self._held.shown)
+
+    @property
+    def _pointwise(self) -> Tensor | None:
+        return self._mean if isinstance(self._belief._matrix, Blocks) else None
 
 
 class Update(NamedTuple):

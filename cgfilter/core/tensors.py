@@ -1,13 +1,16 @@
 """Real views of complex states, precision and seeds."""
 
 import hashlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 T = TypeVar("T")
+
+_SMALL_STATE = 2**15
 
 
 def to_real(state: Tensor) -> Tensor:
@@ -105,6 +108,23 @@ class Tables:
 def trainable(*values: object) -> bool:
     """Whether any of `values` is a tensor that requires a gradient."""
     return any(isinstance(value, Tensor) and value.requires_grad for value in values)
+
+
+@contextmanager
+def threads_for(state: Tensor | None) -> Iterator[None]:
+    """Use one CPU thread inside, if the work is pointwise on a `state` too small to share out.
+
+    Waking a second thread for each small operation costs more than it saves. None changes nothing.
+    """
+    threads = torch.get_num_threads()
+    lower = threads > 1 and state is not None and state.is_cpu and state.numel() <= _SMALL_STATE
+    if lower:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        if lower:
+            torch.set_num_threads(threads)
 
 
 def keep_freed_memory() -> None:

@@ -47,6 +47,11 @@ class MultiStepState(FilterState):
     _paths: Sequence[Tensor] | None = field(default=None, repr=False)
     """In forward sampling, where the real paths of each step but the last now stand."""
 
+    @property
+    def _pointwise(self) -> Tensor | None:
+        means = [belief._pointwise for belief in self._beliefs]
+        return None if any(mean is None for mean in means) else means[1]
+
 
 class MultiStepCGDA(Filter[MultiStepState]):
     """Recovers a layered state from the top down; the posterior is a `GaussianMixture`.

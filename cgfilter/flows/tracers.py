@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import require_choice, require_number, require_positive
-from cgfilter.core.tensors import like, normal, take
+from cgfilter.core.tensors import Tables, like, normal, take, threads_for
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.transforms import Readings, Separable
 
@@ -46,16 +46,20 @@ class Velocities:
         self._separable = Separable(modes, other)
         constants = [[-1.0, 1.0], [tracers.mean_flow, 0.0]] if physical else [[1.0, -1.0], [0, 0]]
         signs, self._uniform = like(modes.k_squared.new_tensor(constants), other)
-        self._signs = signs[:, None]
+        # u pairs the functions of x with the slopes in y, and v the other way round.
+        phase, amplitude = self._separable.phase, self._separable.amplitude
+        self._phase = torch.stack([phase, phase.flip(0)])[:, None]
+        self._amplitude = torch.stack([amplitude, amplitude.flip(0) * signs[:, None]])[:, None]
+        self._tables = Tables()
 
     def at(self, positions: Tensor) -> Readings:
         """The velocities (u 0, v 0, u 1, ...) at these positions, (*batch, 2 tracers)."""
-        points = positions.unflatten(-1, (-1, 2))
-        # u pairs the functions of x with the slopes in y, and v the other way round.
-        along_x, along_y = self._separable.basis(points.movedim(-1, 0))
-        along_y = along_y.flip(-2).mul_(self._signs)
-        offset = self._uniform.expand(points.shape[-2:]).flatten()
-        return Readings(self._separable, along_x.flatten(-3, -2), along_y.flatten(-3, -2), offset)
+        count = positions.shape[-1] // 2
+        points = positions.unflatten(-1, (count, 2)).mT.contiguous()
+        both = self._separable.waves(points, self._phase, self._amplitude).flatten(-3, -2)
+        offset = self._tables.get(count, positions, lambda: self._uniform.repeat(count))
+        along_x, along_y = both.unbind(-3)
+        return Readings(self._separable, along_x, along_y, offset)
 
 
 class TracerSolver:
@@ -79,9 +83,10 @@ class TracerSolver:
         """Positions one step later, given the top layer's coefficients at both ends of the step."""
         noise = normal(positions.shape, positions, generator)
         shaken = positions + self._tracers.noise * math.sqrt(self._dt) * noise
-        velocity = self._velocity(positions, psi)
-        if self._heun:
-            velocity = (velocity + self._velocity(shaken + self._dt * velocity, psi_next)) / 2
+        with threads_for(positions):
+            velocity = self._velocity(positions, psi)
+            if self._heun:
+                velocity = (velocity + self._velocity(shaken + self._dt * velocity, psi_next)) / 2
         return wrap(shaken + self._dt * velocity)
 
     def _velocity(self, positions: Tensor, psi: Tensor) -> Tensor:

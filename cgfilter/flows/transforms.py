@@ -42,8 +42,8 @@ class Separable:
         wavenumber = torch.arange(half, dtype=torch.float64, device="cpu").repeat(2)
         phase = wavenumber.new_tensor([0, -math.pi / 2]).repeat_interleave(half)
         self._wavenumber = like(wavenumber, other)
-        self._phase = like(torch.stack([phase, phase + math.pi / 2]), other)
-        self._amplitude = like(torch.stack([torch.ones_like(phase), wavenumber]), other)
+        self.phase = like(torch.stack([phase, phase + math.pi / 2]), other)
+        self.amplitude = like(torch.stack([torch.ones_like(phase), wavenumber]), other)
 
     def pack(self, coefficients: Tensor) -> Tensor:
         """Complex (..., mode) to C, real (..., width, width)."""
@@ -57,8 +57,11 @@ class Separable:
 
     def basis(self, coordinate: Tensor) -> Tensor:
         """The basis functions and their slopes at (...): (..., 2, width)."""
-        angle = torch.addcmul(self._phase, coordinate[..., None, None], self._wavenumber)
-        return angle.cos() * self._amplitude
+        return self.waves(coordinate, self.phase, self.amplitude)
+
+    def waves(self, coordinate: Tensor, phase: Tensor, amplitude: Tensor) -> Tensor:
+        """`basis`, with its two rows in another order or with other signs."""
+        return torch.addcmul(phase, coordinate[..., None, None], self._wavenumber).cos() * amplitude
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +76,7 @@ class Readings:
     def __call__(self, psi: Tensor) -> Tensor:
         """Complex (*batch, mode) to real (*batch, row)."""
         along = self.along_x @ self.separable.pack(psi)
-        return torch.linalg.vecdot(along, self.along_y) + self.offset
+        return (along * self.along_y).sum(-1) + self.offset
 
     def adjoint(self, weights: Tensor) -> Tensor:
         """The transpose of the linear part, real (*batch, row) to complex (*batch, mode)."""

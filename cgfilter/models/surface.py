@@ -41,10 +41,10 @@ class Surface:
         self.tracers, self.gauges, self.modes, self.layers = tracers, gauges, modes, layers
         self._tables = Tables()
 
-    def split(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+    def split(self, observation: Tensor) -> tuple[Tensor, ...]:
         """The positions and the gauges' values."""
-        count = observation.shape[-1] - (self.gauges.size if self.gauges else 0)
-        return observation[..., :count], observation[..., count:]
+        extra = self.gauges.size if self.gauges else 0
+        return observation.split_with_sizes([observation.shape[-1] - extra, extra], -1)
 
     def check(self, observation: Tensor) -> None:
         """Refuse an observation of the wrong kind."""
@@ -56,6 +56,16 @@ class Surface:
                 f"{f', then the {extra} values of the gauges' * bool(extra)}. It is "
                 f"{observation.dtype} of shape {tuple(observation.shape)}."
             )
+
+    def weights(self, positions: Tensor, dt: float) -> Tensor:
+        """One over the noise of the tracers' velocities over a step."""
+
+        def build() -> Tensor:
+            return torch.ones_like(positions) * (math.sqrt(dt) / self.tracers.noise)
+
+        if isinstance(self.tracers.noise, Tensor):  # it may be being fitted
+            return build()
+        return self._tables.get((dt, positions.shape), positions, build)
 
     def readings(self, positions: Tensor) -> Readings:
         """The tracers' velocities at (*batch, 2 tracers), then what the gauges measure."""
@@ -118,7 +128,7 @@ class SurfaceTransition(Transition):
         positions, values = surface.split(step.before)
         # A displacement measures the velocity, with noise of variance sigma^2 / dt.
         self._values = wrap(surface.split(step.after)[0] - positions) / step.dt
-        self._weights = torch.ones_like(positions) * (math.sqrt(step.dt) / surface.tracers.noise)
+        self._weights = surface.weights(positions, step.dt)
         if not step.complete:
             present = self._values.unflatten(-1, (positions.shape[-1] // 2, 2)).isfinite().all(-1)
             self._weights = self._weights * present.repeat_interleave(2, -1)
