@@ -77,7 +77,7 @@ class Benchmark:
         )
         _table(["Code", "ms", "M", "Times ours"], rows)
         first, second, ours = (
-            _in_units(self._measure(case, self._problem, 1))
+            _in_units(self._single(case))
             for case in (cases.numpy_one_step, cases.numpy_second_step, cases.multi_step)
         )
         theirs = first + self._problem.members * second
@@ -91,15 +91,19 @@ class Benchmark:
             _table([f"{case.__name__}: {name}", *THREADS], rows)
 
     def _both(self, case: Case, problem: Problem) -> list[str]:
-        one, two = (self._measure(case, problem, threads) for threads in (1, 2))
-        return [*_times(one), *_times(two), f"{max(one.peak, two.peak) / 2**20:.0f}"]
+        one, two = self._measure(case, problem, 2)
+        return [*_times(one), *_times(two), f"{one.peak / 2**20:.0f}"]
+
+    def _single(self, case: Case) -> Cost:
+        """On one thread. A path that has a row of its own is not measured again."""
+        return self._measure(case, self._problem, 2 if case in PATHS.values() else 1)[0]
 
     def _peer(self, case: Case, ours: Case) -> list[str]:
         try:
-            cost = self._measure(case, self._problem, 1)
+            cost = self._single(case)
         except ImportError as error:
             return [case.__name__, "", "", f"no {error.name}: pip install -e '.[benchmarks]'"]
-        ratio = _in_units(cost) / _in_units(self._measure(ours, self._problem, 1))
+        ratio = _in_units(cost) / _in_units(self._single(ours))
         return [case.__name__, *_times(cost), f"{ratio:.1f}"]
 
 

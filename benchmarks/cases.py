@@ -28,12 +28,14 @@ def _ignore(_: cg.Estimate) -> None:
 
 
 def _steps(problem: Problem) -> int:
-    """Enough for the covariances to reach their full span, and fewer where a step is dear."""
-    return 320 if problem.radius * problem.members <= 256 else 80
+    """Fewer where a step is dear. Spans start short, so a short record overstates the cost."""
+    return 160 if problem.radius**2 * problem.members <= 4096 else 24
 
 
 def one_step(problem: Problem) -> Work:
-    steps = 1000 if problem.tracers >= 128 else 20  # few tracers get a dense covariance
+    steps = (
+        2**17 // max(problem.tracers, 256) if problem.tracers >= 128 else 32
+    )  # few tracers get a dense covariance
     return _filtering(cg.OneStepCGDA(problem.linear), problem.twin(steps)[0], problem.prior)
 
 
@@ -51,22 +53,22 @@ def constant_covariance(problem: Problem) -> Work:
 
 def nonlinear(problem: Problem) -> Work:
     method = cg.NonlinearFilter(problem.linear, problem.flow)
-    return _filtering(method, problem.twin(320)[0], problem.prior)
+    return _filtering(method, problem.twin(256)[0], problem.prior)
 
 
 def extended(problem: Problem) -> Work:
     method = cg.ExtendedFilter(problem.linear, problem.flow)
-    return _filtering(method, problem.twin(16)[0], problem.prior)
+    return _filtering(method, problem.twin(10)[0], problem.prior)
 
 
 def one_step_exact(problem: Problem) -> Work:
     method = cg.OneStepCGDA(problem.linear, numerics="exact")
-    return _filtering(method, problem.twin(6)[0], problem.prior)
+    return _filtering(method, problem.twin(4)[0], problem.prior)
 
 
 def second_step_exact(problem: Problem) -> Work:
     method = cg.OneStepCGDA(problem.nonlinear, numerics="exact")
-    return _filtering(method, problem.upper_layer(6), problem.lower_prior)
+    return _filtering(method, problem.upper_layer(4), problem.lower_prior)
 
 
 def true_flow(problem: Problem) -> Work:

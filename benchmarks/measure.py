@@ -26,8 +26,10 @@ class Cost(NamedTuple):
     """The bytes of the whole process at its largest, or on a GPU of its tensors."""
 
 
-def measure(case: Callable[[Problem], Work], problem: Problem, threads: int, tries: int) -> Cost:
-    """A fresh process shows the case's own peak, and can be held to `threads` cores."""
+def measure(
+    case: Callable[[Problem], Work], problem: Problem, threads: int, tries: int
+) -> list[Cost]:
+    """The cost on each number of threads up to `threads`, in a fresh process for its own peak."""
     context = multiprocessing.get_context("forkserver")
     # What is preloaded must compute nothing: OpenMP's threads do not survive a fork.
     context.set_forkserver_preload(["benchmarks.measure"])
@@ -36,7 +38,9 @@ def measure(case: Callable[[Problem], Work], problem: Problem, threads: int, tri
 
 
 @torch.inference_mode()
-def _measure(case: Callable[[Problem], Work], problem: Problem, threads: int, tries: int) -> Cost:
+def _measure(
+    case: Callable[[Problem], Work], problem: Problem, threads: int, tries: int
+) -> list[Cost]:
     if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:threads])
     on_gpu = problem.device != "cpu"
@@ -49,13 +53,16 @@ def _measure(case: Callable[[Problem], Work], problem: Problem, threads: int, tr
             torch.cuda.synchronize(problem.device)
         return time.perf_counter() - began
 
+    torch.set_num_threads(1)
     call, steps = case(problem)
     seconds(call, threads)  # builds tables, and compiles
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
+    peak = torch.cuda.max_memory_allocated(problem.device) if on_gpu else peak
     matrix = torch.ones(796, 796, dtype=torch.complex128)
-    pairs = [(seconds(call, threads), seconds(lambda: matrix @ matrix, 1)) for _ in range(tries)]
-    best, unit = map(min, zip(*pairs, strict=True))
-    return Cost(
-        best / steps, unit, torch.cuda.max_memory_allocated(problem.device) if on_gpu else peak
-    )
+    rounds = [
+        [seconds(lambda: matrix @ matrix, 1), *(seconds(call, n + 1) for n in range(threads))]
+        for _ in range(tries)
+    ]
+    unit, *best = map(min, zip(*rounds, strict=True))
+    return [Cost(total / steps, unit, peak) for total in best]

@@ -17,6 +17,8 @@ FORMS = [cg.DenseCovariance(), cg.DenseCovariance(3, "per_mode"), cg.PerModeCova
 def on_meta(tree):
     if isinstance(tree, dict):
         return {key: on_meta(value) for key, value in tree.items()}
+    if isinstance(tree, list):
+        return [on_meta(item) for item in tree]
     return tree.to("meta") if isinstance(tree, torch.Tensor) else tree
 
 
@@ -36,6 +38,23 @@ def test_filtering_and_sampling_stay_on_the_device(small_flow, generator, form, 
     results = list(walk_back(Tape(method, state, steps), smooth=True, count=2))
     assert all(estimate.variance.is_meta and paths.is_meta for estimate, paths in results)
     assert results[-1][1].shape == (2, (1 if u1.is_complex() else 2) * len(modes))
+
+
+@pytest.mark.parametrize("kind", ["nonlinear", "extended", "forward"])
+def test_the_online_filters_stay_on_the_device(small_flow, generator, kind):
+    flow, _, _, calibration = small_flow
+    linear, lower = calibration.linear_model(), calibration.nonlinear_models(flow)
+    method = {
+        "nonlinear": cg.NonlinearFilter(linear, flow),
+        "extended": cg.ExtendedFilter(linear, flow, size=4),
+        "forward": cg.MultiStepCGDA(cg.OneStepCGDA(linear), lower, members=2, lag=0),
+    }[kind]
+    u1, estimates = scatter(60, generator), []
+    state = from_tree(on_meta(to_tree(method.start(0, u1, calibration.climatology()))))
+    for n in range(4):
+        step = Step(n, n + 1, 0.01, u1.to("meta"), u1.to("meta"))
+        state = method._advance(state, step, estimates.append)
+    assert [estimate.variance.is_meta for estimate in estimates] == [True] * 4
 
 
 @pytest.mark.parametrize("modes", [cg.Modes(4), cg.Modes(27, square=True)], ids=repr)

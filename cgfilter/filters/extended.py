@@ -120,7 +120,10 @@ class ExtendedFilter(NonlinearFilter):
             linalg.product(seen, seen) * (self._log_taper(x, x) + self._log_taper(y, y)).exp()
         )
         innovation.diagonal().add_(1)
-        weights = torch.cholesky_solve(residuals.T, linalg.cholesky(innovation)).T
+        factor = linalg.cholesky(innovation)
+        weights = torch.linalg.solve_triangular(
+            factor, linalg.divide(residuals, factor), upper=False, left=False
+        )
         fields = grid.values(to_complex(anomalies).unflatten(-1, (self.flow.layers, -1)))
         cross = linalg.product(fields.flatten(1).T / math.sqrt(len(fields) - 1), seen)
         along_x, along_y = (self._log_taper(grid.axis, place).exp() for place in (x, y))
