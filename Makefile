@@ -9,7 +9,7 @@ run: install
 	"$(BIN)/cgfilter" $(ARGS)
 
 test: install
-	"$(BIN)/python" -m pytest -n 2 $(ARGS)
+	"$(BIN)/python" -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: install
 	"$(BIN)/ruff" check .

@@ -7,7 +7,7 @@ import hypothesis
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL_RUN, paper_flow
+from helpers import SMALL_RUN, leave_blank, paper_flow
 
 import cgfilter as cg
 from cgfilter.cli.main import main
@@ -68,6 +68,12 @@ def small_flow():
         record.append(psi[:, : len(modes)])
     psi = torch.stack(record[400:])
     return flow, modes, psi, cg.Calibration.fit(flow, modes, psi, 0.004, lag=4)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """For tests that run the command for the sake of its numbers."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", leave_blank)
 
 
 @pytest.fixture

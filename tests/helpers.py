@@ -28,6 +28,11 @@ def paper_flow(**changes):
     return cg.QGFlow(topography=lambda x, y: 40 * (x.cos() + 2 * (2 * y).cos()), **changes)
 
 
+def leave_blank(figure, path, **options):
+    """In place of `Figure.savefig`, which is most of the time of a small run."""
+    Path(path).touch()
+
+
 def metrics(folder):
     return json.loads((Path(folder) / "metrics.json").read_text())
 

@@ -8,6 +8,9 @@ import sys
 from functools import wraps
 from pathlib import Path
 
+from helpers import leave_blank
+from matplotlib.figure import Figure
+
 from cgfilter.cli.main import main
 from cgfilter.evaluation.scores import Scorer
 from cgfilter.filters import multi_step
@@ -17,9 +20,7 @@ WINDOW = 80
 """Steps between two samplings of the multi-step filter here, so that a short run has several."""
 
 _CONTEXT = multiprocessing.get_context("forkserver")  # imports PyTorch once for all processes
-_CONTEXT.set_forkserver_preload(
-    ["cgfilter.experiments.single_run", "matplotlib.backends.backend_agg"]
-)
+_CONTEXT.set_forkserver_preload(["cgfilter.experiments.single_run", "cgfilter._api"])
 _POINTS = {
     "simulate": (QGSolver, "step"),
     "score": (Scorer, "__call__"),
@@ -47,7 +48,7 @@ def run(words, log, **options):
 
 def _child(words, log, stop, largest_file):
     sys.stderr = sys.stdout = Path(log).open("w", buffering=1)  # noqa: SIM115
-    multi_step._LONGEST_WINDOW = WINDOW
+    multi_step._LONGEST_WINDOW, Figure.savefig = WINDOW, leave_blank
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
     if largest_file is not None:
         resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))

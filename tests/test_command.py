@@ -15,6 +15,7 @@ from helpers import metrics, paper_flow
 import cgfilter as cg
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_default_flow_needs_no_calibration_and_beats_its_baselines(command):
     code, messages = command("steps=250", "scores.skip=0.6", "out=run", small=False)
     assert code == 0
@@ -51,6 +52,7 @@ def test_every_filter_writes_the_output_files(command, name, device):
     assert (config["seed"], config["filter"]["name"], config["format"]) == (0, name, 1)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_seed_and_the_stored_configuration_repeat_a_run(command):
     before = torch.random.get_rng_state()
     for words in (["out=a"], ["out=b"], ["out=c", "seed=1"]):
@@ -105,6 +107,7 @@ def test_the_process_exits_without_a_traceback(tmp_path):
 
 
 @pytest.mark.parametrize("flags", [[], ["-m"]])
+@pytest.mark.usefixtures("no_pictures")
 def test_an_earlier_folder_is_never_overwritten(command, flags):
     Path("taken").mkdir()
     Path("taken/notes.txt").write_text("mine")
@@ -136,6 +139,7 @@ def test_paths_work_as_typed(command, monkeypatch, tmp_path, name, out):
     assert metrics(Path(out).expanduser())["steps"] == 29
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_both_file_layouts_give_the_same_result(command):
     table = drifting_table()
     table.sample(frac=1, random_state=0).to_csv("<b>.csv", index=False)
@@ -156,6 +160,7 @@ def test_held_out_tracers_are_predicted(command):
     assert 0.1 < metrics("run")["holdout_skill"] < 1
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_authors_tracers_are_predicted(command, shared):
     path = shared("reference/tracers_beta22.npz")
     words = [f"observations.path={path}", "observations.holdout=32", "filter=one_step", "out=run"]
@@ -163,6 +168,7 @@ def test_the_authors_tracers_are_predicted(command, shared):
     assert metrics("run")["holdout_skill"] >= 0.68
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_twin_in_python_is_the_commands(command):
     assert command("filter=one_step", "steps=40", "scores.skip=0", "out=run", small=False)[0] == 0
     twin = cg.simulate_twin(paper_flow(), steps=40)

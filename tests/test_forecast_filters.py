@@ -13,6 +13,8 @@ from cgfilter.models.forecast import Forecast, ForecastErrors
 from cgfilter.tuning.forecast_errors import matching_errors
 from cgfilter.tuning.tuned import configured
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 KINDS = {
     "nonlinear": cg.NonlinearFilter,
     "extended": lambda model, flow: cg.ExtendedFilter(model, flow, size=24),

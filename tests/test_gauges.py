@@ -7,6 +7,8 @@ from helpers import close, linear_twin, metrics, random_field
 import cgfilter as cg
 from cgfilter.core.tensors import to_complex, to_real
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 
 def test_gauges_read_the_field_and_its_velocity(generator):
     modes = cg.Modes(4)

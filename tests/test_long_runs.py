@@ -19,6 +19,8 @@ from cgfilter.experiments import assimilate
 from cgfilter.experiments.folder import in_use
 from cgfilter.io.archive import read_archive, write_archive
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 RUN = (
     *SMALL_RUN,
     "steps=300",

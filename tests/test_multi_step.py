@@ -7,6 +7,8 @@ from helpers import close, linear_twin, metrics, scatter
 import cgfilter as cg
 from cgfilter.filters import multi_step
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 
 @pytest.fixture
 def twin(small_flow, generator):

@@ -114,6 +114,7 @@ def test_small_models_run_from_the_command(command, word):
 
 
 @pytest.mark.parametrize("name", ["multi_step", "constant_covariance"])
+@pytest.mark.usefixtures("no_pictures")
 def test_a_users_module_and_config_folder(command, name):
     Path("mine/model").mkdir(parents=True)
     Path(f"my_{name}.py").write_text(Path(__file__).with_name("ring.py").read_text())

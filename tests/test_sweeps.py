@@ -43,6 +43,7 @@ def test_a_launcher_runs_the_jobs_and_a_failure_loses_no_other(command, launcher
     assert sorted(path.suffix for path in Path("all/figures").iterdir()) == [".pdf", ".png"]
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_stopped_sweep_is_resumed_from_anywhere(command, monkeypatch):
     run, seeds = single_run.run, []
 
