@@ -77,3 +77,10 @@ def test_blocks_are_a_dense_matrix(dtype, generator):
 def test_a_bad_gaussian_is_refused(mean, covariance, message):
     with pytest.raises(cg.InputError, match=message):
         cg.Gaussian(mean, covariance)
+
+
+def test_many_vectors_meet_a_batch_of_matrices_without_copying_them():
+    """A copy for each vector would be 20 GB."""
+    mean, covariance = torch.zeros(2, 500), torch.stack([torch.eye(500), 4 * torch.eye(500)])
+    law = cg.Gaussian(mean, covariance).marginal(torch.eye(500).repeat(20, 1))
+    close(law.variance, torch.tensor([[1.0], [4.0]]).expand(2, 10_000), 1e-5)

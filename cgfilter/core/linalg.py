@@ -147,6 +147,8 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """A x for (..., m, n) and (..., n). A matrix shared by the batch makes one product."""
     if matrix.shape[:-2].numel() == 1 and matrix.ndim <= vector.ndim + 1:
         return vector @ matrix.reshape(matrix.shape[-2:]).mT
+    if vector.ndim >= matrix.ndim:  # matmul would copy the matrices for each leading index
+        return torch.einsum("...ij,...j->...i", matrix, vector)
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
