@@ -200,7 +200,7 @@ def test_intervals_cover_90_percent_of_the_models_own_data(model, generator):
         assert 0.88 < inside.float().mean() < 0.92
 
 
-@pytest.mark.parametrize(("numerics", "count"), [("exact", 16), ("fast", 16), ("fast", 1024)])
+@pytest.mark.parametrize(("numerics", "count"), [("exact", 16), ("fast", 16), ("fast", 256)])
 def test_intervals_cover_90_percent_of_the_linear_flow(small_flow, generator, numerics, count):
     model, runs = small_flow[3].linear_model(), 24
     prior, positions = model.stationary(), scatter(runs * count, generator).view(runs, -1)

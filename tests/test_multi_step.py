@@ -219,3 +219,14 @@ def test_a_result_too_large_to_hold_is_refused():
     prior = cg.Gaussian.diagonal(torch.zeros(1000, 1), 1.0)
     with pytest.raises(cg.InputError, match="every=2"):
         cg.OneStepCGDA(cg.Dyad()).run(observations, prior)
+
+
+def test_fast_allows_for_the_gaps_between_scattered_tracers(small_flow, generator):
+    """With few tracers for the modes, their average information overstates what they tell."""
+    model, prior, observations, _ = linear_twin(small_flow[3], 30, 150, generator)
+    exact, fast, plain = (
+        cg.OneStepCGDA(model, **options).run(observations, prior).variance[50:, :40].sum().sqrt()
+        for options in ({"numerics": "exact"}, {}, {"covariance": cg.PerModeCovariance(32)})
+    )
+    assert abs(fast - exact) < 0.5 * abs(plain - exact)
+    close(fast, exact, 0.2)

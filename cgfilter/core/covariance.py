@@ -36,6 +36,8 @@ class CovarianceForm(ABC):
     refresh: int = 1
     _horizon: float | None = field(default=None, kw_only=True, repr=False)
     """The longest time between two refreshes, where a model's choice must suit any time step."""
+    _inflation: float = field(default=1.0, kw_only=True, repr=False)
+    """A model's factor on the variance of the observations, for what this form leaves out."""
 
     _shared: ClassVar[bool] = False  # whether the first sampled path stands in for all
 
@@ -111,8 +113,8 @@ class SharedCovariance(DenseCovariance):
 class PerModeCovariance(CovarianceForm):
     """A small block for each mode, shared by all sampled paths. Its cost is linear in the modes.
 
-    It suits observations that are spread evenly, and gives a spread without spatial structure. It
-    ignores the gaps between tracers, so it is overconfident unless they far outnumber the modes.
+    It suits observations that are spread evenly, and gives a spread without spatial structure. By
+    itself it ignores the gaps between tracers; the one that `numerics=fast` picks allows for them.
     """
 
     _shared: ClassVar[bool] = True

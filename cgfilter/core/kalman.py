@@ -126,7 +126,8 @@ class KalmanFilter(Filter[KalmanState]):
 
     def _transition(self, state: KalmanState, step: Step, mean: Tensor) -> Transition:
         transition = self._discretise(step, mean, state._form._scheme)
-        return transition if self.inflation == 1 else Inflated(transition, step, self.inflation)
+        inflation = self.inflation * state._form._inflation
+        return transition if inflation == 1 else Inflated(transition, step, inflation)
 
     def _discretise(self, step: Step, mean: Tensor, scheme: str) -> Transition:
         return self.model._transition(step, mean, scheme)

@@ -184,9 +184,17 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         if size <= SMALL:
             return DenseCovariance()
         if size > DENSE_LIMIT or self._surface.evenly_spread(u1):
-            return PerModeCovariance(refresh=32)
+            return PerModeCovariance(refresh=32, _inflation=self._scatter_inflation(u1))
         horizon = _STILL / float(self.gamma.detach().median())
         return DenseCovariance(refresh=4, sampler="per_mode", _horizon=horizon)
+
+    def _scatter_inflation(self, u1: Tensor) -> float:
+        vectors, process = self._process()
+        variance, diffusion = (
+            linalg.sandwich(vectors, matrix)[:, 0, 0].real.detach().cpu()
+            for matrix in (process.stationary()[1], process.diffusion)
+        )
+        return self._surface.scatter_inflation(u1, variance, diffusion)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from cgfilter.flows.transforms import Readings
 
 _PLENTY = 128  # points; with fewer, the gaps between them shape the covariance
 _CLUSTERED = 3.0  # structure factor at large scales, which is 1 for a uniform random scatter
+_ITERATIONS = 30
 
 
 class Dynamics(Protocol):
@@ -98,6 +99,26 @@ class Surface:
         structure = (waves.sum(-2) / 2).abs().square().mean(-1) / count
         plenty = count >= min(_PLENTY, len(self.modes) / 2)
         return bool((plenty & (structure < _CLUSTERED)).all())
+
+    def scatter_inflation(self, observation: Tensor, variance: Tensor, diffusion: Tensor) -> float:
+        """How much less randomly scattered tracers tell than their average `information` says.
+
+        For as long as a tracer stays in one place relative to the filter's error, the error of all
+        the other modes is more noise to it. This finds the factor on the noise at which that is
+        consistent, for top-layer modes of this climatological `variance` and `diffusion` (mode,).
+        """
+        if self.gauges is not None:  # they are placed by design
+            return 1.0
+        count = float(observation.isfinite().sum(-1).double().mean()) / 2
+        noise = float(torch.as_tensor(self.tracers.noise, device="cpu").detach()) ** 2
+        k_squared, damping = self.modes.k_squared, (diffusion / (2 * variance)).nan_to_num(1.0)
+        sweeping = (k_squared * (k_squared * variance).sum()).sqrt()
+        factor = 1.0
+        for _ in range(_ITERATIONS):
+            rate = (damping**2 + diffusion * k_squared * count / (factor * noise)).sqrt()
+            error = diffusion / (rate + damping)  # the steady solution of the Riccati equation
+            factor = 1 + float((k_squared * error / (rate + sweeping)).sum()) / noise
+        return factor
 
     def information(self, precision: Tensor) -> Blocks:
         """H^T H by mode for entries of this `precision`, averaged over where they might be."""
