@@ -68,7 +68,8 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
         times = torch.arange(-skipped, steps + 1, dtype=torch.float64) * settings.dt
         generator, layered = seeded(u1, *seed), None
         if lower and twin.truth is None:  # the last model has the equations of every layer
-            above, below = lower[-1].simulate(*u2.tensor_split([-sizes[-1]]), times, generator)
+            upper, last = u2.tensor_split([-sizes[-1]])
+            above, below = lower[-1].simulate(upper, last, times, generator)
             layered = torch.cat([above.values, below], -1)
         observations, hidden = source._simulate(u1, u2, times, generator, layered)
         return observations[skipped:], hidden[skipped:]
