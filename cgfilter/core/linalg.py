@@ -7,7 +7,7 @@ from torch import Tensor
 
 _LARGE = 192  # below this size a library call is as fast as anything built from pieces
 _PANEL = 128  # rows of a symmetric or triangular matrix that are worked on at a time
-# On AMD processors MKL leaves AVX-512 unused, and oneDNN is then twice as fast in float32.
+# On AMD processors MKL leaves AVX-512 unused, and oneDNN does not.
 _ONEDNN = torch.backends.mkldnn.is_available() and "512" in torch.backends.cpu.get_cpu_capability()
 
 
@@ -28,10 +28,11 @@ def times(a: Tensor, b: Tensor) -> Tensor:
 def product(a: Tensor, b: Tensor) -> Tensor:
     """a b^H"""
     single = a.shape[:-2].numel() == b.shape[:-2].numel() == 1
-    if not (_ONEDNN and single and a.dtype == torch.float32 and _is_large(a, b)):
+    suited = _ONEDNN and single and a.dtype == torch.float32 and _is_large(a, b)
+    if not (suited and a.is_contiguous() and b.is_contiguous()):  # copies would eat the gain
         return times(a, b.mH)
-    left, right = (m.reshape(m.shape[-2:]).contiguous().to_mkldnn() for m in (a, b))
-    result = torch.nn.functional.linear(left, right).to_dense()
+    left, right = (m.reshape(m.shape[-2:]) for m in (a, b))
+    result = torch.nn.functional.linear(left.to_mkldnn(), right).to_dense()
     return result[(None,) * (max(a.ndim, b.ndim) - 2)]
 
 
@@ -43,6 +44,7 @@ def symmetric_product(a: Tensor, b: Tensor, start: Tensor | None = None) -> Tens
     size = a.shape[-2]
     if size < 2 * _LARGE or not _is_large(a, b):
         return hermitian(product(a, b) if start is None else start - product(a, b))
+    a, b = a.contiguous(), b.contiguous()
     result = a.new_empty((*torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]), size, size))
     for low in range(0, size, _PANEL):
         rows, left = slice(low, low + _PANEL), slice(low + _PANEL)
