@@ -30,7 +30,7 @@ tracers:
 
 filter:
   members: 16
-  inflation: 1.0
+  inflation: null # the filter's own; 64 for the sampled paths of a flow of three layers or more
   smooth: false
   lag: null
   first: one_step

@@ -80,7 +80,7 @@ def test_each_study_has_a_name_and_the_papers_settings(name, capsys):
     config = yaml.safe_load(capsys.readouterr().out)
     assert (config["experiment"]["name"], config["steps"]) == (name, 200_000)
     assert (config["tracers"]["convention"], config["initial"]) == ("paper", "truth")
-    assert (config["model"]["closure"], config["filter"]["inflation"]) == (False, 1)
+    assert (config["model"]["closure"], config["filter"]["inflation"]) == (False, None)
 
 
 def test_a_study_runs_alone(command):

@@ -31,6 +31,9 @@ from cgfilter.tuning.search import tune
 from cgfilter.tuning.tuned import TunedFilter
 
 _USUAL_TRIALS = 10
+# Sampled paths are rougher than the QG model allows. With two hidden layers the second step takes
+# that for signal, and loses to one-step. Tuning chose this on qg_three_layer's training stretch.
+_DEEP_INFLATION = 64.0
 
 
 def build_form(settings: CovarianceSettings) -> CovarianceForm | None:
@@ -66,13 +69,13 @@ def build_filter(settings: Settings, problem: Problem) -> Filter[Any]:
     method: Filter[Any]
     if layered and not problem.known:
         top = options.first
-        method = _layered(settings, problem, _causal(settings, problem, top, 1.0))
+        method = _layered(settings, problem, _causal(settings, problem, top, None))
     else:
         top = "one_step" if layered else options.name
         method = _causal(settings, problem, top, options.inflation)
     if not (top != "one_step" if options.tune is None else options.tune):
         return method
-    if options.inflation != 1:
+    if options.inflation is not None:
         raise InputError(
             "Tuning fits the inflation. To set filter.inflation, add filter.tune=false."
         )
@@ -93,19 +96,25 @@ def build_filter(settings: Settings, problem: Problem) -> Filter[Any]:
     return TunedFilter(method, from_tree(problem.training.fitted("tuning", key, fit)))
 
 
-def _causal(settings: Settings, problem: Problem, name: str, inflation: float) -> KalmanFilter:
-    numerics, model = settings.numerics, problem.model
+def _flow(problem: Problem) -> QGFlow | None:
+    flow = getattr(next(iter(problem.lower), None), "flow", None)
+    return flow if isinstance(flow, QGFlow) else None
+
+
+def _causal(
+    settings: Settings, problem: Problem, name: str, inflation: float | None
+) -> KalmanFilter:
+    numerics, model, flow = settings.numerics, problem.model, _flow(problem)
+    own: dict[str, Any] = {} if inflation is None else {"inflation": inflation}
     if name == "one_step":
         form = build_form(numerics.first)
-        return OneStepCGDA(model, numerics=numerics.name, covariance=form, inflation=inflation)
-    flow = getattr(next(iter(problem.lower), None), "flow", None)
-    if not isinstance(model, LinearEigenmodeLSM) or not isinstance(flow, QGFlow):
+        return OneStepCGDA(model, numerics=numerics.name, covariance=form, **own)
+    if not isinstance(model, LinearEigenmodeLSM) or flow is None:
         raise InputError(
             f"The {name} filter forecasts with the QG flow; this model needs one_step."
         )
     if numerics.name != "fast" and name == settings.filter.name:
         raise InputError(f"The {name} filter has no numerics={numerics.name}; use numerics=fast.")
-    own: dict[str, Any] = {} if inflation == 1 else {"inflation": inflation}
     if name == "nonlinear":
         return NonlinearFilter(model, flow, **own)
     options = settings.filter
@@ -121,9 +130,10 @@ def _layered(settings: Settings, problem: Problem, first: KalmanFilter) -> Multi
             f"filter={options.name} needs a model for each lower layer in model.lower. "
             "Add them, or use filter=one_step."
         )
+    deep = len(problem.lower) > 1 and _flow(problem) is not None
     shared: dict[str, Any] = {
         "members": options.members,
-        "inflation": options.inflation,
+        "inflation": options.inflation or (_DEEP_INFLATION if deep else 1.0),
         "layer_sizes": problem.layer_sizes,
     }
     timing: dict[str, Any] = {"smooth": options.smooth, "lag": options.lag}

@@ -69,7 +69,7 @@ class GaugeSettings:
 class FilterSettings:
     name: str
     members: int
-    inflation: float
+    inflation: float | None
     smooth: bool
     lag: float | None
     first: str
@@ -85,7 +85,8 @@ class FilterSettings:
         if self.lag is not None:
             require_positive("filter.lag", self.lag, or_zero=True)
         require_count("filter.members", self.members)
-        require_positive("filter.inflation", self.inflation)
+        if self.inflation is not None:
+            require_positive("filter.inflation", self.inflation)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,5 @@ steps: 200000
 initial: truth
 tracers:
   convention: paper
-filter:
-  inflation: 1.0
 model:
   closure: false
