@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 
 import cgfilter as cg
-from cgfilter.experiments.twin import paper_flow
+from cgfilter.experiments.problems.twin import paper_flow
 
 DT = 0.002
 

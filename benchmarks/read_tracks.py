@@ -10,7 +10,7 @@ import pandas as pd
 
 READ = """
 import sys, time, psutil, threading
-from cgfilter.io.tracks import read_tracks
+from cgfilter.io.tracks.read import read_tracks
 process, done = psutil.Process(), threading.Event()
 sizes = [process.memory_info().rss]
 def watch():

@@ -13,28 +13,28 @@ from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Observations
 from cgfilter.core.posterior import Estimate, Posterior
-from cgfilter.experiments.twin import Twin, simulate_twin
+from cgfilter.experiments.problems.twin import Twin, simulate_twin
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
-from cgfilter.filters.extended import ExtendedFilter
 from cgfilter.filters.multi_step import MultiStepCGDA
-from cgfilter.filters.nonlinear import NonlinearFilter
 from cgfilter.filters.one_step import OneStepCGDA
+from cgfilter.fitting.search import tune
+from cgfilter.fitting.tuned import TunedFilter, Tuning
 from cgfilter.flows.gauges import Gauges
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.solver import QGSolver
 from cgfilter.flows.tracers import Tracers
-from cgfilter.io.stored import load, save
-from cgfilter.io.tracks import Tracks, read_tracks
-from cgfilter.models.calibration import Calibration
-from cgfilter.models.eigenmode import LinearEigenmodeLSM
-from cgfilter.models.qg_conditional import QGConditionalGaussian
+from cgfilter.io.store.objects import load, save
+from cgfilter.io.tracks.read import Tracks, read_tracks
 from cgfilter.models.textbook import Dyad, Lorenz63
-from cgfilter.models.upper_layer import UpperLayerLSM
-from cgfilter.tuning.currents import Currents, estimate_currents
-from cgfilter.tuning.parameters import ParameterEstimate, estimate_parameters
-from cgfilter.tuning.search import tune
-from cgfilter.tuning.tuned import TunedFilter, Tuning
+from cgfilter.ocean.currents import Currents, estimate_currents
+from cgfilter.qg.calibration import Calibration
+from cgfilter.qg.conditional import QGConditionalGaussian
+from cgfilter.qg.eigenmode import LinearEigenmodeLSM
+from cgfilter.qg.ensemble import ExtendedFilter
+from cgfilter.qg.nonlinear import NonlinearFilter
+from cgfilter.qg.topography.parameters import ParameterEstimate, estimate_parameters
+from cgfilter.qg.upper_layer import UpperLayerLSM
 
 __all__ = [
     "CGFilterError",

@@ -20,7 +20,7 @@ WINDOW = 80
 """Steps between two samplings of the multi-step filter here, so that a short run has several."""
 
 _CONTEXT = multiprocessing.get_context("forkserver")  # imports PyTorch once for all processes
-_CONTEXT.set_forkserver_preload(["cgfilter.experiments.single_run", "cgfilter._api"])
+_CONTEXT.set_forkserver_preload(["cgfilter.experiments.commands.assimilate", "cgfilter._api"])
 _POINTS = {
     "simulate": (QGSolver, "step"),
     "score": (Scorer, "__call__"),

@@ -13,8 +13,8 @@ from nbclient import NotebookClient
 
 import cgfilter as cg
 from cgfilter.cli.main import main
-from cgfilter.experiments.folder import leaves
 from cgfilter.experiments.runner import check
+from cgfilter.io.store.folder import leaves
 
 ROOT = Path(__file__).parents[1]
 PAGES = {

@@ -1,9 +1,11 @@
 """What later releases must keep: the public API, and every stored file in tests/stored."""
 
 import inspect
+import re
 import shutil
 import subprocess
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -14,33 +16,63 @@ from helpers import close, metrics
 import cgfilter as cg
 
 STORED = Path(__file__).with_name("stored")
+ONLY_RETURNED = ("Tracks", "Currents")  # no release could build them from public arguments alone
+
+
+def is_code(default):
+    return callable(default) and default is not inspect.Parameter.empty
 
 
 def signature(function):
-    """Its public parameters, with their defaults but without annotations."""
+    """Its public parameters, with their defaults but without annotations or module paths."""
     shown = [
-        p.replace(annotation=p.empty, default=... if inspect.isfunction(p.default) else p.default)
+        p.replace(annotation=p.empty, default=... if is_code(p.default) else p.default)
         for p in inspect.signature(function).parameters.values()
         if p.name != "self" and not p.name.startswith("_")
     ]
     return str(inspect.Signature(shown))
 
 
-def api():
-    for name in sorted(cg.__all__):
-        value = getattr(cg, name)
-        if inspect.isclass(value) and issubclass(value, Exception):
-            yield f"{name} < {', '.join(base.__name__ for base in value.__bases__)}"
-            continue
-        yield name + signature(value)
-        for member, part in inspect.getmembers(value) if inspect.isclass(value) else ():
-            if not member.startswith("_"):
-                yield f"{name}.{member}{signature(part) if callable(part) else ''}"
+def parameters(text):
+    """Those that may be given by position, and those that only by name, as they are printed."""
+    parts = re.split(r", (?![^()]*\))", text[1:-1]) if text != "()" else []
+    star = next((n for n, part in enumerate(parts) if part.startswith("*")), len(parts))
+    return parts[:star], set(parts[star:]) - {"*"}
 
 
-def test_the_public_api_is_the_pinned_one():
+def accepts_every_call_of(now, promised):
+    (placed, named), (old_placed, old_named) = parameters(now), parameters(promised)
+    added = {*placed[len(old_placed) :], *named} - old_named
+    return (
+        [new if "=" in old else new.partition("=")[0] for new, old in zip(placed, old_placed)]  # noqa: B905
+        == old_placed
+        and old_named <= {*placed, *named}
+        and all("=" in part or part.startswith("*") for part in added)
+    )
+
+
+def test_every_promised_name_and_argument_is_kept():
     """Add lines or optional arguments to api.txt; never take any away."""
-    assert list(api()) == (STORED / "api.txt").read_text().splitlines()
+    broken = []
+    for line in (STORED / "api.txt").read_text().splitlines():
+        name, rest = re.fullmatch(r"([\w.]+)(.*)", line).groups()
+        value = attrgetter(name)(cg)
+        if rest.startswith(" < "):
+            kept = set(rest[3:].split(", ")) <= {base.__name__ for base in value.__mro__}
+        elif name in ONLY_RETURNED:
+            kept = (
+                set(re.findall(r"(?<=[( ])\w+", rest)) <= inspect.signature(value).parameters.keys()
+            )
+        else:
+            kept = not rest or accepts_every_call_of(signature(value), rest)
+        broken += [line] * (not kept)
+    assert broken == []
+
+
+@pytest.mark.parametrize("now", ["(b, a=1)", "(a, b=2)", "(a, b=1, *, c)", "(a, *, b=1)"])
+def test_a_changed_signature_is_noticed(now):
+    assert accepts_every_call_of("(a, b=1, c=2, *, d=3)", "(a, b=1)")
+    assert not accepts_every_call_of(now, "(a, b=1)")
 
 
 def test_the_api_loads_neither_hydra_nor_matplotlib():

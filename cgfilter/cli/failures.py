@@ -9,9 +9,9 @@ import yaml
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
+from cgfilter.config.schema import unknown_key
 from cgfilter.core.errors import CGFilterError
-from cgfilter.experiments.folder import leaves
-from cgfilter.experiments.schema import unknown_key
+from cgfilter.io.store.folder import leaves
 
 EXPECTED = (
     CGFilterError,

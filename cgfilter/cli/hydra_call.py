@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from cgfilter.cli.arguments import Arguments
 from cgfilter.cli.jobs import CONF
-from cgfilter.experiments.folder import read_yaml_text
+from cgfilter.io.store.folder import read_yaml_text
 
 _PACKAGE = re.compile(r"(?:[ \t]*(?:#.*|%.*|---[ \t]*)?\n)*?[ \t]*#[ \t]*@package[ \t]+(\S+)")
 

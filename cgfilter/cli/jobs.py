@@ -8,7 +8,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from cgfilter.cli.failures import EXPECTED
-from cgfilter.experiments.folder import claim, require_free, without_stamps
+from cgfilter.io.store.folder import claim, require_free, without_stamps
 
 CONF = next(
     folder

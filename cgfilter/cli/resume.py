@@ -6,7 +6,7 @@ from typing import Any
 from cgfilter.cli.arguments import Arguments
 from cgfilter.cli.jobs import run_in
 from cgfilter.core.errors import InputError
-from cgfilter.experiments.folder import FAILED, leaves, read_config
+from cgfilter.io.store.folder import FAILED, leaves, read_config
 
 FREE = ("cache", "checkpoint_seconds")
 """The settings that a resumed run may change, since they do not change its result."""

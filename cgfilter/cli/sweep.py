@@ -17,7 +17,7 @@ from cgfilter.cli.hydra_call import call_hydra
 from cgfilter.cli.jobs import CONF, how_to_resume, plain
 from cgfilter.cli.resume import FREE, conflict, continue_in
 from cgfilter.core.errors import CGFilterError, InputError
-from cgfilter.experiments.folder import FAILED, claim, config_text, in_use
+from cgfilter.io.store.folder import FAILED, claim, config_text, in_use
 
 _COMMAND = "sweep.json"  # what was typed, since jobs that never began have no configuration yet
 _FORMAT = 1
@@ -31,7 +31,7 @@ def is_sweep(folder: Path) -> bool:
 
 def start_sweep(arguments: Arguments) -> None:
     """A new sweep. One that is refused before any job has begun leaves nothing."""
-    from cgfilter.io.archive import write_text  # loads PyTorch
+    from cgfilter.io.store.archive import write_text  # loads PyTorch
 
     folder = claim(arguments.value("out") or arguments.value("hydra.sweep.dir"))
     overrides = [pair for pair in arguments.overrides if pair[0].lstrip("+") not in _PLACES]
@@ -115,7 +115,7 @@ def _job(config: DictConfig) -> None:
     folder = Path(hydra.runtime.output_dir)
     try:
         with share_of_cores(hydra.launcher, Path(hydra.sweep.dir) / ".cores"):
-            from cgfilter.io.archive import write_text  # loads PyTorch
+            from cgfilter.io.store.archive import write_text  # loads PyTorch
 
             values = plain(config)
             if not (folder / "config.yaml").exists():  # so that even a refused job can be gathered

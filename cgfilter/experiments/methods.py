@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from cgfilter.config.settings import CovarianceSettings, Settings
 from cgfilter.core.covariance import (
     CovarianceForm,
     DenseCovariance,
@@ -16,19 +17,18 @@ from cgfilter.core.filter import Filter
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman import KalmanFilter
 from cgfilter.core.storable import from_tree, to_tree
-from cgfilter.experiments.console import progress_bar, say
-from cgfilter.experiments.problem import Problem
-from cgfilter.experiments.records import Record
-from cgfilter.experiments.settings import CovarianceSettings, Settings
+from cgfilter.experiments.problems.problem import Problem
+from cgfilter.experiments.problems.records import Record
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
-from cgfilter.filters.extended import ExtendedFilter
 from cgfilter.filters.multi_step import MultiStepCGDA
-from cgfilter.filters.nonlinear import NonlinearFilter
 from cgfilter.filters.one_step import OneStepCGDA
+from cgfilter.fitting.search import tune
+from cgfilter.fitting.tuned import TunedFilter
 from cgfilter.flows.qg import QGFlow
-from cgfilter.models.eigenmode import LinearEigenmodeLSM
-from cgfilter.tuning.search import tune
-from cgfilter.tuning.tuned import TunedFilter
+from cgfilter.io.console import progress_bar, say
+from cgfilter.qg.eigenmode import LinearEigenmodeLSM
+from cgfilter.qg.ensemble import ExtendedFilter
+from cgfilter.qg.nonlinear import NonlinearFilter
 
 _USUAL_TRIALS = 10
 # Sampled paths are rougher than the QG model allows. With two hidden layers the second step takes

@@ -6,14 +6,14 @@ from typing import Any
 
 import torch
 
+from cgfilter.config.schema import parse
+from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError, require_choice
-from cgfilter.experiments.console import say
-from cgfilter.experiments.folder import config_text, in_use
-from cgfilter.experiments.resources import require_output_disk
-from cgfilter.experiments.schema import parse
-from cgfilter.experiments.settings import Settings
-from cgfilter.io.archive import write_text
-from cgfilter.io.results import read_metrics, write_metrics
+from cgfilter.io.console import say
+from cgfilter.io.resources import require_output_disk
+from cgfilter.io.store.archive import write_text
+from cgfilter.io.store.folder import config_text, in_use
+from cgfilter.io.store.results import read_metrics, write_metrics
 
 PAPER_STUDIES = (
     "rmse_tables", "regimes", "trajectories", "rmse_series", "pv_snapshots", "posterior_pdfs",
@@ -24,12 +24,12 @@ PAPER_STUDIES = (
 # Each module has run(settings, folder), which returns the metrics. It must be able to go on in a
 # folder where it was stopped.
 _EXPERIMENTS = {
-    "assimilate": "cgfilter.experiments.single_run",
-    "export": "cgfilter.experiments.export",
-    "gather": "cgfilter.experiments.gather",
+    "assimilate": "cgfilter.experiments.commands.assimilate",
+    "export": "cgfilter.experiments.commands.export",
+    "gather": "cgfilter.experiments.commands.gather",
     **dict.fromkeys(("paper", *PAPER_STUDIES), "cgfilter.experiments.paper"),
-    "topography": "cgfilter.experiments.topography",
-    "package_data": "cgfilter.experiments.package_data",
+    "topography": "cgfilter.experiments.commands.topography",
+    "package_data": "cgfilter.experiments.commands.package_data",
 }
 
 
@@ -46,7 +46,7 @@ def check(config: dict[str, Any]) -> Settings:
 def _module(settings: Settings) -> str:
     name = settings.experiment["name"]
     on_file = name == "assimilate" and settings.observations.path is not None
-    return "cgfilter.experiments.file_run" if on_file else _EXPERIMENTS[name]
+    return "cgfilter.experiments.problems.file" if on_file else _EXPERIMENTS[name]
 
 
 def finished(folder: Path) -> dict[str, Any] | None:

@@ -1,1 +1,1 @@
-"""The data assimilation methods."""
+"""The general filters, one to a module. None knows about fluids."""

@@ -88,7 +88,7 @@ class Modes:
         """The spatial mean of the squared field, (..., mode) to (...)."""
         return 2 * (coefficients * coefficients.conj()).real.sum(-1)
 
-    def _shift(self, x: float) -> Tensor:
+    def shift_factors(self, x: float) -> Tensor:
         """The factors that move a field east by `x`."""
         return torch.exp(-1j * x * self.kx.double())
 

@@ -78,8 +78,8 @@ class QGFlow:
 
     def potential_vorticity(self, modes: Modes, psi: Tensor) -> Tensor:
         """The coefficients of q, from those of the stream function (..., layer, mode)."""
-        vorticity = torch.einsum("kij,...jk->...ik", self._vorticity(modes).to(psi), psi)
-        return vorticity + self._bottom(modes).to(psi)
+        vorticity = torch.einsum("kij,...jk->...ik", self.vorticity_operator(modes).to(psi), psi)
+        return vorticity + self.bottom_vorticity(modes).to(psi)
 
     def eigenmodes(self, modes: Modes) -> tuple[Tensor, Tensor]:
         """Frequencies (mode, eigenmode) and unit eigenvectors (mode, layer, eigenmode).
@@ -88,7 +88,7 @@ class QGFlow:
         depend on |k| alone, which also settles kx = 0. Where they are nearly parallel, the
         vertical normal modes stand in for them.
         """
-        speeds, vectors = torch.linalg.eig(self._wave_speeds(modes).detach())
+        speeds, vectors = torch.linalg.eig(self.wave_speeds(modes).detach())
         order = (speeds.real + 1e-6 * speeds.imag).argsort(-1, descending=True)
         speeds, vectors = speeds.gather(-1, order), vectors.take_along_dim(order[:, None], -1)
         defective = ~(torch.linalg.cond(vectors) < _DEFECTIVE)
@@ -96,13 +96,13 @@ class QGFlow:
         largest = vectors.gather(1, (vectors.abs() + 1e-9 * self._tilt()).argmax(1, keepdim=True))
         return modes.kx[:, None] * speeds, vectors / largest.sgn()
 
-    def _with(self, **changes: object) -> "QGFlow":
+    def replace(self, **changes: object) -> "QGFlow":
         """A copy with other values of these attributes."""
         other = copy.copy(self)
         vars(other).update(changes)
         return other
 
-    def _describe(self) -> dict[str, object]:
+    def describe(self) -> dict[str, object]:
         """Everything that the dynamics depend on, as plain numbers."""
         bottom = self.topography
         terms = zip(
@@ -125,36 +125,38 @@ class QGFlow:
         return torch.arange(self.layers, dtype=torch.float64, device="cpu")[:, None]
 
     @property
-    def _trainable(self) -> bool:
+    def trainable(self) -> bool:
         scalars = (self.beta, self.kd, self.shear, self.drag, self.hyperviscosity)
         return trainable(*scalars, self.topography.coefficients)
 
-    def _vorticity(self, modes: Modes) -> Tensor:
+    def vorticity_operator(self, modes: Modes) -> Tensor:
         """M in q = M psi + h, float64 (mode, layer, layer)."""
         return self.stretching() - modes.k_squared[:, None].expand(-1, self.layers).diag_embed()
 
-    def _bottom(self, modes: Modes) -> Tensor:
+    def bottom_vorticity(self, modes: Modes) -> Tensor:
         """h in each layer, complex128 (layer, mode)."""
         return torch.nn.functional.pad(self.topography.on(modes)[None], (0, 0, self.layers - 1, 0))
 
-    def _wave_speeds(self, modes: Modes) -> Tensor:
+    def wave_speeds(self, modes: Modes) -> Tensor:
         """C in dpsi/dt = i kx C psi, the undamped linear dynamics."""
-        vorticity, flows = self._vorticity(modes), self.mean_flows
+        vorticity, flows = self.vorticity_operator(modes), self.mean_flows
         gradient = _double(self.beta) - self.stretching() @ flows
         return -torch.linalg.solve(vorticity, flows[:, None] * vorticity + gradient.diag())
 
-    def _linear(self, modes: Modes, closure: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def linear_terms(
+        self, modes: Modes, closure: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """L, c and M^-1 in dpsi/dt = L psi + c - M^-1 J(psi, q).
 
         Complex128: (mode, layer, layer), (layer, mode) and (mode, layer, layer). A `closure`,
         (mode, layer, layer + 1), is added to L and, by its last column, to c.
         """
-        inverse = torch.linalg.inv(self._vorticity(modes)).to(torch.complex128)
+        inverse = torch.linalg.inv(self.vorticity_operator(modes)).to(torch.complex128)
         ikx = 1j * modes.kx.double()
         viscosity = _double(self.hyperviscosity) * modes.k_squared**4
         friction = _double(self.drag) * modes.k_squared[:, None] * inverse[..., -1]
         operator = (
-            ikx[:, None, None] * self._wave_speeds(modes)
+            ikx[:, None, None] * self.wave_speeds(modes)
             + torch.nn.functional.pad(friction[..., None], (self.layers - 1, 0))
             - viscosity[:, None].expand(-1, self.layers).diag_embed()
         )

@@ -20,7 +20,7 @@ class QGSolver:
 
     def __init__(self, flow: QGFlow, modes: Modes, dt: float) -> None:
         self.flow, self.modes, self.dt = flow, modes, require_positive("dt", dt)
-        self._tables = Tables(not flow._trainable)
+        self._tables = Tables(not flow.trainable)
         keep_freed_memory()
 
     def near_rest(self, generator: torch.Generator, dtype: torch.dtype = torch.complex64) -> Tensor:
@@ -49,10 +49,13 @@ class QGTerms:
     def __init__(
         self, flow: QGFlow, modes: Modes, other: Tensor, closure: Tensor | None = None
     ) -> None:
-        self.operator, forcing, inverse = flow._linear(modes, closure)
+        self.operator, forcing, inverse = flow.linear_terms(modes, closure)
         self.grid = product_grid(modes, other)
-        self._forcing, self._bottom = like(forcing, other), like(flow._bottom(modes), other)
-        self._vorticity = Blocks(flow._vorticity(modes).to(inverse.dtype)).like(other)
+        self._forcing, self._bottom = (
+            like(forcing, other),
+            like(flow.bottom_vorticity(modes), other),
+        )
+        self._vorticity = Blocks(flow.vorticity_operator(modes).to(inverse.dtype)).like(other)
         self._inverse = Blocks(-inverse).like(other)
 
     def propagator(self, dt: float) -> Blocks:

@@ -14,8 +14,8 @@ from torch import Tensor
 from cgfilter.core.errors import InputError
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.topography import Topography
-from cgfilter.io.cells import time_scale
 from cgfilter.io.datasets import opened, reading
+from cgfilter.io.tracks.cells import time_scale
 
 _STREAM_FUNCTIONS = ("psi", "p", "streamfunction", "stream_function", "psi_truth")
 _BOTTOMS = ("h", "topography", "htop")

@@ -1,1 +1,1 @@
-"""Conditional Gaussian models and their calibration from a record of the flow."""
+"""Small textbook models."""

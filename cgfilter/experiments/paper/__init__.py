@@ -5,10 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError
 from cgfilter.evaluation.report import Report, Table
 from cgfilter.evaluation.style import save_figure
-from cgfilter.experiments.console import print_table, say
 from cgfilter.experiments.paper import (
     accuracy,
     cost,
@@ -19,8 +19,8 @@ from cgfilter.experiments.paper import (
     statistics,
 )
 from cgfilter.experiments.paper.study import Findings, Study
-from cgfilter.experiments.settings import Settings
-from cgfilter.io.archive import read_archive, write_archive, write_text
+from cgfilter.io.console import print_table, say
+from cgfilter.io.store.archive import read_archive, write_archive, write_text
 
 STUDIES: dict[str, Callable[[Study], Findings]] = {
     "rmse_tables": accuracy.rmse_tables,

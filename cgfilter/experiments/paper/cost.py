@@ -9,13 +9,13 @@ import torch
 from cgfilter.core.filter import Filter
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import Table
-from cgfilter.experiments.console import say
-from cgfilter.experiments.flow_problem import twin_problem
 from cgfilter.experiments.methods import build_filter, build_prior
 from cgfilter.experiments.paper.study import METHODS, Findings, Study
-from cgfilter.experiments.resources import Stopwatch
+from cgfilter.experiments.problems.flow import twin_problem
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
 from cgfilter.filters.one_step import OneStepCGDA
+from cgfilter.io.console import say
+from cgfilter.io.resources import Stopwatch
 
 # The paper times 10 steps. So few would show nothing of `fast` but its start.
 _STEPS = {"fast": 200, "exact": 10}

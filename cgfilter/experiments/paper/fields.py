@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from cgfilter.evaluation import style
-from cgfilter.experiments.calibrate import build_truth
 from cgfilter.experiments.paper.study import COMPARED, METHODS, Findings, Study
+from cgfilter.experiments.problems.calibrate import build_truth
 from cgfilter.flows.modes import Modes
 
 _POINTS = 256

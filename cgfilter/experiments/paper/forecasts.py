@@ -12,14 +12,14 @@ from cgfilter.core.errors import NumericalError
 from cgfilter.core.tensors import like, normal, seeded, to_complex
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import Table
-from cgfilter.experiments.calibrate import calibrate
-from cgfilter.experiments.flow_problem import build_models
 from cgfilter.experiments.paper.study import Findings, Study
+from cgfilter.experiments.problems.calibrate import calibrate
+from cgfilter.experiments.problems.flow import build_models
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.tracers import Tracers
-from cgfilter.models.eigenmode import LinearEigenmodeLSM
-from cgfilter.models.qg_conditional import QGConditionalGaussian
+from cgfilter.qg.conditional import QGConditionalGaussian
+from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 
 _STARTS = 16
 _LEAD = 250  # steps
@@ -84,7 +84,7 @@ def free_forecasts(study: Study) -> Findings:
 
 def linear_path(flow: QGFlow, modes: Modes, psi: Tensor, dt: float) -> Iterator[Tensor]:
     """The flow's equations without their Jacobians, from `psi` (..., layer, mode) on."""
-    operator, forcing, _ = (like(part, psi) for part in flow._linear(modes))
+    operator, forcing, _ = (like(part, psi) for part in flow.linear_terms(modes))
     while True:
         yield psi
         psi = _runge_kutta(

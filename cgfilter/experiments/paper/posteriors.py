@@ -10,11 +10,11 @@ from cgfilter.core.gaussian import Marginal
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.tensors import derive_seed, like
 from cgfilter.evaluation import style
-from cgfilter.experiments.flow_problem import twin_problem
 from cgfilter.experiments.methods import build_filter, build_prior
 from cgfilter.experiments.paper.study import COMPARED, METHODS, Findings, Study
-from cgfilter.experiments.resources import Stopwatch
+from cgfilter.experiments.problems.flow import twin_problem
 from cgfilter.flows.modes import Modes
+from cgfilter.io.resources import Stopwatch
 
 _STEPS = 1000
 _TIMES = 20  # looked at, in the last three quarters of those steps

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from cgfilter.core.tensors import like, seeded
 from cgfilter.evaluation import style
-from cgfilter.experiments.calibrate import calibrate
-from cgfilter.experiments.flow_problem import build_models
 from cgfilter.experiments.paper.forecasts import eigenmode_path
 from cgfilter.experiments.paper.study import Findings, Study
-from cgfilter.experiments.truth import Simulation
+from cgfilter.experiments.problems.calibrate import calibrate
+from cgfilter.experiments.problems.flow import build_models
 from cgfilter.flows import energy
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.tracers import Tracers
-from cgfilter.models.eigenmode import LinearEigenmodeLSM
+from cgfilter.qg.eigenmode import LinearEigenmodeLSM
+from cgfilter.qg.truth import Simulation
 
 _DRAWS = 4000  # from a model's stationary distribution, for its spectra
 _THINNING = 10  # steps between the true states that are averaged

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import xarray as xr
 from matplotlib.figure import Figure
 
+from cgfilter.config.schema import parse
+from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError, require_count
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import Table
-from cgfilter.experiments.calibrate import build_truth, simulate
-from cgfilter.experiments.console import say
-from cgfilter.experiments.flow_problem import build_tracers
+from cgfilter.experiments.problems.calibrate import build_truth, simulate
+from cgfilter.experiments.problems.flow import build_tracers
 from cgfilter.experiments.runner import check, run_experiment
-from cgfilter.experiments.schema import parse
-from cgfilter.experiments.settings import Settings
-from cgfilter.experiments.truth import CHUNK, Simulation
 from cgfilter.flows.modes import Modes
+from cgfilter.io.console import say
+from cgfilter.qg.truth import CHUNK, Simulation
 
 _QUICK_RADIUS = 8
 _QUICK_MEMBERS = 4

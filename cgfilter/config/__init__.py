@@ -1,0 +1,1 @@
+"""The structured configs: every setting, with its type and its limits."""

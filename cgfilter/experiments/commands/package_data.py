@@ -1,0 +1,45 @@
+"""The spun-up states and calibrations that ship in cgfilter/data."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cgfilter.config.schema import parse
+from cgfilter.config.settings import Settings
+from cgfilter.core.storable import to_tree
+from cgfilter.experiments.problems.calibrate import (
+    build_truth,
+    calibration_key,
+    fit,
+    training_record,
+)
+from cgfilter.io.store.archive import write_archive
+from cgfilter.io.store.cache import Cache, entry_name
+
+
+@dataclass(frozen=True)
+class _Options:
+    name: str
+    radii: list[int]
+
+
+def run(settings: Settings, folder: Path) -> dict[str, Any]:
+    """Write the entries for the configured flow, ignoring those that are shipped already."""
+    radii = parse(_Options, settings.experiment, "experiment.").radii
+    truth = build_truth(settings, Cache(settings.cache, shipped=False))
+    record = training_record(settings.calibration, truth, max(radii))
+    entries = [
+        ("state", truth.key(history), truth.start(history)) for history in ("training", "scored")
+    ]
+    for radius in radii:
+        calibration = fit(settings.calibration, *record, radius)
+        entries.append(
+            (
+                "calibration",
+                calibration_key(settings.calibration, truth, radius),
+                to_tree(calibration),
+            )
+        )
+    for kind, key, tree in entries:
+        write_archive(folder / entry_name(kind, key), kind, tree)
+    return {"files": [entry_name(kind, key) for kind, key, _ in entries]}

@@ -1,0 +1,1 @@
+"""What a filter is run on: models, a record, and what to judge it against."""

@@ -1,0 +1,107 @@
+"""The twin experiment of any `ConditionalGaussianModel`, which simulates its own truth."""
+
+import inspect
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cgfilter.config.schema import parse, unknown_key
+from cgfilter.config.settings import Settings
+from cgfilter.core.errors import InputError
+from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.model import ConditionalGaussianModel
+from cgfilter.core.observations import Observations
+from cgfilter.core.tensors import seeded, to_real
+from cgfilter.evaluation.views import VectorView
+from cgfilter.experiments.problems.problem import CalibratedOptions, Problem, Training, model_class
+from cgfilter.experiments.problems.records import MemoryRecord
+from cgfilter.io.resources import Stopwatch, require_memory
+
+
+@dataclass(frozen=True)
+class _Start:
+    observed: list[float] = field(default_factory=lambda: [1.0])
+    hidden: list[float] = field(default_factory=lambda: [0.0])
+    complex_observed: bool = False
+    complex_hidden: bool = False
+
+
+@dataclass(frozen=True)
+class _Twin:
+    """The keys under `model` that are not arguments of its class."""
+
+    start: _Start = field(default_factory=_Start)
+    lower: list[dict[str, Any]] = field(default_factory=list)
+    truth: dict[str, Any] | None = None
+    layer_sizes: list[int] | None = None
+
+
+def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
+    """Two independent paths of the model: one gives the climatology, and the other is scored."""
+    if settings.observations.holdout or settings.observations.kind != "tracers":
+        raise InputError("The observations settings are for the QG flow; a model observes its u1.")
+    arguments = dict(settings.model)
+    own = {key.name: arguments.pop(key.name) for key in fields(_Twin) if key.name in arguments}
+    twin = parse(_Twin, own, "model.")
+    model = _build(arguments, "model.")
+    lower = [_build(entry, f"model.lower.{n}.") for n, entry in enumerate(twin.lower)]
+    source = model if twin.truth is None else _build(twin.truth, "model.truth.")
+    u1 = _state(twin.start.observed, twin.start.complex_observed, settings)
+    u2 = _state(twin.start.hidden, twin.start.complex_hidden, settings)
+    layers = 1 + len(lower)
+    sizes = twin.layer_sizes or [len(u2) // layers] * layers
+    if len(sizes) != layers or sum(sizes) != len(u2) or min(sizes) < 1:
+        raise InputError(
+            f"model.start.hidden has {len(u2)} variables, which do not divide into {layers} "
+            "layers. List every layer's, and set model.layer_sizes if they differ."
+        )
+    try:
+        source.check(u1, u2)
+    except InputError as error:
+        raise InputError(f"{error} The sizes come from model.start.observed and .hidden.") from None
+    require_memory(2 * settings.steps * (u1.nbytes + u2.nbytes + 1000), "steps")
+
+    def path(steps: int, *seed: object) -> tuple[Observations, Tensor]:
+        skipped = round(settings.simulation.spin_up / settings.dt)
+        times = torch.arange(-skipped, steps + 1, dtype=torch.float64) * settings.dt
+        generator, layered = seeded(u1, *seed), None
+        if lower and twin.truth is None:  # the last model has the equations of every layer
+            upper, last = u2.tensor_split([-sizes[-1]])
+            above, below = lower[-1].simulate(upper, last, times, generator)
+            layered = torch.cat([above.values, below], -1)
+        observations, hidden = source._simulate(u1, u2, times, generator, layered)
+        return observations[skipped:], hidden[skipped:]
+
+    training = path(settings.calibration.filter_steps, "training")
+    covariance = to_real(training[1]).T.cov().reshape(2 * to_real(u2).shape)
+    climatology = Gaussian(training[1].mean(0), covariance)
+    watch.lap("calibrate")
+    record = MemoryRecord(*path(settings.steps, "scored", settings.seed))
+    watch.lap("simulate")
+    view, fits = VectorView(sizes, u2.is_complex()), Training(lambda: MemoryRecord(*training), {})
+    notes = [f"A twin experiment of {type(model).__name__}."]
+    return Problem(view, record, climatology, model, lower, fits, sizes, notes=notes)
+
+
+def _build(section: dict[str, Any], prefix: str) -> ConditionalGaussianModel:
+    """The class that `_target_` names, with the section's other keys as its arguments."""
+    arguments = dict(section)
+    cls = model_class(arguments.pop("_target_", None))
+    parameters = inspect.signature(cls).parameters
+    for key in fields(CalibratedOptions):  # left over from the default model
+        if key.name not in parameters:
+            arguments.pop(key.name, None)
+    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        for name in arguments.keys() - parameters.keys():
+            raise unknown_key(prefix + name, (prefix + known for known in parameters))
+    try:
+        return cls(**arguments)
+    except TypeError as error:
+        raise InputError(f"Cannot build {cls.__name__} from {prefix}*: {error}.") from error
+
+
+def _state(values: list[float], is_complex: bool, settings: Settings) -> Tensor:
+    dtype = settings.precision.to_complex() if is_complex else settings.precision
+    return torch.tensor(values, dtype=dtype, device=settings.torch_device())

@@ -1,0 +1,164 @@
+"""What a filter is fed and judged against, a piece at a time."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.errors import InputError
+from cgfilter.core.observations import Observations
+from cgfilter.core.tensors import cast, like, seeded
+from cgfilter.evaluation.scores import Reference, velocity_sums
+from cgfilter.flows.gauges import Gauges
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.tracers import Tracers, Velocities, wrap
+from cgfilter.qg.truth import CHUNK, Simulation
+
+
+class Piece(NamedTuple):
+    """Up to `CHUNK` steps of a record. Its first time is the last of the piece before."""
+
+    times: Tensor
+    values: Tensor
+    truth: Tensor | None = None
+    unresolved: Tensor | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Holdout:
+    """Tracers that the filter does not see, chosen at random."""
+
+    tracers: Tracers
+    modes: Modes
+    hidden: Tensor
+    """(2 tracers,): true for the columns that are held out."""
+
+    @classmethod
+    def choose(
+        cls, tracers: Tracers, modes: Modes, count: int, total: int, seed: int
+    ) -> "Holdout | None":
+        """`count` of `total` tracers, or None for none."""
+        if count and count >= total:
+            raise InputError(
+                f"observations.holdout={count} leaves none of the {total} tracers. Lower it."
+            )
+        order = torch.randperm(total, generator=seeded(torch.empty(0), "holdout", seed))
+        return cls(tracers, modes, (order < count).repeat_interleave(2)) if count else None
+
+    def columns(self, values: Tensor) -> Tensor:
+        """`hidden`, for observations that may have gauges after the tracers."""
+        return torch.nn.functional.pad(self.hidden, (0, values.shape[-1] - len(self.hidden)))
+
+    def sums(self, times: Tensor, positions: Tensor, mean: Tensor) -> Tensor:
+        """`velocity_sums` of the steps from the times of `mean`. The last time has no step."""
+        positions = like(positions[:, self.columns(positions)], mean)
+        steps = len(positions) - 1
+        dt = like(times.diff(), mean)
+        at = Velocities(self.tracers, self.modes, mean).at(positions[:-1].nan_to_num())
+        observed = wrap(positions.diff(dim=0)) / dt[:, None]
+        predicted = at(mean[:steps, : len(self.modes)]) if steps else observed
+        sums = velocity_sums(observed, predicted, self.tracers.noise**2 / dt)
+        return torch.nn.functional.pad(sums, (0, 0, 0, len(mean) - steps))
+
+
+class Record(ABC):
+    """A record of `steps` steps."""
+
+    def __init__(self, steps: int, holdout: Holdout | None) -> None:
+        self.steps, self.holdout = steps, holdout
+        self.piece = lru_cache(2)(self._read)  # the filter and the scores are at two places
+
+    @abstractmethod
+    def _read(self, first: int) -> Piece:
+        """The piece that starts at the index `first`, a multiple of `CHUNK`."""
+
+    def observations(self, first: int) -> Observations:
+        """What the filter sees of a piece."""
+        times, values, *_ = self.piece(first)
+        return Observations(
+            times, values if self.holdout is None else values[:, ~self.holdout.columns(values)]
+        )
+
+    def reference(self, first: int, count: int) -> Reference:
+        """What the scores may know about `count` times. They lie within one piece."""
+        start = min(first, self.steps - 1) // CHUNK * CHUNK
+        piece, low = self.piece(start), first - start
+        rows, steps = slice(low, low + count), slice(low, low + count + 1)
+        truth, unresolved = (None if series is None else series[rows] for series in piece[2:])
+        if self.holdout is None:
+            return Reference(truth, unresolved)
+        sums = partial(self.holdout.sums, piece.times[steps], piece.values[steps])
+        return Reference(truth, unresolved, sums)
+
+    def whole(self) -> tuple[Observations, Tensor | None]:
+        """All of a short record: its observations, and its truth if it has one."""
+        starts = range(0, self.steps, CHUNK)
+        seen = [
+            (self.observations(n), self.piece(n).truth, slice(1 if n else 0, None)) for n in starts
+        ]
+        times = torch.cat([part.times[rows] for part, _, rows in seen])
+        values = torch.cat([part.values[rows] for part, _, rows in seen])
+        truths = [truth[rows] for _, truth, rows in seen if truth is not None]
+        return Observations(times, values), torch.cat(truths) if truths else None
+
+
+class MemoryRecord(Record):
+    """Observations that are all in memory, with the truth (time, hidden) if it is known."""
+
+    def __init__(
+        self,
+        observations: Observations,
+        truth: Tensor | None = None,
+        holdout: Holdout | None = None,
+    ) -> None:
+        super().__init__(len(observations) - 1, holdout)
+        self._observations, self._truth = observations, truth
+
+    def _read(self, first: int) -> Piece:
+        rows = slice(first, first + CHUNK + 1)
+        truth = None if self._truth is None else self._truth[rows]
+        return Piece(self._observations.times[rows], self._observations.values[rows], truth)
+
+
+class SimulatedRecord(Record):
+    """A simulation's tracers, then its `gauges`; without either, its top layer.
+
+    A share `missing` of the gauges' values is lost. All is moved east by `shift`.
+    """
+
+    def __init__(
+        self,
+        simulation: Simulation,
+        steps: int,
+        precision: torch.dtype,
+        holdout: Holdout | None = None,
+        shift: float = 0.0,
+        gauges: Gauges | None = None,
+        missing: float = 0.0,
+    ) -> None:
+        super().__init__(steps, holdout)
+        self.simulation, self._precision, self._shift = simulation, precision, shift
+        self._gauges, self._missing = gauges, missing
+
+    def _read(self, first: int) -> Piece:
+        chunk, dt = self.simulation.chunk(first, self.steps), self.simulation.truth.dt
+        psi, positions = (cast(t, t.device, self._precision) for t in (chunk.psi, chunk.positions))
+        if self._shift:
+            psi = psi * like(self.simulation.modes.shift_factors(self._shift), psi)
+            positions = wrap(
+                positions + positions.new_tensor([self._shift, 0]).repeat(self.simulation.count)
+            )
+        times = (first + torch.arange(len(psi), dtype=torch.float64)) * dt
+        values = positions if self.simulation.count else psi[:, 0]
+        if self._gauges is not None:
+            source = self.simulation
+            generator = seeded(psi, "gauges", source.history, source.seed, first)
+            measured = self._gauges.measure(source.modes, psi[:, 0], generator)
+            lost = (
+                torch.rand(measured.shape, generator=generator, device=psi.device) < self._missing
+            )
+            values = torch.cat([positions, measured.masked_fill(lost, torch.nan)], -1)
+        return Piece(times, values, psi.flatten(1), chunk.unresolved)

@@ -1,0 +1,1 @@
+"""What cgfilter writes and reads back: results, checkpoints and the cache."""

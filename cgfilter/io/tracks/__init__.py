@@ -1,0 +1,1 @@
+"""Tracks of drifters, from whatever file holds them."""

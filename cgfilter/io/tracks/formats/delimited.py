@@ -1,0 +1,145 @@
+"""Delimited text, as people and spreadsheets save it."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from cgfilter.core.errors import InputError
+from cgfilter.io.tracks.columns import Columns, Table, find_columns, require_few_fixes, select
+
+_MOST_BYTES = 2**30
+_MOST_COLUMNS = 500
+_HEAD = 2**16  # characters within which the header must lie
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}  # for bytes that are not UTF-8
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_delimited(path: Path, given: Columns) -> Table:
+    """The cells under the first line that names a time and a position, as text."""
+    if (size := path.stat().st_size) > _MOST_BYTES:
+        raise InputError(
+            f"It has {size / 2**30:.1f} GB, and the limit for text is 1 GB. Cut it to the region "
+            "and dates that you need."
+        )
+    text, notes = _decode(path.read_bytes())
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    require_few_fixes(text.count("\n") - 1)
+    line, delimiter, names = _header(text, given)
+    frame = _cells(text, line, delimiter, names)
+    table = select(frame, {name: {} for name in names}, given)
+    rows = table.rows.apply(lambda column: column.str.strip())
+    # Files that were joined repeat their header.
+    rows = rows[(rows != "").any(axis=1) & (rows["y"] != table.names.y)]
+    units = table.units
+    if len(rows) and _holds_units(rows.iloc[0]):
+        units = {role: rows.iloc[0][role].strip("()[]") or units[role] for role in units}
+        rows = rows.iloc[1:]
+    return replace(table, rows=rows, units=units, notes=notes)
+
+
+def _decode(content: bytes) -> tuple[str, list[str]]:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    head = content[:200]
+    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if encoding is None and high_bytes.count(0) > 0.4 * len(head):
+            encoding = name
+    notes = []
+    try:
+        text = content.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        if encoding is not None:
+            raise InputError(f"It is cut short, or is not the {encoding} it seems.") from None
+        # Numbers and dates are the same in every code page, and different ids stay different.
+        text = content.decode("utf-8-sig", "surrogateescape").translate(_LATIN_1)
+        notes.append("The file is not UTF-8, so accents in its ids were read as Latin-1.")
+    if re.search(r"[\x00-\x08\x0e-\x19]", text[:_HEAD]) or "\0" in text:
+        raise InputError(
+            "It is not delimited text, Parquet, netCDF or zarr. Unpack an archive, or save a "
+            "spreadsheet as CSV."
+        )
+    if not text.strip():
+        raise InputError("It is empty.")
+    return text, notes
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = line.strip().replace("\t", " ") if delimiter == " " else line
+    cells = next(csv.reader([line[:_HEAD]], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+def _header(text: str, given: Columns) -> tuple[int, str, list[str]]:
+    """The header's line, its delimiter and its names. Titles and comments may come before it."""
+    lines = text[:_HEAD].split("\n")[:200]
+    headers, failures = [], []
+    for number, line in enumerate(lines):
+        for delimiter in _DELIMITERS:
+            names = _split(line.lstrip("#% "), delimiter)
+            if not 3 <= len(names) <= _MOST_COLUMNS:
+                continue
+            # A title may mention every name, but has no rows of numbers to match its width.
+            below = [_split(row, delimiter) for row in lines[number + 1 : number + 20]]
+            fits = any(len(row) == len(names) and re.search(r"\d", "".join(row)) for row in below)
+            try:
+                find_columns({name: {} for name in names}, given)
+            except InputError as error:
+                failures.append((not fits, delimiter == " ", number, str(error)))
+            else:
+                headers.append((not fits, delimiter == " ", -number, delimiter, names))
+            break
+        if headers and not any(headers[-1][:2]) and not line.startswith(("#", "%")):
+            break
+    if headers:
+        *_, number, delimiter, names = min(headers)
+        return -number, delimiter, names
+    if failures:
+        raise InputError(min(failures)[-1])
+    raise InputError("It has no header line that names the id, the time and the position.")
+
+
+def _cells(text: str, line: int, delimiter: str, names: list[str]) -> pd.DataFrame:
+    body = "".join(text.split("\n", line + 1)[line + 1 :])
+    if not body.strip():
+        raise InputError("It has a header but no rows.")
+    last = body[body.rfind("\n") + 1 :]
+    if re.search(r"\d", last) and len(_split(last, delimiter)) < len(names):
+        raise InputError(
+            f"It is cut short in its last line, {last[:60]!r}. Copy it again, or remove that line."
+        )
+    uneven = (
+        f"Some rows do not have the header's {len(names)} cells. Close every quote, and quote "
+        "cells that contain the delimiter."
+    )
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.ParserWarning):
+            frame = pd.read_csv(
+                io.BytesIO(body.encode()),
+                sep=r"\s+" if delimiter == " " else delimiter,
+                names=range(len(names) + 1),  # a spare column shows up rows that are too long
+                index_col=False,
+                dtype=str,
+                na_filter=False,
+                skipinitialspace=True,
+            )
+    except pd.errors.ParserError as error:
+        raise InputError(uneven) from error
+    if (frame.pop(len(names)).str.strip() != "").any():
+        raise InputError(uneven)
+    return frame.set_axis(names, axis=1)
+
+
+def _holds_units(row: pd.Series) -> bool:
+    position = f"{row['x']} {row['y']}".casefold()
+    return not re.search(r"\d|nan|n/a|null", position) and not row["time"][:1].isdecimal()

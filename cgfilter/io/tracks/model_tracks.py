@@ -1,0 +1,84 @@
+"""Tracks in the model's units, as the observations of a filter."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from cgfilter.core.errors import InputError
+from cgfilter.core.observations import Observations
+from cgfilter.io.datasets import reading
+from cgfilter.io.store.archive import DAMAGE
+from cgfilter.io.tracks.read import Tracks
+
+_MOST_POSITIONS = 10**8
+_LONGEST_GAP = 1.75  # usual intervals: one lost fix is already a gap
+
+
+@dataclass(frozen=True, eq=False)
+class TrackFile:
+    """The positions (time, 2 tracers) in a file, and what else it says."""
+
+    observations: Observations
+    noise: float | None = None
+    authors_layout: bool = False
+    notes: tuple[str, ...] = ()
+
+
+def read_authors_file(path: Path, dt: float) -> TrackFile:
+    """The authors' .npz, whose rows are `dt` apart."""
+    with reading(path, "observations.path"):
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                positions = np.stack([archive["xt"], archive["yt"]], -1).astype(float)
+                values = torch.from_numpy(positions.transpose(1, 0, 2)).flatten(1)
+                noise = float(archive["sigma_xy"]) if "sigma_xy" in archive else None
+        except DAMAGE as error:
+            raise InputError("It must hold arrays xt and yt, each (tracer, step).") from error
+    return TrackFile(Observations(np.arange(len(values)) * dt, values), noise, authors_layout=True)
+
+
+def on_one_clock(tracks: Tracks) -> TrackFile:
+    """On the tracers' shared times or, if each has its own, interpolated to even ones."""
+    if not tracks.joined.any():
+        raise InputError("There is too little data: no tracer is seen at two times.")
+    alone = np.bincount(tracks.tracer)[tracks.tracer] == 1
+    tracks = tracks.without(alone, "of tracers that are seen only once")
+    notes = [*tracks.notes, *(f"Dropped {n:,} fixes {why}." for why, n in tracks.dropped.items())]
+    present, tracer = np.unique(tracks.tracer, return_inverse=True)
+    times, row = np.unique(tracks.time, return_inverse=True)
+    if np.mean(np.diff(row)[tracks.joined] == 1) >= 0.5:
+        positions = _empty(len(times), len(present))
+        positions[row, tracer] = tracks.position
+    else:
+        step = float(np.median(np.diff(tracks.time)[tracks.joined]))
+        positions = _empty(int((times[-1] - times[0]) / step) + 1, len(present))
+        times = times[0] + step * np.arange(len(positions))
+        starts = np.flatnonzero(~tracks.joined) + 1
+        for n, fixes in enumerate(np.split(np.arange(len(tracks)), starts)):
+            positions[:, n] = _interpolate(times, tracks.time[fixes], tracks.position[fixes], step)
+        notes.append(
+            f"The tracers have their own clocks, so are interpolated to steps of {step:g}."
+        )
+    return TrackFile(Observations(times, torch.from_numpy(positions).flatten(1)), notes=(*notes,))
+
+
+def _empty(times: int, tracers: int) -> np.ndarray:
+    if times * tracers > _MOST_POSITIONS:
+        raise InputError(
+            f"{times:,} times of {tracers:,} tracers pass the limit of {_MOST_POSITIONS:,} "
+            "positions. Take a part with observations.window."
+        )
+    return np.full((times, tracers, 2), np.nan)
+
+
+def _interpolate(
+    times: np.ndarray, own: np.ndarray, position: np.ndarray, step: float
+) -> np.ndarray:
+    """One tracer at `times`; NaN before, after and within its gaps."""
+    path = np.unwrap(position, axis=0)
+    values = np.stack([np.interp(times, own, axis) for axis in path.T], -1)
+    gaps = np.diff(own, prepend=-np.inf, append=np.inf)[np.searchsorted(own, times)]
+    values[(gaps > _LONGEST_GAP * step) & ~np.isin(times, own)] = np.nan
+    return values

@@ -1,0 +1,1 @@
+"""The drifter application: from real tracks to maps of the current."""

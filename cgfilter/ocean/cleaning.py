@@ -1,0 +1,119 @@
+"""Finding the fixes at which a buoy was not following the water. Positions are in metres."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cgfilter.io.tracks.read import Tracks
+
+_FIX_ERROR = 100.0  # metres that a position may be off without the buoy having moved
+_NEAR = 20e3  # metres within which nothing counts as far
+_REST = 6 * 3600.0  # seconds that tell a stranding from slack water
+_HANDLING = 1800.0  # seconds on deck before and after a ride
+_STOPOVER = 6 * 3600.0  # seconds between two rides, within which the buoy is still on board
+_PASSES = 3
+
+
+def without_far(tracks: Tracks) -> Tracks:
+    """Drop what would stretch the box to several times the size that all the rest needs."""
+    distance = np.hypot(*(tracks.position - np.median(tracks.position, axis=0)).T)
+    outer = np.sort(distance)[len(distance) // 2 :]
+    limits = list(outer[:-1][outer[1:] > 3 * outer[:-1] + _NEAR])  # beyond an empty ring
+    reach = np.sort(np.maximum.reduceat(distance, np.flatnonzero(np.append(True, ~tracks.joined))))
+    if len(reach) >= 3:
+        limits.append(3 * reach[-2] + _NEAR)  # one tracer that leaves on its own
+    return tracks.without(distance > min(limits, default=np.inf), "far from all the others")
+
+
+def without_wild(tracks: Tracks, max_speed: float) -> Tracks:
+    """Drop single fixes that a track leaps to and straight back from."""
+    for _ in range(_PASSES):
+        if len(tracks) < 3:
+            break
+        length, leaps = _hops(tracks), _faster_than(tracks, _brisk_speed(tracks, max_speed))
+        direct = np.hypot(*(tracks.position[2:] - tracks.position[:-2]).T)
+        wild = leaps[:-1] & leaps[1:] & (2 * direct < np.minimum(length[:-1], length[1:]))
+        tracks = tracks.without(np.pad(wild, 1), "wild")
+    return tracks
+
+
+def adrift(tracks: Tracks, max_speed: float, min_speed: float) -> tuple[Tracks, np.ndarray]:
+    """Drop rides and strandings. Also number the unbroken stretches, for each fix that is left."""
+    if len(tracks) < 2:
+        return tracks, np.zeros(len(tracks), int)
+    fast = _faster_than(tracks, max_speed)
+    carried = _carried(tracks, fast, max_speed)
+    resting = _resting(tracks, min_speed) & ~carried
+    gone = carried | resting
+    stretch = np.cumsum(np.append(False, ~tracks.joined | fast) | gone)
+    tracks = tracks.without(carried, "carried, or faster than ocean.max_speed")
+    tracks = tracks.without(resting[~carried], "stranded, or slower than ocean.min_speed")
+    stretch = stretch[~gone]
+    interrupted = np.isin(stretch, stretch[(np.roll(gone, 1) | np.roll(gone, -1))[~gone]])
+    scraps = interrupted & _brief(tracks.time, stretch)
+    return tracks.without(scraps, "in scraps beside a ride or a stranding"), stretch[~scraps]
+
+
+def _brief(time: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    """Which fixes are in a stretch that is short, both in hours and beside the longest."""
+    duration = (
+        time[np.searchsorted(stretch, stretch, "right") - 1]
+        - time[np.searchsorted(stretch, stretch)]
+    )
+    return duration < min(2 * _REST, duration.max(initial=0) / 10)
+
+
+def unwrapped(tracks: Tracks, period: float) -> Tracks:
+    """Undo the jumps of tracks that leave a periodic box on one side and enter on the other."""
+    hops = np.diff(tracks.position, axis=0, prepend=tracks.position[:1])
+    turns = np.cumsum(np.round(hops / period), axis=0)
+    return replace(tracks, position=tracks.position - period * turns)
+
+
+def _hops(tracks: Tracks) -> np.ndarray:
+    return np.hypot(*np.diff(tracks.position, axis=0).T)
+
+
+def _faster_than(tracks: Tracks, speed: float) -> np.ndarray:
+    return tracks.joined & (_hops(tracks) > speed * np.diff(tracks.time) + _FIX_ERROR)
+
+
+def _brisk_speed(tracks: Tracks, max_speed: float) -> float:
+    """A speed that is possible, but well beyond what these tracks usually show."""
+    speeds = _hops(tracks)[tracks.joined] / np.diff(tracks.time)[tracks.joined]
+    return min(max_speed, 3 * float(np.quantile(speeds, 0.9))) if len(speeds) else max_speed
+
+
+def _clock(tracks: Tracks) -> np.ndarray:
+    """Times with the tracers laid end to end and far apart, so that one search serves all."""
+    return np.append(0, np.cumsum(np.where(tracks.joined, np.diff(tracks.time), 10 * _REST)))
+
+
+def _covered(first: np.ndarray, last: np.ndarray, count: int) -> np.ndarray:
+    """Which of `count` fixes lie in any of the ranges from `first` to `last`."""
+    opened = np.bincount(first, minlength=count + 1) - np.bincount(last + 1, minlength=count + 1)
+    return np.cumsum(opened)[:-1] > 0
+
+
+def _carried(tracks: Tracks, fast: np.ndarray, max_speed: float) -> np.ndarray:
+    """A ride is a run of brisk hops with an impossible one among them."""
+    brisk, clock = _faster_than(tracks, _brisk_speed(tracks, max_speed)), _clock(tracks)
+    run = np.cumsum(~brisk)
+    hops = np.flatnonzero(brisk & np.isin(run, run[fast]))
+    start, end = clock[hops], clock[hops + 1]
+    end[:-1] = np.where(start[1:] - end[:-1] < _STOPOVER, start[1:], end[:-1])
+    first = np.searchsorted(clock, start - _HANDLING)
+    return _covered(first, np.searchsorted(clock, end + _HANDLING, "right") - 1, len(tracks))
+
+
+def _resting(tracks: Tracks, min_speed: float) -> np.ndarray:
+    """At least four fixes over `_REST` or more, that stay close: a tidal loop does not."""
+    clock, first = _clock(tracks), np.arange(len(tracks))
+    last = np.maximum(np.searchsorted(clock, clock + _REST), first + 3)
+    first, last = first[last < len(tracks)], last[last < len(tracks)]
+    # The reach does not grow with the time taken, or sparse fixes of a loop would seem at rest.
+    still = tracks.tracer[first] == tracks.tracer[last]
+    for third in (1, 2, 3):
+        moved = tracks.position[first + (last - first) * third // 3] - tracks.position[first]
+        still &= np.hypot(*moved.T) < min_speed * _REST
+    return _covered(first[still], last[still], len(tracks))

@@ -1,0 +1,103 @@
+"""A calibration from the tracks alone, by the filter's exact likelihood."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cgfilter.filters.one_step import OneStepCGDA
+from cgfilter.ocean.legs import Legs
+from cgfilter.ocean.sea import OceanCalibration
+from cgfilter.ocean.survey import Survey
+
+MOST_EVALUATIONS = 25
+_WIDEST_STRIDE, _PARTS = 6, 4
+_STEPS, _TRACERS, _RADIUS = 64, 64, 8  # bounds on the problem that is fitted
+_PRIOR_WIDTHS = {"slope": 0.5}  # of the logarithms
+_PRIOR_WIDTH = 1.5
+_REACH = 5.0  # prior widths, beyond which the search cannot stray
+
+
+def fit_tracks(
+    survey: Survey,
+    legs: Legs,
+    known: dict[str, Any],
+    generator: np.random.Generator,
+    device: torch.device,
+    advance: Callable[[int], None],
+) -> OceanCalibration:
+    """The most probable parameters, given `legs` and the fields that are `known`.
+
+    Their logarithms have wide Gaussian priors about first guesses. That matters only for what the
+    tracks leave open, such as the spectrum under two buoys.
+    """
+    legs = _thinned(legs).at_most(_TRACERS, generator)
+    guesses = _first_guesses(legs, survey.box, eddies="flow" not in known)
+    if "flow" not in known:
+        ocean = replace(survey.ocean, radius=min(survey.ocean.radius, _RADIUS))
+        survey = replace(survey, ocean=ocean)
+    offsets = torch.zeros(len(guesses), dtype=torch.float64, device="cpu", requires_grad=True)
+
+    def values() -> dict[str, Any]:
+        bounded = _REACH * torch.tanh(offsets / _REACH)
+        return {
+            name: guess * torch.exp(_PRIOR_WIDTHS.get(name, _PRIOR_WIDTH) * offset)
+            for (name, guess), offset in zip(guesses.items(), bounded, strict=True)
+        }
+
+    search = torch.optim.LBFGS(
+        [offsets],
+        max_iter=MOST_EVALUATIONS,
+        max_eval=MOST_EVALUATIONS,
+        tolerance_change=2e-4,
+        line_search_fn="strong_wolfe",
+    )
+
+    def loss() -> Tensor:
+        search.zero_grad()
+        calibration = OceanCalibration(**values(), **known)
+        model = survey.model(calibration, legs, device, np.unique(legs.index))
+        evidence = OneStepCGDA(model).log_likelihood(model.observations(), model.prior)
+        value = (offsets.square().sum() / 2 - evidence.cpu()) / len(legs)
+        value.backward()
+        advance(1)
+        return value.detach()
+
+    search.step(loss)
+    advance(MOST_EVALUATIONS - search.state[offsets]["func_evals"])
+    fitted = {name: value.item() for name, value in values().items()}
+    return OceanCalibration(**fitted, **known)
+
+
+def _thinned(legs: Legs) -> Legs:
+    """At most `_STEPS` steps, from all parts of the record.
+
+    Real tracks are smoother from one step to the next than the model's flow. Fitted to every step
+    of a long record, it would explain that by small frozen eddies.
+    """
+    busy = np.unique(legs.index)
+    parts = np.array_split(busy[:: min(_WIDEST_STRIDE, -(-len(busy) // _STEPS))], _PARTS)
+    return legs[np.isin(legs.index, np.concatenate([part[: _STEPS // _PARTS] for part in parts]))]
+
+
+def _first_guesses(legs: Legs, box: float, *, eddies: bool) -> dict[str, float]:
+    """From how much of the velocity the tracers have in common, and how much they do not."""
+    _, step, counts = np.unique(legs.index, return_inverse=True, return_counts=True)
+    sums = np.stack([np.bincount(step, component) for component in legs.velocity.T], -1)
+    common = (sums / counts[:, None])[step]
+    speed = max(float(np.sqrt(np.mean(legs.velocity**2))), 1e-6)
+    shared, own = (
+        max(float(np.sqrt(np.mean(part**2))), speed / 10)
+        for part in (common, legs.velocity - common)
+    )
+    guesses = {
+        "current_speed": shared,
+        "current_time": 24 * legs.step,
+        "noise": own / 4,
+        "unresolved_speed": own / 2,
+    }
+    spectrum = {"eddy_speed": own, "eddy_length": box / 20, "eddy_time": 48 * legs.step, "slope": 3}
+    return guesses | spectrum if eddies else guesses

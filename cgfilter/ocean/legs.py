@@ -1,0 +1,86 @@
+"""Tracks as legs: displacements between two real fixes, each filed under one time step."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cgfilter.io.tracks.read import Tracks
+
+_HOUR = 3600.0
+_FEWEST_STEPS = 50
+_LONGEST_LEG = 3.5  # steps
+
+
+@dataclass(frozen=True, eq=False)
+class Legs:
+    """In order of time. Step n is centred on `origin + n * step`; all is in metres and seconds."""
+
+    origin: float
+    step: float
+    index: np.ndarray
+    """(leg,): the step that holds the middle of the leg."""
+    tracer: np.ndarray
+    duration: np.ndarray
+    middle: np.ndarray
+    """(leg, 2)"""
+    chord: np.ndarray
+    """(leg, 2): from the first fix to the second."""
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, chosen: np.ndarray) -> "Legs":
+        arrays = {name: v[chosen] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
+
+    def at_most(self, count: int, generator: np.random.Generator) -> "Legs":
+        """In each step, the legs of no more than `count` tracers, chosen at random."""
+        order = np.lexsort((generator.permutation(self.tracer.max() + 1)[self.tracer], self.index))
+        rank = np.arange(len(self)) - np.searchsorted(self.index, self.index)
+        return self[np.sort(order[rank < count])]
+
+    @property
+    def velocity(self) -> np.ndarray:
+        """(leg, 2): the mean over each leg."""
+        return self.chord / self.duration[:, None]
+
+
+def split_legs(
+    tracks: Tracks, stretch: np.ndarray, step: float | None, max_gap: float | None
+) -> tuple[Legs, int]:
+    """The legs within each `stretch`, and how many gaps were too long to be one.
+
+    Of the fixes about each step's edge, the nearest is kept. Nothing is interpolated, so no
+    displacement is counted twice and none is made up.
+    """
+    time = tracks.time
+    step, origin = _clock(time, np.diff(time)[np.diff(stretch) == 0], step)
+    phase = (time - origin) / step
+    edge = np.floor(phase + 0.5)
+    group = np.cumsum(np.append(False, (np.diff(stretch) != 0) | (np.diff(edge) != 0)))
+    order = np.lexsort((np.abs(phase - edge).round(6), group))
+    kept = order[np.append(True, np.diff(group[order]) != 0)]
+    first, second = kept[:-1], kept[1:]
+    duration = time[second] - time[first]
+    joined = stretch[first] == stretch[second]
+    gaps = joined & (duration > (max_gap or _LONGEST_LEG * step))
+    usable = joined & ~gaps & (duration > step / 4)  # any shorter is mostly the fixes' error
+    first, second = first[usable], second[usable]
+    start, end = tracks.position[first], tracks.position[second]
+    index = np.floor((phase[first] + phase[second]) / 2 + 1e-6).astype(np.int64)
+    tracer, middle = tracks.tracer[first], (start + end) / 2
+    legs = Legs(origin + step / 2, step, index, tracer, duration[usable], middle, end - start)
+    return legs[np.argsort(index, kind="stable")], int(gaps.sum())
+
+
+def _clock(time: np.ndarray, intervals: np.ndarray, step: float | None) -> tuple[float, float]:
+    """The step and the time of one edge. The edges fall on the fixes if those share a clock."""
+    usual = float(np.median(intervals)) if len(intervals) else _HOUR
+    beat = np.exp(2j * np.pi * (time - time.min()) / usual).mean()
+    shared = abs(beat) > 0.9
+    if step is None:
+        # Over much less than an hour, a displacement is largely waves and the fixes' own error.
+        step = max(usual, min(_HOUR, float(np.ptp(time)) / _FEWEST_STEPS))
+        unit = usual if shared else 60.0 if step > 600 else step
+        step = unit * max(1, int(step / unit + 0.02))
+    return step, float(time.min() + usual * np.angle(beat) / (2 * np.pi)) if shared else 0.0

@@ -1,0 +1,93 @@
+"""What an estimate of the currents rests on, and why to doubt it, in words."""
+
+from typing import Any
+
+import numpy as np
+
+from cgfilter.io.tracks.cells import as_dates
+from cgfilter.ocean.sea import OceanCalibration
+from cgfilter.ocean.survey import Survey, dropped_text
+
+_FEW = 4  # tracers at one time
+_ORIGINS = {
+    "tracks": "The calibration is fitted to the tracks alone, by likelihood and cross-validation.",
+    "gridded": "The eddies are calibrated on gridded output; the uniform current and the noise are "
+    "fitted to the tracks.",
+    "saved": "The calibration is a saved one.",
+}
+
+
+def span(seconds: float) -> str:
+    """A length of time, in a unit that suits it."""
+    unit, name = next(
+        (unit, name)
+        for limit, unit, name in (
+            (172800, 86400, "days"),
+            (3600, 3600, "h"),
+            (120, 60, "min"),
+            (0, 1, "s"),
+        )
+        if seconds >= limit
+    )
+    return f"{seconds / unit:,.3g} {name}"
+
+
+def describe(
+    area: Survey, calibration: OceanCalibration, origin: str, folds: list[np.ndarray], holdout: int
+) -> list[str]:
+    """The data, the box, the assumptions and the test, a paragraph each."""
+    legs, ocean, tracks = area.legs, area.ocean, area.tracks
+    first, last = as_dates(np.array([tracks.time.min(), tracks.time.max()])).astype("M8[m]")
+    place = "with no beta effect, as the tracks have no latitude"
+    if area.plane.origin is not None:
+        lon, lat = area.plane.origin
+        place = f"about longitude {lon:.2f}, latitude {lat:.2f}, where beta is {area.beta:.2e} /m/s"
+    deep = "the statistics of the gridded output"
+    if calibration.flow is None:
+        deep = (
+            f"the assumed physics: a flat bottom, a deformation radius of "
+            f"{ocean.deformation_radius / 1e3:g} km, depths in the ratio "
+            f"{' : '.join(f'{depth:g}' for depth in ocean.depths)}, and equal energy in each "
+            "vertical mode"
+        )
+    test = "Each tracer in turn is" if len(folds) > 1 else f"{len(folds[0])} of the tracers are"
+    use = "neither the maps nor the fit use them" if holdout else "the maps and the fit use all"
+    return [
+        f"{len(legs):,} displacements of {len(np.unique(legs.tracer)):,} tracers, of "
+        f"{len(tracks.ids):,} in the data, from {first} to {last} UTC. Velocities are means over "
+        f"steps of {span(legs.step)}.{dropped_text(tracks, area.gaps)}",
+        *tracks.notes,
+        f"The box is {area.box / 1e3:,.1f} km wide, {place}. It resolves wavelengths down to "
+        f"{area.box / ocean.radius / 1e3:,.1f} km (ocean.radius={ocean.radius}). The flow is taken "
+        "to be doubly periodic and without divergence, and knows no coasts.",
+        f"{_ORIGINS[origin]} No tracer sees below the top layer: the flow there rests on {deep}.",
+        f"{test} left out and predicted from the others; {use}.",
+    ]
+
+
+def find_warnings(area: Survey, calibration: OceanCalibration, scores: dict[str, Any]) -> list[str]:
+    """Reasons not to trust the maps."""
+    legs, found = area.legs, []
+    tracers, together = len(np.unique(legs.tracer)), np.unique(legs.index, return_counts=True)[1]
+    if np.median(together) < _FEW:
+        found.append(
+            f"Only {tracers} buoys, and typically {np.median(together):.0f} at a time: so few say "
+            "little about a flow. Away from their tracks the maps are the prior."
+        )
+    if scores["skill"] is None or scores["skill"] < 0.1:
+        found.append("The estimate has little or no skill on tracers that it has not seen.")
+    elif scores["skill"] < (scores["others_mean_skill"] or 0) - 0.01:
+        found.append("The plain mean of the other tracers predicts a held-out one better.")
+    if scores["coverage_90"] < 0.75:
+        found.append(
+            f"The error bars are too narrow: their 90% interval holds {scores['coverage_90']:.0%} "
+            "of the held-out velocities."
+        )
+    times = [time for time in (calibration.current_time, calibration.eddy_time) if time]
+    travel = np.median(np.hypot(*legs.chord.T))
+    if legs.step > min(times) or travel > area.box / area.ocean.radius / 2:
+        found.append(
+            f"Steps of {span(legs.step)} are long for this flow. The maps show the mean over a "
+            "step, and the water moves faster than that."
+        )
+    return found

@@ -1,0 +1,131 @@
+"""The sea that drifters are taken to be in: what is assumed about it, and what is fitted.
+
+Settings and parameters are in SI units. The models' own time unit is the day, and their length
+unit is the box's side over 2 pi.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.errors import InputError, require_count, require_number, require_positive
+from cgfilter.core.storable import storable
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.qg import QGFlow
+from cgfilter.qg.calibration import Calibration
+from cgfilter.qg.eigenmode import LinearEigenmodeLSM
+
+DAY = 86400.0
+_LARGEST_RADIUS = 20
+_MOST_LAYERS = 10
+
+
+@dataclass(frozen=True)
+class Ocean:
+    """What is assumed. docs/drifters.md explains each value; None is chosen from the tracks."""
+
+    deformation_radius: float = 20e3
+    depths: list[float] = field(default_factory=lambda: [1.0, 4.0])
+    radius: int = 8
+    centre: list[float] | None = None
+    box: float | None = None
+    periodic: bool = False
+    step: float | None = None
+    max_gap: float | None = None
+    max_speed: float = 3.0
+    min_speed: float = 0.005
+
+    def __post_init__(self) -> None:
+        for name in ("deformation_radius", "max_speed", "min_speed", "box", "step", "max_gap"):
+            if getattr(self, name) is not None:
+                require_positive(f"ocean.{name}", getattr(self, name), or_zero=name == "min_speed")
+        if self.deformation_radius < 100:
+            raise InputError("ocean.deformation_radius is in metres: write 20000 for 20 km.")
+        if require_count("ocean.radius", self.radius) > _LARGEST_RADIUS:
+            raise InputError(f"ocean.radius is limited to {_LARGEST_RADIUS}, not {self.radius}.")
+        if not 2 <= len(self.depths) <= _MOST_LAYERS:
+            raise InputError(f"ocean.depths must list 2 to {_MOST_LAYERS} layers, top first.")
+        for depth in self.depths:
+            require_positive("Each of ocean.depths", depth)
+        if self.centre is not None:
+            if len(self.centre) != 2:
+                raise InputError("ocean.centre must be [longitude, latitude], or [x, y] in metres.")
+            for value in self.centre:
+                require_number("Each of ocean.centre", value)
+
+    def flow(self, box: float, beta: float) -> QGFlow:
+        """These layers at rest over a flat bottom, in the models' units."""
+        length = box / (2 * math.pi)
+        kd = length / self.deformation_radius
+        return QGFlow(beta * length * DAY, kd, 0.0, 0.0, 0.0, depths=self.depths)
+
+
+@storable("ocean_calibration")
+@dataclass(frozen=True, eq=False)
+class OceanCalibration:
+    """The statistics of a sea. Speeds are the rms of one component of the velocity.
+
+    The eddies are those of `flow`, fitted to gridded output on a square of side `box` about
+    `centre`. Without it their energy spectrum is k^3 (1 + (k eddy_length)^2)^-((3 + slope) / 2),
+    and they decorrelate at the rate sqrt(1 + (k eddy_length)^2) / eddy_time.
+    """
+
+    current_speed: Any
+    current_time: Any
+    noise: Any
+    """The error of one component of a drifter's velocity over a step."""
+    unresolved_speed: Any
+    """Of the flow that is too fine for the modes. Drifters close together share it."""
+    eddy_speed: Any = None
+    eddy_length: Any = None
+    eddy_time: Any = None
+    slope: Any = None
+    inflation: float = 1.0
+    """The filter's factor on the variance of both errors, which a drifter repeats step by step."""
+    flow: Calibration | None = field(default=None, repr=False)
+    box: float | None = None
+    centre: tuple[float, float] | None = None
+
+    def parameters(self) -> dict[str, float]:
+        """Those that are fitted to tracks."""
+        values = {n: v for n, v in vars(self).items() if n not in ("flow", "box", "centre")}
+        return {name: float(value) for name, value in values.items() if value is not None}
+
+    def eddies(self, flow: QGFlow, modes: Modes, box: float) -> LinearEigenmodeLSM:
+        """Their model, in double precision: of every layer if gridded, or else of the top one."""
+        if self.flow is not None:
+            return self.flow.to("cpu", torch.float64).linear_model(correlated_noise=True)
+        length = box / (2 * math.pi)
+        bend = 1 + modes.k_squared * (self.eddy_length / length) ** 2
+        shape = bend ** (-(3 + self.slope) / 2)
+        variance = shape / (shape * modes.k_squared).sum() * (self.eddy_speed * DAY / length) ** 2
+        gamma = bend.sqrt() * DAY / self.eddy_time
+        sigma, one = (2 * gamma * variance).sqrt(), torch.ones_like(gamma) + 0j
+        columns = (gamma, _rossby_frequency(flow, modes), 0 * one, sigma)
+        return LinearEigenmodeLSM(modes, one[:, None, None], *(c[:, None] for c in columns))
+
+
+def vertical_structure(flow: QGFlow, modes: Modes) -> tuple[Tensor, Tensor]:
+    """Each layer's regression on the top one, and its remaining variance over the top's.
+
+    Both are (layer, mode). They assume that at each wavenumber the vertical modes are independent
+    and have equal energies. The regression is then the flow without potential vorticity at depth.
+    """
+    covariance = _equipartition(flow, modes)
+    regression = covariance[..., 0].T
+    return regression, (covariance.diagonal(dim1=1, dim2=2).T - regression**2).clamp(min=0)
+
+
+def _equipartition(flow: QGFlow, modes: Modes) -> Tensor:
+    """The layers' covariance (mode, layer, layer): the energy's inverse, scaled to 1 on top."""
+    inverse = torch.linalg.inv(flow.vorticity_operator(modes))
+    covariance = inverse / inverse.new_tensor(flow.depths)
+    return covariance / covariance[:, :1, :1]
+
+
+def _rossby_frequency(flow: QGFlow, modes: Modes) -> Tensor:
+    """The vertical modes' frequencies, weighted by their variance in the top layer."""
+    return modes.kx * (flow.wave_speeds(modes) @ _equipartition(flow, modes))[:, 0, 0]

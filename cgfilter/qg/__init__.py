@@ -1,0 +1,1 @@
+"""The quasi-geostrophic application: its models, calibration and filters."""

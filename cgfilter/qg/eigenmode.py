@@ -1,0 +1,248 @@
+"""The linear stochastic model of a flow's eigenmodes, observed by tracers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cgfilter.core import linalg
+from cgfilter.core.covariance import CovarianceForm, DenseCovariance, PerModeCovariance
+from cgfilter.core.errors import InputError
+from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.matrices import Blocks
+from cgfilter.core.model import SMALL, ConditionalGaussianModel
+from cgfilter.core.noise import FullNoise
+from cgfilter.core.observations import Observations, Step
+from cgfilter.core.tensors import Tables, as_floating, cast, like, to_real, trainable
+from cgfilter.core.transition import Transition
+from cgfilter.flows.gauges import Gauges
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.tracers import Tracers, wrap
+from cgfilter.qg.ou import OUProcess
+from cgfilter.qg.surface import Surface, SurfaceTransition
+
+DENSE_LIMIT = 2500
+"""The real size beyond which `numerics=fast` never picks a dense covariance."""
+
+_STILL = 0.1  # in decorrelation times: how long tracers and flow may be taken to stand still
+
+
+class LinearEigenmodeLSM(ConditionalGaussianModel):
+    """Each eigenmode of each wavenumber is a complex Ornstein-Uhlenbeck process:
+
+        da = ((-gamma + i omega) a + forcing) dt + sigma dW,    psi = eigenvectors a
+
+    The observed state is the tracers' positions (x 0, y 0, x 1, ...). The hidden state is psi, the
+    layers' coefficients one after another, top first: complex (*batch, layer * mode).
+
+    With `gauges`, their values follow the positions in the observed state; there may be no tracers.
+
+    `eigenvectors` is (mode, layer, eigenmode), and the four parameters are (mode, eigenmode).
+    `correlation`, Hermitian (mode, eigenmode, eigenmode), correlates the noises (appendix B).
+    `Calibration.linear_model` fits all of them to a record of the flow.
+    """
+
+    def __init__(
+        self,
+        modes: Modes,
+        eigenvectors: Any,
+        gamma: Any,
+        omega: Any,
+        forcing: Any,
+        sigma: Any,
+        *,
+        correlation: Any = None,
+        tracers: Tracers | None = None,
+        gauges: Gauges | None = None,
+    ) -> None:
+        self.modes, self.tracers, self.gauges = modes, tracers or Tracers(), gauges
+        self.eigenvectors = as_floating(eigenvectors)
+        self.layers = self.eigenvectors.shape[-1]
+        shape = (len(modes), self.layers)
+        self.gamma, self.omega, self.forcing, self.sigma = map(
+            as_floating, (gamma, omega, forcing, sigma)
+        )
+        self.correlation = None if correlation is None else as_floating(correlation)
+        for name in ("eigenvectors", "gamma", "omega", "forcing", "sigma", "correlation"):
+            value, matrix = getattr(self, name), name in ("eigenvectors", "correlation")
+            wanted = (*shape, self.layers) if matrix else shape
+            if value is not None and (value.shape != wanted or not bool(value.isfinite().all())):
+                raise InputError(
+                    f"{name} must be finite, of shape {wanted}; it has {tuple(value.shape)}."
+                )
+        if not bool((self.gamma > 0).all() & (self.sigma >= 0).all()):
+            raise InputError("Every gamma must be positive, and no sigma negative.")
+        parameters = (self.eigenvectors, self.gamma, self.omega, self.forcing, self.sigma)
+        self._tables = Tables(not trainable(*parameters, self.correlation))
+        self._surface = Surface(self.tracers, gauges, modes, self.layers)
+
+    def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
+        self._require_tracers_only()
+        return self._surface.readings(u1)(self._layers(u2)[..., 0, :])
+
+    def hidden_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
+        drift, forcing, _ = self._continuous(u2)
+        return (drift.mix(self._layers(u2)) + forcing).flatten(-2)
+
+    def observed_noise(self, u1: Tensor, t: Tensor) -> Tensor:
+        return torch.ones_like(u1) * self.tracers.noise
+
+    def hidden_noise(self, u1: Tensor, t: Tensor) -> FullNoise:
+        return FullNoise(self._tables.get("noise", u1, lambda: layered(self._continuous(u1)[2])))
+
+    def increment(self, before: Tensor, after: Tensor) -> Tensor:
+        return wrap(after - before)
+
+    def check(self, u1: Any, u2: Any, t: float = 0.0) -> None:
+        self._surface.check(as_floating(u1))
+        self._layers(as_floating(u2))
+        if type(self)._transition is not LinearEigenmodeLSM._transition:
+            super().check(u1, u2, t)
+
+    def simulate(
+        self, u1: Any, u2: Any, times: Any, generator: torch.Generator
+    ) -> tuple[Observations, Tensor]:
+        self._require_tracers_only()
+        return super().simulate(u1, u2, times, generator)
+
+    def _require_tracers_only(self) -> None:
+        if self.gauges is not None:
+            raise InputError(
+                "Gauges give values, not increments, so they have no drift. Use the model without "
+                "them here, and Gauges.measure for their values."
+            )
+
+    def stationary(self) -> Gaussian:
+        """The model's own climatology, a natural prior."""
+        vectors, process = self._process()
+        mean, covariance = process.stationary()
+        mean = like(linalg.matvec(vectors, mean).T.flatten(), self.gamma)
+        return Gaussian(mean, Blocks(linalg.sandwich(vectors, covariance) / 2).like(mean))
+
+    def _layers(self, psi: Tensor) -> Tensor:
+        return split_layers(psi, self.layers, self.modes)
+
+    def _process(self) -> tuple[Tensor, OUProcess]:
+        """The eigenvectors and their processes, in double precision."""
+        vectors, gamma, omega, forcing, sigma = (
+            _complex_double(value)
+            for value in (self.eigenvectors, self.gamma, self.omega, self.forcing, self.sigma)
+        )
+        given = (
+            linalg.identity(sigma)
+            if self.correlation is None
+            else _complex_double(self.correlation)
+        )
+        diffusion = sigma[:, :, None] * given * sigma[:, None, :]
+        return vectors, OUProcess(1j * omega - gamma, forcing, diffusion)
+
+    def _in_layers(
+        self, factor: Tensor, offset: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """An affine map of the eigenmodes, and its noise covariance, as those of the layers."""
+        vectors = _complex_double(self.eigenvectors)
+        matrix = torch.linalg.solve(vectors, vectors * factor[:, None, :], left=False)
+        return matrix, linalg.matvec(vectors, offset).T, linalg.sandwich(vectors, noise)
+
+    def _continuous(self, other: Tensor) -> tuple[Blocks, Tensor, Tensor]:
+        """The layers' drift matrix and forcing, and a lower triangular factor of their noise."""
+
+        def build() -> tuple[Blocks, Tensor, Tensor]:
+            process = self._process()[1]
+            drift, forcing, noise = self._in_layers(
+                process.rate, process.forcing, process.diffusion
+            )
+            return (
+                Blocks(drift).like(other),
+                like(forcing, other),
+                like(linalg.cholesky(noise), other),
+            )
+
+        return self._tables.get("continuous", other, build)
+
+    def _discrete(self, dt: float, explicit: bool, other: Tensor) -> tuple[Blocks, Tensor, Blocks]:
+        """F, real f and Q of a step."""
+
+        def build() -> tuple[Blocks, Tensor, Blocks]:
+            process = self._process()[1]
+            matrix, offset, noise = self._in_layers(
+                *(process.euler_step if explicit else process.step)(dt)
+            )
+            propagator, covariance = Blocks(matrix).like(other), Blocks(noise / 2).like(other)
+            return propagator, like(to_real(offset.flatten()), other), covariance
+
+        return self._tables.get((dt, explicit), other, build)
+
+    def _transition(self, step: Step, hidden: Tensor, scheme: str) -> Transition:
+        dynamics = _LinearDynamics(self, step.dt, scheme == "explicit", hidden)
+        return SurfaceTransition(self._surface, step, dynamics)
+
+    def _fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
+        size = 2 * hidden.shape[-1]
+        if size <= SMALL:
+            return DenseCovariance()
+        if size > DENSE_LIMIT or self._surface.evenly_spread(u1):
+            return PerModeCovariance(refresh=32, _inflation=self._scatter_inflation(u1))
+        horizon = _STILL / float(self.gamma.detach().median())
+        return DenseCovariance(refresh=4, sampler="per_mode", _horizon=horizon)
+
+    def _scatter_inflation(self, u1: Tensor) -> float:
+        vectors, process = self._process()
+        variance, diffusion = (
+            linalg.sandwich(vectors, matrix)[:, 0, 0].real.detach().cpu()
+            for matrix in (process.stationary()[1], process.diffusion)
+        )
+        return self._surface.scatter_inflation(u1, variance, diffusion)
+
+
+@dataclass(frozen=True, eq=False)
+class _LinearDynamics:
+    model: LinearEigenmodeLSM
+    dt: float
+    explicit: bool
+    other: Tensor
+
+    @cached_property
+    def _single(self) -> tuple[Blocks, Tensor, Blocks]:
+        return self.model._discrete(self.dt, self.explicit, self.other)
+
+    def advance(self, state: Tensor) -> Tensor:
+        return self._single[0].apply(state) + self._single[1]
+
+    def dynamics(self, span: int) -> tuple[Blocks, Blocks]:
+        if span == 1:
+            return self._single[::2]
+        return self.model._discrete(span * self.dt, self.explicit, self.other)[::2]
+
+    def block_dynamics(self) -> tuple[Blocks, Blocks]:
+        return self.dynamics(1)
+
+
+def split_layers(psi: Tensor, layers: int, modes: Modes) -> Tensor:
+    """(..., layer * mode) as (..., layer, mode), or an error that says what was expected."""
+    if not psi.is_complex() or psi.shape[-1] != layers * len(modes):
+        raise InputError(
+            f"Expected {layers} x {len(modes)} complex coefficients (layers x modes of radius "
+            f"{modes.radius}) on the last axis, not {psi.shape[-1]} of {psi.dtype}."
+        )
+    return psi.unflatten(-1, (layers, -1))
+
+
+def require_whole(step: Step) -> None:
+    """Refuse a gap in observed layers."""
+    if not step.complete:
+        raise InputError(
+            f"The observed layers are incomplete at t={step.time:g}, and the coefficients need all "
+            "their modes. Leave that time out; steps may be uneven."
+        )
+
+
+def layered(blocks: Tensor) -> Tensor:
+    """Complex (mode, row, column) as one (row * mode, column * mode) matrix."""
+    return blocks.permute(1, 2, 0).diag_embed(dim1=1, dim2=3).flatten(2).flatten(0, 1)
+
+
+def _complex_double(value: Tensor) -> Tensor:
+    return cast(value, value.device, torch.float64).to(torch.complex128)

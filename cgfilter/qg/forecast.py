@@ -1,0 +1,92 @@
+"""The whole truncated quasi-geostrophic model as a forecast, and a per-mode model of its errors."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cgfilter.core import linalg
+from cgfilter.core.matrices import Blocks
+from cgfilter.core.storable import storable
+from cgfilter.core.tensors import Tables, like, to_complex, to_real
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.qg import QGFlow
+from cgfilter.flows.solver import QGTerms
+
+
+@storable("forecast_errors")
+@dataclass(frozen=True, eq=False)
+class ForecastErrors:
+    """What a truncated forecast gets wrong. `cgfilter.tune` fits it."""
+
+    closure: Tensor
+    """(mode, layer, layer + 1): the linear and constant part of what the unresolved modes do."""
+    model_noise: Tensor
+    """(mode, layer, layer): the rest of that, as a rate of covariance E[w w^H] / dt."""
+    decay: Tensor
+    """(mode, 2): the rates at which a filter's error is forgotten, for each of its `parts`,"""
+    growth: Tensor
+    """(mode, layer, layer): and the rate at which its covariance is fed."""
+    longest_step: float
+    """A longer step is divided into parts."""
+
+
+def parts(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Split (mode, layer, layer) into what goes with the top layer, and the rest.
+
+    Returns the two projectors and the two covariances, each (mode, 2, layer, layer).
+    """
+    top = covariance[..., :1] / (covariance[..., :1, :1] + torch.finfo(covariance.dtype).tiny)
+    eye = linalg.identity(covariance)
+    projectors = torch.stack([top * eye[:1], eye - top * eye[:1]], 1)
+    return projectors, linalg.sandwich(projectors, covariance[:, None])
+
+
+class Forecast:
+    """Steps of `flow` on `modes` by the midpoint rule, with an integrating factor."""
+
+    def __init__(self, flow: QGFlow, modes: Modes, errors: ForecastErrors) -> None:
+        self.flow, self.modes, self.errors = flow, modes, errors
+        self._tables = Tables(not flow.trainable)
+
+    def over(self, dt: float, other: Tensor) -> "ForecastStep":
+        """The `Dynamics` of a step, for tensors like `other`."""
+        closure = self.errors.closure
+        terms = self._tables.get(
+            "terms", other, lambda: QGTerms(self.flow, self.modes, other, closure)
+        )
+        return self._tables.get(dt, other, lambda: ForecastStep(terms, self.errors, dt, other))
+
+
+class ForecastStep:
+    """The mean follows the nonlinear equations, and the covariance the model of their errors."""
+
+    def __init__(self, terms: QGTerms, errors: ForecastErrors, dt: float, other: Tensor) -> None:
+        self._terms, self._errors, self._dt = terms, errors, dt
+        self._substeps = math.ceil(dt / errors.longest_step)
+        self._half = terms.propagator(dt / self._substeps / 2)
+        self._projectors, self._growth = parts(like(errors.growth, other))
+        self._rates = like(errors.decay, other)[..., None, None]
+        self._single = self.dynamics(1)
+        self.shock = Blocks(errors.model_noise * (dt / 2)).like(other).root()
+        """A factor of the model noise of the step."""
+
+    def advance(self, state: Tensor) -> Tensor:
+        """The next state, from a real (*batch, 2 layer mode)."""
+        half, nonlinear, dt = self._half.mix, self._terms.nonlinear, self._dt / self._substeps
+        psi = to_complex(state).unflatten(-1, (self._errors.growth.shape[-1], -1))
+        for _ in range(self._substeps):
+            middle = half(psi.add(nonlinear(psi), alpha=dt / 2))
+            psi = half(half(psi).add(nonlinear(middle), alpha=dt))
+        return to_real(psi.flatten(-2))
+
+    def dynamics(self, span: int) -> tuple[Blocks, Blocks]:
+        """F and Q of the error over `span` steps."""
+        exponent = self._rates * (-span * self._dt)
+        noise = self._growth * (torch.expm1(2 * exponent) / (-4 * self._rates))
+        return Blocks((exponent.exp() * self._projectors).sum(1)), Blocks(noise.sum(1))
+
+    def block_dynamics(self) -> tuple[Blocks, Blocks]:
+        """F and Q of the error over one step."""
+        return self._single

@@ -1,0 +1,92 @@
+"""Fitting `ForecastErrors` to a stretch whose truth is known."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from cgfilter.core import linalg, riccati
+from cgfilter.core.observations import Observations, split_steps
+from cgfilter.core.tensors import like, to_complex, to_real
+from cgfilter.flows.modes import Modes
+from cgfilter.qg.forecast import Forecast, ForecastErrors, parts
+from cgfilter.qg.nonlinear import NonlinearFilter
+
+_SAMPLES = 400
+_SHOCK_TIME = 1.0  # in decorrelation times: how long the pull of the unresolved modes lasts
+_FORGETTING = 0.3  # in decorrelation rates: how fast the top layer draws the others into step
+
+
+def moments(a: Tensor, b: Tensor) -> Tensor:
+    """The time mean of a b^H by mode, from two (time, layer, mode)."""
+    return torch.einsum("tik,tjk->kij", a, b.conj()) / len(a)
+
+
+def pooled(blocks: Tensor, modes: Modes) -> Tensor:
+    """Covariances (mode, layer, layer), averaged over neighbouring wavenumbers.
+
+    A short record says little about one mode. The ring is narrow, since spectra are steep, and the
+    arc is long. The mirror image in ky counts too: it has the same dynamics.
+    """
+    radius = modes.k_squared.sqrt()
+    angle = torch.atan2(modes.ky.abs().double(), modes.kx.double())
+    width = 0.3 + 0.03 * radius[:, None]
+    distance = ((radius[:, None] - radius) / width) ** 2 + ((angle[:, None] - angle) / 0.35) ** 2
+    weights = like((-distance / 2).softmax(-1), blocks).to(blocks.dtype)
+    return (weights @ blocks.flatten(1)).view_as(blocks)
+
+
+def fit_closure(
+    method: NonlinearFilter, observations: Observations, truth: Tensor
+) -> ForecastErrors:
+    """Regress what one step of the bare truncated model misses on the state's anomaly."""
+    model, errors = method.model, method._errors
+    gaps = observations.times.diff()
+    dt = float(gaps.median())
+    starts = ((gaps - dt).abs() < 0.01 * dt).nonzero()[:, 0]
+    starts = starts[:: max(1, len(starts) // _SAMPLES)]
+    bare = Forecast(method.flow, model.modes, replace(errors, closure=0 * errors.closure))
+    forecasts = [bare.over(dt, truth).advance(to_real(part)) for part in truth[starts].split(50)]
+    mean = like(model.stationary().mean, truth)
+    missed, anomaly = (
+        series.unflatten(-1, (model.layers, -1))
+        for series in (
+            (truth[starts + 1] - to_complex(torch.cat(forecasts))) / dt,
+            truth[starts] - mean,
+        )
+    )
+    gram, cross = (pooled(moments(a, anomaly), model.modes) for a in (anomaly, missed))
+    operator = cross @ torch.linalg.pinv(gram, hermitian=True)
+    rest = missed - torch.einsum("kij,tjk->tik", operator, anomaly)
+    lasting = _SHOCK_TIME / float(model.gamma.median())
+    closure = torch.cat([operator, -operator @ mean.view(model.layers, -1).T[..., None]], -1)
+    return replace(
+        errors, closure=closure, model_noise=pooled(moments(rest, rest), model.modes) * lasting
+    )
+
+
+def matching_errors(
+    method: NonlinearFilter, observations: Observations, misses: Tensor
+) -> ForecastErrors:
+    """The error model that makes the filter's steady covariance that of `misses` (time, hidden).
+
+    The growth makes up for what the observations remove, and the decay is such that without
+    observations the top layer's error would settle at the climate's. The part of the deeper
+    layers' error that the top does not show is removed by the dynamics alone.
+    """
+    model = method.model
+    layers = misses.unflatten(-1, (model.layers, -1))
+    covariance = pooled(moments(layers, layers), model.modes).to(torch.complex128)
+    steps = split_steps(observations.times.tolist(), like(observations.values, misses), 0.0)
+    steps = steps[:: max(1, len(steps) // 16)]
+    dt = sum(step.dt for step in steps) / len(steps)
+    looks = [method._discretise(step, misses, "free").block_information().data for step in steps]
+    information = like(torch.stack(looks).mean(0), covariance) / (2 * method.inflation)
+    removed = linalg.clip_positive(covariance - riccati.inform(covariance, information)) / dt
+    own = covariance[:, 0, 0].real
+    climate = like(model.stationary().variance[: len(model.modes)], own)
+    decay = removed[:, 0, 0].real / (2 * torch.maximum(climate - own, 0.1 * own)) + 1e-6 / dt
+    least = _FORGETTING * float(model.gamma.median())
+    decay = torch.stack([decay, decay.clamp(min=least)], -1)
+    growth = removed + (2 * decay[..., None, None] * parts(covariance)[1]).sum(1)
+    return replace(method._errors, decay=like(decay, misses), growth=like(growth, misses))

@@ -1,0 +1,32 @@
+"""A calibration from another model's gridded output."""
+
+import math
+
+from cgfilter.core.errors import InputError
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.qg import QGFlow
+from cgfilter.io.gridded import GriddedFlow
+from cgfilter.qg.calibration import Calibration
+
+_FEWEST_TIMES = 40
+
+
+def fit_gridded(
+    gridded: GriddedFlow, flow: QGFlow, modes: Modes, time_unit: float, method: str = "fit"
+) -> Calibration:
+    """In the units of `flow`, whose unit of time is `time_unit` of the file's."""
+    times, layers, _ = gridded.psi.shape
+    if layers != flow.layers:
+        raise InputError(
+            f"The flow in calibration.path has {layers} layers, and the settings {flow.layers}. "
+            "They must agree, and be two or more: see flow.depths or ocean.depths."
+        )
+    if times < _FEWEST_TIMES or gridded.dt < 0:
+        raise InputError(
+            f"The flow in calibration.path needs {_FEWEST_TIMES} or more increasing times; it has "
+            f"{times}."
+        )
+    psi = gridded.psi * time_unit / (gridded.side / (2 * math.pi)) ** 2
+    if not bool((psi.std(0) > 0).all()):
+        raise InputError("A layer of the flow in calibration.path never changes. Use another run.")
+    return Calibration.fit(flow, modes, psi, gridded.dt / time_unit, lag=1, method=method)

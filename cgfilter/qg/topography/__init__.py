@@ -1,0 +1,1 @@
+"""The bottom and the scalar parameters of a flow, from its surface."""

@@ -1,0 +1,153 @@
+"""The innovations of one filter under many candidate flows at once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.covariance import PerModeCovariance
+from cgfilter.core.errors import NumericalError
+from cgfilter.core.kalman import KalmanFilter, KalmanState
+from cgfilter.core.matrices import Blocks, Packed
+from cgfilter.core.observations import Observations, Step
+from cgfilter.core.tensors import to_real
+from cgfilter.core.transition import Transition
+from cgfilter.flows.gauges import Gauges
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.qg import QGFlow
+from cgfilter.flows.tracers import Tracers
+from cgfilter.qg.calibration import Calibration
+from cgfilter.qg.forecast import Forecast, ForecastStep
+from cgfilter.qg.nonlinear import first_guess
+from cgfilter.qg.surface import SurfaceTransition
+
+_INFLATION = 4.0  # of the observation variance, for the modes that the forecast leaves out
+_REFRESH = 32
+
+
+class _Candidates(QGFlow):
+    """Flows with the same stratification, as one flow whose terms have a leading batch axis."""
+
+    def __init__(self, flows: Sequence[QGFlow]) -> None:
+        vars(self).update(vars(flows[0]))
+        self._flows = flows
+
+    def bottom_vorticity(self, modes: Modes) -> Tensor:
+        return torch.stack([flow.bottom_vorticity(modes) for flow in self._flows])
+
+    def linear_terms(
+        self, modes: Modes, closure: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        assert closure is not None
+        terms = (flow.linear_terms(modes, c) for flow, c in zip(self._flows, closure, strict=True))
+        operators, forcings, inverses = zip(*terms, strict=True)
+        return torch.stack(operators), torch.stack(forcings), inverses[0]
+
+
+class CandidateFilter(KalmanFilter):
+    """Each of `flows` forecasts its own mean with the whole truncated model, under one gain.
+
+    The gain is `NonlinearFilter`'s for tracers and gauges. With neither, the top layer is observed
+    whole, and the gain is the conditional Gaussian model's. Only the fluctuations of `calibration`
+    are used: its time mean and its closure bear the mark of the bottom it was made on. For a
+    closure, the layers are damped at the rates `damping`, (flow, mode, layer).
+    """
+
+    def __init__(
+        self,
+        flows: Sequence[QGFlow],
+        damping: Tensor,
+        calibration: Calibration,
+        tracers: Tracers | None,
+        gauges: Gauges | None,
+    ) -> None:
+        calibration = replace(calibration, mean=torch.zeros_like(calibration.mean))
+        self._linear = calibration.linear_model(tracers, gauges=gauges)
+        self._whole = tracers is None and gauges is None
+        self._count, self._prior = len(flows), calibration.climatology()
+        closure = torch.nn.functional.pad(-damping.diag_embed(), (0, 1))
+        errors = replace(first_guess(self._linear), closure=closure)
+        self._forecast = Forecast(_Candidates(flows), calibration.modes, errors)
+        if self._whole:
+            self._prior = self._prior._part(len(calibration.modes), calibration.mean.numel())
+        super().__init__(
+            calibration.nonlinear_models(flows[0])[0] if self._whole else self._linear,
+            covariance=PerModeCovariance(_REFRESH),
+            inflation=1.0 if self._whole else _INFLATION,
+        )
+
+    def at_rest(self, observations: Observations) -> KalmanState:
+        """The state at the first observation, with one mean for each flow."""
+        state = self.start(float(observations.times[0]), observations.values[0], self._prior)
+        return replace(state, _mean=state._mean.expand(self._count, -1))
+
+    def products(
+        self, state: KalmanState, observations: Observations
+    ) -> tuple[KalmanState, Tensor]:
+        """The state after some later observations, and the sum over their steps of D D^T.
+
+        The first row of D is the first flow's whitened innovation, and each other row is another
+        flow's less that. The sum is float64 (flow, flow), on the host.
+        """
+        total = state._mean.new_zeros((self._count, self._count), dtype=torch.float64)
+        for step in self._steps(state, observations):
+            update = self._update(state, step)
+            rows = update.transition.residual(to_real(state._mean))
+            rows = torch.cat([rows[:1], rows[1:] - rows[0]])
+            state, total = update.state, total + rows @ rows.T
+        if not bool(total.isfinite().all()):
+            raise NumericalError(
+                f"The forecast diverged before t={state.time:g}. Start from a nearer first guess, "
+                "or use a longer record, a smaller height or fewer unknowns."
+            )
+        return state, total.cpu()
+
+    def _discretise(self, step: Step, mean: Tensor, scheme: str) -> Transition:
+        forecast = self._forecast.over(step.dt, mean)
+        if self._whole:
+            return _AboutForecast(self.model._transition(step, mean, scheme), step, forecast, mean)
+        return SurfaceTransition(self._linear._surface, step, forecast)
+
+
+class _AboutForecast(Transition):
+    """The conditional Gaussian step `inner`, moved to pass through the full forecast from `mean`.
+
+    That puts back the products of two hidden layers, which would otherwise be blamed on the
+    bottom. It is for states at the mean or a correction away, and a correction is carried as it is.
+    """
+
+    def __init__(self, inner: Transition, step: Step, forecast: ForecastStep, mean: Tensor) -> None:
+        self.layout, self._inner = inner.layout, inner
+        after = to_real(step.after)
+        start = to_real(torch.cat([step.before.expand(len(mean), -1), mean], -1))
+        top, rest = forecast.advance(start).tensor_split([len(after)], -1)
+        self._residual = (after - top) / inner.colour(torch.ones_like(after))
+        self._change = rest - to_real(mean)
+
+    def residual(self, state: Tensor) -> Tensor:
+        return self._residual
+
+    def adjoint(self, residual: Tensor) -> Tensor:
+        return self._inner.adjoint(residual)
+
+    def advance(self, state: Tensor) -> Tensor:
+        return state + self._change
+
+    def observation(self) -> Tensor:
+        return self._inner.observation()
+
+    def dynamics(self, span: int) -> tuple[Packed, Packed]:
+        return self._inner.dynamics(span)
+
+    def block_dynamics(self) -> tuple[Blocks, Blocks]:
+        return self._inner.block_dynamics()
+
+    def block_information(self) -> Blocks:
+        return self._inner.block_information()
+
+    def colour(self, whitened: Tensor) -> Tensor:
+        return self._inner.colour(whitened)
+
+    def log_normaliser(self) -> Tensor:
+        return self._inner.log_normaliser()

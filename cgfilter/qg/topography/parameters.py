@@ -1,0 +1,197 @@
+"""The bottom and the scalar parameters of a flow, from observations of its surface."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.errors import InputError, require_count
+from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.matrices import Dense
+from cgfilter.core.observations import Observations
+from cgfilter.core.tensors import like
+from cgfilter.flows.gauges import Gauges
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.qg import QGFlow
+from cgfilter.flows.tracers import Tracers
+from cgfilter.qg.calibration import Calibration
+from cgfilter.qg.topography.innovations import CandidateFilter
+from cgfilter.qg.topography.unknowns import Unknowns
+
+_BLOCKS = 20  # stretches in each pass, and at most in the approach
+FEWEST_STEPS = 10 * _BLOCKS
+
+_SKIPPED = 4  # blocks in which a pass forgets its start
+_NUDGE = 0.02  # of the finite differences, in prior standard deviations
+_LONGEST_MOVE = 0.5  # rms, in the same unit
+_FORGETTING = 3  # the approach weighs its n-th stretch by this power of n
+_DEPENDENCE = 10.0  # innovations that count as one against the prior: they are correlated in time
+_TOLERANCE = 1.0  # the rms of a last step, in standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterEstimate:
+    """What `estimate_parameters` found."""
+
+    flow: QGFlow
+    """The first guess, with the estimated bottom and scalars."""
+    topography: Gaussian | None
+    """The bottom's coefficients on `Modes(radius)`, with their errors; None for radius 0."""
+    standard_errors: dict[str, float]
+    """Of each estimated scalar, by name."""
+    converged: bool
+    """Whether the last step was within one standard error. If not, the errors are too small."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    unknowns: Unknowns
+    calibration: Calibration
+    observations: Observations
+    tracers: Tracers | None
+    gauges: Gauges | None
+    progress: Callable[[int], object]
+
+    def candidates(self, point: Tensor) -> CandidateFilter:
+        """The filter for `point`, and for a nudge of each unknown."""
+        points = torch.cat([point[None], point + torch.full_like(point, _NUDGE).diag()])
+        flows, damping = [self.unknowns.flow(p) for p in points], self.unknowns.damping(points)
+        return CandidateFilter(flows, damping, self.calibration, self.tracers, self.gauges)
+
+    def stretches(self, steps: int, count: int = _BLOCKS) -> list[Observations]:
+        """What follows the first observation for `steps` steps, in `count` parts."""
+        edges = [1 + steps * n // count for n in range(count + 1)]
+        return [self.observations[edges[n] : edges[n + 1]] for n in range(count)]
+
+    def equations(self, products: Tensor, point: Tensor, stretch: Observations) -> Tensor:
+        """[A, b, w] side by side: the stretch's squared innovations are least where A point = b.
+
+        w is the weight that goes with the prior: their mean square, for each observed value.
+        """
+        self.progress(len(stretch))
+        curvature, slope = products[1:, 1:] / _NUDGE**2, products[0, 1:] / _NUDGE
+        values = stretch.values.isfinite().sum().item() * (1 + stretch.values.is_complex())
+        weight = (_DEPENDENCE * products[0, 0] / max(values, 1)).expand_as(point)
+        return torch.column_stack([curvature, curvature @ point - slope, weight])
+
+    def move(self, point: Tensor, target: Tensor) -> Tensor:
+        """The step toward `target`, as far as the linearisation can be trusted."""
+        step = target.maximum(self.unknowns.least) - point
+        return step * (_LONGEST_MOVE / _rms(step)).clamp(max=1)
+
+
+def _rms(values: Tensor) -> Tensor:
+    return values.square().mean().sqrt()
+
+
+def _solve(equations: Tensor, stretches: float) -> tuple[Tensor, Tensor]:
+    """The best point of a sum of `_Problem.equations`, and the share of it left to the prior."""
+    weight = (equations[..., -1] / stretches).clamp(min=1e-12).diag_embed()
+    inverse = torch.linalg.inv(equations[..., :-2] + weight)
+    return (inverse @ equations[..., -2, None])[..., 0], inverse @ weight
+
+
+def _approach(problem: _Problem) -> Tensor:
+    """Recursive Gauss-Newton over the first half of the record: many steps for half a pass."""
+    point = torch.zeros_like(problem.unknowns.scale)
+    state = problem.candidates(point).at_rest(problem.observations)
+    total, count = point.new_zeros(()), 0.0
+    # Steps closer than a decorrelation time would chase the filter's memory of the step before.
+    half, times = len(problem.observations) // 2, problem.observations.times
+    room = int(float(times[half] - times[0]) * problem.unknowns.rate)
+    for n, stretch in enumerate(problem.stretches(half, min(max(room, 1), _BLOCKS))):
+        state, products = problem.candidates(point).products(state, stretch)
+        equations = problem.equations(products, point, stretch)
+        if n == 0:  # the start from rest says nothing about the flow
+            continue
+        kept = (1 - 1 / n) ** _FORGETTING
+        total, count = kept * total + equations, kept * count + 1
+        step = problem.move(point, _solve(total, count)[0])
+        # The means go along to where the new flow would have taken them.
+        means = state._mean
+        shift = like(step / _NUDGE, means).to(means.dtype) @ (means[1:] - means[0])
+        point, state = point + step, replace(state, _mean=means + shift)
+    return point
+
+
+def _pass(problem: _Problem, point: Tensor) -> tuple[Tensor, Tensor]:
+    """The Gauss-Newton target of the whole record, and its covariance by a block jackknife."""
+    method = problem.candidates(point)
+    state, blocks = method.at_rest(problem.observations), []
+    for stretch in problem.stretches(len(problem.observations) - 1):
+        state, products = method.products(state, stretch)
+        blocks.append(problem.equations(products, point, stretch))
+    used = torch.stack(blocks[_SKIPPED:])
+    count = len(used)
+    target, unseen = _solve(used.sum(0), count)
+    without = _solve(used.sum(0) - used, count - 1)[0]
+    return target, without.T.cov(correction=0) * (count - 1) + unseen @ unseen.T
+
+
+@torch.no_grad()
+def estimate_parameters(
+    flow: QGFlow,
+    calibration: Calibration,
+    observations: Observations,
+    *,
+    tracers: Tracers | None = None,
+    gauges: Gauges | None = None,
+    radius: int = 4,
+    scalars: Sequence[str] = (),
+    height: float = 100.0,
+    passes: int = 8,
+    progress: Callable[[int], object] = lambda steps: None,
+) -> ParameterEstimate:
+    """The bottom up to wavenumber `radius`, and the `scalars` named: "beta", "drag" or both.
+
+    They minimise a filter's squared innovations, by Gauss-Newton steps from the first guess `flow`.
+    The `observations` are of `tracers`, then `gauges`; with neither, they are the top layer's
+    coefficients. `calibration` sets the filter's modes and gain, and may be that of the first
+    guess: its time mean and its closure are not used. `height` is the rms of the unknown part of
+    the bottom under a weak prior.
+
+    It runs one forecast for each real unknown over half the record, then over all of it at most
+    `passes` times. `progress` is told of the steps as they are done.
+    """
+    _check(flow, calibration, observations, tracers is None and gauges is None)
+    require_count("passes", passes)
+    values = observations.values
+    calibration = calibration.to(values.device, values.dtype.to_real())
+    unknowns = Unknowns(flow, calibration, radius, scalars, height)
+    problem = _Problem(unknowns, calibration, observations, tracers, gauges, progress)
+    point, reported = _approach(problem), slice(unknowns.scalars.stop)
+    for _ in range(passes):
+        target, covariance = _pass(problem, point)
+        distance = (target.maximum(unknowns.least) - point) / covariance.diagonal().sqrt()
+        point = point + problem.move(point, target)
+        if converged := bool(_rms(distance[reported]) < _TOLERANCE):
+            break
+    fitted, topography = unknowns.flow(point), None
+    covariance = covariance * torch.outer(unknowns.scale, unknowns.scale)
+    if radius:
+        bottom = like(covariance[unknowns.bottom, unknowns.bottom], values)
+        topography = Gaussian(like(fitted.topography.on(Modes(radius)), values), Dense(bottom))
+    errors = covariance.diagonal()[unknowns.scalars].sqrt().tolist()
+    return ParameterEstimate(fitted, topography, dict(zip(scalars, errors, strict=True)), converged)
+
+
+def _check(flow: QGFlow, calibration: Calibration, observations: Observations, whole: bool) -> None:
+    kinds = ((flow, QGFlow), (calibration, Calibration), (observations, Observations))
+    if not all(isinstance(*pair) for pair in kinds):
+        raise InputError("estimate_parameters takes a QGFlow, a Calibration and Observations.")
+    if flow.layers != len(calibration.mean):
+        raise InputError(
+            f"The calibration has {len(calibration.mean)} layers, and the flow {flow.layers}."
+        )
+    values = observations.values
+    if values.ndim != 2 or len(values) <= FEWEST_STEPS:
+        raise InputError(
+            f"The record must have at least {FEWEST_STEPS} steps and no batch axes; its shape is "
+            f"{tuple(values.shape)}."
+        )
+    if whole and not (values.is_complex() and values.shape[1] == len(calibration.modes)):
+        raise InputError(
+            f"Pass tracers or gauges to say what is observed, or else the top layer's "
+            f"{len(calibration.modes)} complex coefficients."
+        )

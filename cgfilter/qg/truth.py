@@ -1,0 +1,221 @@
+"""The true flow and its tracers, simulated chunk by chunk into the cache."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.errors import InputError, NumericalError
+from cgfilter.core.tensors import seeded
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.qg import QGFlow
+from cgfilter.flows.solver import QGSolver
+from cgfilter.flows.tracers import Tracers, TracerSolver
+from cgfilter.io.console import progress_bar
+from cgfilter.io.store.cache import Cache
+
+CHUNK = 250
+"""Stored times per file, not counting the one that it shares with the file before."""
+
+_TRACER_BATCH = 256  # tracers are simulated in multiples of this, so smaller counts share a run
+_CHECK_EVERY = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """A flow at full resolution.
+
+    It has two independent histories, each spun up from its own faint noise: `training` serves
+    every calibration, and `scored` is the only one that a filter is judged on.
+    """
+
+    flow: QGFlow
+    resolution: int
+    dt: float
+    spin_up: float
+    cache: Cache
+    device: torch.device
+
+    @cached_property
+    def solver(self) -> QGSolver:
+        """The solver on every mode that the grid resolves."""
+        return QGSolver(self.flow, Modes(self.resolution // 2 - 1, square=True), self.dt)
+
+    @property
+    def spin_up_steps(self) -> int:
+        """The steps from rest to the start of a history."""
+        return round(self.spin_up / self.dt)
+
+    def key(self, history: str) -> dict[str, Any]:
+        """What a history depends on."""
+        grid = {"resolution": self.resolution, "dt": self.dt, "spin_up": self.spin_up_steps}
+        return {"flow": self.flow.describe(), "history": history, **grid}
+
+    def start(self, history: str) -> Tensor:
+        """The spun-up stream function (layer, mode) from which a history starts."""
+
+        def spin_up() -> Tensor:
+            psi = self.solver.near_rest(seeded(torch.empty(0, device="cpu"), history)).to(
+                self.device
+            )
+            with progress_bar(f"Spin up ({history})", self.spin_up_steps) as advance:
+                for state in self.evolve(psi, self.spin_up_steps):
+                    psi = state
+                    advance(1)
+            return psi
+
+        stored: Tensor = self.cache.get("state", self.key(history), spin_up)
+        return stored.to(self.device)
+
+    def evolve(self, psi: Tensor, steps: int) -> Iterator[Tensor]:
+        """The state after each of `steps` steps."""
+        for n in range(1, steps + 1):
+            psi = self.solver.step(psi)
+            if (n % _CHECK_EVERY == 0 or n == steps) and not bool(psi.abs().sum().isfinite()):
+                raise NumericalError(
+                    f"The true flow blew up with dt={self.dt:g}. Use a smaller dt, or more "
+                    "flow.hyperviscosity or flow.drag."
+                )
+            yield psi
+
+    def seconds_per_step(self) -> float:
+        """A quick measurement, for saying how long a simulation will take."""
+        psi = self.solver.step(self.solver.near_rest(torch.Generator(self.device).manual_seed(0)))
+        began = time.perf_counter()
+        for _ in self.evolve(psi, _CHECK_EVERY):
+            pass
+        return (time.perf_counter() - began) / _CHECK_EVERY
+
+
+class Chunk(NamedTuple):
+    """Consecutive stored times of a simulation. The first is the last of the chunk before."""
+
+    first: int
+    """The index of its first time."""
+    psi: Tensor
+    """(time, layer, mode) on the retained modes."""
+    unresolved: Tensor
+    """(time, layer): the rms of the stream function beyond them."""
+    positions: Tensor
+    """(time, 2 tracers)"""
+    final: Tensor
+    """(layer, mode): the state at the end of the whole chunk, at full resolution."""
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """One history of the truth, kept on `modes` at every `stride`-th step, with `count` tracers.
+
+    Its length is not one of its parameters: a longer run continues a shorter one.
+    """
+
+    truth: Truth
+    history: str
+    modes: Modes
+    tracers: Tracers | None = None
+    count: int = 0
+    seed: int = 0
+    stride: int = 1
+
+    def __post_init__(self) -> None:
+        largest = self.truth.resolution // 2 - 1
+        if self.modes.radius > largest:
+            raise InputError(
+                f"radius={self.modes.radius} is too large for a grid of {self.truth.resolution} "
+                f"modes a side. Use radius={largest} or less, or raise simulation.resolution."
+            )
+
+    def missing_steps(self, length: int) -> int:
+        """How many solver steps `ensure(length)` would take, the spin-up included."""
+        cache, chunks = self.truth.cache, range(math.ceil(length / CHUNK))
+        steps = CHUNK * self.stride * sum(not cache.has("chunk", self._key(n)) for n in chunks)
+        spun_up = cache.has("state", self.truth.key(self.history))
+        return steps + (0 if spun_up or not steps else self.truth.spin_up_steps)
+
+    def bytes_per_time(self) -> int:
+        """What one stored time takes on disk."""
+        layers, full = self.truth.flow.layers, self.truth.resolution**2 // 2
+        return 8 * (layers * (len(self.modes) + full // CHUNK + 1) + self._simulated)
+
+    def ensure(self, length: int) -> None:
+        """Simulate what is missing of the first `length` stored steps, with a progress bar."""
+        if not self.missing_steps(length):
+            return
+        self.truth.start(self.history)
+        chunks = math.ceil(length / CHUNK)
+        with progress_bar(f"Simulate ({self.history})", chunks * CHUNK * self.stride) as advance:
+            for n in range(chunks):
+                if not self.truth.cache.has("chunk", self._key(n)):
+                    self._stored(n)
+                advance(CHUNK * self.stride)
+
+    def chunks(self, length: int, start: int = 0) -> Iterator[Chunk]:
+        """The stored times from `start`, a multiple of `CHUNK`, to `length`."""
+        for first in range(start, length, CHUNK):
+            yield self.chunk(first, length)
+
+    def chunk(self, first: int, length: int) -> Chunk:
+        """The chunk that starts at the stored time `first`, cut off at `length`."""
+        tree, rows = self._stored(first // CHUNK), min(CHUNK, length - first) + 1
+        series = (tree["psi"], tree["unresolved"], tree["positions"][:, : 2 * self.count])
+        psi, unresolved, positions = (t[:rows].to(self.truth.device) for t in series)
+        return Chunk(first, psi, unresolved, positions, tree["final"])
+
+    def record(self, length: int) -> Tensor:
+        """The stream function at the first `length` stored times, (time, layer, mode)."""
+        return torch.cat([chunk.psi[:-1] for chunk in self.chunks(length)])
+
+    @property
+    def _simulated(self) -> int:
+        return _TRACER_BATCH * math.ceil(self.count / _TRACER_BATCH)
+
+    def _key(self, chunk: int) -> dict[str, Any]:
+        key = self.truth.key(self.history)
+        key |= {"radius": self.modes.radius, "stride": self.stride, "chunk": chunk}
+        if self.tracers is not None:
+            motion = [float(self.tracers.noise), self.tracers.convention, self._simulated]
+            key["tracers"] = [*motion, self.seed, self.truth.device.type]
+        return key
+
+    def _stored(self, chunk: int) -> dict[str, Tensor]:
+        """One chunk's file, simulated onward from the last whole one before it."""
+        cache, tree, last = self.truth.cache, None, chunk
+        while last >= 0 and (tree := cache.find("chunk", self._key(last))) is None:
+            last -= 1
+        for n in range(last + 1, chunk + 1):
+            tree = cache.get("chunk", self._key(n), self._builder(n, tree))
+        assert tree is not None
+        return tree
+
+    def _builder(self, chunk: int, previous: dict[str, Tensor] | None) -> Callable[[], Any]:
+        return lambda: self._simulate(chunk, previous)
+
+    @torch.inference_mode()
+    def _simulate(self, chunk: int, previous: dict[str, Tensor] | None) -> dict[str, Tensor]:
+        truth, full, kept = self.truth, self.truth.solver.modes, len(self.modes)
+        psi = truth.start(self.history) if previous is None else previous["final"].to(truth.device)
+        generator = seeded(psi, "tracers", self.history, self.seed, chunk)
+        if previous is None:
+            spread = torch.rand(2 * self._simulated, generator=generator, device=psi.device)
+            positions = (2 * spread.float() - 1) * math.pi
+        else:
+            positions = previous["positions"][-1].to(psi.device)
+        mover = self.tracers and TracerSolver(self.tracers, full, truth.dt, psi)
+
+        def row() -> tuple[Tensor, Tensor, Tensor]:
+            return psi[:, :kept].clone(), full.mean_square(psi[:, kept:]).sqrt(), positions
+
+        rows = [row()]
+        for n, psi_next in enumerate(truth.evolve(psi, CHUNK * self.stride), 1):
+            if mover:
+                positions = mover.step(positions, psi[0], psi_next[0], generator)
+            psi = psi_next
+            if n % self.stride == 0:
+                rows.append(row())
+        series = map(torch.stack, zip(*rows, strict=True))
+        return {**dict(zip(("psi", "unresolved", "positions"), series, strict=True)), "final": psi}

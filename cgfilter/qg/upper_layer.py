@@ -1,0 +1,102 @@
+"""The linear model when the top layer is observed whole (appendix C of the paper)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cgfilter.core import linalg
+from cgfilter.core.covariance import CovarianceForm, PerModeCovariance
+from cgfilter.core.matrices import Blocks
+from cgfilter.core.model import ConditionalGaussianModel
+from cgfilter.core.noise import FullNoise
+from cgfilter.core.observations import Step
+from cgfilter.core.riccati import Map
+from cgfilter.core.tensors import as_floating, to_real
+from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
+from cgfilter.qg.eigenmode import LinearEigenmodeLSM, layered, require_whole, split_layers
+
+
+class UpperLayerLSM(ConditionalGaussianModel):
+    """`linear` with its top layer as the observed state, and the layers below it hidden.
+
+    The eigenmodes' noise drives every layer, so the two equations share it.
+    """
+
+    def __init__(self, linear: LinearEigenmodeLSM) -> None:
+        self.linear, self.modes = linear, linear.modes
+
+    def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
+        return self.linear.hidden_drift(u1, torch.cat([u1, u2], -1), t)[..., : len(self.modes)]
+
+    def hidden_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
+        return self.linear.hidden_drift(u1, torch.cat([u1, u2], -1), t)[..., len(self.modes) :]
+
+    def observed_noise(self, u1: Tensor, t: Tensor) -> Tensor:
+        return self.linear._continuous(u1)[2][:, 0, 0]
+
+    def hidden_noise(self, u1: Tensor, t: Tensor) -> FullNoise:
+        return FullNoise(layered(self.linear._continuous(u1)[2][:, 1:, 1:]))
+
+    def shared_noise(self, u1: Tensor, t: Tensor) -> FullNoise:
+        return FullNoise(layered(self.linear._continuous(u1)[2][:, 1:, :1]))
+
+    def check(self, u1: Any, u2: Any, t: float = 0.0) -> None:
+        split_layers(as_floating(u1), 1, self.modes)
+        split_layers(as_floating(u2), self.linear.layers - 1, self.modes)
+
+    def _transition(self, step: Step, hidden: Tensor, scheme: str) -> Transition:
+        require_whole(step)
+        return _PerModeTransition(
+            *self.linear._discrete(step.dt, scheme == "explicit", hidden), step
+        )
+
+    def _fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
+        return PerModeCovariance()  # exact here, since no two modes are coupled
+
+
+class _PerModeTransition(Transition):
+    """The step of all layers, psi' = F psi + f + w, conditioned on its top row."""
+
+    def __init__(self, propagator: Blocks, offset: Tensor, noise: Blocks, step: Step) -> None:
+        F, Q = propagator.data, noise.data
+        self.layout = Layout(F.shape[-1] - 1, True)
+        top = Q[:, :1, :1].real.sqrt()
+        self._weights = (1 / top).flatten().repeat_interleave(2)
+        self._observation, self._cross = Blocks(F[:, :1, 1:] / top), Blocks(Q[:, 1:, :1] / top)
+        known = Blocks(F[:, :, :1]).apply(to_real(step.before)) + offset
+        size, cross = len(self._weights), self._cross.data
+        self._target = (to_real(step.after) - known[..., :size]) * self._weights
+        self._offset = known[..., size:] + self._cross.apply(self._target)
+        self._propagator = Blocks(F[:, 1:, 1:] - cross @ self._observation.data)
+        rest = Q[:, 1:, 1:] - cross @ cross.mH
+        self._rest = Blocks(linalg.lift_(rest, linalg.diagonal(Q[:, 1:, 1:])))
+
+    def residual(self, state: Tensor) -> Tensor:
+        return self._target - self._observation.apply(state)
+
+    def adjoint(self, residual: Tensor) -> Tensor:
+        return Blocks(self._observation.data.mH).apply(residual)
+
+    def advance(self, state: Tensor) -> Tensor:
+        return self._propagator.apply(state) + self._offset
+
+    def observation(self) -> Tensor:
+        return self._observation.dense()
+
+    def dynamics(self, span: int) -> tuple[Blocks, Blocks]:
+        unobserved = torch.zeros_like(self._rest.data)
+        whole = Map(self._propagator.data, unobserved, self._rest.data).repeated(span)
+        return Blocks(whole.propagator), Blocks(whole.noise)
+
+    def block_information(self) -> Blocks:
+        return Blocks(self._observation.data.mH @ self._observation.data)
+
+    def colour(self, whitened: Tensor) -> Tensor:
+        return whitened / self._weights
+
+    def log_normaliser(self) -> Tensor:
+        return diagonal_normaliser(self._weights)
+
+    def _carry(self, whitened: Tensor) -> Tensor:
+        return self._cross.apply(whitened)

@@ -1,0 +1,268 @@
+"""Currents from drifters in physical units, against flows and formulas that are known."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import torch
+import xarray as xr
+from helpers import metrics
+from scipy.integrate import solve_ivp
+from scipy.stats import multivariate_normal
+
+import cgfilter as cg
+from cgfilter.io.plane import Plane
+from cgfilter.ocean.cross_validation import predict, with_inflation
+from cgfilter.ocean.model import kept_steps, time_average
+from cgfilter.ocean.sea import DAY, Ocean, OceanCalibration, vertical_structure
+from cgfilter.ocean.survey import survey
+
+CPU, HOUR, START = torch.device("cpu"), 3600.0, pd.Timestamp("2023-04-24")
+GLOBE = pyproj.Geod(ellps="WGS84")
+SEA = OceanCalibration(0.1, 2 * DAY, 0.01, 0.02, 0.08, 8e3, DAY, 3.0)
+
+
+def table(hours, x, y):
+    """Positions (tracer, time) in metres."""
+    ids, hours, x, y = np.broadcast_arrays(np.arange(len(x))[:, None], hours, x, y)
+    times = START + pd.to_timedelta(hours.ravel(), "h")
+    return pd.DataFrame({"id": ids.ravel(), "time": times, "x_m": x.ravel(), "y_m": y.ravel()})
+
+
+def steady(hours, count=3, u=0.2):
+    start = 1e3 * np.arange(count)[:, None]
+    return table(hours, start + u * HOUR * hours, 2 * start)
+
+
+def surveyed(source, window=None, **ocean):
+    tracks = cg.read_tracks(source).within(window)
+    return survey(tracks, Ocean(**ocean), np.random.default_rng(0))
+
+
+def ignore(_):
+    pass
+
+
+def test_likelihood_and_prediction_are_those_of_the_gaussian_process():
+    generator, box = np.random.default_rng(0), 60e3
+    walk = generator.normal(0, 700, (2, 4, 10)).cumsum(-1) + generator.normal(0, 4e3, (2, 4, 1))
+    area = surveyed(table(np.arange(10), *walk).iloc[2:-1], radius=2, box=box, centre=[0, 0])
+    legs = area.legs
+    k = np.array([(i, j) for i in range(-2, 3) for j in range(-2, 3) if 0 < i * i + j * j <= 4])
+    k = k * 2 * np.pi / box
+    bend = 1 + (k**2).sum(1) * SEA.eddy_length**2
+    power = bend**-3 / (bend**-3 @ k[:, 0] ** 2) * SEA.eddy_speed**2
+    lag = HOUR * abs(legs.index[:, None] - legs.index)
+    apart, curl = legs.middle[:, None] - legs.middle, k[:, ::-1] * [-1, 1]
+    waves = power * np.cos(apart @ k.T) * np.exp(-lag[..., None] * bend**0.5 / SEA.eddy_time)
+    uniform = np.kron(SEA.current_speed**2 * np.exp(-lag / SEA.current_time), np.eye(2))
+    along = np.sinc(legs.chord @ k.T / (2 * np.pi))
+
+    def flow(left, right):
+        eddies = np.einsum("abk,ak,bk,ki,kj->aibj", waves, left, right, curl, curl)
+        return eddies.reshape(uniform.shape) + uniform
+
+    shared = np.exp(-np.linalg.norm(apart, axis=-1) * 4 * np.pi / box) * (lag == 0)
+    errors = np.kron(SEA.unresolved_speed**2 * shared + SEA.noise**2 * np.eye(len(legs)), np.eye(2))
+    data = legs.velocity.ravel()
+
+    model = area.model(SEA, legs, CPU)
+    evidence = cg.OneStepCGDA(model).log_likelihood(model.observations(), model.prior)
+    jacobian = len(data) * np.log(model.length / HOUR)  # from m/s to the model's displacements
+    expected = multivariate_normal(cov=flow(along, along) + errors).logpdf(data) + jacobian
+    assert float(evidence) == pytest.approx(expected, rel=1e-6)
+
+    held = predict(area, replace(SEA, inflation=3.0), [0], kept_steps(legs), CPU, ignore)
+    out, point = np.repeat(legs.tracer == 0, 2), np.ones_like(along)
+    cross = flow(point, along)[out][:, ~out]
+    gain = cross @ np.linalg.inv((flow(along, along) + 3 * errors)[~out][:, ~out])
+    variance = np.diag((flow(point, point) + errors)[out][:, out] - gain @ cross.T)
+    np.testing.assert_allclose(held.filter(like="predicted").stack(), gain @ data[~out], atol=1e-7)
+    np.testing.assert_allclose(held.filter(like="std").stack(), variance**0.5, rtol=1e-5)
+    others = [legs.velocity[(legs.index == n) & (legs.tracer > 0)] for n in legs.index[out[::2]]]
+    np.testing.assert_allclose(held.filter(like="others"), [v.mean(0) for v in others])
+
+
+def test_the_average_over_a_long_leg_agrees_with_quadrature():
+    t = (np.arange(1000) + 0.5) / 1000 * 2.5
+    kept = np.exp(-abs(t - 1.25)).mean()
+    rest = np.exp(-abs(t[:, None] - t)).mean() - kept**2
+    assert tuple(map(float, time_average(torch.tensor(2.5)))) == pytest.approx((kept, rest), 1e-4)
+
+
+def test_assumed_physics_of_two_layers():
+    modes, box, beta = cg.Modes(3), 1e6, 1.6e-11
+    kx, squared = modes.kx * 2 * np.pi / box, modes.k_squared * (2 * np.pi / box) ** 2
+    flow = Ocean(deformation_radius=50e3, depths=[1, 4]).flow(box, beta)
+    coupling = 0.2 / 50e3**2
+    expected = coupling / (squared + coupling)  # no potential vorticity in the lower layer
+    np.testing.assert_allclose(vertical_structure(flow, modes)[0][1], expected, 1e-5)
+    uncoupled = SEA.eddies(Ocean(deformation_radius=1e9).flow(box, beta), modes, box)
+    np.testing.assert_allclose(uncoupled.omega[:, 0] / DAY, beta * kx / squared, 1e-4)  # westward
+
+
+@pytest.mark.parametrize("origin", [(179.0, 70.0), (-20.0, -50.0)])
+def test_velocities_on_the_plane_become_eastward_and_northward(origin):
+    plane, point, step = Plane(origin), np.array([[6e5, -4e5]]), np.array([3.0, 4.0])
+    azimuth, _, distance = GLOBE.inv(
+        *plane.from_metres(point)[0], *plane.from_metres(point + step)[0]
+    )
+    expected = distance * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
+    np.testing.assert_allclose(plane.to_compass(point)[0] @ step, expected, 1e-4)
+
+
+def test_only_drifting_is_kept_and_the_rest_is_named():
+    hours = np.arange(72)
+    fixes = steady(hours, count=6)
+    fixes.loc[20, "y_m"] += 15e3
+    fixes.loc[72 + 40 : 143, "x_m"] = fixes.loc[72 + 40, "x_m"]
+    fixes.loc[144:215, "y_m"] += 18e3 * np.clip(hours - 30, 0, 2)
+    fixes.loc[216:287, "x_m"] += 2e6
+    area = surveyed(fixes.drop(range(300, 320)))
+    assert area.tracks.dropped == {
+        "wild": 1,
+        "stranded, or slower than ocean.min_speed": 32,
+        "carried, or faster than ocean.max_speed": 3,
+        "far from all the others": 72,
+    }
+    assert (area.gaps, area.legs.duration.max()) == (1, 2 * HOUR)
+    np.testing.assert_allclose(area.legs.velocity - [0.2, 0], 0, atol=1e-9)
+
+
+def test_periodic_tracks_may_be_wrapped_or_not():
+    fixes, ocean = steady(np.arange(40)), {"periodic": True, "box": 1e4, "centre": [5e3, 5e3]}
+    wrapped, whole = (surveyed(f, **ocean).legs for f in (fixes.eval("x_m = x_m % 1e4"), fixes))
+    np.testing.assert_allclose(wrapped.velocity - [0.2, 0], 0, atol=1e-9)
+    np.testing.assert_allclose(wrapped.middle, whole.middle)
+    assert 0 <= whole.middle.min() < whole.middle.max() <= 1e4
+
+
+def test_sparse_fixes_are_not_slow_flow():
+    fixes = steady(np.arange(16) * 24, u=0.3).drop([3, 4, 20, 40])
+    found = cg.estimate_currents(fixes, calibration=replace(SEA, current_time=50 * DAY), radius=2)
+    assert found.held_out["u_predicted"].to_numpy() == pytest.approx(0.3, rel=0.05)
+
+
+@pytest.mark.parametrize("persistent", [False, True])
+def test_errors_are_inflated_only_if_they_persist(persistent):
+    generator = np.random.default_rng(0)
+    slip = generator.normal(0, 0.02, (2, 40, 1 if persistent else 20)) + np.zeros(20)
+    walk = generator.uniform(-2e4, 2e4, (2, 40, 1)) + (0.1 + slip).cumsum(-1) * HOUR
+    area = surveyed(table(np.arange(20), *walk), radius=3)
+    sea = replace(SEA, noise=0.02, unresolved_speed=1e-4, eddy_time=30 * DAY)
+    assert (with_inflation(area, sea, generator, CPU, ignore).inflation > 1) == persistent
+
+
+def current(t, x, y):
+    """Steady cells 60 km long, and a uniform current that turns in two days."""
+    k, turn = 2 * np.pi / 60e3, 2 * np.pi * t / (2 * DAY)
+    return (
+        0.05 + 0.1 * np.cos(turn) - 0.15 * np.sin(k * x) * np.cos(k * y),
+        0.1 * np.sin(turn) + 0.15 * np.cos(k * x) * np.sin(k * y),
+    )
+
+
+@pytest.fixture(scope="module")
+def buoys(tmp_path_factory):
+    """24 buoys in `current` about the date line, each on its own clock, with 30% of fixes lost."""
+    generator = np.random.default_rng(1)
+    paths = solve_ivp(
+        lambda t, z: np.concatenate(current(t, *z.reshape(2, -1))),
+        (0, 2 * DAY),
+        generator.uniform(-2e4, 2e4, 48),
+        dense_output=True,
+        rtol=1e-6,
+    ).sol
+    rows = []
+    for n, name in enumerate(["<script>", "=1+1", *range(22)]):
+        times = (np.arange(23) + generator.uniform(0, 1, 23)) * 2 * HOUR
+        x, y = paths(times)[[n, 24 + n]] + generator.normal(0, 20, (2, 23))
+        lon, lat, _ = GLOBE.fwd(
+            180 + 0 * x, -40 + 0 * x, np.degrees(np.arctan2(x, y)), np.hypot(x, y)
+        )
+        rows += zip([name] * 23, START + pd.to_timedelta(times.round(), "s"), lon, lat, strict=True)
+    fixes = pd.DataFrame(rows, columns=["id", "time", "lon", "lat"])
+    path = tmp_path_factory.mktemp("buoys") / "<b>buoys (1).csv"
+    fixes.sample(frac=0.7, random_state=0).to_csv(path, sep=";", decimal=",", index=False)
+    return path
+
+
+@pytest.fixture(scope="module")
+def found(buoys):
+    return cg.estimate_currents(buoys, radius=4, holdout=4)
+
+
+def test_untidy_buoys_give_the_current_with_its_error(found):
+    maps = found.maps.isel(layer=0)
+    azimuth, _, distance = GLOBE.inv(180 + 0 * maps.lon, -40 + 0 * maps.lat, maps.lon, maps.lat)
+    x, y = distance * np.sin(np.radians(azimuth)), distance * np.cos(np.radians(azimuth))
+    seconds = ((maps.time - START.to_datetime64()) / np.timedelta64(1, "s")).values[:, None, None]
+    truth, informed = np.array(current(seconds, x, y)), maps.informed.values > 0.9
+    error, deviation = np.array([maps.u, maps.v]) - truth, np.array([maps.u_std, maps.v_std])
+    assert 0.05 < informed.mean() < 0.8
+    assert np.mean(error[:, informed] ** 2) < 0.1 * truth[:, informed].var()
+    assert np.mean((abs(error) < 2 * deviation)[:, informed]) > 0.85
+    assert found.scores["skill"] > max(0.9, found.scores["others_mean_skill"])
+    assert (found.held_out["id"].nunique(), found.warnings) == (4, [])
+
+
+def test_the_command_with_a_saved_calibration(command, buoys, found):
+    cg.save(found.calibration, "sea.npz")
+    words = ["ocean.radius=4", "observations.holdout=4", "calibration.path=sea.npz"]
+    assert command(f"observations.path={buoys}", *words, "out=run", small=False)[0] == 0
+    maps = xr.load_dataset("run/posterior.nc")
+    np.testing.assert_allclose(maps.u, found.maps.u, atol=1e-6)
+    assert (maps.u.units, maps.v_std.units, maps.format) == ("m s-1", "m s-1", 1)
+    assert (maps.time.values == found.maps.time.values).all()
+    assert metrics("run")["holdout_skill"] == pytest.approx(found.scores["skill"])
+    assert cg.load("run/calibration.npz").parameters() == found.calibration.parameters()
+    page = Path("run/report.html").read_text(encoding="utf-8")
+    assert "rests on the assumed physics" in page
+    assert "&lt;b&gt;buoys" in page
+
+
+def test_ids_stay_text_and_two_buoys_get_a_warning(command, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
+    fixes = steady(np.arange(17), count=2)
+    fixes.assign(id=fixes["id"].map({0: "<script>", 1: "=1+1"})).to_csv("two.csv", index=False)
+    cg.save(SEA, "sea.npz")
+    words = ["observations.path=two.csv", "calibration.path=sea.npz", "ocean.radius=1", "out=run"]
+    code, messages = command(*words, small=False)
+    page = Path("run/report.html").read_text(encoding="utf-8")
+    assert (code, "Warning: Only 2 buoys" in messages) == (0, True)
+    assert ("&lt;script&gt;" in page, "=1+1" in page, "<script>" in page) == (True, True, False)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"window": [None, "2023-04-24T03:00"]}, "too little data"),
+        ({"window": ["2024-01-01", None]}, "runs from 2023-04-24"),
+        ({"window": ["03/04/2023", None]}, "such as 2023-04-24"),
+        ({"holdout": 3}, "leaves none"),
+        ({"deformation_radius": 20}, "in metres"),
+        ({"radius": 21}, "limited to 20"),
+        ({"periodic": True}, "ocean.box"),
+        ({"raduis": 4}, "radius"),
+    ],
+)
+def test_bad_settings_are_named(options, expected):
+    with pytest.raises(cg.InputError, match=expected):
+        cg.estimate_currents(steady(np.arange(20)), **options)
+
+
+@pytest.mark.parametrize("name", ["bug05_pos.csv", "seals.csv"])
+def test_published_scraps_are_too_little(shared, name):
+    with pytest.raises(cg.InputError, match="too little data"):
+        cg.estimate_currents(shared(f"trajectories/{name}"))
+
+
+def test_baltic_buoys_are_predicted_better_than_by_their_mean(shared):
+    path, window = shared("trajectories/baltic_drifters.csv"), ["2023-04-24T12:00", "2023-04-30"]
+    found = cg.estimate_currents(path, window=window, radius=3)
+    assert found.held_out["id"].nunique() == 6
+    assert found.held_out["time"].diff().median() == pd.Timedelta("1h")
+    assert found.scores["skill"] >= found.scores["others_mean_skill"] > 0.85
