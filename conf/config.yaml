@@ -29,6 +29,7 @@ tracers:
   convention: auto # physical, except for a file in the authors' layout
 
 filter:
+  _target_: null # a class of your own, in place of the option
   members: 16
   inflation: null # the filter's own; 64 for the sampled paths of a flow of three layers or more
   smooth: false
@@ -37,6 +38,8 @@ filter:
   tune: null # true for nonlinear and extended, false for the paper's methods
   ensemble: 64
   localisation: null
+
+instruments: {} # your own, each with a _target_
 
 gauges:
   grid: 0

@@ -1,6 +1,6 @@
 """A run's settings, checked. conf/ has the defaults; docs/configuration.md explains them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -76,6 +76,7 @@ class FilterSettings:
     tune: bool | None
     ensemble: int
     localisation: float | None
+    _target_: str | None = None
 
     def __post_init__(self) -> None:
         causal = ("one_step", "nonlinear", "extended")
@@ -178,6 +179,7 @@ class Settings:
     scores: ScoreSettings
     model: dict[str, Any]
     experiment: dict[str, Any]
+    instruments: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_count("radius", self.radius)
