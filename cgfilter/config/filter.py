@@ -1,0 +1,84 @@
+"""The settings under `filter`: its class, the keys that all filters share, and its own."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any
+
+import yaml
+
+from cgfilter.config.folder import CONF, options
+from cgfilter.config.schema import parse
+from cgfilter.core.errors import require_choice, require_count, require_positive
+
+
+@dataclass(frozen=True)
+class FilterSettings:
+    """A filter ignores the shared keys that it has no use for, so that mixed sweeps work."""
+
+    name: str = "multi_step"
+    _target_: str | None = None
+    """A class of the user's, in place of that of the option `name`."""
+    members: int = 16
+    inflation: float | None = None
+    smooth: bool = False
+    lag: float | None = None
+    first: str = "one_step"
+    tune: bool | None = None
+    ensemble: int = 64
+    localisation: float | None = None
+    own: dict[str, Any] = field(default_factory=dict)
+    """The section's other keys, which are arguments of the class."""
+
+    def __post_init__(self) -> None:
+        if self._target_ is None:
+            require_choice("filter", self.name, *options("filter"))
+        if "." not in self.first:
+            require_choice("filter.first", self.first, *options("filter"))
+        require_count("filter.members", self.members)
+        require_count("filter.ensemble", self.ensemble, 2)
+        if self.lag is not None:
+            require_positive("filter.lag", self.lag, or_zero=True)
+        if self.inflation is not None:
+            require_positive("filter.inflation", self.inflation)
+
+    @classmethod
+    def of(cls, section: Mapping[str, object]) -> "FilterSettings":
+        """From the section as it is configured."""
+        section, shared = normalised(section), {key.name for key in fields(cls)} - {"own"}
+        settings = parse(cls, {k: v for k, v in section.items() if k in shared}, "filter.")
+        return replace(settings, own={k: v for k, v in section.items() if k not in shared})
+
+    def choosing(self, choice: str) -> "FilterSettings":
+        """These settings for another option, or for a class given as module.Class."""
+        dotted = "." in choice
+        return replace(self, name=self.name if dotted else choice, _target_=choice * dotted or None)
+
+    @property
+    def shipped(self) -> bool:
+        """Whether the filter is one of the package's options."""
+        return self._target_ is None
+
+    @property
+    def target(self) -> str:
+        """The filter's class, as module.Class."""
+        if self._target_ is not None:
+            return self._target_
+        option = yaml.safe_load((CONF / "filter" / f"{self.name}.yaml").read_text(encoding="utf-8"))
+        return str(option["_target_"])
+
+    @property
+    def label(self) -> str:
+        """What tables and checkpoints call it."""
+        return self.name if self.shipped else self.target.rpartition(".")[2]
+
+
+SECTION_DEFAULTS = {key: value for key, value in asdict(FilterSettings()).items() if key != "own"}
+
+
+def normalised(section: Mapping[str, object]) -> dict[str, object]:
+    """`section` without a `_target_` in one of the package's modules, which follows from `name`.
+
+    So a stored run holds no private path, and overriding `filter.name` alone changes the filter.
+    """
+    package, *rest = str(section.get("_target_")).split(".")
+    return {**section, "_target_": None} if package == "cgfilter" and rest[1:] else dict(section)
