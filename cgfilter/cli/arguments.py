@@ -2,22 +2,18 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
+from cgfilter.config.schema import escaped
+
 _PATH_KEY = re.compile(r"\+{0,2}(out|resume|cache|[\w.]+[._]path)")
-_FOLDER_FLAGS = ("--config-path", "-cp", "--config-dir", "-cd")
-_WITH_VALUE = {
-    "--cfg",
-    "-c",
-    "--package",
-    "-p",
-    "--config-path",
-    "-cp",
-    "--config-name",
-    "-cn",
-    "--config-dir",
-    "-cd",
-}
+CONFIG_PATH = ("--config-path", "-cp")
+CONFIG_DIR = ("--config-dir", "-cd")
+CONFIG_NAME = ("--config-name", "-cn")
+MULTIRUN = ("--multirun", "-m")
+_FOLDER_FLAGS = (*CONFIG_PATH, *CONFIG_DIR)
+_WITH_VALUE = {"--cfg", "-c", "--package", "-p", *_FOLDER_FLAGS, *CONFIG_NAME}
 
 
 @dataclass(frozen=True)
@@ -48,10 +44,27 @@ class Arguments:
         """Whether one of these flags is given."""
         return any(flag.partition("=")[0] in names for flag in self.flags)
 
+    def flag(self, *names: str) -> str | None:
+        """The last value given to one of these flags."""
+        values = [word for before, word in pairwise(self._flag_words()) if before in names]
+        return values[-1] if values else None
+
+    def flags_without(self, *names: str) -> list[str]:
+        """The flags, less these and their values."""
+        pairs = pairwise(["", *self._flag_words()])
+        return [
+            word
+            for before, word in pairs
+            if word not in names and not (before in names and before in _WITH_VALUE)
+        ]
+
+    def _flag_words(self) -> list[str]:
+        return [word for flag in self.flags for word in flag.split("=", int(flag[:1] == "-"))]
+
     @property
     def sweep(self) -> bool:
-        """Whether this is a sweep."""
-        return self.has("-m", "--multirun") or self.value("hydra.mode") == "MULTIRUN"
+        """Whether the command line itself asks for a sweep. A config file can, too."""
+        return self.has(*MULTIRUN) or self.value("hydra.mode") == "MULTIRUN"
 
     def value(self, key: str) -> str | None:
         """The last value given to `key`, without quotes."""
@@ -77,7 +90,7 @@ class Arguments:
 
 
 def _anchored(before: str, word: str) -> str:
-    """A flag's folder as seen from here. Hydra would look for --config-path inside the package."""
+    """A flag's folder as seen from here, so that a stored sweep finds it from anywhere."""
     flag, equals, value = word.partition("=")
     if equals and flag in _FOLDER_FLAGS:
         return f"{flag}={_anchored(flag, value)}"
@@ -92,5 +105,5 @@ def _unquoted(text: str) -> str:
 
 def quoted(text: str) -> str:
     """`text` as a Hydra string that nothing is interpolated into."""
-    literal = re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + "\\${", text)
+    literal = escaped(text)
     return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), literal) + "'"

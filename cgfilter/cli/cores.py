@@ -2,13 +2,13 @@
 
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import cycle
 from pathlib import Path
-from typing import Any
 
 import filelock
+from omegaconf import DictConfig
 
 _POLL_SECONDS = 0.1
 
@@ -19,7 +19,7 @@ def usable_cores() -> int:
 
 
 @contextmanager
-def share_of_cores(launcher: Mapping[str, Any], locks: Path) -> Iterator[None]:
+def share_of_cores(launcher: DictConfig, locks: Path) -> Iterator[None]:
     """Wait until cores are free for a job of this launcher, and keep PyTorch to them.
 
     Submitit's local mode starts every job at once, and joblib as many as it is told to, so the

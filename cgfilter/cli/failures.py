@@ -9,7 +9,7 @@ import yaml
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
-from cgfilter.config.schema import unknown_key
+from cgfilter.config.schema import unknown_key, with_defaults
 from cgfilter.core.errors import CGFilterError
 from cgfilter.io.store.folder import leaves
 
@@ -60,7 +60,10 @@ def describe(error: BaseException, defaults: Path) -> str:
 
 
 def _known_keys(folder: Path) -> Iterator[str]:
-    for path in folder.rglob("*.yaml"):
+    from cgfilter.config.settings import Settings  # loads PyTorch
+
+    yield from dict(leaves(with_defaults(Settings, {})))
+    for path in (folder / "config.yaml", *folder.glob("*/*.yaml")):
         group = "" if path.parent == folder else f"{path.parent.name}."
         yield group.rstrip(".")
         text = path.read_text(encoding="utf-8")

@@ -1,32 +1,39 @@
 """From a composed configuration to a run in a folder."""
 
+import contextlib
 import shlex
 import sys
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
 from cgfilter.cli.failures import EXPECTED
+from cgfilter.cli.sources import CONF
+from cgfilter.config.schema import with_defaults
 from cgfilter.io.store.folder import claim, require_free, without_stamps
 
-CONF = next(
-    folder
-    for folder in (Path(__file__).parents[1] / "conf", Path(__file__).parents[2] / "conf")
-    if (folder / "config.yaml").is_file()
-)
-"""The configuration: inside the installed package, or beside it in a checkout."""
 
-
-def plain(config: DictConfig) -> dict[str, Any]:
+def plain(config: DictConfig) -> dict[str, object]:
     """A resolved configuration as plain values, with paths that hold from any folder."""
-    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    values.pop("hydra", None)
+    resolved = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    assert isinstance(resolved, dict)
+    values = {str(key): value for key, value in resolved.items() if key != "hydra"}
     _anchor_paths(values)
-    return without_stamps(values)
+    return completed(values, stored=False)
 
 
-def _anchor_paths(section: dict[str, Any]) -> None:
+def completed(values: Mapping[str, object], *, stored: bool = True) -> dict[str, object]:
+    """A configuration with every setting. One that was `stored` keeps its behaviour."""
+    from cgfilter.config.settings import Settings  # loads PyTorch
+
+    filled = with_defaults(Settings, without_stamps(values), stored=stored)
+    if isinstance(section := filled.get("filter"), dict):
+        filled["filter"] = dict(OmegaConf.load(CONF / "config.yaml").filter) | section
+    return filled
+
+
+def _anchor_paths(section: dict[str, object]) -> None:
     for key, value in section.items():
         if isinstance(value, dict):
             _anchor_paths(value)
@@ -39,29 +46,48 @@ def how_to_resume(folder: Path) -> str:
     return f"Continue with: cgfilter {shlex.quote(f'resume={folder}')}"
 
 
-def run_in(config: dict[str, Any], folder: Path) -> None:
-    """Run, or go on, in `folder`."""
+def run_in(config: dict[str, object], folder: Path, *, chdir: bool = False) -> None:
+    """Run, or go on, in `folder`. With `chdir`, that is the current folder meanwhile."""
     from cgfilter.experiments.runner import run_experiment  # loads PyTorch
 
-    if str(Path.cwd()) not in sys.path:  # where a user's own model is looked for last
-        sys.path.append(str(Path.cwd()))
+    _keep_freed_memory()
+    place = folder.absolute() if chdir else folder
     try:
-        run_experiment({**config, "out": None, "resume": None}, folder)
+        with contextlib.chdir(folder if chdir else "."):
+            run_experiment({**config, "out": None, "resume": None}, place)
     except KeyboardInterrupt:
         print(f"Stopped. {how_to_resume(folder)}", file=sys.stderr)
         raise
     print(f"Results are in {folder}")
 
 
-def single_job(values: dict[str, Any]) -> None:
+def find_own_modules() -> None:
+    """Make the current folder the last place where a user's classes are looked for."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each step's temporaries back to the system.
+
+    It raises its threshold for that to the size of the largest block freed so far, up to 32 MB.
+    Without this, page faults take about a third of the time of a step. Elsewhere it does nothing.
+    """
+    import torch
+
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def single_job(values: dict[str, object], out: str | None, *, chdir: bool) -> None:
     """A run in a folder of its own. One that is refused before it has begun leaves nothing."""
     from cgfilter.experiments.runner import check  # loads PyTorch
 
-    out = check(values).out
+    find_own_modules()
+    check(values)
     existed = out is not None and require_free(out).exists()
     folder = claim(out)
     try:
-        run_in(values, folder)
+        run_in(values, folder, chdir=chdir)
     except EXPECTED as error:
         untouched = [path.name for path in folder.iterdir()] == ["config.yaml"]
         if untouched and not isinstance(error, OSError):

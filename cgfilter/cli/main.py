@@ -2,18 +2,24 @@
 
 import signal
 import sys
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+
+from hydra.types import RunMode
+from omegaconf import DictConfig
 
 from cgfilter import __version__
 from cgfilter.cli.arguments import Arguments
 from cgfilter.cli.failures import EXPECTED, describe
 from cgfilter.cli.help import help_text
-from cgfilter.cli.hydra_call import call_hydra
-from cgfilter.cli.jobs import CONF, plain, single_job
-from cgfilter.cli.resume import resume
-from cgfilter.cli.sweep import is_sweep, resume_sweep, start_sweep
+from cgfilter.cli.hydra_call import call_hydra, chosen_folder, preview
+from cgfilter.cli.jobs import plain, single_job
+from cgfilter.cli.resume import continue_in, require_same
+from cgfilter.cli.sources import CONF
+from cgfilter.cli.sweep import resume_sweep, start_sweep
+from cgfilter.cli.trust import StoredFolder, announce, stored_run
 from cgfilter.core.errors import InputError
+from cgfilter.io.store.folder import SWEEP, read_config
 
 _ONLY_PRINT = ("--cfg", "-c", "--info", "-i", "--hydra-help", "--shell-completion", "-sc")
 
@@ -46,21 +52,35 @@ def _dispatch(arguments: Arguments) -> None:
     )
     if out and stopped and out.resolve() != stopped.resolve():
         raise InputError("A resumed run stays in its folder: leave out= out.")
-    if arguments.has(*_ONLY_PRINT):
-        call_hydra(arguments, lambda config: None)
-    elif stopped and (arguments.sweep or is_sweep(stopped)):
-        resume_sweep(arguments, stopped.absolute())
-    elif arguments.sweep:
-        start_sweep(arguments)
-    else:
-        # Composed by Hydra but run outside it, which would add a line of its own to every error.
-        composed: list[dict[str, Any]] = []
-        call_hydra(arguments, lambda config: composed.append(plain(config)))
-        _single(arguments, composed[0])
+    repeated = stored_run(arguments)
+    with ExitStack() as stack:
+        for folder in filter(None, (stopped, repeated and repeated.parent)):
+            stack.enter_context(StoredFolder.around(folder).barred())
+        if arguments.has(*_ONLY_PRINT):
+            call_hydra(arguments, lambda config: None)
+        elif stopped and (arguments.sweep or (stopped / SWEEP).is_file()):
+            resume_sweep(arguments, stopped.absolute())
+        else:
+            config = preview(arguments)
+            if not stopped and (arguments.sweep or config.hydra.mode == RunMode.MULTIRUN):
+                start_sweep(arguments, chosen_folder(config, "sweep"))
+            else:
+                _single(arguments, config)
 
 
-def _single(arguments: Arguments, config: dict[str, Any]) -> None:
-    if config.get("resume") is None:
-        single_job(config)
+def _single(arguments: Arguments, config: DictConfig) -> None:
+    # Composed by Hydra but run outside it, which would add a line of its own to every error.
+    composed: list[dict[str, object]] = []
+    quiet = ("hydra.mode=RUN", "hydra.run.dir=.", "hydra.output_subdir=null")
+    call_hydra(arguments, lambda job: composed.append(plain(job)), *quiet)
+    values, chdir = composed[0], bool(config.hydra.job.chdir)
+    if values["resume"] is None:
+        if repeated := stored_run(arguments):
+            announce(repeated.parent, values)
+        single_job(values, chosen_folder(config, "run"), chdir=chdir)
     else:
-        resume(arguments, config)
+        folder = Path(str(values["resume"])).expanduser()
+        typed = [key.lstrip("+~") for key, _ in arguments.overrides]
+        require_same(folder, values, typed)
+        announce(folder, read_config(folder))
+        continue_in(folder, values, typed, chdir=chdir)

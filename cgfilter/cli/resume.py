@@ -1,10 +1,9 @@
 """Continuing a stopped run with the configuration that it stored."""
 
 from pathlib import Path
-from typing import Any
 
-from cgfilter.cli.arguments import Arguments
-from cgfilter.cli.jobs import run_in
+from cgfilter.cli.jobs import completed, find_own_modules, run_in
+from cgfilter.cli.trust import StoredFolder, refusal, refuse_resolvers
 from cgfilter.core.errors import InputError
 from cgfilter.io.store.folder import FAILED, leaves, read_config
 
@@ -12,23 +11,28 @@ FREE = ("cache", "checkpoint_seconds")
 """The settings that a resumed run may change, since they do not change its result."""
 
 
-def resume(arguments: Arguments, composed: dict[str, Any]) -> None:
-    """`composed` is what the arguments would configure for a new run."""
-    folder = Path(composed["resume"]).expanduser()
-    before = dict(leaves(read_config(folder)))
-    typed = [key.lstrip("+~") for key, _ in arguments.overrides]
+def require_same(folder: Path, composed: dict[str, object], typed: list[str]) -> None:
+    """Refuse if a key that was `typed` has another value in `composed` than the run stored."""
+    before = dict(leaves(completed(read_config(folder))))
     for key, value in leaves(composed):
         if key in ("out", "resume", *FREE) or (key in before and before[key] == value):
             continue
         if key in typed or (key in before and _is_typed(key, typed, composed)):
             raise conflict(folder, key, before.get(key), value)
-    continue_in(folder, composed, typed)
 
 
-def continue_in(folder: Path, composed: dict[str, Any], typed: list[str]) -> None:
+def continue_in(
+    folder: Path, composed: dict[str, object], typed: list[str], *, chdir: bool
+) -> None:
     """Go on with the stored settings, but for the `FREE` ones whose keys were `typed`."""
+    stored = read_config(folder)
+    refuse_resolvers(folder / "config.yaml", stored)
+    if "hydra" in stored:
+        raise refusal(folder / "config.yaml", "hydra")
     free = {key: composed[key] for key in FREE if key in typed}
-    run_in(_filled(read_config(folder), composed) | free, folder)
+    with StoredFolder.around(folder).barred():
+        find_own_modules()
+        run_in(completed(stored) | free, folder, chdir=chdir)
     (folder / FAILED).unlink(missing_ok=True)
 
 
@@ -40,22 +44,9 @@ def conflict(folder: Path, key: str, stored: object, given: object) -> InputErro
     )
 
 
-def _is_typed(key: str, typed: list[str], composed: dict[str, Any]) -> bool:
+def _is_typed(key: str, typed: list[str], composed: dict[str, object]) -> bool:
     """Whether an override sets `key`. Choosing a named option of a group sets just the name."""
     group = key.partition(".")[0]
-    if group in typed and isinstance(composed[group], dict) and "name" in composed[group]:
+    if group in typed and isinstance(section := composed[group], dict) and "name" in section:
         return key in (*typed, f"{group}.name")
     return any(key == name or key.startswith(f"{name}.") for name in typed)
-
-
-def _filled(stored: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    """`stored`, with defaults for the settings that were added since it was written."""
-    filled = {**defaults, **stored}
-    for key, value in stored.items():
-        if (
-            isinstance(value, dict)
-            and isinstance(defaults.get(key), dict)
-            and key not in ("model", "experiment")
-        ):
-            filled[key] = _filled(value, defaults[key])
-    return filled

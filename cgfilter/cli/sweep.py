@@ -1,46 +1,49 @@
 """Sweeps: starting one, continuing one, and what a launcher's worker does for each job."""
 
 import contextlib
-import json
 import shlex
 import shutil
 import sys
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from cgfilter.cli.arguments import Arguments, quoted
 from cgfilter.cli.cores import share_of_cores
 from cgfilter.cli.failures import EXPECTED, describe
-from cgfilter.cli.hydra_call import call_hydra
-from cgfilter.cli.jobs import CONF, how_to_resume, plain
-from cgfilter.cli.resume import FREE, conflict, continue_in
+from cgfilter.cli.hydra_call import call_hydra, preview
+from cgfilter.cli.jobs import how_to_resume, plain
+from cgfilter.cli.resume import FREE, conflict, continue_in, require_same
+from cgfilter.cli.sources import CONF
+from cgfilter.cli.stored_sweep import job_configs, read_command, screen, write_command
+from cgfilter.cli.trust import StoredFolder, announce, stored_run
 from cgfilter.core.errors import CGFilterError, InputError
-from cgfilter.io.store.folder import FAILED, claim, config_text, in_use
+from cgfilter.io.store.folder import (
+    FAILED,
+    SWEEP,
+    claim,
+    config_text,
+    in_use,
+    job_folders,
+    read_config,
+)
 
-_COMMAND = "sweep.json"  # what was typed, since jobs that never began have no configuration yet
-_FORMAT = 1
-_PLACES = ("out", "resume", "hydra.sweep.dir")
+_PLACES = ("out", "resume", "hydra.sweep.dir", "hydra.run.dir")
 
 
-def is_sweep(folder: Path) -> bool:
-    """Whether a sweep was started in `folder`."""
-    return (folder / _COMMAND).is_file()
-
-
-def start_sweep(arguments: Arguments) -> None:
+def start_sweep(arguments: Arguments, out: str | None) -> None:
     """A new sweep. One that is refused before any job has begun leaves nothing."""
-    from cgfilter.io.store.archive import write_text  # loads PyTorch
-
-    folder = claim(arguments.value("out") or arguments.value("hydra.sweep.dir"))
+    folder = claim(out)
     overrides = [pair for pair in arguments.overrides if pair[0].lstrip("+") not in _PLACES]
-    command = {"flags": arguments.flags, "overrides": overrides, "from": str(Path.cwd())}
-    write_text(folder / _COMMAND, json.dumps({"format": _FORMAT, **command}, indent=2) + "\n")
+    command = Arguments(arguments.flags, overrides)
+    write_command(folder, command)
     try:
-        _launch(Arguments(arguments.flags, overrides), folder)
+        if repeated := stored_run(arguments):
+            _announce_jobs(repeated.parent, command, [])
+        _launch(command, folder)
     except EXPECTED:
-        if {path.name for path in folder.iterdir()} <= {_COMMAND, "multirun.yaml"}:
+        if {path.name for path in folder.iterdir()} <= {SWEEP, "multirun.yaml"}:
             for path in folder.iterdir():
                 path.unlink()
             folder.rmdir()
@@ -49,7 +52,7 @@ def start_sweep(arguments: Arguments) -> None:
 
 def resume_sweep(arguments: Arguments, folder: Path) -> None:
     """Launch the stored sweep again. A launcher that is typed now replaces the stored one."""
-    stored, origin = _read_command(folder)
+    stored, origin = read_command(folder)
     before, changes = {key.lstrip("+"): value for key, value in stored.overrides}, []
     for key, value in arguments.overrides:
         name = key.lstrip("+")
@@ -65,36 +68,38 @@ def resume_sweep(arguments: Arguments, folder: Path) -> None:
         for key, value in stored.overrides
         if key not in dict(changes) and not key.lstrip("+").startswith(replaced)
     ]
-    with contextlib.chdir(origin if origin.is_dir() else "."):  # where its paths were typed
-        _launch(Arguments(stored.flags, kept + changes), folder)
+    command = Arguments(stored.flags, kept + changes)
+    usable = origin.is_dir() and not StoredFolder.around(folder).holds(origin)
+    with contextlib.chdir(origin if usable else "."):  # where its paths were typed
+        screen(folder, command, Arguments(arguments.flags, arguments.overrides + changes))
+        _announce_jobs(folder, command, job_folders(folder))
+        _launch(command, folder)
 
 
-def _read_command(folder: Path) -> tuple[Arguments, Path]:
-    path = folder / _COMMAND
-    if not is_sweep(folder):
-        raise InputError(f"{folder} holds no sweep. To resume a single run, leave -m out.")
-    try:
-        command = json.loads(path.read_bytes())
-        newer, origin = command["format"] > _FORMAT, Path(command["from"])
-        stored = Arguments(command["flags"], [(key, value) for key, value in command["overrides"]])
-        own = [word for word in stored.words() if word.lstrip("+").startswith("hydra")]
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged. Resume each job with resume=DIR/<number>.") from error
-    if newer:
-        raise InputError(f"{path} has format {command['format']}; upgrade cgfilter to open it.")
-    if any("_target_" in word for word in own):
-        raise InputError(f"{path} names code to run. Resume each job with resume=DIR/<number>.")
-    return stored, origin
+def _announce_jobs(source: Path, arguments: Arguments, begun: list[Path]) -> None:
+    """Here, since what a worker says may only reach its log."""
+    configs: list[object] = []
+    for config in job_configs(arguments, source):
+        settings = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        configs.append(OmegaConf.to_container(settings))
+    for job in begun:
+        with contextlib.suppress(InputError):  # the job itself reports a damaged file
+            configs.append(read_config(job))
+    announce(source, configs)
 
 
 def _launch(arguments: Arguments, folder: Path) -> None:
-    if arguments.value("hydra/launcher") == "submitit_slurm" and not shutil.which("sbatch"):
+    slurm = str(preview(arguments).hydra.launcher["_target_"]).endswith("SlurmLauncher")
+    if slurm and not shutil.which("sbatch"):
         raise InputError(
             "Slurm's sbatch is not on the PATH. Without a cluster, use hydra/launcher=joblib."
         )
+    repeated = stored_run(arguments)
+    barred = StoredFolder.around(repeated.parent if repeated else folder)
     try:
         with in_use(folder):
-            call_hydra(arguments, _job, f"hydra.sweep.dir={quoted(str(folder.absolute()))}")
+            place = f"hydra.sweep.dir={quoted(str(folder.absolute()))}"
+            call_hydra(arguments, lambda config: _job(config, barred), place, "hydra.mode=MULTIRUN")
     except KeyboardInterrupt:
         print(f"The sweep is stopped. {how_to_resume(folder)}", file=sys.stderr)
         raise
@@ -105,22 +110,29 @@ def _launch(arguments: Arguments, folder: Path) -> None:
         raise CGFilterError(f"The launcher lost a job: {cause} {how_to_resume(folder)}") from error
     path = shlex.quote(f"experiment.path={folder}")
     print(f"For a table and a plot: cgfilter experiment=gather {path}")
-    if failed := sorted(note.parent.name for note in folder.glob(f"*/{FAILED}")):
+    if failed := sorted(str(note.parent.relative_to(folder)) for note in folder.rglob(FAILED)):
         raise CGFilterError(f"Jobs {', '.join(failed)} of {folder} failed; see their {FAILED}.")
 
 
-def _job(config: DictConfig) -> None:
+def _job(config: DictConfig, barred: StoredFolder) -> None:
     """One job, started or continued. Its failure is recorded, and does not stop the others."""
     hydra = HydraConfig.get()
-    folder = Path(hydra.runtime.output_dir)
+    folder, chdir = Path(hydra.runtime.output_dir), bool(hydra.job.chdir)
+    typed = [word.partition("=")[0].lstrip("+~") for word in hydra.overrides.task]
     try:
-        with share_of_cores(hydra.launcher, Path(hydra.sweep.dir) / ".cores"):
+        with (
+            contextlib.chdir(hydra.runtime.cwd),  # where its paths were typed
+            barred.barred(),
+            share_of_cores(hydra.launcher, Path(hydra.sweep.dir) / ".cores"),
+        ):
             from cgfilter.io.store.archive import write_text  # loads PyTorch
 
             values = plain(config)
             if not (folder / "config.yaml").exists():  # so that even a refused job can be gathered
                 write_text(folder / "config.yaml", config_text(values))
-            continue_in(folder, values, [word.partition("=")[0] for word in hydra.overrides.task])
+            elif folder.name != str(hydra.job.num):  # hydra.sweep.subdir may repeat itself
+                require_same(folder, values, typed)
+            continue_in(folder, values, typed, chdir=chdir)
     except Exception as error:
         message = describe(error, CONF) if isinstance(error, EXPECTED) else repr(error)
         print(f"error in job {folder.name}: {message}", file=sys.stderr)

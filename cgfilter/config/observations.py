@@ -1,4 +1,4 @@
-"""The settings under `observations`, which conf/observations/default.yaml fills in."""
+"""The settings under `observations`. docs/drifters.md explains every key."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,11 +11,11 @@ from cgfilter.io.tracks.columns import Columns
 class ObservationSettings:
     """What is observed, and from which file if it is not simulated."""
 
-    kind: str
-    path: str | None
-    dt: float | None
-    window: list[Any] | None
-    holdout: int
+    kind: str = "tracers"
+    path: str | None = None
+    dt: float | None = None
+    window: list[Any] | None = None  # numbers, dates or None
+    holdout: int = 0
     columns: Columns = field(default_factory=Columns)
     units: str | None = None
     time_units: str | None = None

@@ -1,11 +1,13 @@
-"""From plain nested values to dataclasses of settings, refusing every stray key or type."""
+"""Dataclasses of settings as OmegaConf's structured configs: their defaults and their checks."""
 
 import difflib
-import types
-import typing
+import re
 from collections.abc import Iterable, Mapping
-from dataclasses import MISSING, fields, is_dataclass
-from typing import Any, TypeVar
+from dataclasses import MISSING, field, fields, is_dataclass
+from typing import TypeVar, get_args, get_origin, get_type_hints
+
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from cgfilter.core.errors import InputError, require_number
 
@@ -13,11 +15,40 @@ T = TypeVar("T")
 
 _WORDS = {
     int: "a whole number",
+    float: "a finite number",
     bool: "true or false",
     str: "text",
-    list: "a list",
     dict: "a mapping",
 }
+
+
+def added(default: T, *, legacy: T) -> T:
+    """A field whose default would change a run that was stored before the field existed.
+
+    With `every: int = added(20, legacy=1)`, a new run gets 20, and a stored config.yaml that lacks
+    the key gets 1. A field with a plain default gives that default to both.
+    """
+    return field(default=default, metadata={"legacy": legacy})
+
+
+def with_defaults(
+    cls: type, values: Mapping[str, object], *, stored: bool = False
+) -> dict[str, object]:
+    """`values`, and the defaults of the fields that they lack: if `stored`, the legacy ones."""
+    filled, hints = {}, get_type_hints(cls)
+    for entry in fields(cls):
+        name, given = entry.name, values.get(entry.name, {})
+        if is_dataclass(hints[name]) and isinstance(given, Mapping):
+            filled[name] = with_defaults(hints[name], given, stored=stored)
+        elif name in values:
+            filled[name] = given
+        elif stored and "legacy" in entry.metadata:
+            filled[name] = entry.metadata["legacy"]
+        elif entry.default is not MISSING:
+            filled[name] = entry.default
+        elif entry.default_factory is not MISSING:
+            filled[name] = entry.default_factory()
+    return filled | {key: value for key, value in values.items() if key not in filled}
 
 
 def unknown_key(key: str, known: Iterable[str]) -> InputError:
@@ -27,38 +58,60 @@ def unknown_key(key: str, known: Iterable[str]) -> InputError:
     return InputError(f"There is no setting {key}. {fix}")
 
 
-def parse(cls: type[T], values: Any, prefix: str = "") -> T:
-    """An instance of the dataclass `cls`. `prefix` names its section in errors."""
+def parse(cls: type[T], values: object, prefix: str = "") -> T:
+    """An instance of the dataclass `cls`, from plain values. `prefix` names its section."""
     if not isinstance(values, Mapping):
         raise InputError(f"{prefix.rstrip('.')} must be a section of settings, not {values!r}.")
-    hints = typing.get_type_hints(cls)
-    for key in values:
+    hints, checked = get_type_hints(cls), {}
+    schema = OmegaConf.structured(cls, flags={"allow_objects": True})
+    OmegaConf.set_readonly(schema, False)
+    for key, value in values.items():
         if key not in hints:
             raise unknown_key(f"{prefix}{key}", (prefix + name for name in hints))
-    for field in fields(cls):  # type: ignore[arg-type]
-        if field.name not in values and field.default is field.default_factory is MISSING:
-            raise InputError(f"The setting {prefix}{field.name} is missing.")
-    return cls(**{key: _convert(hints[key], value, prefix + key) for key, value in values.items()})
+        if is_dataclass(hints[key]):
+            checked[key] = parse(hints[key], value, f"{prefix}{key}.")
+            continue
+        kinds = _kinds(hints[key])
+        try:
+            schema[key] = _literal(value, whole=int in kinds)
+            node = schema[key]
+            checked[key] = OmegaConf.to_object(node) if OmegaConf.is_config(node) else node
+        except OmegaConfBaseException:
+            expected = "a list, with each entry " * kinds.count(list)
+            expected += next((_WORDS[kind] for kind in kinds if kind in _WORDS), "a value")
+            raise InputError(f"{prefix}{key} must be {expected}, not {value!r}.") from None
+        if float in kinds:
+            _require_finite(prefix + key, checked[key])
+    for key in hints:
+        if OmegaConf.is_missing(schema, key) and key not in checked:
+            raise InputError(f"The setting {prefix}{key} is missing.")
+    return cls(**checked)
 
 
-def _convert(hint: Any, value: Any, key: str) -> Any:
-    if isinstance(hint, types.UnionType) or typing.get_origin(hint) is typing.Union:
-        options = [option for option in typing.get_args(hint) if option is not type(None)]
-        if value is None and len(options) < len(typing.get_args(hint)):
-            return None
-        exact = [o for o in options if type(value) is (typing.get_origin(o) or o)]
-        return _convert((exact or options)[0], value, key)
-    if is_dataclass(hint):
-        return parse(hint, value, f"{key}.")  # type: ignore[arg-type]
-    if hint is Any:
-        return value
-    if hint is float:
-        return require_number(key, value)
-    if hint is int and isinstance(value, float) and value.is_integer():
-        return int(value)
-    kind = typing.get_origin(hint) or hint
-    if not isinstance(value, kind) or (kind is int and isinstance(value, bool)):
-        raise InputError(f"{key} must be {_WORDS[kind]}, not {value!r}.")
-    if kind is list:
-        return [_convert(typing.get_args(hint)[0], item, f"Each of {key}") for item in value]
-    return value
+def _kinds(hint: object) -> list[object]:
+    """The types that a hint is made of, outermost first."""
+    return [get_origin(hint) or hint, *(kind for part in get_args(hint) for kind in _kinds(part))]
+
+
+def _literal(value: object, *, whole: bool) -> object:
+    """`value` for OmegaConf, which would interpolate into text, and refuse 1e5 as `whole`."""
+    if isinstance(value, dict):
+        return {key: _literal(item, whole=whole) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_literal(item, whole=whole) for item in value]
+    if isinstance(value, str):
+        return escaped(value)
+    return int(value) if whole and isinstance(value, float) and value.is_integer() else value
+
+
+def _require_finite(key: str, value: object) -> None:
+    if isinstance(value, list):
+        for item in value:
+            _require_finite(f"Each of {key.removeprefix('Each of ')}", item)
+    elif isinstance(value, float):
+        require_number(key, value)
+
+
+def escaped(text: str) -> str:
+    """`text` as a string that OmegaConf interpolates nothing into."""
+    return re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + "\\${", text)

@@ -1,16 +1,22 @@
-"""A run's settings, checked. conf/ has the defaults; docs/configuration.md explains them."""
+"""A run's settings, checked. docs/configuration.md explains them.
+
+A field's default is the command's. A field without one is set by an option in conf/.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from hydra.core.config_store import ConfigStore
 
+from cgfilter.config.calibration import CalibrationSettings
 from cgfilter.config.observations import ObservationSettings
 from cgfilter.config.ocean import OceanSettings
+from cgfilter.config.schema import with_defaults
+from cgfilter.config.tracers import GaugeSettings, TracerSettings
 from cgfilter.core.errors import InputError, require_choice, require_count, require_positive
 
 _MOST_STEPS = 10**7
-_MOST_TRACERS = 2**16
 _FINEST_GRID = 2048
 
 
@@ -28,41 +34,6 @@ class FlowSettings:
     depths: list[float] | None = None
     mean_flows: list[float] | None = None
     reduced_gravities: list[float] | None = None
-
-
-@dataclass(frozen=True)
-class TracerSettings:
-    count: int
-    noise: float
-    convention: str
-
-    def __post_init__(self) -> None:
-        _require_at_most(
-            "tracers.count", require_count("tracers.count", self.count, 0), _MOST_TRACERS
-        )
-        require_positive("tracers.noise", self.noise)
-        require_choice("tracers.convention", self.convention, "physical", "paper", "auto")
-
-
-@dataclass(frozen=True)
-class GaugeSettings:
-    grid: int
-    points: list[list[float]]
-    quantity: str
-    noise: float
-    missing: float
-
-    def __post_init__(self) -> None:
-        require_count("gauges.grid", self.grid, 0)
-        if any(len(point) != 2 for point in self.points) or (self.grid and self.points):
-            raise InputError("Give either gauges.grid, or gauges.points as [[x, y], ...].")
-        if not 0 <= self.missing < 1:
-            raise InputError(f"gauges.missing is a share, from 0 to below 1; not {self.missing}.")
-
-    @property
-    def any(self) -> bool:
-        """Whether there are gauges."""
-        return bool(self.grid or self.points)
 
 
 @dataclass(frozen=True)
@@ -92,8 +63,8 @@ class FilterSettings:
 
 @dataclass(frozen=True)
 class CovarianceSettings:
-    covariance: str
-    refresh: int | None
+    covariance: str = "auto"
+    refresh: int | None = None
 
     def __post_init__(self) -> None:
         require_choice("A covariance", self.covariance, "auto", "dense", "shared", "per_mode")
@@ -105,9 +76,9 @@ class CovarianceSettings:
 
 @dataclass(frozen=True)
 class NumericsSettings:
-    name: str
-    first: CovarianceSettings
-    later: CovarianceSettings
+    name: str = "fast"
+    first: CovarianceSettings = field(default_factory=CovarianceSettings)
+    later: CovarianceSettings = field(default_factory=CovarianceSettings)
 
     def __post_init__(self) -> None:
         require_choice("numerics", self.name, "fast", "exact", "euler")
@@ -115,8 +86,8 @@ class NumericsSettings:
 
 @dataclass(frozen=True)
 class SimulationSettings:
-    resolution: int
-    spin_up: float
+    resolution: int = 128
+    spin_up: float = 10.0
 
     def __post_init__(self) -> None:
         require_count("simulation.resolution", self.resolution, 8)
@@ -125,23 +96,10 @@ class SimulationSettings:
 
 
 @dataclass(frozen=True)
-class CalibrationSettings:
-    duration: float
-    method: str
-    path: str | None
-    filter_steps: int
-
-    def __post_init__(self) -> None:
-        require_positive("calibration.duration", self.duration)
-        require_choice("calibration.method", self.method, "fit", "decorrelation")
-        require_count("calibration.filter_steps", self.filter_steps, 20)
-
-
-@dataclass(frozen=True)
 class ScoreSettings:
-    skip: float
-    baseline: bool
-    point: list[float]
+    skip: float = 0.2
+    baseline: bool = True
+    point: list[float] = field(default_factory=lambda: [-2.4, -2.4])
 
     def __post_init__(self) -> None:
         if not 0 <= self.skip < 1:
@@ -152,31 +110,31 @@ class ScoreSettings:
             raise InputError("scores.point must be [x, y].")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """The whole configuration. A model's and an experiment's own keys are theirs to check."""
 
-    radius: int
-    steps: int
-    dt: float
-    seed: int
-    device: str
-    dtype: str
-    initial: str
-    out: str | None
-    resume: str | None
-    cache: str | None
-    checkpoint_seconds: float
+    radius: int = 16
+    steps: int = 2000
+    dt: float = 0.002
+    seed: int = 0
+    device: str = "auto"
+    dtype: str = "float32"
+    initial: str = "climatology"
+    out: str | None = None
+    resume: str | None = None
+    cache: str | None = None
+    checkpoint_seconds: float = 30.0
     flow: FlowSettings
-    tracers: TracerSettings
-    gauges: GaugeSettings
-    observations: ObservationSettings
-    ocean: OceanSettings
+    tracers: TracerSettings = field(default_factory=TracerSettings)
+    gauges: GaugeSettings = field(default_factory=GaugeSettings)
+    observations: ObservationSettings = field(default_factory=ObservationSettings)
+    ocean: OceanSettings = field(default_factory=OceanSettings)
     filter: FilterSettings
-    numerics: NumericsSettings
-    simulation: SimulationSettings
-    calibration: CalibrationSettings
-    scores: ScoreSettings
+    numerics: NumericsSettings = field(default_factory=NumericsSettings)
+    simulation: SimulationSettings = field(default_factory=SimulationSettings)
+    calibration: CalibrationSettings = field(default_factory=CalibrationSettings)
+    scores: ScoreSettings = field(default_factory=ScoreSettings)
     model: dict[str, Any]
     experiment: dict[str, Any]
     instruments: dict[str, Any] = field(default_factory=dict)
@@ -219,3 +177,7 @@ class Settings:
 def _require_at_most(name: str, value: int, limit: int) -> None:
     if value > limit:
         raise InputError(f"{name} is limited to {limit:,}, not {value:,}.")
+
+
+# Untyped, so that `parse` is the one judge of values, and a bad one fails just its job of a sweep.
+ConfigStore.instance().store("settings", with_defaults(Settings, {}), provider="cgfilter")

@@ -7,7 +7,4 @@ hyperviscosity: 1.0e-12
 topography:
   - { kx: 1, ky: 0, cos: 40.0 }
   - { kx: 0, ky: 2, cos: 80.0 }
-topography_path: null
 depths: [1.0, 1.0]
-mean_flows: null
-reduced_gravities: null

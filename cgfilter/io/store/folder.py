@@ -2,10 +2,9 @@
 
 import codecs
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import filelock
 import yaml
@@ -16,6 +15,9 @@ from cgfilter.core.errors import InputError
 CONFIG_FORMAT = 1
 FAILED = "error.txt"
 """What a job of a sweep leaves in its folder when it fails."""
+
+SWEEP = "sweep.json"
+"""The command of a sweep, since jobs that never began have no configuration yet."""
 
 _STAMPS = ("format", "version")
 _MARKS = {  # UTF-32 first, since its little-endian mark begins with that of UTF-16
@@ -60,8 +62,10 @@ def _is_litter(path: Path) -> bool:
 
 def job_folders(sweep: Path) -> list[Path]:
     """The folders of a sweep's jobs, numbered ones in order."""
-    jobs = (path.parent for path in sweep.glob("*/config.yaml"))
-    return sorted(jobs, key=lambda job: (len(job.name), job.name))
+    pattern = "*/**/config.yaml" if (sweep / SWEEP).is_file() else "*/config.yaml"
+    found = {path.parent for path in sweep.glob(pattern) if path.parent.name != ".hydra"}
+    jobs = (job for job in found if found.isdisjoint(job.parents))  # not the runs of a study
+    return sorted(jobs, key=lambda job: (len(str(job)), job))
 
 
 @contextmanager
@@ -83,7 +87,7 @@ def in_use(folder: Path) -> Iterator[None]:
         (folder / ".lock").unlink(missing_ok=True)
 
 
-def config_text(config: dict[str, Any]) -> str:
+def config_text(config: Mapping[str, object]) -> str:
     """The contents of config.yaml."""
     stamped = {"format": CONFIG_FORMAT, "version": __version__, **config}
     return yaml.safe_dump(stamped, sort_keys=False, allow_unicode=True)
@@ -105,7 +109,7 @@ def read_yaml_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def leaves(config: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
     """The dotted key and the value of every setting."""
     for key, value in config.items():
         if isinstance(value, dict) and value:
@@ -114,7 +118,7 @@ def leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
             yield f"{prefix}{key}", value
 
 
-def read_config(folder: Path) -> dict[str, Any]:
+def read_config(folder: Path) -> dict[str, object]:
     """The configuration that a run stored."""
     path = folder / "config.yaml"
     if not path.is_file():
@@ -130,6 +134,6 @@ def read_config(folder: Path) -> dict[str, Any]:
     return without_stamps(config)
 
 
-def without_stamps(config: dict[str, Any]) -> dict[str, Any]:
+def without_stamps(config: Mapping[str, object]) -> dict[str, object]:
     """A stored configuration as settings alone."""
     return {key: value for key, value in config.items() if key not in _STAMPS}
