@@ -105,5 +105,5 @@ def _unquoted(text: str) -> str:
 
 def quoted(text: str) -> str:
     """`text` as a Hydra string that nothing is interpolated into."""
-    literal = escaped(text)
+    literal = str(escaped(text))
     return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), literal) + "'"

@@ -4,7 +4,6 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
 
 import hydra
@@ -18,9 +17,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from cgfilter.cli.arguments import CONFIG_DIR, CONFIG_NAME, CONFIG_PATH, Arguments
-from cgfilter.cli.jobs import completed
-from cgfilter.cli.sources import CONF, SearchPath, TextSource, as_text, load
+from cgfilter.cli.jobs import completed, store_defaults
+from cgfilter.cli.sources import SearchPath, TextSource, as_text, load
 from cgfilter.cli.trust import refuse_hydra_code, refuse_resolvers, stored_run
+from cgfilter.config.folder import CONF
 from cgfilter.core.errors import InputError
 
 _WHOLE_SECTIONS = ("flow", "model", "experiment")  # an option of these replaces a stored section
@@ -29,7 +29,7 @@ _WHOLE_SECTIONS = ("flow", "model", "experiment")  # an option of these replaces
 @contextmanager
 def _configured(arguments: Arguments) -> Iterator[tuple[str, list[str]]]:
     """Set the search path, and yield the name of the primary config and the overrides."""
-    import_module("cgfilter.config.settings")  # stores the defaults, and loads PyTorch
+    store_defaults()
     for plugin in (TextSource, SearchPath):
         Plugins.instance().register(plugin)
     name = arguments.flag(*CONFIG_NAME) or "config"

@@ -6,12 +6,21 @@ import sys
 from collections.abc import Mapping
 from pathlib import Path
 
+from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
 from cgfilter.cli.failures import EXPECTED
-from cgfilter.cli.sources import CONF
+from cgfilter.config.filter import FilterSettings, normalised
 from cgfilter.config.schema import with_defaults
 from cgfilter.io.store.folder import claim, require_free, without_stamps
+
+
+def store_defaults() -> None:
+    """Give Hydra the dataclasses' defaults, as the config `settings`.
+
+    They are untyped, so that `parse` alone judges values, and a bad one fails just its own job.
+    """
+    ConfigStore.instance().store("settings", completed({}, stored=False), provider="cgfilter")
 
 
 def plain(config: DictConfig) -> dict[str, object]:
@@ -29,7 +38,9 @@ def completed(values: Mapping[str, object], *, stored: bool = True) -> dict[str,
 
     filled = with_defaults(Settings, without_stamps(values), stored=stored)
     if isinstance(section := filled.get("filter"), dict):
-        filled["filter"] = dict(OmegaConf.load(CONF / "config.yaml").filter) | section
+        shared = with_defaults(FilterSettings, {}, stored=stored)
+        del shared["own"]
+        filled["filter"] = normalised(shared | section)
     return filled
 
 

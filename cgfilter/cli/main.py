@@ -15,9 +15,9 @@ from cgfilter.cli.help import help_text
 from cgfilter.cli.hydra_call import call_hydra, chosen_folder, preview
 from cgfilter.cli.jobs import plain, single_job
 from cgfilter.cli.resume import continue_in, require_same
-from cgfilter.cli.sources import CONF
 from cgfilter.cli.sweep import resume_sweep, start_sweep
 from cgfilter.cli.trust import StoredFolder, announce, stored_run
+from cgfilter.config.folder import CONF
 from cgfilter.core.errors import InputError
 from cgfilter.io.store.folder import SWEEP, read_config
 

@@ -12,14 +12,8 @@ from hydra.plugins.config_source import ConfigResult, ConfigSource
 from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
+from cgfilter.config.folder import CONF
 from cgfilter.io.store.folder import read_yaml_text
-
-CONF = next(
-    folder
-    for folder in (Path(__file__).parents[1] / "conf", Path(__file__).parents[2] / "conf")
-    if (folder / "config.yaml").is_file()
-)
-"""The configuration: inside the installed package, or beside it in a checkout."""
 
 _PACKAGE = re.compile(r"(?:[ \t]*(?:#.*|%.*|---[ \t]*)?\n)*?[ \t]*#[ \t]*@package[ \t]+(\S+)")
 

@@ -109,7 +109,11 @@ def job_configs(arguments: Arguments, folder: Path) -> list[DictConfig]:
         choices = {}
         for override in OverridesParser.create(loader).parse_overrides(params + arguments.words()):
             key, line = override.get_key_element(), str(override.input_line)
-            if "_target_" in line or loader.get_group_options(override.key_or_group):
+            if (
+                "_target_" in line
+                or "first" in line
+                or loader.get_group_options(override.key_or_group)
+            ):
                 if override.is_sweep_override():
                     choices[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
                 else:

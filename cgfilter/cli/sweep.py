@@ -15,9 +15,9 @@ from cgfilter.cli.failures import EXPECTED, describe
 from cgfilter.cli.hydra_call import call_hydra, preview
 from cgfilter.cli.jobs import how_to_resume, plain
 from cgfilter.cli.resume import FREE, conflict, continue_in, require_same
-from cgfilter.cli.sources import CONF
 from cgfilter.cli.stored_sweep import job_configs, read_command, screen, write_command
 from cgfilter.cli.trust import StoredFolder, announce, stored_run
+from cgfilter.config.folder import CONF
 from cgfilter.core.errors import CGFilterError, InputError
 from cgfilter.io.store.folder import (
     FAILED,

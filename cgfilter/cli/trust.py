@@ -77,6 +77,8 @@ def _targets(values: object) -> Iterator[str]:
     if isinstance(values, dict):
         if values.get("_target_") is not None:
             yield str(values["_target_"])
+        if isinstance(section := values.get("filter"), dict) and "." in str(section.get("first")):
+            yield str(section["first"])
         values = list(values.values())
     if isinstance(values, list):
         for value in values:

@@ -73,7 +73,7 @@ def parse(cls: type[T], values: object, prefix: str = "") -> T:
             continue
         kinds = _kinds(hints[key])
         try:
-            schema[key] = _literal(value, whole=int in kinds)
+            schema[key] = escaped(_whole(value) if int in kinds else value)
             node = schema[key]
             checked[key] = OmegaConf.to_object(node) if OmegaConf.is_config(node) else node
         except OmegaConfBaseException:
@@ -93,15 +93,11 @@ def _kinds(hint: object) -> list[object]:
     return [get_origin(hint) or hint, *(kind for part in get_args(hint) for kind in _kinds(part))]
 
 
-def _literal(value: object, *, whole: bool) -> object:
-    """`value` for OmegaConf, which would interpolate into text, and refuse 1e5 as `whole`."""
-    if isinstance(value, dict):
-        return {key: _literal(item, whole=whole) for key, item in value.items()}
+def _whole(value: object) -> object:
+    """`value` with 1e5 as an integer, which OmegaConf would refuse for one."""
     if isinstance(value, list):
-        return [_literal(item, whole=whole) for item in value]
-    if isinstance(value, str):
-        return escaped(value)
-    return int(value) if whole and isinstance(value, float) and value.is_integer() else value
+        return [_whole(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _require_finite(key: str, value: object) -> None:
@@ -112,6 +108,12 @@ def _require_finite(key: str, value: object) -> None:
         require_number(key, value)
 
 
-def escaped(text: str) -> str:
-    """`text` as a string that OmegaConf interpolates nothing into."""
-    return re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + "\\${", text)
+def escaped(value: object) -> object:
+    """Plain values, with text that OmegaConf interpolates nothing into."""
+    if isinstance(value, dict):
+        return {key: escaped(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [escaped(item) for item in value]
+    if isinstance(value, str):
+        return re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + "\\${", value)
+    return value

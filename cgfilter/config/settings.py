@@ -7,12 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from hydra.core.config_store import ConfigStore
 
 from cgfilter.config.calibration import CalibrationSettings
+from cgfilter.config.filter import SECTION_DEFAULTS
 from cgfilter.config.observations import ObservationSettings
 from cgfilter.config.ocean import OceanSettings
-from cgfilter.config.schema import with_defaults
 from cgfilter.config.tracers import GaugeSettings, TracerSettings
 from cgfilter.core.errors import InputError, require_choice, require_count, require_positive
 
@@ -34,31 +33,6 @@ class FlowSettings:
     depths: list[float] | None = None
     mean_flows: list[float] | None = None
     reduced_gravities: list[float] | None = None
-
-
-@dataclass(frozen=True)
-class FilterSettings:
-    name: str
-    members: int
-    inflation: float | None
-    smooth: bool
-    lag: float | None
-    first: str
-    tune: bool | None
-    ensemble: int
-    localisation: float | None
-    _target_: str | None = None
-
-    def __post_init__(self) -> None:
-        causal = ("one_step", "nonlinear", "extended")
-        require_choice("filter", self.name, "multi_step", "constant_covariance", *causal)
-        require_choice("filter.first", self.first, *causal)
-        require_count("filter.ensemble", self.ensemble, 2)
-        if self.lag is not None:
-            require_positive("filter.lag", self.lag, or_zero=True)
-        require_count("filter.members", self.members)
-        if self.inflation is not None:
-            require_positive("filter.inflation", self.inflation)
 
 
 @dataclass(frozen=True)
@@ -112,7 +86,7 @@ class ScoreSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The whole configuration. A model's and an experiment's own keys are theirs to check."""
+    """The whole configuration. A filter's, model's or experiment's keys are theirs to check."""
 
     radius: int = 16
     steps: int = 2000
@@ -130,7 +104,7 @@ class Settings:
     gauges: GaugeSettings = field(default_factory=GaugeSettings)
     observations: ObservationSettings = field(default_factory=ObservationSettings)
     ocean: OceanSettings = field(default_factory=OceanSettings)
-    filter: FilterSettings
+    filter: dict[str, Any] = field(default_factory=SECTION_DEFAULTS.copy)
     numerics: NumericsSettings = field(default_factory=NumericsSettings)
     simulation: SimulationSettings = field(default_factory=SimulationSettings)
     calibration: CalibrationSettings = field(default_factory=CalibrationSettings)
@@ -149,7 +123,9 @@ class Settings:
         simulated = self.observations.path is None and self.observations.kind == "tracers"
         if self.gauges.any and not simulated:
             raise InputError("gauges are for twin experiments with observations.kind=tracers.")
-        if not (self.tracers.count or self.gauges.any):
+        if self.instruments and not simulated:
+            raise InputError("instruments are for twin experiments with observations.kind=tracers.")
+        if not (self.tracers.count or self.gauges.any or self.instruments):
             raise InputError(
                 "Nothing is observed: tracers.count must be at least 1 without gauges."
             )
@@ -177,7 +153,3 @@ class Settings:
 def _require_at_most(name: str, value: int, limit: int) -> None:
     if value > limit:
         raise InputError(f"{name} is limited to {limit:,}, not {value:,}.")
-
-
-# Untyped, so that `parse` is the one judge of values, and a bad one fails just its job of a sweep.
-ConfigStore.instance().store("settings", with_defaults(Settings, {}), provider="cgfilter")

@@ -66,9 +66,17 @@ def test_a_class_is_named_and_not_taken_from_the_folder(
 def test_every_outside_class_is_named(command, mark):
     model = {"lower": [{"_target_": "a.Lower"}], "truth": {"_target_": "cgfilter.cli.B"}}
     instruments = {"mine": {"_target_": "d.Gauge"}}
-    stored_run(mark, model=model, filter={"_target_": "c.Filter"}, instruments=instruments)
+    stored_run(
+        mark,
+        model=model,
+        filter={"_target_": "c.Filter", "first": "e.First"},
+        instruments=instruments,
+    )
     messages = command("resume=theirs", small=False)[1]
-    assert "code: 'a.Lower', 'c.Filter', 'cgfilter.cli.B', 'd.Gauge'." in messages.splitlines()[0]
+    assert (
+        "code: 'a.Lower', 'c.Filter', 'cgfilter.cli.B', 'd.Gauge', 'e.First'."
+        in messages.splitlines()[0]
+    )
 
 
 @pytest.mark.parametrize("words", EITHER_WAY)
