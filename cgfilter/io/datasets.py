@@ -1,42 +1,51 @@
-"""Opening netCDF, zarr and Parquet, with one message for whatever is wrong with a file."""
+"""Recognising and opening files, with one message for whatever is wrong with one."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import IntEnum
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import xarray as xr
 
 from cgfilter.core.errors import InputError
 
-_SIGNATURES = {b"CDF": "netCDF", b"\x89HDF": "netCDF", b"PAR1": "Parquet"}
-_SUFFIXES = {".nc": "netCDF", ".nc4": "netCDF", ".parquet": "Parquet", ".npz": "npz"}
+
+class Match(IntEnum):
+    """How surely a source is in a format. Content counts for more than a name."""
+
+    NO = 0
+    POSSIBLE = 1
+    BY_NAME = 2
+    BY_CONTENT = 3
 
 
-def file_kind(path: Path) -> str:
-    """netCDF, zarr, Parquet, npz or text: by the content where that tells."""
-    if path.is_dir():
-        if not any((path / name).is_file() for name in (".zgroup", "zarr.json")):
-            raise InputError("It is a folder, but not a zarr store. Name one file.")
-        return "zarr"
-    with path.open("rb") as file:
-        head = file.read(4)
-    if not head:
-        raise InputError("It is empty.")
-    marked = (kind for mark, kind in _SIGNATURES.items() if head.startswith(mark))
-    return next(marked, _SUFFIXES.get(path.suffix.lower(), "text"))
+def match_file(
+    source: object, signatures: tuple[bytes, ...] = (), suffixes: tuple[str, ...] = ()
+) -> Match:
+    """Whether `source` is a file with one of these first bytes, or else one of these suffixes."""
+    if not (isinstance(source, Path) and source.is_file()):
+        return Match.NO
+    with source.open("rb") as file:
+        if file.read(max(map(len, signatures), default=0)).startswith(signatures):
+            return Match.BY_CONTENT
+    return Match.BY_NAME if source.suffix.lower() in suffixes else Match.NO
+
+
+def match_dataset(source: object) -> Match:
+    """Whether `source` is a netCDF file or a zarr store."""
+    if isinstance(source, Path) and any((source / n).is_file() for n in (".zgroup", "zarr.json")):
+        return Match.BY_CONTENT
+    return match_file(source, (b"CDF", b"\x89HDF"), (".nc", ".nc4"))
 
 
 def is_saved(path: Path) -> bool:
     """Whether `path` is an archive such as `save` writes, and not gridded output."""
-    if path.suffix.lower() == ".npz" or not path.is_file():
-        return not path.is_dir()
-    with path.open("rb") as file:
-        return file.read(2) == b"PK"
+    return not path.exists() or bool(match_file(path, (b"PK",), (".npz",)))
 
 
-def optional(module: str, extra: str) -> Any:
+def optional(module: str, extra: str) -> ModuleType:
     """A module that one of the package's extras installs."""
     try:
         return import_module(module)
@@ -49,6 +58,8 @@ def reading(path: Path, option: str) -> Iterator[None]:
     """Name the file in every complaint about it."""
     if not path.exists():
         raise InputError(f"There is no file {path}. Check {option}.")
+    if path.is_file() and not path.stat().st_size:
+        raise InputError(f"{path}: It is empty.")
     try:
         yield
     except InputError as error:
@@ -69,26 +80,25 @@ def intact(kind: str) -> Iterator[None]:
 @contextmanager
 def opened(path: Path) -> Iterator[xr.Dataset]:
     """A netCDF file or zarr store, not yet loaded, with its times left as numbers."""
-    kind = file_kind(path)
-    if kind not in ("netCDF", "zarr"):
+    if not match_dataset(path):
         raise InputError("It is neither netCDF nor zarr.")
-    options: dict[str, Any] = {"engine": "netcdf4"}
-    if kind == "zarr":
+    kind, engine, options = "netCDF", "netcdf4", {}
+    if path.is_dir():
         optional("zarr", "zarr")
         _refuse_pickles(path)
-        options = {"engine": "zarr", "consolidated": False}
+        kind, engine, options = "zarr", "zarr", {"consolidated": False}
     with (
         intact(kind),
         xr.open_dataset(
             path,
+            engine=engine,
             decode_times=False,
             decode_timedelta=False,
             create_default_indexes=False,
-            **options,
+            backend_kwargs=options,
         ) as dataset,
     ):
-        if kind == "netCDF":
-            _require_whole(path, dataset)
+        _require_whole(path, dataset)
         yield dataset
 
 
@@ -101,9 +111,8 @@ def _refuse_pickles(store: Path) -> None:
 
 def _require_whole(path: Path, dataset: xr.Dataset) -> None:
     """The library reads zeros beyond the end of a classic netCDF file, without complaint."""
-    with path.open("rb") as file:
-        if file.read(3) != b"CDF":
-            return
+    if not match_file(path, (b"CDF",)):
+        return
     stored = (
         v.size * v.encoding.get("dtype", v.dtype).itemsize for v in dataset.variables.values()
     )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cgfilter.io.tracks.read import Tracks
+from cgfilter.io.tracks.record import Tracks
 
 _FIX_ERROR = 100.0  # metres that a position may be off without the buoy having moved
 _NEAR = 20e3  # metres within which nothing counts as far

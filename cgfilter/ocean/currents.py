@@ -18,7 +18,8 @@ from cgfilter.flows.modes import Modes
 from cgfilter.io.datasets import is_saved
 from cgfilter.io.gridded import GriddedFlow, read_flow
 from cgfilter.io.store.objects import load
-from cgfilter.io.tracks.read import Tracks, read_tracks
+from cgfilter.io.tracks.read import read_tracks
+from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean.cross_validation import (
     INFLATIONS,
     choose_folds,

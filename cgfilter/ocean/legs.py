@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cgfilter.io.tracks.read import Tracks
+from cgfilter.io.tracks.record import Tracks
 
 _HOUR = 3600.0
 _FEWEST_STEPS = 50

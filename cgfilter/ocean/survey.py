@@ -8,7 +8,7 @@ import torch
 from cgfilter.core.errors import InputError
 from cgfilter.flows.qg import QGFlow
 from cgfilter.io.plane import Plane, beta_at
-from cgfilter.io.tracks.read import Tracks
+from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean import cleaning
 from cgfilter.ocean.legs import Legs, split_legs
 from cgfilter.ocean.model import DrifterLSM, kept_steps

@@ -12,7 +12,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cgfilter as cg
-from cgfilter.io.tracks import columns
 from cgfilter.io.tracks.model_tracks import on_one_clock
 
 TIMES = pd.date_range("2023-04-12 22:00", periods=4, freq="h")
@@ -247,6 +246,8 @@ def broken_files():
     long = dataset.pad(obs=(0, 500)).to_netcdf(engine="netcdf4", format="NETCDF3_64BIT")
     return {
         "empty.csv": (b"", "is empty"),
+        "empty.nc": (b"", "is empty"),
+        "zeros.csv": (PLAIN + BODY * 200 + "\0" * 9, "zero bytes"),
         "header.csv": (HEADER, "no rows"),
         "cut.csv": (PLAIN[:-15], "cut short"),
         "wide.csv": (PLAIN + "a,2023-04-14,1,5,2,5\n", "header's 4 cells"),
@@ -284,7 +285,7 @@ def test_too_many_fixes_are_refused_before_they_are_loaded(read, monkeypatch):
     vast = (("traj", "obs"), np.broadcast_to(1.0, (10**6, 10**6)))
     with pytest.raises(cg.InputError, match="limit is 10,000,000"):
         cg.read_tracks(xr.Dataset({"lon": vast, "lat": vast, "time": vast}))
-    monkeypatch.setattr(columns, "MOST_FIXES", 11)
+    monkeypatch.setattr("cgfilter.io.tracks.table.MOST_FIXES", 11)
     with pytest.raises(cg.InputError, match="12 fixes"):
         read(PLAIN)
 

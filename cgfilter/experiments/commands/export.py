@@ -20,7 +20,7 @@ from cgfilter.io.plane import Plane
 from cgfilter.io.resources import Stopwatch, require_memory
 from cgfilter.io.store.objects import save
 from cgfilter.io.tracks import writers
-from cgfilter.io.tracks.columns import MOST_FIXES
+from cgfilter.io.tracks.table import MOST_FIXES
 from cgfilter.qg.truth import Simulation
 
 

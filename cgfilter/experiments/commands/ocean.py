@@ -17,7 +17,7 @@ from cgfilter.io.store.archive import write_text
 from cgfilter.io.store.objects import save
 from cgfilter.io.store.results import write_dataset
 from cgfilter.io.tracks.cells import as_dates
-from cgfilter.io.tracks.read import Tracks
+from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean import figures as current_figures
 from cgfilter.ocean.currents import Currents, estimate
 from cgfilter.ocean.model import kept_steps

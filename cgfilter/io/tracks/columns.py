@@ -2,16 +2,11 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
-
-import pandas as pd
+from dataclasses import dataclass
 
 from cgfilter.core.errors import InputError
 
-MOST_FIXES = 10**7
-
-Attributes = Mapping[str, Mapping[str, Any]]
+Attributes = Mapping[str, Mapping[str, object]]
 """Each column's name, with its CF attributes."""
 
 _LONGITUDES, _LATITUDES = "longitude lon long lng londeg", "latitude lat latdeg"
@@ -47,25 +42,6 @@ class Columns:
     y: str | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """One row for each fix, as stored, in columns named by role; and the units that are stated."""
-
-    rows: pd.DataFrame
-    names: Columns
-    units: dict[str, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-
-
-def require_few_fixes(count: int) -> None:
-    """Refuse a record that is past the limit."""
-    if count > MOST_FIXES:
-        raise InputError(
-            f"It has room for {count:,} fixes, and the limit is {MOST_FIXES:,}. Cut it to the "
-            "region and dates that you need."
-        )
-
-
 def words(name: str) -> list[str]:
     """A name in lower case words, without what it has in brackets."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BRACKETS.sub(" ", name))
@@ -77,7 +53,7 @@ def is_angle(name: str) -> bool:
     return bool({*words(name), _key(name)} & {*_LONGITUDES.split(), *_LATITUDES.split()})
 
 
-def stated_units(name: str, attributes: Mapping[str, Any]) -> str:
+def stated_units(name: str, attributes: Mapping[str, object]) -> str:
     """From the attributes, or from a name such as `x (km)` or `time_s`; else empty."""
     bracket, suffix = _BRACKETS.search(name), "".join(words(name)[1:][-1:])
     known = suffix in ("m", "km", "deg", "s", "sec", "seconds", "hours", "days")
@@ -106,23 +82,6 @@ def find_columns(attributes: Attributes, given: Columns) -> Columns:
             )
         found[role] = matches[0] if matches else None
     return Columns(**found)
-
-
-def select(frame: pd.DataFrame, attributes: Attributes, given: Columns) -> Table:
-    """The four columns of `frame`. A date and a time of day in two columns are joined."""
-    require_few_fixes(len(frame))
-    names = find_columns(attributes, given)
-    used = {role: name for role, name in vars(names).items() if name is not None}
-    for name in used.values():
-        if list(frame.columns).count(name) > 1:
-            raise InputError(f"Two columns are named {name!r}. Rename or remove one.")
-    rows = pd.DataFrame({role: frame[name] for role, name in used.items()})
-    dates = [name for name in attributes if "date" in words(name) and name != names.time]
-    sample = rows["time"].head(100).astype(str)
-    if len(dates) == 1 and sample.str.fullmatch(r"\d{1,2}:\d\d(:[\d.,]+)?\s*\w*").any():
-        rows["time"] = frame[dates[0]].astype(str) + " " + rows["time"].astype(str)
-    units = {role: stated_units(name, attributes[name]) for role, name in used.items()}
-    return Table(rows.reset_index(drop=True), names, units)
 
 
 def _key(name: str) -> str:

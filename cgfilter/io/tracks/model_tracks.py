@@ -10,7 +10,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.core.observations import Observations
 from cgfilter.io.datasets import reading
 from cgfilter.io.store.archive import DAMAGE
-from cgfilter.io.tracks.read import Tracks
+from cgfilter.io.tracks.record import Tracks
 
 _MOST_POSITIONS = 10**8
 _LONGEST_GAP = 1.75  # usual intervals: one lost fix is already a gap

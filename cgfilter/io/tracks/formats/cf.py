@@ -1,18 +1,33 @@
-"""CF's layouts of trajectories (multidimensional, contiguous and indexed ragged) as a table."""
+"""netCDF, zarr and Datasets, in CF's layouts: multidimensional, contiguous or indexed ragged."""
 
-from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cgfilter.core.errors import InputError
-from cgfilter.io.tracks.columns import Columns, Table, find_columns, require_few_fixes, stated_units
+from cgfilter.io.datasets import Match, match_dataset, opened
+from cgfilter.io.tracks.columns import Columns, find_columns, stated_units
+from cgfilter.io.tracks.table import Table, require_few_fixes, with_mesh
+
+NAME = "netCDF, zarr, a Dataset"
 
 _USUAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
 
-def flatten(dataset: xr.Dataset, given: Columns) -> Table:
+def recognise(source: object) -> Match:
+    return Match.BY_CONTENT if isinstance(source, xr.Dataset) else match_dataset(source)
+
+
+def read(source: Path | xr.Dataset, given: Columns) -> Table:
+    if isinstance(source, xr.Dataset):
+        return _flatten(source, given)
+    with opened(source) as dataset:
+        return _flatten(dataset, given)
+
+
+def _flatten(dataset: xr.Dataset, given: Columns) -> Table:
     """One row for each fix. Only the four variables that matter are loaded."""
     variables = {str(name): variable for name, variable in dataset.variables.items()}
     layout = _layout_variable(variables)
@@ -52,12 +67,6 @@ def flatten(dataset: xr.Dataset, given: Columns) -> Table:
     if (calendar := str(time.attrs.get("calendar", "standard"))).lower() not in _USUAL_CALENDARS:
         table.notes.append(f"Times in the {calendar} calendar are counted on in the usual one.")
     return with_mesh(table, str(dataset.attrs.get("parcels_mesh")))
-
-
-def with_mesh(table: Table, mesh: str) -> Table:
-    """On a flat mesh Parcels labels its positions as degrees, though they are metres."""
-    unit = {"flat": "m", "spherical": "degrees"}.get(mesh)
-    return table if unit is None else replace(table, units={**table.units, "x": unit, "y": unit})
 
 
 def _layout_variable(variables: dict[str, xr.Variable]) -> str | None:

@@ -11,7 +11,11 @@ from pathlib import Path
 import pandas as pd
 
 from cgfilter.core.errors import InputError
-from cgfilter.io.tracks.columns import Columns, Table, find_columns, require_few_fixes, select
+from cgfilter.io.datasets import Match
+from cgfilter.io.tracks.columns import Columns, find_columns
+from cgfilter.io.tracks.table import Table, require_few_fixes, select
+
+NAME = "delimited text"
 
 _MOST_BYTES = 2**30
 _MOST_COLUMNS = 500
@@ -26,19 +30,29 @@ _MARKS = {
 }
 
 
-def read_delimited(path: Path, given: Columns) -> Table:
+def recognise(source: object) -> Match:
+    """Text has no signature, so any file without control characters may be it."""
+    if not (isinstance(source, Path) and source.is_file()):
+        return Match.NO
+    with source.open("rb") as file:
+        head = file.read(_HEAD)
+    text = head.decode(_wide_encoding(head) or "utf-8", "replace")
+    return Match.NO if re.search(r"[\x00-\x08\x0e-\x19]", text) else Match.POSSIBLE
+
+
+def read(source: Path, given: Columns) -> Table:
     """The cells under the first line that names a time and a position, as text."""
-    if (size := path.stat().st_size) > _MOST_BYTES:
+    if (size := source.stat().st_size) > _MOST_BYTES:
         raise InputError(
             f"It has {size / 2**30:.1f} GB, and the limit for text is 1 GB. Cut it to the region "
             "and dates that you need."
         )
-    text, notes = _decode(path.read_bytes())
+    text, notes = _decode(source.read_bytes())
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     require_few_fixes(text.count("\n") - 1)
     line, delimiter, names = _header(text, given)
     frame = _cells(text, line, delimiter, names)
-    table = select(frame, {name: {} for name in names}, given)
+    table = select(frame, given)
     rows = table.rows.apply(lambda column: column.str.strip())
     # Files that were joined repeat their header.
     rows = rows[(rows != "").any(axis=1) & (rows["y"] != table.names.y)]
@@ -49,13 +63,18 @@ def read_delimited(path: Path, given: Columns) -> Table:
     return replace(table, rows=rows, units=units, notes=notes)
 
 
-def _decode(content: bytes) -> tuple[str, list[str]]:
+def _wide_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, by its mark or its zero bytes."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     head = content[:200]
     for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if encoding is None and high_bytes.count(0) > 0.4 * len(head):
             encoding = name
-    notes = []
+    return encoding
+
+
+def _decode(content: bytes) -> tuple[str, list[str]]:
+    encoding, notes = _wide_encoding(content), []
     try:
         text = content.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError:
@@ -64,11 +83,8 @@ def _decode(content: bytes) -> tuple[str, list[str]]:
         # Numbers and dates are the same in every code page, and different ids stay different.
         text = content.decode("utf-8-sig", "surrogateescape").translate(_LATIN_1)
         notes.append("The file is not UTF-8, so accents in its ids were read as Latin-1.")
-    if re.search(r"[\x00-\x08\x0e-\x19]", text[:_HEAD]) or "\0" in text:
-        raise InputError(
-            "It is not delimited text, Parquet, netCDF or zarr. Unpack an archive, or save a "
-            "spreadsheet as CSV."
-        )
+    if "\0" in text:
+        raise InputError("It is damaged: there are zero bytes in its text. Copy it again.")
     if not text.strip():
         raise InputError("It is empty.")
     return text, notes

@@ -1,0 +1,17 @@
+"""A pandas DataFrame."""
+
+import pandas as pd
+
+from cgfilter.io.datasets import Match
+from cgfilter.io.tracks.columns import Columns
+from cgfilter.io.tracks.table import Table, select
+
+NAME = "a DataFrame"
+
+
+def recognise(source: object) -> Match:
+    return Match.BY_CONTENT if isinstance(source, pd.DataFrame) else Match.NO
+
+
+def read(source: pd.DataFrame, given: Columns) -> Table:
+    return select(source, given)

@@ -1,0 +1,76 @@
+"""The fixes of some tracers, whatever they were read from."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from cgfilter.core.errors import InputError, require_number
+from cgfilter.io.tracks import cells
+
+
+@dataclass(frozen=True, eq=False)
+class Tracks:
+    """Fixes in order of tracer and time. `to_frame` shows them.
+
+    With `units` "degrees" or "metres", times are seconds since 1970 in UTC. With "model" they and
+    the positions are in the model's own units. `dropped` counts the fixes left out, by reason.
+    """
+
+    ids: tuple[str, ...] = field(repr=False)
+    units: str
+    tracer: np.ndarray = field(repr=False)
+    time: np.ndarray = field(repr=False)
+    position: np.ndarray = field(repr=False)
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Columns id, time, and lon and lat or x and y."""
+        x, y = ("lon", "lat") if self.units == "degrees" else ("x", "y")
+        time = self.time if self.units == "model" else cells.as_dates(self.time)
+        ids = np.array(self.ids, dtype=object)[self.tracer]
+        east, north = self.position.T
+        return pd.DataFrame({"id": ids, "time": time, x: east, y: north})
+
+    @property
+    def joined(self) -> np.ndarray:
+        """(fix - 1,): whether a fix and the next are of one tracer."""
+        return np.diff(self.tracer) == 0
+
+    def without(self, unwanted: np.ndarray, reason: str) -> "Tracks":
+        if not unwanted.any():
+            return self
+        kept, dropped = ~unwanted, Counter(self.dropped) + Counter({reason: int(unwanted.sum())})
+        return replace(
+            self,
+            tracer=self.tracer[kept],
+            time=self.time[kept],
+            position=self.position[kept],
+            dropped=dict(dropped),
+        )
+
+    def within(self, window: Sequence[object] | None) -> "Tracks":
+        """The fixes from the start to the end of `window`. Either may be None."""
+        if window is None:
+            return self
+        if isinstance(window, str) or len(window) != 2:
+            raise InputError("observations.window must be [start, end]; either may be null.")
+        read = require_number if self.units == "model" else lambda n, v: cells.instant(v, n)
+        start, end = (
+            open_end if edge is None else read("Each end of observations.window", edge)
+            for edge, open_end in zip(window, (-np.inf, np.inf), strict=True)
+        )
+        slack = 1e-9 * np.abs(self.time).max() if self.units == "model" else 1e-3
+        outside = (self.time < start - slack) | (self.time > end + slack)
+        if outside.all():
+            first, last = self.to_frame()["time"].agg(["min", "max"])
+            raise InputError(
+                f"No fix is in observations.window. The record runs from {first} to {last}."
+            )
+        return self.without(outside, "outside observations.window")

@@ -1,0 +1,103 @@
+"""A format of tracks is one module, which is found in its folder."""
+
+import gzip
+import sys
+
+import pandas as pd
+import pytest
+
+import cgfilter as cg
+from cgfilter.io.tracks import formats
+
+FIXES = pd.DataFrame(
+    {"id": "a", "time": pd.to_datetime(["2023-04-12", "2023-04-13"]), "lon": [1.5, 2], "lat": 3.0}
+)
+
+JSON_LINES = """
+import pandas as pd
+
+from cgfilter.io.datasets import intact, match_file
+from cgfilter.io.tracks.table import select
+
+NAME = "JSON lines"
+
+def recognise(source):
+    return match_file(source, suffixes=(".jsonl",))
+
+def read(source, given):
+    with intact(NAME):
+        return select(pd.read_json(source, lines=True, dtype=False), given)
+"""
+
+CONTAINER = """
+import gzip
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from cgfilter.io.datasets import match_file
+from cgfilter.io.tracks.formats import read_table
+
+NAME = "a container"
+
+def recognise(source):
+    return match_file(source, signatures=(bytes([0x1F, 0x8B]),))
+
+def read(source, given):
+    with TemporaryDirectory() as folder:
+        member = Path(folder, source.stem)
+        member.write_bytes(gzip.decompress(source.read_bytes()))
+        return read_table(member, given)
+"""
+
+
+@pytest.fixture
+def two_more_formats(tmp_path, monkeypatch):
+    modules = {"json_lines": JSON_LINES, "container": CONTAINER}
+    (folder := tmp_path / "formats").mkdir()
+    for name, code in modules.items():
+        (folder / f"{name}.py").write_text(code)
+    monkeypatch.setattr(formats, "__path__", [*formats.__path__, str(folder)])
+    yield
+    for name in modules:
+        sys.modules.pop(f"{formats.__name__}.{name}", None)
+
+
+def assert_read(path, **options):
+    assert cg.read_tracks(path, **options).to_frame().values.tolist() == FIXES.values.tolist()
+
+
+def test_a_new_module_is_a_new_format(tmp_path, request):
+    path = tmp_path / "a.jsonl"
+    FIXES.rename(columns={"lon": "a"}).to_json(
+        path, orient="records", lines=True, date_format="iso"
+    )
+    with pytest.raises(cg.InputError):
+        cg.read_tracks(path, columns={"x": "a"}, units="degrees")
+    request.getfixturevalue("two_more_formats")
+    assert_read(path, columns={"x": "a"}, units="degrees")
+
+
+def test_a_container_reads_what_it_holds_in_any_format(tmp_path, two_more_formats):
+    contents = {
+        "a.csv.gz": FIXES.to_csv(index=False).encode(),
+        "a.nc.gz": FIXES.to_xarray().to_netcdf(engine="netcdf4"),
+    }
+    for name, content in contents.items():
+        (tmp_path / name).write_bytes(gzip.compress(content))
+        assert_read(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.nc", "a.parquet", "a"])
+def test_content_counts_for_more_than_a_name(tmp_path, name):
+    FIXES.to_xarray().to_netcdf(tmp_path / name, engine="netcdf4")
+    assert_read(tmp_path / name)
+    pytest.importorskip("pyarrow")
+    FIXES.to_parquet(tmp_path / name)
+    assert_read(tmp_path / name)
+
+
+def test_what_no_format_recognises_is_told_the_formats(tmp_path, two_more_formats):
+    (tmp_path / "a.bin").write_bytes(bytes(range(256)))
+    for source, fix in ((tmp_path / "a.bin", "as CSV"), (tmp_path, "one file"), (3, "not int")):
+        with pytest.raises(cg.InputError, match=f"Parquet.*JSON lines.*{fix}"):
+            cg.read_tracks(source)
