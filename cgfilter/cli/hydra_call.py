@@ -20,6 +20,7 @@ from cgfilter.cli.arguments import CONFIG_DIR, CONFIG_NAME, CONFIG_PATH, Argumen
 from cgfilter.cli.jobs import completed, store_defaults
 from cgfilter.cli.sources import SearchPath, TextSource, as_text, load
 from cgfilter.cli.trust import refuse_hydra_code, refuse_resolvers, stored_run
+from cgfilter.config.filter import SECTION_DEFAULTS
 from cgfilter.config.folder import CONF
 from cgfilter.core.errors import InputError
 
@@ -68,6 +69,8 @@ def _repeated(path: Path, arguments: Arguments) -> dict[str, object]:
         for key, value in arguments.overrides
         if key.isidentifier() and (CONF / key).is_dir() and not str(value).startswith("{")
     )
+    if "filter" in groups and isinstance(section := values["filter"], dict):
+        values["filter"] = {key: section[key] for key in SECTION_DEFAULTS}  # not a class's own keys
     kept = {
         key: value for key, value in values.items() if key not in groups.keys() & _WHOLE_SECTIONS
     }

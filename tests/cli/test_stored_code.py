@@ -149,7 +149,7 @@ def test_ones_own_model_is_resumed(command, mark, flags, job):
 
 
 def test_a_resolver_that_is_typed_again_is_asked_for(command):
-    words = ["-m", *QUICK, "filter=one_step", "seed=${oc.decode:'1'}"]
+    words = ["-m", *QUICK, "filter=one_step", "seed=${oc.select:steps}"]
     assert command(*words, "out=own", small=False)[0] == 0
     assert command("resume=own", small=False)[0] == 1
     assert command(*words, "resume=own", small=False)[0] == 0
