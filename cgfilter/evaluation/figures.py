@@ -58,9 +58,7 @@ def variables(posterior: xr.Dataset) -> Figure:
         axis.plot(one.time, one.state_mean, color=style.BLUE, lw=1.2, label="estimate")
         axis.set_ylabel(f"variable {index}")
     axes[-1, 0].set_xlabel("time")
-    figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
-    )
+    style.legend_above(figure, axes[0, 0])
     return figure
 
 
@@ -84,9 +82,7 @@ def errors(series: xr.Dataset, label: str, baseline: xr.Dataset | None) -> Figur
         top = 1.25 * max(np.quantile(line.get_ydata(), 0.95) for line in axis.lines) or 1.0
         axis.set(ylabel=f"rms, {layer_name(layer, layers)}", ylim=(0, top), xmargin=0)
     axes[-1, 0].set_xlabel("time")
-    figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
-    )
+    style.legend_above(figure, axes[0, 0])
     return figure
 
 

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -20,14 +22,24 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = (
 CYCLE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 
+Sharing = bool | Literal["row", "col"]
+
 
 def panels(
-    rows: int, columns: int, width: float, height: float, **options: Any
-) -> tuple[Figure, Any]:
+    rows: int,
+    columns: int,
+    width: float,
+    height: float,
+    *,
+    sharex: Sharing = False,
+    sharey: Sharing = False,
+    width_ratios: Sequence[float] | None = None,
+) -> tuple[Figure, np.ndarray]:
     """A figure and its (rows, columns) array of axes, each `width` by `height` inches."""
-    size = (width * columns, height * rows)
-    figure = Figure(figsize=size, layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    return figure, figure.subplots(
+        rows, columns, squeeze=False, sharex=sharex, sharey=sharey, width_ratios=width_ratios
+    )
 
 
 def layer_name(layer: int, layers: int) -> str:
@@ -37,7 +49,7 @@ def layer_name(layer: int, layers: int) -> str:
     return "state" if layers == 1 else f"layer {layer + 1}"
 
 
-def legend_above(figure: Figure, axis: Any, columns: int = 5) -> None:
+def legend_above(figure: Figure, axis: Axes, columns: int = 5) -> None:
     """One legend over all panels, of what `axis` holds."""
     entries = axis.get_legend_handles_labels()
     figure.legend(*entries, loc="outside upper center", ncols=columns, frameon=False)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -34,7 +33,7 @@ class GriddedFlow:
     dt: float
     side: float
     middle: tuple[float, float]
-    attributes: Mapping[str, Any]
+    attributes: Mapping[str, object]
 
     @property
     def in_model_units(self) -> bool:

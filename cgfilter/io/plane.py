@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyproj
@@ -57,7 +56,7 @@ class Plane:
         cos, sin = np.cos(angle), np.sin(angle)
         return np.moveaxis(np.array([[cos, sin], [-sin, cos]]) / factors.meridional_scale, -1, 0)
 
-    def grid_mapping(self) -> dict[str, Any]:
+    def grid_mapping(self) -> dict[str, object]:
         """CF's description of the projection."""
         return self._projection.crs.to_cf()
 

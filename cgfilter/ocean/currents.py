@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,16 +26,17 @@ from cgfilter.ocean.cross_validation import (
     smooth,
     with_inflation,
 )
-from cgfilter.ocean.fit import MOST_EVALUATIONS, fit_tracks
+from cgfilter.ocean.fit import MOST_EVALUATIONS, KnownEddies, fit_tracks
 from cgfilter.ocean.maps import MapMaker
 from cgfilter.ocean.model import kept_steps
 from cgfilter.ocean.notes import describe, find_warnings
 from cgfilter.ocean.sea import DAY, Ocean, OceanCalibration
-from cgfilter.ocean.skill import skill
+from cgfilter.ocean.skill import Skill, skill
 from cgfilter.ocean.survey import Survey, survey
 from cgfilter.qg.gridded_calibration import fit_gridded
 
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
+CalibrationSource = OceanCalibration | str | os.PathLike[str] | xr.Dataset | None
 
 _MOST_MAPS = 200
 
@@ -48,7 +48,7 @@ class Currents:
     maps: xr.Dataset = field(repr=False)
     calibration: OceanCalibration
     held_out: pd.DataFrame = field(repr=False)
-    scores: dict[str, Any]
+    scores: Skill
     dropped: dict[str, int]
     notes: list[str] = field(repr=False)
     warnings: list[str]
@@ -58,12 +58,12 @@ class Currents:
 def estimate_currents(
     tracks: Tracks | str | os.PathLike[str] | pd.DataFrame | xr.Dataset,
     *,
-    window: Sequence[Any] | None = None,
+    window: Sequence[object] | None = None,
     holdout: int = 0,
-    calibration: OceanCalibration | str | os.PathLike[str] | xr.Dataset | None = None,
+    calibration: CalibrationSource = None,
     seed: int = 0,
     device: torch.device | str = "cpu",
-    **ocean: Any,
+    **ocean: float | Sequence[float] | None,
 ) -> Currents:
     """The flow under tracks in degrees or metres, with its errors, given the whole record.
 
@@ -75,7 +75,8 @@ def estimate_currents(
     for key in ocean:
         require_choice("A keyword of estimate_currents", key, *(f.name for f in fields(Ocean)))
     tracks = tracks if isinstance(tracks, Tracks) else read_tracks(tracks)
-    return estimate(tracks.within(window), Ocean(**ocean), holdout, calibration, seed, device)
+    assumed = Ocean(**ocean)  # type: ignore[arg-type]  # it checks its own values
+    return estimate(tracks.within(window), assumed, holdout, calibration, seed, device)
 
 
 @contextmanager
@@ -88,7 +89,7 @@ def estimate(
     tracks: Tracks,
     ocean: Ocean,
     holdout: int,
-    source: Any,
+    source: CalibrationSource,
     seed: int,
     device: torch.device | str,
     progress: Progress = _silent,
@@ -107,37 +108,40 @@ def estimate(
         calibration = given
     else:
         with progress("Calibrate", MOST_EVALUATIONS + len(INFLATIONS)) as advance:
-            known = {} if given is None else _gridded_eddies(given, area)
+            known = KnownEddies() if given is None else _gridded_eddies(given, area)
             calibration = fit_tracks(area, seen, known, generator, device, advance)
             part = replace(area, legs=seen)
             calibration = with_inflation(part, calibration, generator, device, advance)
 
     with progress("Assimilate", len(steps) * (1 + len(folds))) as advance:
         model = area.model(calibration, seen, device, steps)
-        maker, shown = MapMaker(area, model), set(steps[:: -(-len(steps) // _MOST_MAPS)])
-        beliefs = smooth(model, steps, advance)
-        maps = maker.dataset({n: maker.fields(belief) for n, belief in beliefs if n in shown})
-        held = pd.concat(predict(area, calibration, f, steps, device, advance) for f in folds)
-    held = held.sort_values(["id", "time"], ignore_index=True)
-    scores = skill(held)
+        maker, mapped = MapMaker(area, model), set(steps[:: -(-len(steps) // _MOST_MAPS)])
+        smoothed = smooth(model, steps, advance)
+        maps = maker.dataset({n: maker.fields(one) for n, one in smoothed if n in mapped})
+        held_out = pd.concat(predict(area, calibration, f, steps, device, advance) for f in folds)
+    held_out = held_out.sort_values(["id", "time"], ignore_index=True)
+    scores = skill(held_out)
     origin = "tracks" if given is None else "saved" if calibration is given else "gridded"
     notes = describe(area, calibration, origin, folds, holdout)
     warnings = find_warnings(area, calibration, scores)
     maps.attrs["comment"] = " ".join([*warnings, *notes])
     dropped = dict(area.tracks.dropped)
-    return Currents(maps, calibration, held, scores, dropped, notes, warnings, area)
+    return Currents(maps, calibration, held_out, scores, dropped, notes, warnings, area)
 
 
-def _open_calibration(source: Any, radius: int) -> OceanCalibration | GriddedFlow | None:
+def _open_calibration(
+    source: CalibrationSource, radius: int
+) -> OceanCalibration | GriddedFlow | None:
+    given: object = source
     if isinstance(source, str | os.PathLike):
-        source = Path(source).expanduser()
-        source = load(source) if is_saved(source) else source
-    if isinstance(source, Path | xr.Dataset):
-        source = read_flow(source, Modes(radius))
-    if source is None or isinstance(source, OceanCalibration):
-        return source
-    if isinstance(source, GriddedFlow) and not source.in_model_units:
-        return source
+        path = Path(source).expanduser()
+        given = load(path) if is_saved(path) else path
+    if isinstance(given, Path | xr.Dataset):
+        given = read_flow(given, Modes(radius))
+    if given is None or isinstance(given, OceanCalibration):
+        return given
+    if isinstance(given, GriddedFlow) and not given.in_model_units:
+        return given
     raise InputError(
         "These tracks need a calibration in metres and seconds: gridded output in those units, or "
         "the calibration.npz of a run on such tracks. Change calibration.path, or leave it out."
@@ -146,28 +150,29 @@ def _open_calibration(source: Any, radius: int) -> OceanCalibration | GriddedFlo
 
 def _fitted_to(given: OceanCalibration | GriddedFlow | None, ocean: Ocean, units: str) -> Ocean:
     """Gridded output settles the box, the layers and, where it says, the place."""
-    changes: dict[str, Any]
     if isinstance(given, GriddedFlow):
         lon, lat = (given.parameter(f"centre_{axis}") for axis in ("longitude", "latitude"))
         place = None if lon is None or lat is None else [lon, lat]
         layers, ratio = given.psi.shape[1], given.parameter("delta")
-        centre = place if units == "degrees" else list(given.middle)
-        changes = {"box": given.side, "centre": centre}
-        changes["deformation_radius"] = given.parameter("rd") or ocean.deformation_radius
-        changes["depths"] = [ratio, 1.0] if ratio and layers == 2 else ocean.depths
-    elif given is not None and given.flow is not None:
-        changes = {"box": given.box, "centre": given.centre, "radius": given.flow.radius}
+        box, centre = given.side, place if units == "degrees" else list(given.middle)
+        ocean = replace(
+            ocean,
+            deformation_radius=given.parameter("rd") or ocean.deformation_radius,
+            depths=[ratio, 1.0] if ratio and layers == 2 else ocean.depths,
+        )
+    elif given is not None and given.flow is not None and given.box is not None:
         if len(given.flow.mean) != len(ocean.depths):
             raise InputError(f"The calibration needs {len(given.flow.mean)} ocean.depths.")
+        box, centre = given.box, None if given.centre is None else list(given.centre)
+        ocean = replace(ocean, radius=given.flow.radius)
     else:
         return ocean
-    if ocean.box is not None and abs(ocean.box / changes["box"] - 1) > 1e-3:
-        raise InputError(f"The calibration's box is {changes['box']:g} m. Leave ocean.box out.")
-    changes["centre"] = ocean.centre or changes["centre"]
-    return replace(ocean, **changes)
+    if ocean.box is not None and abs(ocean.box / box - 1) > 1e-3:
+        raise InputError(f"The calibration's box is {box:g} m. Leave ocean.box out.")
+    return replace(ocean, box=box, centre=ocean.centre or centre)
 
 
-def _gridded_eddies(gridded: GriddedFlow, area: Survey) -> dict[str, Any]:
+def _gridded_eddies(gridded: GriddedFlow, area: Survey) -> KnownEddies:
     modes = Modes(area.ocean.radius)
     if area.plane.origin is not None:  # the plane's origin is the middle of the file's square
         phase = modes.kx.double() * gridded.middle[0] + modes.ky.double() * gridded.middle[1]

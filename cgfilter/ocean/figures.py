@@ -1,13 +1,13 @@
 """The figures of a run on drifters."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.collections import LineCollection
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, QuadMesh
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from cgfilter.evaluation import style
 from cgfilter.evaluation.style import layer_name, panels
@@ -29,15 +29,15 @@ def currents(maps: xr.Dataset, lines: np.ndarray, times: np.ndarray) -> Figure:
     tail = (times.max() - times.min()) / 8
     for n, (top, bottom) in enumerate(axes.T):
         now = chosen.isel(time=n)
-        shown = _shade(top, now, speed[n], "Blues", float(speed.max()) * 1.2)
+        speed_mesh = _shade(top, now, speed[n], "Blues", float(speed.max()) * 1.2)
         _arrows(top, now, float(speed.max()))
-        doubt = _shade(bottom, now, error[n], "Greys", float(error.max()) * 1.4)
+        error_mesh = _shade(bottom, now, error[n], "Greys", float(error.max()) * 1.4)
         top.set_title(_date(now))
         recent = (times <= now.time.values) & (times > now.time.values - tail)
         for axis in (top, bottom):
             _tracks(axis, lines[recent])
-    figure.colorbar(shown, ax=axes[0], label="speed (m/s)", shrink=0.85)
-    figure.colorbar(doubt, ax=axes[1], label="standard error (m/s)", shrink=0.85)
+    figure.colorbar(speed_mesh, ax=axes[0], label="speed (m/s)", shrink=0.85)
+    figure.colorbar(error_mesh, ax=axes[1], label="standard error (m/s)", shrink=0.85)
     return figure
 
 
@@ -75,15 +75,15 @@ def layers(maps: xr.Dataset) -> Figure:
     return figure
 
 
-def held_out(held: pd.DataFrame) -> Figure:
+def held_out(velocities: pd.DataFrame) -> Figure:
     """The longest held-out track against time, and all held-out velocities against predictions."""
-    one = held[held["id"] == held["id"].value_counts().idxmax()]
+    one = velocities[velocities["id"] == velocities["id"].value_counts().idxmax()]
     steps = one["time"].diff()
     breaks = one[steps > 4 * steps.median()][["time"]] - steps.median()
     one = pd.concat([one, breaks]).sort_values("time")
-    some = held.iloc[:: 1 + len(held) // _MOST_POINTS]
+    some = velocities.iloc[:: 1 + len(velocities) // _MOST_POINTS]
     figure, axes = panels(2, 2, 5.5, 2.9, width_ratios=[3, 1], sharex="col")
-    for (series, cloud), name, text in zip(axes, "uv", ("eastward", "northward"), strict=True):
+    for (series, scatter), name, text in zip(axes, "uv", ("eastward", "northward"), strict=True):
         mean, band = one[f"{name}_predicted"], 2 * one[f"{name}_std"]
         shading = {"color": style.BLUE, "alpha": 0.2, "lw": 0, "label": "2 standard deviations"}
         series.fill_between(one["time"], mean - band, mean + band, **shading)
@@ -95,12 +95,11 @@ def held_out(held: pd.DataFrame) -> Figure:
             series.plot(one["time"], one[name + ending], color=colour, lw=0.9, label=label)
         series.set_ylabel(f"{text} (m/s)")
         series.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
-        cloud.plot(some[f"{name}_predicted"], some[name], ".", color=style.BLUE, ms=2, alpha=0.5)
-        cloud.axline((0, 0), slope=1, color=style.BLACK, lw=0.8)
-        cloud.set_ylabel("observed (m/s)")
+        scatter.plot(some[f"{name}_predicted"], some[name], ".", color=style.BLUE, ms=2, alpha=0.5)
+        scatter.axline((0, 0), slope=1, color=style.BLACK, lw=0.8)
+        scatter.set_ylabel("observed (m/s)")
     axes[1, 1].set_xlabel("predicted (m/s)")
-    handles = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside upper center", ncols=4, frameon=False)
+    style.legend_above(figure, axes[0, 0])
     return figure
 
 
@@ -119,7 +118,7 @@ def _date(now: xr.Dataset) -> str:
     return f"{pd.Timestamp(now.time.values):%Y-%m-%d %H:%M} UTC"
 
 
-def _shade(axis: Any, maps: xr.Dataset, field: Any, colours: str, limit: float) -> Any:
+def _shade(axis: Axes, maps: xr.Dataset, field: ArrayLike, colours: str, limit: float) -> QuadMesh:
     x, y = _axes(maps)
     mesh = axis.pcolormesh(x, y, field, cmap=colours, vmin=0, vmax=limit or 1, shading="gouraud")
     if in_degrees(maps):
@@ -131,7 +130,7 @@ def _shade(axis: Any, maps: xr.Dataset, field: Any, colours: str, limit: float) 
     return mesh
 
 
-def _arrows(axis: Any, now: xr.Dataset, fastest: float) -> None:
+def _arrows(axis: Axes, now: xr.Dataset, fastest: float) -> None:
     if "lat" in now.coords and not in_degrees(now):
         return  # near a pole, east and north are not the directions of the axes
     stride = max(1, now.sizes["x"] // _ARROWS)
@@ -139,7 +138,7 @@ def _arrows(axis: Any, now: xr.Dataset, fastest: float) -> None:
     axis.quiver(*parts, scale=_ARROWS * fastest or 1, scale_units="width", pivot="middle")
 
 
-def _tracks(axis: Any, lines: np.ndarray) -> None:
+def _tracks(axis: Axes, lines: np.ndarray) -> None:
     some = lines[:: 1 + len(lines) // _MOST_LINES]
     width = 1.3 if len(some) < 2000 else 0.3
     axis.add_collection(LineCollection(list(some), colors=style.VERMILION, lw=width), autolim=False)

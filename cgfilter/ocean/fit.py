@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.ocean.legs import Legs
 from cgfilter.ocean.sea import OceanCalibration
 from cgfilter.ocean.survey import Survey
+from cgfilter.qg.calibration import Calibration
 
 MOST_EVALUATIONS = 25
 _WIDEST_STRIDE, _PARTS = 6, 4
@@ -21,10 +22,18 @@ _PRIOR_WIDTH = 1.5
 _REACH = 5.0  # prior widths, beyond which the search cannot stray
 
 
+class KnownEddies(TypedDict, total=False):
+    """The fields of an `OceanCalibration` that gridded output settles."""
+
+    flow: Calibration
+    box: float
+    centre: tuple[float, float]
+
+
 def fit_tracks(
     survey: Survey,
     legs: Legs,
-    known: dict[str, Any],
+    known: KnownEddies,
     generator: np.random.Generator,
     device: torch.device,
     advance: Callable[[int], None],
@@ -41,7 +50,7 @@ def fit_tracks(
         survey = replace(survey, ocean=ocean)
     offsets = torch.zeros(len(guesses), dtype=torch.float64, device="cpu", requires_grad=True)
 
-    def values() -> dict[str, Any]:
+    def values() -> dict[str, Tensor]:
         bounded = _REACH * torch.tanh(offsets / _REACH)
         return {
             name: guess * torch.exp(_PRIOR_WIDTHS.get(name, _PRIOR_WIDTH) * offset)
@@ -58,7 +67,7 @@ def fit_tracks(
 
     def loss() -> Tensor:
         search.zero_grad()
-        calibration = OceanCalibration(**values(), **known)
+        calibration = OceanCalibration(**values(), **known, inflation=1.0)
         model = survey.model(calibration, legs, device, np.unique(legs.index))
         evidence = OneStepCGDA(model).log_likelihood(model.observations(), model.prior)
         value = (offsets.square().sum() / 2 - evidence.cpu()) / len(legs)
@@ -69,7 +78,7 @@ def fit_tracks(
     search.step(loss)
     advance(MOST_EVALUATIONS - search.state[offsets]["func_evals"])
     fitted = {name: value.item() for name, value in values().items()}
-    return OceanCalibration(**fitted, **known)
+    return OceanCalibration(**fitted, **known, inflation=1.0)
 
 
 def _thinned(legs: Legs) -> Legs:

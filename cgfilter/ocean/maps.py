@@ -44,15 +44,15 @@ class MapMaker:
             like(part, psi) for part in vertical_structure(survey.flow, Modes(model.modes.radius))
         ]
 
-    def fields(self, belief: Distribution) -> dict[str, np.ndarray]:
+    def fields(self, posterior: Distribution) -> dict[str, np.ndarray]:
         """Each variable of the dataset, at one time."""
-        layers = [self._layer(belief, n) for n in range(len(self.survey.ocean.depths))]
+        layers = [self._layer(posterior, n) for n in range(len(self.survey.ocean.depths))]
         shape = (3, len(self._y), len(self._x))
         mean, variance = (
             torch.stack(part).unflatten(1, shape) for part in zip(*layers, strict=True)
         )
         prior = self._power.sum(-1).reshape(shape)
-        current = belief.mean[0] * self._model.speed
+        current = posterior.mean[0] * self._model.speed
         fields = {
             "informed": (1 - variance[0, 1:].sum(0) / prior[1:].sum(0)).clamp(0, 1),
             "u_uniform": current.real,
@@ -62,7 +62,7 @@ class MapMaker:
             fields |= {mean_name: mean[:, n], f"{name}_std": variance[:, n].sqrt()}
         return {name: values.float().numpy(force=True) for name, values in fields.items()}
 
-    def _layer(self, belief: Distribution, layer: int) -> tuple[Tensor, Tensor]:
+    def _layer(self, posterior: Distribution, layer: int) -> tuple[Tensor, Tensor]:
         weights, rest = self._weights.clone(), self._power.new_zeros(())
         size, layers = weights.shape[1], self._model.layers
         if layer:
@@ -73,7 +73,7 @@ class MapMaker:
             rest = self._power @ remainder
         else:
             weights = torch.nn.functional.pad(weights, (layer * size, (layers - 1 - layer) * size))
-        marginal = belief.marginal(weights)
+        marginal = posterior.marginal(weights)
         return marginal.mean, marginal.variance + rest
 
     def dataset(self, snapshots: Mapping[int, dict[str, np.ndarray]]) -> xr.Dataset:

@@ -1,11 +1,10 @@
 """What an estimate of the currents rests on, and why to doubt it, in words."""
 
-from typing import Any
-
 import numpy as np
 
 from cgfilter.io.tracks.cells import as_dates
 from cgfilter.ocean.sea import OceanCalibration
+from cgfilter.ocean.skill import Skill
 from cgfilter.ocean.survey import Survey, dropped_text
 
 _FEW = 4  # tracers at one time
@@ -65,7 +64,7 @@ def describe(
     ]
 
 
-def find_warnings(area: Survey, calibration: OceanCalibration, scores: dict[str, Any]) -> list[str]:
+def find_warnings(area: Survey, calibration: OceanCalibration, scores: Skill) -> list[str]:
     """Reasons not to trust the maps."""
     legs, found = area.legs, []
     tracers, together = len(np.unique(legs.tracer)), np.unique(legs.index, return_counts=True)[1]

@@ -1,6 +1,6 @@
 """How well the velocities of held-out drifters are predicted, beside the plainest alternative."""
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -8,16 +8,26 @@ import pandas as pd
 _NINETY = 1.6449  # standard deviations that hold 90% of a Gaussian
 
 
-def skill(held: pd.DataFrame) -> dict[str, Any]:
+class Skill(TypedDict):
+    """The scores of this many held-out `velocities`. The error is in m/s."""
+
+    velocities: int
+    skill: float | None
+    others_mean_skill: float | None
+    rmse: float
+    coverage_90: float
+
+
+def skill(held_out: pd.DataFrame) -> Skill:
     """From rows with u and v, and each with the endings _predicted, _std and _others.
 
     A skill is one minus the squared error over the variance. Both skills are over the same rows:
     those with another tracer at that time, if there are any.
     """
-    paired = held.dropna()
-    held = paired if len(paired) else held
+    paired = held_out.dropna()
+    held_out = paired if len(paired) else held_out
     observed, predicted, deviation, others = (
-        held[[f"u{ending}", f"v{ending}"]].to_numpy()
+        held_out[[f"u{ending}", f"v{ending}"]].to_numpy()
         for ending in ("", "_predicted", "_std", "_others")
     )
     variance = np.mean((observed - observed.mean(0)) ** 2)
@@ -27,7 +37,7 @@ def skill(held: pd.DataFrame) -> dict[str, Any]:
         return float(1 - error / variance) if variance > 0 and np.isfinite(error) else None
 
     return {
-        "velocities": len(held),
+        "velocities": len(held_out),
         "skill": explained(predicted),
         "others_mean_skill": explained(others),
         "rmse": float(np.sqrt(np.mean((observed - predicted) ** 2))),

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -39,7 +38,7 @@ class _Options:
         require_count("experiment.every", self.every)
 
 
-def run(settings: Settings, folder: Path) -> dict[str, Any]:
+def run(settings: Settings, folder: Path) -> dict[str, object]:
     """Write the tracks, the flow and, in the model's units, the calibration."""
     options, watch = parse(_Options, settings.experiment, "experiment."), Stopwatch()
     truth, modes, count = build_truth(settings), Modes(settings.radius), settings.tracers.count

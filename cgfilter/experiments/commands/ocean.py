@@ -3,17 +3,16 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Final
 
 import numpy as np
 
 from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError
-from cgfilter.evaluation.report import Report, Table
+from cgfilter.evaluation.report import Report, Table, cell
 from cgfilter.evaluation.style import save_figure
 from cgfilter.io.console import print_table, progress_bar, say
 from cgfilter.io.resources import Stopwatch
-from cgfilter.io.store.archive import write_text
 from cgfilter.io.store.objects import save
 from cgfilter.io.store.results import write_dataset
 from cgfilter.io.tracks.cells import as_dates
@@ -25,6 +24,7 @@ from cgfilter.ocean.notes import span
 from cgfilter.ocean.skill import skill
 
 _MOST_ROWS = 12
+_SCORES: Final = ("skill", "others_mean_skill", "rmse", "coverage_90")
 _CAPTIONS = {
     "currents": "The top layer's estimated current and its error, with the recent tracks.",
     "informed": "Where the tracks inform the eddies of the top layer. Where it is white, the map "
@@ -45,7 +45,7 @@ _PARAMETERS: dict[str, tuple[str, Callable[[float], str]]] = {
 }
 
 
-def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, Any]:
+def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
     """Fill `folder`, and return the metrics."""
     if settings.flow.topography_path is not None:
         raise InputError(
@@ -66,7 +66,7 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, Any]:
     write_dataset(folder / "posterior.nc", found.maps)
     save(found.calibration, folder / "calibration.npz")
     report = _report(found, Path(str(settings.observations.path)).name, folder)
-    write_text(folder / "report.html", report.html())
+    report.write(folder)
     for note in report.notes:
         say(note)
     print_table(report.tables[0].header, report.tables[0].rows[:1])
@@ -118,9 +118,8 @@ def _skill_table(found: Currents) -> Table:
     scores = [("all", found.scores)]
     if found.held_out["id"].nunique() <= _MOST_ROWS:
         scores += [(str(name), skill(rows)) for name, rows in found.held_out.groupby("id")]
-    keys = ("skill", "others_mean_skill", "rmse", "coverage_90")
     rows = [
-        [name, f"{one['velocities']:,}", *("" if one[k] is None else f"{one[k]:.3f}" for k in keys)]
+        [name, f"{one['velocities']:,}", *(cell(one[key]) for key in _SCORES)]
         for name, one in scores
     ]
     header = ["held out", "velocities", "skill", "skill of the others' mean", "error (m/s)"]

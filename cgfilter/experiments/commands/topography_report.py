@@ -2,7 +2,6 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,11 +11,10 @@ from matplotlib.figure import Figure
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.tensors import to_real
 from cgfilter.evaluation import style
-from cgfilter.evaluation.report import Report, Table
+from cgfilter.evaluation.report import Report, Table, cell
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.io.console import print_table
-from cgfilter.io.store.archive import write_text
 from cgfilter.io.store.results import write_dataset
 from cgfilter.qg.topography.parameters import ParameterEstimate
 
@@ -42,7 +40,7 @@ def write(
     truth: QGFlow,
     guess: QGFlow,
     notes: list[str],
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """Write topography.nc, the figures and the report, and return the scores."""
     report = Report("cgfilter: topography", notes)
     flows = {"truth": truth, "first_guess": guess, "estimate": estimate.flow}
@@ -51,7 +49,7 @@ def write(
         | {"standard_error": error}
         for name, error in estimate.standard_errors.items()
     }
-    metrics: dict[str, Any] = {"converged": estimate.converged, "parameters": scalars}
+    metrics: dict[str, object] = {"converged": estimate.converged, "parameters": scalars}
     if estimate.topography is not None:
         bottom = Gaussian(
             estimate.topography.mean.to("cpu", torch.complex128),
@@ -65,14 +63,14 @@ def write(
         write_dataset(folder / "topography.nc", fields)
         style.save_figure(_maps(fields), folder, "topography")
         style.save_figure(_coefficients(errors, widths, Modes(radius)), folder, "coefficients")
-        rows = [[_ROWS[key], "" if v is None else f"{v:.4f}"] for key, v in scores.items()]
+        rows = [[_ROWS[key], cell(value, 4)] for key, value in scores.items()]
         report.tables.append(Table(["bottom", ""], rows))
         report.figures |= _CAPTIONS
     if scalars:
         rows = [[name, *(f"{v:.3f}" for v in row.values())] for name, row in scalars.items()]
         header = ["", "truth", "first guess", "estimate", "standard error"]
         report.tables.append(Table(header, rows))
-    write_text(folder / "report.html", report.html())
+    report.write(folder)
     for table in report.tables:
         print_table(*table)
     return metrics
@@ -114,15 +112,15 @@ def _scores(fields: xr.Dataset) -> dict[str, float | None]:
 def _maps(fields: xr.Dataset) -> Figure:
     error = fields.h_mean - fields.h_truth
     height = float(max(abs(fields.h_truth).max(), abs(fields.h_mean).max()))
-    miss, spread = float(abs(error).max()), float(fields.h_std.max())
-    shown = {
+    largest_error, spread = float(abs(error).max()), float(fields.h_std.max())
+    maps = {
         "truth": (fields.h_truth, style.DIVERGING, -height, height),
         "estimate": (fields.h_mean, style.DIVERGING, -height, height),
-        "error": (error, style.DIVERGING, -miss, miss),
+        "error": (error, style.DIVERGING, -largest_error, largest_error),
         "standard error": (fields.h_std, style.SEQUENTIAL, 0, spread),
     }
-    figure, axes = style.panels(1, len(shown), 3.3, 2.9, sharey=True)
-    for axis, (title, (field, colours, low, high)) in zip(axes[0], shown.items(), strict=True):
+    figure, axes = style.panels(1, len(maps), 3.3, 2.9, sharey=True)
+    for axis, (title, (field, colours, low, high)) in zip(axes[0], maps.items(), strict=True):
         mesh = axis.pcolormesh(fields.x, fields.y, field, cmap=colours, vmin=low, vmax=high)
         axis.set(title=title, aspect="equal", xlabel="x", ylabel="y")
         axis.label_outer()

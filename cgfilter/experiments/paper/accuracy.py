@@ -1,7 +1,10 @@
 """Time-mean errors: the paper's tables, and its sweeps over members and tracers."""
 
 from collections.abc import Sequence
-from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import Table
@@ -70,7 +73,7 @@ def ensemble_size(study: Study) -> Findings:
 def tracer_number(study: Study) -> Findings:
     """Both filters with more and more tracers, and with the whole upper layer observed."""
     steps, counts = study.sweep_steps, sorted(study.options.tracer_counts)
-    cases: list[dict[str, Any]] = [{"tracers": {"count": count}} for count in counts]
+    cases: list[dict[str, dict[str, object]]] = [{"tracers": {"count": count}} for count in counts]
     cases.append({"observations": {"kind": "upper_layer"}})
     points = {
         method: [_scores(study.run(method, steps=steps, **case)) for case in cases]
@@ -106,7 +109,7 @@ def _cells(scores: Scores) -> list[str]:
     return [f"{value:.3f} ± {error:.3f}" for value, error in pairs]
 
 
-def _sweep_panels(name: str, ticks: Sequence[object], scores: Scores) -> tuple[Any, Any]:
+def _sweep_panels(name: str, ticks: Sequence[object], scores: Scores) -> tuple[Figure, np.ndarray]:
     figure, (axes,) = style.panels(1, 2, 4.2, 3.4)
     for axis, title, level in zip(axes, _LAYERS, scores["climatology_rmse"], strict=True):
         axis.axhline(level, color=style.GREY, ls=":", label="climatology")
@@ -116,7 +119,12 @@ def _sweep_panels(name: str, ticks: Sequence[object], scores: Scores) -> tuple[A
 
 
 def _curve(
-    axis: Any, places: Sequence[int], points: list[Scores], layer: int, method: str, **options: Any
+    axis: Axes,
+    places: Sequence[int],
+    points: list[Scores],
+    layer: int,
+    method: str,
+    label: str = "",
 ) -> None:
     axis.errorbar(
         places,
@@ -126,11 +134,11 @@ def _curve(
         color=METHODS[method].colour,
         capsize=3,
         markersize=4,
-        **options,
+        label=label,
     )
 
 
-def _finish(figure: Any, axes: Any) -> None:
+def _finish(figure: Figure, axes: np.ndarray) -> None:
     for axis in axes:
         axis.set_ylim(0, 1.05 * axis.get_ylim()[1])
     style.legend_above(figure, axes[0])

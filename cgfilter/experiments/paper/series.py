@@ -28,8 +28,8 @@ def trajectories(study: Study) -> Findings:
         edges = np.histogram_bin_edges(truth, _BINS)
         centres = (edges[1:] + edges[:-1]) / 2
         for name, (values, title, colour) in curves.items():
-            shown, own = _window(values.sel(layer=layer)), values.sel(layer=layer, time=scored)
-            path.plot(shown.time, shown, color=colour, lw=0.7)
+            part, own = _window(values.sel(layer=layer)), values.sel(layer=layer, time=scored)
+            path.plot(part.time, part, color=colour, lw=0.7)
             heights = np.histogram(own, edges)[0] / (len(own) * np.diff(edges))
             density.plot(np.ma.masked_equal(heights, 0), centres, color=colour, lw=1.2, label=title)
             metrics[name]["std"].append(float(own.std()))
@@ -58,8 +58,8 @@ def rmse_series(study: Study) -> Findings:
     figure, axes = style.panels(2, 1, 9, 2.5, sharex=True)
     for layer, axis in enumerate(axes[:, 0]):
         for values, title, colour in curves:
-            shown = _window(values.sel(layer=layer))
-            axis.plot(shown.time, shown, color=colour, lw=0.8, label=title)
+            part = _window(values.sel(layer=layer))
+            axis.plot(part.time, part, color=colour, lw=0.8, label=title)
         axis.set(ylabel=rf"RMSE of $\psi_{layer + 1}$", ylim=(0, None), xmargin=0)
     axes[1, 0].set_xlabel("time")
     style.legend_above(figure, axes[0, 0])

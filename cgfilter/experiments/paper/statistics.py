@@ -1,6 +1,6 @@
 """The two linear stochastic models beside the truth: spectra, means, variances and paths."""
 
-from typing import Any
+from functools import reduce
 
 import torch
 from matplotlib.figure import Figure
@@ -108,11 +108,9 @@ def _models(study: Study, simulation: Simulation) -> dict[str, LinearEigenmodeLS
 
 def _moments(simulation: Simulation, steps: int) -> tuple[Tensor, Tensor]:
     """The time mean and variance, (layer, mode), without holding the record."""
-    sums: Any = 0
-    for chunk in simulation.chunks(steps):
-        psi = chunk.psi[:-1].to(torch.complex128)
-        sums = sums + torch.stack([psi.sum(0), (psi * psi.conj()).sum(0)])
-    mean, square = sums.cpu() / steps
+    parts = (chunk.psi[:-1].to(torch.complex128) for chunk in simulation.chunks(steps))
+    sums = (torch.stack([psi.sum(0), (psi * psi.conj()).sum(0)]) for psi in parts)
+    mean, square = reduce(torch.add, sums).cpu() / steps
     return mean, square.real - mean.abs().square()
 
 
