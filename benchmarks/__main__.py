@@ -28,7 +28,7 @@ PATHS = {
     "Constant covariance": cases.constant_covariance,
     "Multi-step, `fast`": cases.multi_step,
     "Nonlinear": cases.nonlinear,
-    "Extended": cases.extended,
+    "Ensemble": cases.ensemble,
     "One-step, `exact`": cases.one_step_exact,
     "Second step, `exact`, per member": cases.second_step_exact,
     "True flow with tracers": cases.true_flow,

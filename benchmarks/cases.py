@@ -56,8 +56,8 @@ def nonlinear(problem: Problem) -> Work:
     return _filtering(method, problem.twin(256)[0], problem.prior)
 
 
-def extended(problem: Problem) -> Work:
-    method = cg.ExtendedFilter(problem.linear, problem.flow)
+def ensemble(problem: Problem) -> Work:
+    method = cg.EnsembleFilter(problem.linear, problem.flow)
     return _filtering(method, problem.twin(10)[0], problem.prior)
 
 

@@ -8,11 +8,14 @@ from cgfilter.core.covariance import (
 )
 from cgfilter.core.errors import CGFilterError, InputError, NumericalError
 from cgfilter.core.filter import Filter, FilterState
-from cgfilter.core.gaussian import Gaussian, GaussianMixture, Marginal
+from cgfilter.core.gaussian import Distribution, Gaussian, GaussianMixture, Marginal
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise
-from cgfilter.core.observations import Observations
+from cgfilter.core.observations import Observations, Step
 from cgfilter.core.posterior import Estimate, Posterior
+from cgfilter.core.storable import storable
+from cgfilter.core.tensors import from_real, to_real
+from cgfilter.core.transition import Transition
 from cgfilter.experiments.problems.twin import Twin, simulate_twin
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
 from cgfilter.filters.multi_step import MultiStepCGDA
@@ -20,21 +23,25 @@ from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.fitting.search import tune
 from cgfilter.fitting.tuned import TunedFilter, Tuning
 from cgfilter.flows.gauges import Gauges
+from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.solver import QGSolver
 from cgfilter.flows.tracers import Tracers
 from cgfilter.io.store.objects import load, save
-from cgfilter.io.tracks.read import Tracks, read_tracks
+from cgfilter.io.tracks.read import read_tracks
+from cgfilter.io.tracks.record import Tracks
 from cgfilter.models.textbook import Dyad, Lorenz63
 from cgfilter.ocean.currents import Currents, estimate_currents
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.conditional import QGConditionalGaussian
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
-from cgfilter.qg.ensemble import ExtendedFilter
+from cgfilter.qg.ensemble import EnsembleFilter
 from cgfilter.qg.nonlinear import NonlinearFilter
 from cgfilter.qg.topography.parameters import ParameterEstimate, estimate_parameters
 from cgfilter.qg.upper_layer import UpperLayerLSM
+
+ExtendedFilter = EnsembleFilter
 
 __all__ = [
     "CGFilterError",
@@ -44,7 +51,9 @@ __all__ = [
     "ConstantCovarianceCGDA",
     "Currents",
     "DenseCovariance",
+    "Distribution",
     "Dyad",
+    "EnsembleFilter",
     "Estimate",
     "ExtendedFilter",
     "Filter",
@@ -54,6 +63,7 @@ __all__ = [
     "Gaussian",
     "GaussianMixture",
     "InputError",
+    "Instrument",
     "LinearEigenmodeLSM",
     "Lorenz63",
     "Marginal",
@@ -70,17 +80,22 @@ __all__ = [
     "QGFlow",
     "QGSolver",
     "SharedCovariance",
+    "Step",
     "Tracers",
     "Tracks",
+    "Transition",
     "TunedFilter",
     "Tuning",
     "Twin",
     "UpperLayerLSM",
     "estimate_currents",
     "estimate_parameters",
+    "from_real",
     "load",
     "read_tracks",
     "save",
     "simulate_twin",
+    "storable",
+    "to_real",
     "tune",
 ]

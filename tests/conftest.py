@@ -11,6 +11,7 @@ from helpers import SMALL_RUN, leave_blank, paper_flow
 
 import cgfilter as cg
 from cgfilter.cli.main import main
+from cgfilter.evaluation.scores import Scorer
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -74,6 +75,21 @@ def small_flow():
 def no_pictures(monkeypatch):
     """For tests that run the command for the sake of its numbers."""
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", leave_blank)
+
+
+@pytest.fixture
+def stop_at(monkeypatch):
+    """Make the next run in this process meet Ctrl-C at the estimate with this index."""
+    score, pending = Scorer.__call__, []
+
+    def interrupting(self, estimate):
+        if estimate.index in pending:
+            pending.clear()
+            raise KeyboardInterrupt
+        score(self, estimate)
+
+    monkeypatch.setattr(Scorer, "__call__", interrupting)
+    return pending.append
 
 
 @pytest.fixture

@@ -21,6 +21,9 @@ SMALL_RUN = (
 )
 """Overrides for a flow that spins up and calibrates in a few seconds."""
 
+EDDY_RUN = ("radius=12", "steps=150", "scores.skip=0.5", "calibration.filter_steps=100")
+"""Overrides for a short run of the paper's flow, whose eddies tell about the lower layer."""
+
 T0 = torch.tensor(0.0, dtype=torch.float64)
 
 
@@ -35,6 +38,12 @@ def leave_blank(figure, path, **options):
 
 def metrics(folder):
     return json.loads((Path(folder) / "metrics.json").read_text())
+
+
+def relative_errors(folder):
+    """Each layer's error, over that of the time mean."""
+    scores = metrics(folder)
+    return [a / b for a, b in zip(scores["rmse"], scores["climatology_rmse"], strict=True)]
 
 
 def random_field(modes, generator, *shape, dtype=torch.complex128):

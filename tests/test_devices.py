@@ -7,6 +7,7 @@ from helpers import close, linear_twin, paper_flow, scatter
 
 import cgfilter as cg
 from cgfilter.core.backward import Tape, walk_back
+from cgfilter.core.filter import state_after
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.flows.tracers import TracerSolver
@@ -33,27 +34,28 @@ def test_filtering_and_sampling_stay_on_the_device(small_flow, generator, form, 
         prior, u1 = cg.Gaussian.diagonal(psi[0, 1], 0.01), psi[0, 0]
     method = cg.OneStepCGDA(model, covariance=form, inflation=2)
     state = from_tree(on_meta(to_tree(method.start(0, u1, prior))))
-    monkeypatch.setattr(method, "_verify", lambda state: None)  # the one look, once for many steps
+    monkeypatch.setattr(method, "verify", lambda *_: None)  # the one look, once for many steps
     steps = [Step(n, n + 1, 0.01, u1.to("meta"), u1.to("meta"), kind != "gaps") for n in range(5)]
     results = list(walk_back(Tape(method, state, steps), smooth=True, count=2))
     assert all(estimate.variance.is_meta and paths.is_meta for estimate, paths in results)
     assert results[-1][1].shape == (2, (1 if u1.is_complex() else 2) * len(modes))
 
 
-@pytest.mark.parametrize("kind", ["nonlinear", "extended", "forward"])
+@pytest.mark.parametrize("kind", ["nonlinear", "ensemble", "forward"])
 def test_the_online_filters_stay_on_the_device(small_flow, generator, kind):
     flow, _, _, calibration = small_flow
     linear, lower = calibration.linear_model(), calibration.nonlinear_models(flow)
     method = {
         "nonlinear": cg.NonlinearFilter(linear, flow),
-        "extended": cg.ExtendedFilter(linear, flow, size=4),
+        "ensemble": cg.EnsembleFilter(linear, flow, size=4),
         "forward": cg.MultiStepCGDA(cg.OneStepCGDA(linear), lower, members=2, lag=0),
     }[kind]
     u1, estimates = scatter(60, generator), []
     state = from_tree(on_meta(to_tree(method.start(0, u1, calibration.climatology()))))
     for n in range(4):
         step = Step(n, n + 1, 0.01, u1.to("meta"), u1.to("meta"))
-        state = method._advance(state, step, estimates.append)
+        state = state_after(step, method.assimilate(state.belief, step))
+        method.settle(state, estimates.append)
     assert [estimate.variance.is_meta for estimate in estimates] == [True] * 4
 
 
@@ -89,14 +91,12 @@ def test_results_follow_their_tensors_and_not_the_default_device(
     close(posterior.mean, run().mean, 1e-6)
 
 
-def test_the_number_of_threads_is_lowered_for_small_work_and_put_back(small_flow, generator):
+def test_the_library_leaves_the_number_of_threads_alone(small_flow, generator, monkeypatch):
+    changes = []
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
+    monkeypatch.setattr(torch, "set_num_threads", changes.append)
     model, prior, observations, _ = linear_twin(small_flow[3], 60, 2, generator)
-    before, seen = torch.get_num_threads(), []
-    torch.set_num_threads(2)
-    try:
-        for numerics in ("fast", "exact"):
-            method = cg.OneStepCGDA(model, numerics=numerics)
-            method.run(observations, prior, callback=lambda _: seen.append(torch.get_num_threads()))
-        assert (seen, torch.get_num_threads()) == ([2, 1, 1, 2, 2, 2], 2)
-    finally:
-        torch.set_num_threads(before)
+    cg.OneStepCGDA(model).run(observations, prior)
+    cg.QGSolver(*small_flow[:2], 0.004).step(small_flow[2][0])
+    cg.simulate_twin(steps=5).filter("one_step")
+    assert changes == []

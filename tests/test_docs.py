@@ -8,10 +8,13 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import yaml
 from nbclient import NotebookClient
+from omegaconf import OmegaConf
 
 import cgfilter as cg
+from cgfilter.cli.jobs import completed
 from cgfilter.cli.main import main
 from cgfilter.experiments.runner import check
 from cgfilter.io.store.folder import leaves
@@ -41,9 +44,13 @@ def write_buoys():
 def test_the_python_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_buoys()
-    names = {}
+    names, printed = {"print": lambda *values: printed.extend(values)}, []
     exec(compile("\n".join(blocks(PAGES[page], "python")), page, "exec"), names)
-    assert names["cg"] is cg
+    results = [value.mean for value in names.values() if isinstance(value, cg.Posterior)]
+    results += [value for value in printed if isinstance(value, torch.Tensor)]
+    assert all(value.isfinite().all() and value.abs().max() > 0 for value in results)
+    used = set(re.findall(r"\bcg\.(\w+)", PAGES[page]))  # in the prose too
+    assert used <= set(cg.__all__)
 
 
 def commands():
@@ -60,7 +67,15 @@ def test_a_command_has_valid_settings(words, capsys):
     if "-m" in words:
         words = [word.partition(",")[0] for word in words if word != "-m"]
     main([*words, "--cfg", "job"])
-    assert check(yaml.safe_load(capsys.readouterr().out)).steps > 0
+    config = yaml.safe_load(capsys.readouterr().out)
+    check(config)
+    settings = dict(leaves(config))
+    for key, _, value in (word.lstrip("+").partition("=") for word in words if "=" in word):
+        if key in settings or f"{key}.name" in settings:
+            found = settings.get(key, settings.get(f"{key}.name"))
+            assert found == value or found == OmegaConf.from_dotlist([f"a={value}"]).a, key
+        else:
+            assert key in ("flow", "model") or key.startswith("hydra"), key
 
 
 def test_links_lead_somewhere():
@@ -78,8 +93,8 @@ def test_links_lead_somewhere():
 def test_every_name_key_and_page_is_listed():
     assert [name for name in cg.__all__ if f"`{name}`" not in PAGES["api.md"]] == []
     assert [page for page in PAGES if f"docs/{page}" not in PAGES["README.md"]] == ["README.md"]
-    config = yaml.safe_load((ROOT / "conf/config.yaml").read_text())
-    keys = [key for key, _ in leaves(config) if not key.startswith(("hydra", "defaults"))]
+    config = completed({}, stored=False)
+    keys = [key for key, _ in leaves(config) if not key.startswith(("observations", "ocean"))]
     assert [key for key in keys if f"`{key}`" not in PAGES["configuration.md"]] == []
 
 

@@ -16,7 +16,8 @@ from helpers import close, metrics
 import cgfilter as cg
 
 STORED = Path(__file__).with_name("stored")
-ONLY_RETURNED = ("Tracks", "Currents")  # no release could build them from public arguments alone
+# No release could build these from public arguments alone.
+ONLY_RETURNED = ("Tracks", "Currents", "FilterState", "ConstantCovariance")
 
 
 def is_code(default):

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
+from cgfilter.core.filter import FilterState, state_after
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.kalman import KalmanFilter, KalmanState, Update
+from cgfilter.core.kalman import KalmanBelief, KalmanFilter, Update
 from cgfilter.core.matrices import Dense, Matrix, Packed, propagate
 from cgfilter.core.observations import Step
 from cgfilter.core.posterior import Estimate
+from cgfilter.core.scheme import Scheme
 from cgfilter.core.tensors import from_real, normal, seeded, to_real
 
 _TAPE_BYTES = 2**28
@@ -30,10 +31,11 @@ class Kernel(NamedTuple):
         """`count` steps back with these coefficients, by doubling."""
         if count == 1:
             return self
-        result = (half := self.repeated(count // 2))._after(half)
-        return self._after(result) if count % 2 else result
+        result = (half := self.repeated(count // 2)).after(half)
+        return self.after(result) if count % 2 else result
 
-    def _after(self, other: "Kernel") -> "Kernel":
+    def after(self, other: "Kernel") -> "Kernel":
+        """The step back by `other`, then this one."""
         gain = self.gain.holding(linalg.times(self.gain.data, other.gain.data))
         return Kernel(gain, propagate(self.gain, other.noise, self.noise))
 
@@ -45,31 +47,18 @@ class Reversal:
     covariance: Packed
     propagator: Packed
     noise: Packed
-    explicit: bool
+    scheme: Scheme
 
     def kernel(self) -> Kernel:
-        """G = R+ F^T (F R+ F^T + Q)^-1, with the noise in Joseph's form.
-
-        The explicit scheme has the paper's G = I - a1 dt - Q R^-1, and noise Q.
-        """
-        own = self.covariance
-        propagator, noise = self.propagator.shaped_as(own).data, self.noise.shaped_as(own).data
-        eye = linalg.identity(own.data)
-        if self.explicit:
-            pull = torch.linalg.solve_ex(own.data, noise.expand_as(own.data)).result.mH
-            return Kernel(own.holding(2 * eye - propagator - pull), own.holding(noise))
-        factor = linalg.cholesky(propagate(self.propagator, own, self.noise).data)
-        inverse = linalg.divide(eye.expand_as(factor), factor)
-        gain = linalg.product(linalg.divide(linalg.product(own.data, propagator), factor), inverse)
-        rest = linalg.sandwich(eye - linalg.product(gain, propagator.mH), own.data)
-        return Kernel(own.holding(gain), own.holding(rest + linalg.sandwich(gain, noise)))
+        """One step back."""
+        parts = self.scheme.backward_kernel(self.covariance, self.propagator, self.noise)
+        return Kernel(*map(self.covariance.holding, parts))
 
 
 class Link(NamedTuple):
-    """One step backward, to the time with this index."""
+    """One step backward, to the start of `step`."""
 
-    index: int  # type: ignore[assignment]
-    time: float
+    step: Step
     offset: Tensor
     anchor: Tensor
     reversal: Reversal
@@ -83,59 +72,62 @@ class Tape:
     """
 
     def __init__(
-        self, owner: KalmanFilter, state: KalmanState, steps: Sequence[Step], mark: int = 0
+        self,
+        method: KalmanFilter,
+        state: FilterState[KalmanBelief],
+        steps: Sequence[Step],
+        mark: int = 0,
     ) -> None:
-        self._owner, self._steps = owner, steps
+        self._method, self._steps = method, steps
         self._links: list[Link] = []
-        self._checkpoints: list[KalmanState] = []
-        self._stretch = _stretch(state, len(steps))
-        self.marked = state
-        """The state after `mark` steps."""
+        self._checkpoints: list[FilterState[KalmanBelief]] = []
+        self._stretch = _stretch(state.belief, len(steps))
+        self.marked = state.belief
+        """The belief after `mark` steps."""
         for n, step in enumerate(steps):
             if self._stretch and n % self._stretch == 0:
                 self._checkpoints.append(state)
-            update = owner._update(state, step)
+            update = method.update(state.belief, step)
             if not self._stretch:
-                self._links.append(self._link(state, update))
-            state = update.state
+                self._links.append(self._link(step, update))
+            state = state_after(step, update.belief)
             if n + 1 == mark:
-                self.marked = state
-        owner._verify(state)
+                self.marked = state.belief
+        method.verify(state.belief, state.time)
         self.final = state
 
-    def _link(self, before: KalmanState, update: Update) -> Link:
-        form, held, transition = before._form, update.state._held, update.transition
-        explicit, anchor = form._scheme == "explicit", to_real(update.state._mean)
-        if self._links and held.age > 1:
+    def _link(self, step: Step, update: Update) -> Link:
+        form, cycle, transition = update.belief.form, update.belief.covariance, update.transition
+        if self._links and cycle.age > 1:
             reversal = self._links[-1].reversal
         else:
-            covariance = held.end if explicit else held.conditioned
-            if not form._dense_sampler:
+            covariance = form.scheme.backward_covariance(cycle.analysis, cycle.forecast)
+            if not form.dense_sampler:
                 covariance = covariance.compact(*transition.layout)
             dense = isinstance(covariance, Dense)
             dynamics = transition.dynamics(1) if dense else transition.block_dynamics()
-            reversal = Reversal(covariance, *dynamics, explicit)
-        offset = 2 * anchor - transition.advance(anchor) if explicit else update.conditioned
-        return Link(before.index, before.time, offset, anchor, reversal)
+            reversal = Reversal(covariance, *dynamics, form.scheme)
+        offset = form.scheme.backward_offset(transition, update.analysis, update.forecast)
+        return Link(step, offset, update.forecast, reversal)
 
     def reversed(self) -> Iterator[Link]:
         """The links, last first."""
         yield from reversed(self._links)
         for n in reversed(range(len(self._checkpoints))):
             steps = self._steps[n * self._stretch : (n + 1) * self._stretch]
-            yield from Tape(self._owner, self._checkpoints[n], steps).reversed()
+            yield from Tape(self._method, self._checkpoints[n], steps).reversed()
 
 
-def _stretch(state: KalmanState, length: int) -> int:
+def _stretch(belief: KalmanBelief, length: int) -> int:
     """The steps between checkpoints, or 0 if every link fits."""
-    form, mean = state._form, to_real(state._mean)
-    dense = mean.nbytes * mean.shape[-1] // (len(mean) if form._shared and mean.ndim > 1 else 1)
-    reversal = 2 * dense if form._dense_sampler else 12 * mean.nbytes
+    form, mean = belief.form, to_real(belief.mean)
+    dense = mean.nbytes * mean.shape[-1] // (len(mean) if form.shared and mean.ndim > 1 else 1)
+    reversal = 2 * dense if form.dense_sampler else 12 * mean.nbytes
     capacity = max(2, _TAPE_BYTES // (2 * mean.nbytes + reversal // form.refresh + 2048))
     if length <= capacity:
         return 0
-    held = 2 * (state._held.end.data.nbytes + (dense if form._dense_sampler else 0))
-    return max(capacity, math.ceil(length / max(4, _TAPE_BYTES // held)))
+    checkpoint = 2 * (belief.covariance.forecast.data.nbytes + (dense if form.dense_sampler else 0))
+    return max(capacity, math.ceil(length / max(4, _TAPE_BYTES // checkpoint)))
 
 
 def walk_back(
@@ -146,9 +138,9 @@ def walk_back(
     The noise of each time depends on `seed` and its index alone. Overlapping tapes therefore draw
     the same paths wherever their ends have been forgotten.
     """
-    final = tape.final
-    mean, is_complex = to_real(final._mean), final._mean.is_complex()
-    covariance = final._held.shown
+    final, belief = tape.final, tape.final.belief
+    mean, is_complex = to_real(belief.mean), belief.mean.is_complex()
+    covariance = belief.covariance.reported
     spans = ((key, list(links)) for key, links in groupby(tape.reversed(), lambda k: k.reversal))
     span = next(spans, None)
     if span is not None:
@@ -161,9 +153,7 @@ def walk_back(
         smoothed = Gaussian(from_real(mean, is_complex), covariance)
         return Estimate(index, time, smoothed) if smooth else None, from_real(paths, is_complex)
 
-    if final._form._scheme == "explicit":
-        covariance = covariance.holding(linalg.clip_positive(covariance.data))
-        linalg.lift_(covariance.data, covariance.data.abs().amax(-1))
+    covariance = belief.form.scheme.positive(covariance)
     paths = mean + shocks(covariance.root(), final.index) if count else mean[None][:0]
     yield result(final.index, final.time)
     while span is not None:
@@ -177,6 +167,6 @@ def walk_back(
                 mean = link.offset + kernel.gain.apply(mean - link.anchor)
             if count:
                 paths = link.offset + kernel.gain.apply(paths - link.anchor)
-                paths = paths + shocks(root, link.index)
-            yield result(link.index, link.time)
+                paths = paths + shocks(root, link.step.index)
+            yield result(link.step.index, link.step.time)
         span = next(spans, None)

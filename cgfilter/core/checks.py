@@ -1,7 +1,6 @@
 """Tell the author of a model when its equations are not conditional Gaussian, or misshapen."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -44,8 +43,9 @@ def check_equations(model: Equations, u1: Tensor, u2: Tensor, time: float) -> No
     _check_invertible(model, observed[0], t)
 
 
-def _call(model: Equations, name: str, *arguments: Tensor) -> Any:
-    method: Callable[..., Any] = getattr(model, name)
+def _call(model: Equations, name: str, *arguments: Tensor) -> Tensor:
+    """What the method returns, which the caller has yet to check."""
+    method: Callable[..., Tensor] = getattr(model, name)
     try:
         return method(*arguments)
     except CGFilterError:

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.matrices import Matrix, Packed
+from cgfilter.core.storable import storable
 
 
+@storable("independent")
 @dataclass(frozen=True, eq=False)
 class Independent(Matrix):
     """The covariance of consecutive parts of a state that are independent of one another."""
@@ -50,6 +52,7 @@ class Independent(Matrix):
         return join([part.colour(x) for part, x in zip(self.parts, pieces, strict=True)])
 
 
+@storable("low_rank")
 @dataclass(frozen=True, eq=False)
 class LowRank(Matrix):
     """The covariance X^T X of a few `rows` X, (member, size)."""
@@ -79,6 +82,7 @@ class LowRank(Matrix):
         return LowRank(self.rows[:, start:stop]).packed()
 
 
+@storable("scaled")
 @dataclass(frozen=True, eq=False)
 class Scaled(Matrix):
     """The covariance D R D, where the diagonal D of `factors` is constant within each layer."""

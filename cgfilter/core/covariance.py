@@ -1,7 +1,6 @@
 """The interchangeable ways in which the one filter carries its covariance."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -12,21 +11,55 @@ from cgfilter.core import linalg, riccati
 from cgfilter.core.errors import InputError, require_choice, require_count
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.matrices import Blocks, Dense, Matrix, Packed, propagate, times_transpose
+from cgfilter.core.observations import Step
+from cgfilter.core.scheme import DENSE, EXPLICIT, MATRIX_FREE, Scheme
 from cgfilter.core.storable import storable
+from cgfilter.core.tensors import like, to_real
 from cgfilter.core.transition import Transition
+
+_DENSE_BYTES = 2**29
 
 
 class Refresh(NamedTuple):
     """A covariance advanced over a span of steps."""
 
-    conditioned: Packed
+    analysis: Packed
     """R+, which makes the gain R+ H^T for each step of the span."""
-    shown: Packed
-    """What the estimates of the span report."""
-    end: Packed
+    reported: Packed
+    """What the estimates of the span give as their covariance."""
+    forecast: Packed
     """R at the end of the span."""
-    gain: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
-    """For a span of one, where known: a residual's exact correction and its log-likelihood."""
+    gain: riccati.Gain | None = None
+    """The exact gain, where the span is one step and that is known."""
+
+
+@storable("covariance_cycle")
+@dataclass(frozen=True, eq=False)
+class CovarianceCycle:
+    """The covariances of a `Refresh`, `age` steps into its `span`."""
+
+    analysis: Packed
+    reported: Packed
+    forecast: Packed
+    span: int = 0
+    age: int = 0
+    steady_steps: int = 0
+    """Since the step's length or its gaps changed. No span is longer, so spans start short."""
+
+    def older(self) -> "CovarianceCycle":
+        """One steady step later."""
+        matrices = (self.analysis, self.reported, self.forecast)
+        return CovarianceCycle(*matrices, self.span, self.age + 1, self.steady_steps + 1)
+
+    def renewed(
+        self, form: "CovarianceForm", step: Step, transition: Transition
+    ) -> tuple["CovarianceCycle", riccati.Gain | None]:
+        """The cycle that begins with `step`, and its exact gain if there is one."""
+        steady_steps = self.steady_steps + 1 if step.steady else 0
+        span = max(1, min(form.longest_span(step.dt), steady_steps))
+        start = self.forecast if self.age == self.span else self.reported
+        analysis, reported, forecast, gain = form.advance(start, transition, span)
+        return CovarianceCycle(analysis, reported, forecast, span, 1, steady_steps), gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,34 +67,43 @@ class CovarianceForm(ABC):
     """How a covariance is stored, and every how many steps it is refreshed."""
 
     refresh: int = 1
-    _horizon: float | None = field(default=None, kw_only=True, repr=False)
+    horizon: float | None = field(default=None, kw_only=True, repr=False)
     """The longest time between two refreshes, where a model's choice must suit any time step."""
-    _inflation: float = field(default=1.0, kw_only=True, repr=False)
+    inflation: float = field(default=1.0, kw_only=True, repr=False)
     """A model's factor on the variance of the observations, for what this form leaves out."""
 
-    _shared: ClassVar[bool] = False  # whether the first sampled path stands in for all
+    shared: ClassVar[bool] = False  # whether the first sampled path stands in for all
 
     def __post_init__(self) -> None:
         require_count("The covariance's refresh", self.refresh)
 
-    def _span(self, dt: float) -> int:
+    def longest_span(self, dt: float) -> int:
         """The most steps of this length from one refresh to the next."""
-        return self.refresh if self._horizon is None else min(self.refresh, int(self._horizon / dt))
+        return self.refresh if self.horizon is None else min(self.refresh, int(self.horizon / dt))
 
     @property
-    def _scheme(self) -> str:
-        """The kind of transition it needs. See `derive`."""
-        return "free"
+    def scheme(self) -> Scheme:
+        """How the steps are taken."""
+        return MATRIX_FREE
 
     @property
-    def _dense_sampler(self) -> bool:
+    def dense_sampler(self) -> bool:
+        """Whether backward sampling uses the whole covariance, and not just its blocks."""
         return False
 
-    def _initial(self, prior: Matrix, mean: Tensor) -> Packed:
-        return Dense(prior.dense())
+    def initial(self, prior: Matrix, mean: Tensor) -> Packed:
+        """The prior's covariance in this form, for the states `mean` that each have their own."""
+        real = to_real(mean)
+        if (size := real.nbytes * real.shape[-1]) > _DENSE_BYTES:
+            raise InputError(
+                f"Dense covariances would take {size / 2**30:.1f} GB a copy, and the limit is 0.5. "
+                "Lower the radius or the number of members, or use a shared or per-mode covariance."
+            )
+        data = like(prior.dense(), mean)
+        return Dense(data if self.scheme.matrix_free else data.expand(*mean.shape[:-1], -1, -1))
 
     @abstractmethod
-    def _advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
+    def advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
         """Take in `span` steps with the coefficients of `transition`."""
 
 
@@ -81,23 +123,23 @@ class DenseCovariance(CovarianceForm):
         require_choice("The covariance's sampler", self.sampler, "dense", "per_mode")
 
     @property
-    def _scheme(self) -> str:
-        return "dense" if self.refresh == 1 and not self._shared else "free"
+    def scheme(self) -> Scheme:
+        return DENSE if self.refresh == 1 and not self.shared else MATRIX_FREE
 
     @property
-    def _dense_sampler(self) -> bool:
+    def dense_sampler(self) -> bool:
         return self.sampler == "dense"
 
-    def _advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
+    def advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
         observation = transition.observation()
         data, gain = riccati.condition(covariance.data, observation * span**0.5)
-        conditioned = Dense(data)
+        analysis = Dense(data)
         propagator, noise = transition.dynamics(span)
-        end = propagate(propagator, conditioned, noise)
+        end = propagate(propagator, analysis, noise)
         if span == 1:
-            return Refresh(conditioned, end, end, gain)
+            return Refresh(analysis, end, end, gain)
         # Lumping makes a sawtooth of the covariance, and the true one runs through its middle.
-        return Refresh(conditioned, Dense(torch.lerp(data, end.data, 0.5)), end)
+        return Refresh(analysis, Dense(torch.lerp(data, end.data, 0.5)), end)
 
 
 @storable("shared_covariance")
@@ -105,7 +147,7 @@ class DenseCovariance(CovarianceForm):
 class SharedCovariance(DenseCovariance):
     """One dense covariance for all sampled paths, which follows the first of them."""
 
-    _shared: ClassVar[bool] = True
+    shared: ClassVar[bool] = True
 
 
 @storable("per_mode_covariance")
@@ -117,12 +159,12 @@ class PerModeCovariance(CovarianceForm):
     itself it ignores the gaps between tracers; the one that `numerics=fast` picks allows for them.
     """
 
-    _shared: ClassVar[bool] = True
+    shared: ClassVar[bool] = True
 
-    def _initial(self, prior: Matrix, mean: Tensor) -> Packed:
-        return prior.packed()
+    def initial(self, prior: Matrix, mean: Tensor) -> Packed:
+        return prior.packed().like(mean)
 
-    def _advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
+    def advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
         start = covariance.blocks(*transition.layout).data
         propagator, noise = transition.block_dynamics()
         step = riccati.Map(propagator.data, transition.block_information().data, noise.data)
@@ -139,10 +181,10 @@ class EulerCovariance(CovarianceForm):
     """The paper's explicit step of the Riccati equation. It can lose positivity."""
 
     @property
-    def _scheme(self) -> str:
-        return "explicit"
+    def scheme(self) -> Scheme:
+        return EXPLICIT
 
-    def _advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
+    def advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
         observation, start = transition.observation(), covariance.data
         gain = linalg.product(start[..., : observation.shape[-1]], observation)
         propagator, noise = transition.dynamics(1)
@@ -157,20 +199,20 @@ class ConstantCovariance(CovarianceForm):
     """A covariance that never changes. Make one with `ConstantCovariance.of`."""
 
     refresh: int = 2**30
-    _matrix: Packed = field(kw_only=True, repr=False)
+    matrix: Packed = field(kw_only=True, repr=False)
 
     @classmethod
     def of(cls, gaussian: Gaussian) -> "ConstantCovariance":
         """Hold the covariance of `gaussian`."""
-        return cls(_matrix=gaussian._matrix.packed())
+        return cls(matrix=gaussian.matrix.packed())
 
-    def _initial(self, prior: Matrix, mean: Tensor) -> Packed:
-        if self._matrix.size != prior.size:
+    def initial(self, prior: Matrix, mean: Tensor) -> Packed:
+        if self.matrix.size != prior.size:
             raise InputError(
-                f"The constant covariance is of {self._matrix.size} real variables, but the hidden "
+                f"The constant covariance is of {self.matrix.size} real variables, but the hidden "
                 f"state has {prior.size}."
             )
-        return self._matrix.like(mean)
+        return self.matrix.like(mean)
 
-    def _advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
+    def advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
         return Refresh(covariance, covariance, covariance)

@@ -9,6 +9,7 @@ and u2' is the exact solution of its equation, which is then linear with constan
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.core.matrices import Dense, Packed
 from cgfilter.core.noise import FullNoise, real_deviations, real_factor
 from cgfilter.core.observations import Step
+from cgfilter.core.scheme import DENSE, Scheme
 from cgfilter.core.tensors import from_real, to_real
 from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
 
@@ -38,11 +40,11 @@ class _Frozen(NamedTuple):
 
 
 class DerivedTransition(Transition):
-    """Dense matrices from `Equations.coefficients`. With `explicit`, u2 takes an Euler step."""
+    """Dense matrices from `Equations.coefficients`."""
 
-    def __init__(self, model: Equations, step: Step, hidden: Tensor, explicit: bool) -> None:
+    def __init__(self, model: Equations, step: Step, hidden: Tensor, scheme: Scheme) -> None:
         self.layout = Layout(1, hidden.is_complex())
-        self._dt, self._explicit = step.dt, explicit
+        self._dt, self._scheme = step.dt, scheme
         self._missing: Tensor | None = None
         if step.complete:
             self._frozen = self._freeze(model, step, hidden)
@@ -78,7 +80,7 @@ class DerivedTransition(Transition):
         present, trials = ~self._missing, []
         for fill in (0.7, 1.9):
             before, after = (torch.where(u.isnan(), fill, u) for u in (step.before, step.after))
-            frozen = self._freeze(model, step._replace(before=before, after=after), hidden)
+            frozen = self._freeze(model, replace(step, before=before, after=after), hidden)
             observation, noise = (matrix * present[..., None] for matrix in frozen[1:3])
             trials.append(_Frozen(frozen.target * present, observation, noise, *frozen[3:]))
         if not all(a is None or torch.equal(a, b) for a, b in zip(*trials, strict=True)):
@@ -98,11 +100,7 @@ class DerivedTransition(Transition):
         diffusion = frozen.hidden_noise @ frozen.hidden_noise.mT
         if frozen.shared_noise is not None:
             diffusion = diffusion + frozen.shared_noise @ frozen.shared_noise.mT
-        if self._explicit:
-            eye = linalg.identity(frozen.drift)
-            propagator, integral, noise = eye + frozen.drift * dt, eye * dt, diffusion * dt
-        else:
-            propagator, integral, noise = linalg.integrate_linear(frozen.drift, diffusion, dt)
+        propagator, integral, noise = self._scheme.integrate(frozen.drift, diffusion, dt)
         offset = linalg.matvec(integral, frozen.forcing)
         if frozen.shared_noise is None:
             return propagator, offset, noise, None
@@ -142,7 +140,7 @@ class DerivedTransition(Transition):
         weights = 1 / linalg.diagonal(self._factor)
         return diagonal_normaliser(weights if self._missing is None else weights * ~self._missing)
 
-    def _carry(self, whitened: Tensor) -> Tensor | float:
+    def carry(self, whitened: Tensor) -> Tensor | float:
         cross = self._single[3]
         return 0.0 if cross is None else linalg.matvec(cross, whitened)
 
@@ -161,7 +159,7 @@ class MatrixFreeTransition(Transition):
 
     @cached_property
     def _dense(self) -> DerivedTransition:
-        return DerivedTransition(self._model, self._step, self._hidden, explicit=False)
+        return DerivedTransition(self._model, self._step, self._hidden, DENSE)
 
     def _call(self, drift: Callable[..., Tensor], state: Tensor, other: Tensor) -> Tensor:
         values = drift(self._step.before, from_real(state, self.layout.is_complex), self._t)
@@ -197,11 +195,11 @@ class MatrixFreeTransition(Transition):
         return diagonal_normaliser(self._weights)
 
 
-def derive(model: Equations, step: Step, hidden: Tensor, scheme: str) -> Transition:
-    """The transition for a `scheme`: "dense", "explicit", or "free" of matrices for the mean."""
-    if scheme == "free" and step.complete:
+def derive(model: Equations, step: Step, hidden: Tensor, scheme: Scheme) -> Transition:
+    """The transition of `step`, without matrices where `scheme` asks for that and it can be."""
+    if scheme.matrix_free and step.complete:
         t = clock(step.time)
         noise = model.observed_noise(step.before, t)
         if not isinstance(noise, FullNoise) and model.shared_noise(step.before, t) is None:
             return MatrixFreeTransition(model, step, hidden, noise)
-    return DerivedTransition(model, step, hidden, explicit=scheme == "explicit")
+    return DerivedTransition(model, step, hidden, scheme)

@@ -1,33 +1,41 @@
-"""The base class of every filter: one step-by-step interface, and `run` built on it."""
+"""The base class of every filter: a few hooks, and `run` and the streams that are built on them."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from cgfilter.core.errors import InputError
-from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.errors import InputError, NumericalError
+from cgfilter.core.gaussian import Distribution, Gaussian
 from cgfilter.core.observations import Observations, Step, split_steps
 from cgfilter.core.posterior import Estimate, Posterior, Recorder, require_room
-from cgfilter.core.tensors import as_floating, keep_freed_memory, like, threads_for
+from cgfilter.core.storable import storable
+from cgfilter.core.tensors import ArrayLike, align, as_floating, like
 
 Callback = Callable[[Estimate], object]
 Prior = Gaussian | Sequence[Gaussian]
+Belief = TypeVar("Belief")
+Other = TypeVar("Other")
 
 _BLOCK = 128  # steps between two looks at the device
 
 
+@storable("filter_state")
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FilterState:
-    """All that a filter needs to go on after the observation at `time`. It never changes."""
+class FilterState(Generic[Belief]):
+    """All that a filter needs to go on after the `observation` at `time`. It never changes."""
 
     index: int
     time: float
-    _dt: float = field(repr=False)
-    _observation: Tensor = field(repr=False)
+    dt: float = field(repr=False)
+    """The length of the last step, or 0 before the first."""
+    observation: Tensor = field(repr=False)
+    belief: Belief = field(repr=False)
+    """Whatever the filter carries from step to step."""
     estimates: tuple[Estimate, ...] = field(default=(), repr=False, metadata={"stored": False})
     """What the `start`, `step` or `finish` that made this state settled. A causal filter gives
     exactly one from each `start` and `step`; one with a lag gives none, then several."""
@@ -39,21 +47,112 @@ class FilterState:
             raise InputError("No estimate was settled by this step; see `estimates`.")
         return self.estimates[-1]
 
-    @property
-    def _pointwise(self) -> Tensor | None:
-        """The largest mean that a step moves, unless it also does dense algebra."""
-        return None
+    def holding(self, belief: Other) -> "FilterState[Other]":
+        """The state at this time with another belief."""
+        return FilterState(
+            index=self.index,
+            time=self.time,
+            dt=self.dt,
+            observation=self.observation,
+            belief=belief,
+        )
+
+    def steps(self, observations: Observations) -> list[Step]:
+        """The steps from this state through some later `observations`."""
+        last, values = self.observation, observations.values
+        if observations.times[0] <= self.time:
+            raise InputError(
+                f"The filter is at t={self.time:g}; the next observation must be later, not at "
+                f"t={float(observations.times[0]):g}."
+            )
+        shape = (1,) * (last.ndim + 1 - values.ndim) + values.shape[1:]
+        fits = len(shape) == last.ndim and shape[-1] == last.shape[-1]
+        fits = fits and all(n in (1, m) for n, m in zip(shape, last.shape, strict=True))
+        if not fits or values.is_complex() != last.is_complex():
+            raise InputError(
+                f"Each observation must be like the first, {last.dtype} of shape "
+                f"{tuple(last.shape)}; not {values.dtype} of shape {tuple(values.shape[1:])}."
+            )
+        values = like(values, last).reshape(-1, *shape).expand(-1, *last.shape)
+        times = [self.time, *observations.times.tolist()]
+        return split_steps(times, torch.cat([last[None], values]), self.dt, self.index)
 
 
-S = TypeVar("S", bound=FilterState)
+def state_after(step: Step, belief: Belief) -> FilterState[Belief]:
+    """The state at the end of `step`."""
+    return FilterState(
+        index=step.index + 1, time=step.end, dt=step.dt, observation=step.after, belief=belief
+    )
 
 
-class Filter(ABC, Generic[S]):
+class Filter(ABC, Generic[Belief]):
     """Estimates a hidden state from observations, over a whole record or from a stream.
 
     The estimate at a time uses the observations up to that time, or beyond it for a method with a
     lag. Both interfaces give the same numbers.
+
+    A subclass writes `initialise` and `assimilate`, which make and update a *belief*: a `Gaussian`,
+    or anything from which `distribution` makes one. The filter itself holds only settings, and no
+    hook may change a belief in place. A belief can be saved if it is made of tensors, numbers,
+    Gaussians, tuples, lists, dicts and `storable` classes.
     """
+
+    tunable: ClassVar[tuple[str, ...]] = ()
+    """The attributes that `tune` fits. It searches a positive number by factors of two."""
+    needs_tuning: bool = False
+    """Whether the command and `Twin.filter` tune it unless they are told not to."""
+
+    @abstractmethod
+    def initialise(
+        self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
+    ) -> Belief:
+        """Hook: the belief at the first observation, (*batch, observed)."""
+
+    @abstractmethod
+    def assimilate(self, belief: Belief, step: Step) -> Belief:
+        """Hook: the belief at the end of `step`, from that at its start."""
+
+    def distribution(self, belief: Belief) -> Distribution:
+        """Hook: what `belief` says about the hidden state. By default it is that already."""
+        if not isinstance(belief, Distribution):
+            raise InputError(
+                f"The belief of {type(self).__name__} is a {type(belief).__name__}. Return a "
+                "Gaussian from its hooks, or write a method distribution(belief) that makes one."
+            )
+        return belief
+
+    def settle(self, state: FilterState[Belief], emit: Callback) -> Belief:
+        """Hook for a filter with a lag: `emit` the estimates that are final, and return the belief.
+
+        It follows `initialise` and each `assimilate`. By default it emits the present estimate.
+        """
+        emit(Estimate(state.index, state.time, self.distribution(state.belief)))
+        return state.belief
+
+    def flush(self, state: FilterState[Belief], emit: Callback) -> Belief:
+        """Hook for a filter with a lag: like `settle`, when no more observations will come."""
+        return state.belief
+
+    def verify(self, belief: Belief, time: float) -> None:
+        """Hook: raise a `NumericalError` if the belief is not finite. It runs every 128 steps."""
+        law = self.distribution(belief)
+        if not bool(law.mean.isfinite().all() & law.variance.isfinite().all()):
+            raise NumericalError(f"The filter diverged before t={time:g}. {self.remedy()}")
+
+    def remedy(self) -> str:
+        """Hook: what to tell the user when the filter has diverged."""
+        return "Check that the model is stable and its noise not vanishing, or use float64."
+
+    def conform(self, observation: Tensor, prior: Prior) -> Tensor:
+        """Hook: the first observation with the batch shape and precision that all will be given."""
+        return align(observation, _gaussians(prior)[0].mean)[0]
+
+    def with_settings(self, **settings: object) -> Self:
+        """Hook: a copy with other values of the `tunable` attributes."""
+        other = copy.copy(self)
+        for name, value in settings.items():
+            setattr(other, name, value)
+        return other
 
     def run(
         self,
@@ -69,102 +168,77 @@ class Filter(ABC, Generic[S]):
         `callback` sees the estimate of every time, kept or not. A method that samples draws from
         `generator`, or without one from a fixed seed.
         """
-        state = self._begin(observations, prior, every, generator)
-        recorder = Recorder(every)
-
-        def emit(estimate: Estimate) -> None:
-            recorder(estimate)
-            if callback is not None:
-                callback(estimate)
-
+        state = begin(self, observations, prior, every, generator)
+        recorder = Recorder(every, callback)
         for estimate in state.estimates:
-            emit(estimate)
+            recorder(estimate)
         if len(observations) > 1:
-            state = self.feed(state, observations[1:], emit)
-        self.finish(state, emit)
+            state = self.feed(state, observations[1:], recorder)
+        self.finish(state, recorder)
         return recorder.result()
 
     def start(
-        self, time: float, observation: Any, prior: Prior, generator: torch.Generator | None = None
-    ) -> S:
+        self,
+        time: float,
+        observation: ArrayLike,
+        prior: Prior,
+        generator: torch.Generator | None = None,
+    ) -> FilterState[Belief]:
         """The state at the first observation, (*batch, observed)."""
-        first = Observations([float(time)], as_floating(observation)[None])
-        keep_freed_memory()
-        return self._start(float(time), first.values[0], prior, generator)
+        time = float(time)
+        first = self.conform(Observations([time], as_floating(observation)[None]).values[0], prior)
+        belief = self.initialise(time, first, prior, generator)
+        state = FilterState(index=0, time=time, dt=0.0, observation=first, belief=belief)
+        settled: list[Estimate] = []
+        return replace(state, belief=self.settle(state, settled.append), estimates=tuple(settled))
 
-    def step(self, state: S, time: float, observation: Any) -> S:
+    def step(
+        self, state: FilterState[Belief], time: float, observation: ArrayLike
+    ) -> FilterState[Belief]:
         """The state after one more observation, with what that settled in its `estimates`."""
         settled: list[Estimate] = []
         observations = Observations([float(time)], as_floating(observation)[None])
         return replace(self.feed(state, observations, settled.append), estimates=tuple(settled))
 
-    def feed(self, state: S, observations: Observations, callback: Callback) -> S:
+    def feed(
+        self, state: FilterState[Belief], observations: Observations, callback: Callback
+    ) -> FilterState[Belief]:
         """The state after some later observations. `callback` gets each settled estimate."""
-        state = replace(state, estimates=())
-        with threads_for(state._pointwise):
-            for start in range(0, len(observations), _BLOCK):
-                for step in self._steps(state, observations[start : start + _BLOCK]):
-                    state = self._advance(state, step, callback)
-                self._verify(state)
+        for start in range(0, len(observations), _BLOCK):
+            belief = state.belief
+            for step in state.steps(observations[start : start + _BLOCK]):
+                belief = self.settle(state_after(step, self.assimilate(belief, step)), callback)
+            state = state_after(step, belief)
+            self.verify(belief, state.time)
         return state
 
-    def finish(self, state: S, callback: Callback | None = None) -> S:
+    def finish(
+        self, state: FilterState[Belief], callback: Callback | None = None
+    ) -> FilterState[Belief]:
         """Settle what a lag still holds back, to `callback` or else into `estimates`."""
         settled: list[Estimate] = []
-        with threads_for(state._pointwise):
-            state = self._flush(state, settled.append if callback is None else callback)
-        return replace(state, estimates=tuple(settled))
+        belief = self.flush(state, settled.append if callback is None else callback)
+        return replace(state, belief=belief, estimates=tuple(settled))
 
-    def _begin(
-        self,
-        observations: Observations,
-        prior: Prior,
-        every: int,
-        generator: torch.Generator | None,
-    ) -> S:
-        """`start` on a record, once it is known that the result will fit."""
-        if not isinstance(observations, Observations):
-            raise InputError("Pass the record as cgfilter.Observations(times, values).")
-        state = self.start(float(observations.times[0]), observations.values[0], prior, generator)
-        priors = [prior] if isinstance(prior, Gaussian) else prior
-        batch = state._observation.shape[:-1].numel()
-        size = sum(p.mean.shape[-1] * p.mean.itemsize for p in priors)
-        require_room(len(observations), every, 2 * batch * size)
-        return state
 
-    def _steps(self, state: S, observations: Observations) -> list[Step]:
-        """The steps from `state` through `observations`."""
-        last, values = state._observation, observations.values
-        if observations.times[0] <= state.time:
-            raise InputError(
-                f"The filter is at t={state.time:g}; the next observation must be later, not at "
-                f"t={float(observations.times[0]):g}."
-            )
-        shape = (1,) * (last.ndim + 1 - values.ndim) + values.shape[1:]
-        fits = len(shape) == last.ndim and shape[-1] == last.shape[-1]
-        fits = fits and all(n in (1, m) for n, m in zip(shape, last.shape, strict=True))
-        if not fits or values.is_complex() != last.is_complex():
-            raise InputError(
-                f"Each observation must be like the first, {last.dtype} of shape "
-                f"{tuple(last.shape)}; not {values.dtype} of shape {tuple(values.shape[1:])}."
-            )
-        values = like(values, last).reshape(-1, *shape).expand(-1, *last.shape)
-        times = [state.time, *observations.times.tolist()]
-        return split_steps(times, torch.cat([last[None], values]), state._dt)
+def begin(
+    method: Filter[Belief],
+    observations: Observations,
+    prior: Prior,
+    every: int,
+    generator: torch.Generator | None = None,
+) -> FilterState[Belief]:
+    """`method.start` on a record, once it is known that every `every`-th estimate will fit."""
+    if not isinstance(observations, Observations):
+        raise InputError("Pass the record as cgfilter.Observations(times, values).")
+    state = method.start(float(observations.times[0]), observations.values[0], prior, generator)
+    size = sum(p.mean.shape[-1] * p.mean.itemsize for p in _gaussians(prior))
+    require_room(len(observations), every, 2 * state.observation.shape[:-1].numel() * size)
+    return state
 
-    @abstractmethod
-    def _start(
-        self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
-    ) -> S:
-        """The first state."""
 
-    @abstractmethod
-    def _advance(self, state: S, step: Step, emit: Callback) -> S:
-        """The state after `step`. It must not wait for the device."""
-
-    @abstractmethod
-    def _verify(self, state: S) -> None:
-        """Raise a `NumericalError` if the state is no longer finite."""
-
-    def _flush(self, state: S, emit: Callback) -> S:
-        return state
+def _gaussians(prior: Prior) -> Sequence[Gaussian]:
+    parts = prior if isinstance(prior, Sequence) else [prior]
+    if not parts or not all(isinstance(part, Gaussian) for part in parts):
+        raise InputError("The prior must be a cgfilter.Gaussian(mean, covariance).")
+    return parts

@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +11,8 @@ from torch import Tensor
 from cgfilter.core import linalg
 from cgfilter.core.errors import InputError, require_count
 from cgfilter.core.matrices import Blocks, Dense, Matrix, real_matrix
-from cgfilter.core.tensors import as_floating, from_real, like, normal, to_real
+from cgfilter.core.storable import storable
+from cgfilter.core.tensors import ArrayLike, as_floating, from_real, like, normal, to_real
 
 
 class Distribution(ABC):
@@ -30,7 +30,7 @@ class Distribution(ABC):
 
     @property
     @abstractmethod
-    def _members(self) -> "Gaussian":
+    def components(self) -> "Gaussian":
         """Its Gaussian components, along a leading axis."""
 
     @abstractmethod
@@ -42,9 +42,10 @@ class Distribution(ABC):
 
         `Modes.point_weights` gives the rows that evaluate a field.
         """
-        return Marginal(*self._members._project(weights))
+        return Marginal(*_project(self.components, weights))
 
 
+@storable("gaussian", mean="mean", covariance="matrix")
 class Gaussian(Distribution):
     """A Gaussian with mean (*batch, n).
 
@@ -53,16 +54,17 @@ class Gaussian(Distribution):
     circular Gaussian. It may be singular, even zero.
     """
 
-    def __init__(self, mean: Any, covariance: Any) -> None:
+    def __init__(self, mean: ArrayLike, covariance: ArrayLike | Matrix) -> None:
         if isinstance(covariance, Matrix):
-            self._mean: Tensor = mean
-            self._matrix = covariance
+            self._mean = as_floating(mean)
+            self.matrix = covariance
+            """The covariance in the structure in which it is held."""
         else:
             self._mean = _checked_mean(mean)
-            self._matrix = _checked_covariance(self._mean, as_floating(covariance))
+            self.matrix = _checked_covariance(self._mean, as_floating(covariance))
 
     @classmethod
-    def diagonal(cls, mean: Any, variance: Any) -> "Gaussian":
+    def diagonal(cls, mean: ArrayLike, variance: ArrayLike) -> "Gaussian":
         """Independent entries with this variance, a number or (*batch, n)."""
         mean = _checked_mean(mean)
         variance = torch.as_tensor(variance, dtype=mean.dtype.to_real(), device=mean.device)
@@ -80,11 +82,11 @@ class Gaussian(Distribution):
     @property
     def covariance(self) -> Tensor:
         """The dense real covariance: (*batch, n, n), or (*batch, 2 n, 2 n) for a complex state."""
-        return self._matrix.dense().expand(*self.mean.shape[:-1], -1, -1)
+        return self.matrix.dense().expand(*self.mean.shape[:-1], -1, -1)
 
     @property
     def variance(self) -> Tensor:
-        entries = self._matrix.diagonal()
+        entries = self.matrix.diagonal()
         if self.mean.is_complex():
             entries = entries[..., 0::2] + entries[..., 1::2]
         return torch.broadcast_tensors(entries, self.mean)[0]
@@ -92,40 +94,27 @@ class Gaussian(Distribution):
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         centre = to_real(self.mean)
         noise = normal((require_count("count", count), *centre.shape), centre, generator)
-        return from_real(centre + self._matrix.colour(noise), self.mean.is_complex())
+        return from_real(centre + self.matrix.colour(noise), self.mean.is_complex())
 
     @property
-    def _members(self) -> "Gaussian":
-        return Gaussian(self.mean[None], self._matrix)
+    def components(self) -> "Gaussian":
+        return Gaussian(self.mean[None], self.matrix)
 
-    def _project(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and standard deviation of each functional, (*batch, point)."""
-        weights = like(as_floating(weights), self.mean)
-        if weights.ndim != 2 or weights.shape[1] != self.mean.shape[-1]:
-            raise InputError(
-                f"weights must have shape (point, {self.mean.shape[-1]}), "
-                f"not {tuple(weights.shape)}."
-            )
-        rows = to_real(weights.to(self.mean.dtype).conj() if self.mean.is_complex() else weights)
-        means = to_real(self.mean) @ rows.real.T
-        rows = rows.real.reshape(len(rows), *(1,) * (self.mean.ndim - 1), -1)
-        variances = (self._matrix.apply(rows) * rows).sum(-1).movedim(0, -1)
-        return means, variances.clamp(min=0).sqrt().expand_as(means)
-
-    def _part(self, start: int, stop: int) -> "Gaussian":
+    def part(self, start: int, stop: int) -> "Gaussian":
         """The marginal of entries `start` to `stop`."""
         width = 2 if self.mean.is_complex() else 1
-        matrix = self._matrix.select(width * start, width * stop)
+        matrix = self.matrix.select(width * start, width * stop)
         return Gaussian(self.mean[..., start:stop], matrix)
 
 
+@storable("gaussian_mixture", components="components")
 class GaussianMixture(Distribution):
     """An equally weighted mixture of `components`, whose first axis counts the members."""
 
     def __init__(self, components: Gaussian) -> None:
         if components.mean.ndim < 2:
             raise InputError("The components of a mixture need a leading axis of members.")
-        self.components = components
+        self._components = components
 
     @cached_property
     def mean(self) -> Tensor:
@@ -143,8 +132,8 @@ class GaussianMixture(Distribution):
         return draws.take_along_dim(member.to(draws.device), 1).squeeze(1)
 
     @property
-    def _members(self) -> Gaussian:
-        return self.components
+    def components(self) -> Gaussian:
+        return self._components
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,13 +201,27 @@ class Marginal:
         return (self._tensor(value)[..., None] - self.means.movedim(0, -1)) / self._widths
 
 
+def _project(law: Gaussian, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation of each functional, (*batch, point)."""
+    weights = like(as_floating(weights), law.mean)
+    if weights.ndim != 2 or weights.shape[1] != law.mean.shape[-1]:
+        raise InputError(
+            f"weights must have shape (point, {law.mean.shape[-1]}), not {tuple(weights.shape)}."
+        )
+    rows = to_real(weights.to(law.mean.dtype).conj() if law.mean.is_complex() else weights)
+    means = to_real(law.mean) @ rows.real.T
+    rows = rows.real.reshape(len(rows), *(1,) * (law.mean.ndim - 1), -1)
+    variances = (law.matrix.apply(rows) * rows).sum(-1).movedim(0, -1)
+    return means, variances.clamp(min=0).sqrt().expand_as(means)
+
+
 def _mean_absolute(mean: Tensor, deviation: Tensor) -> Tensor:
     """E|X| for a Gaussian X."""
     z = mean / (math.sqrt(2) * deviation)
     return mean * torch.erf(z) + deviation * math.sqrt(2 / math.pi) * torch.exp(-z.square())
 
 
-def _checked_mean(values: Any) -> Tensor:
+def _checked_mean(values: ArrayLike) -> Tensor:
     mean = as_floating(values)
     if mean.ndim == 0 or mean.shape[-1] == 0:
         raise InputError("A mean needs a last axis for the state: write [0.0] for one variable.")

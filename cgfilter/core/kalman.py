@@ -1,74 +1,105 @@
-"""The conditional Gaussian filter. Every method runs this one step."""
+"""The conditional Gaussian filter's step: likelihood, condition, predict.
 
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+Over one step the model is the linear system of a `Transition`,
+
+    y = H x + e,    x' = F x + f + w,    e ~ N(0, I),    w ~ N(0, Q).
+
+Means are real here (see `to_real`). The covariance takes the same two moves in `covariance.py`,
+where a form may take several steps at once.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from cgfilter.core.covariance import CovarianceForm, DenseCovariance, EulerCovariance
-from cgfilter.core.errors import InputError, NumericalError, require_choice, require_positive
-from cgfilter.core.filter import Callback, Filter, FilterState, Prior
+from cgfilter.core.covariance import (
+    CovarianceCycle,
+    CovarianceForm,
+    DenseCovariance,
+    EulerCovariance,
+)
+from cgfilter.core.errors import InputError, require_choice, require_positive
+from cgfilter.core.filter import Filter, Prior
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.matrices import Blocks, Packed
-from cgfilter.core.model import ConditionalGaussianModel, align
+from cgfilter.core.matrices import Packed
+from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Step
-from cgfilter.core.posterior import Estimate
 from cgfilter.core.riccati import Gain
+from cgfilter.core.scheme import Scheme
 from cgfilter.core.storable import storable
-from cgfilter.core.tensors import from_real, normal, to_real
+from cgfilter.core.tensors import align, cast, from_real, normal, to_real
 from cgfilter.core.transition import Inflated, Transition
 
-_DENSE_BYTES = 2**29
+_FIXED_FORMS = {"exact": DenseCovariance(), "euler": EulerCovariance()}
 
 
-@storable("held_covariance")
+def log_likelihood(
+    transition: Transition, gain: Gain, innovation: Annotated[Tensor, "*batch observed"]
+) -> Annotated[Tensor, "*batch"]:
+    """log N(y; H m, H R H^T + I), as a density of the increment before it was whitened."""
+    return gain.log_density(innovation) - transition.log_normaliser()
+
+
+def condition(
+    scheme: Scheme,
+    transition: Transition,
+    analysis: Annotated[Packed, "*batch hidden hidden"],
+    gain: Gain | None,
+    innovation: Annotated[Tensor, "*batch observed"],
+) -> Annotated[Tensor, "*batch hidden"]:
+    """The mean's correction K (y - H m), by the exact `gain` or else with K = R+ H^T."""
+    if gain is not None:
+        return gain.correction(innovation)
+    pull = transition.adjoint(innovation)
+    return scheme.limit(analysis.apply(pull), pull, innovation)
+
+
+def predict(
+    scheme: Scheme,
+    transition: Transition,
+    mean: Annotated[Tensor, "*batch hidden"],
+    correction: Annotated[Tensor, "*batch hidden"],
+) -> Annotated[Tensor, "*batch hidden"]:
+    """The mean at the end of the step, F (m + correction) + f."""
+    return scheme.predict(transition, mean, correction)
+
+
+@storable("kalman_belief")
 @dataclass(frozen=True, eq=False)
-class Held:
-    """The covariance between two refreshes, `age` steps into a span. See `Refresh`."""
+class KalmanBelief:
+    """A Gaussian belief about the hidden state, and the `form` in which it keeps its covariance."""
 
-    conditioned: Packed
-    shown: Packed
-    end: Packed
-    span: int = 0
-    age: int = 0
-    streak: int = 0
-    """Steady steps in a row. No span is longer, so spans start short after each change."""
-
-
-@storable("kalman_state")
-@dataclass(frozen=True, eq=False, kw_only=True)
-class KalmanState(FilterState):
-    """A Gaussian belief about the hidden state."""
-
-    _mean: Tensor = field(repr=False)
-    _held: Held = field(repr=False)
-    _form: CovarianceForm = field(repr=False)
+    mean: Annotated[Tensor, "*batch hidden"]
+    covariance: CovarianceCycle
+    form: CovarianceForm
 
     @property
-    def _belief(self) -> Gaussian:
-        return Gaussian(self._mean, self._held.shown)
-
-    @property
-    def _pointwise(self) -> Tensor | None:
-        return self._mean if isinstance(self._belief._matrix, Blocks) else None
+    def gaussian(self) -> Gaussian:
+        """What is reported."""
+        return Gaussian(self.mean, self.covariance.reported)
 
 
 class Update(NamedTuple):
-    """One step of the filter, with what smoothing and the likelihood need of it."""
+    """One step of the filter, with what smoothing and sampling need of it."""
 
-    state: KalmanState
+    belief: KalmanBelief
     transition: Transition
-    conditioned: Tensor
+    analysis: Tensor
     """The real mean at the start of the step, given the step's increment."""
-    evidence: Tensor | None = None
+    forecast: Tensor
+    """That mean, carried to the end of the step."""
     gain: Gain | None = None
+    log_likelihood: Tensor | None = None
 
 
-class KalmanFilter(Filter[KalmanState]):
-    """Condition on the step's increment, then predict (equations 4 of the paper, discretised)."""
+class KalmanFilter(Filter[KalmanBelief]):
+    """The closed-form filter of a conditional Gaussian `model` (equations 4 of the paper)."""
 
-    _members = False  # whether the first batch axis holds sampled paths
+    tunable: ClassVar[tuple[str, ...]] = ("inflation",)
+    over_paths: ClassVar[bool] = False
+    """Whether the first batch axis holds sampled paths, which may share a covariance."""
 
     def __init__(
         self,
@@ -84,157 +115,94 @@ class KalmanFilter(Filter[KalmanState]):
             raise InputError(
                 f"covariance must be a form such as DenseCovariance(), not {covariance!r}."
             )
-        require_choice("numerics", numerics, "fast", "exact", "euler")
-        if covariance is not None and numerics != "fast":
+        require_choice("numerics", numerics, "fast", *_FIXED_FORMS)
+        if covariance is not None and numerics in _FIXED_FORMS:
             raise InputError(
                 f"numerics={numerics} fixes the covariance; choose one with numerics=fast."
             )
         self.model, self.numerics, self.covariance = model, numerics, covariance
         self.inflation = require_positive("inflation", inflation)
 
-    def _update(self, state: KalmanState, step: Step) -> Update:
-        transition = self._transition(state, step, state._mean)
-        held, gain = self._covariance(state, step, transition)
-        mean = to_real(state._mean)
-        correction, evidence = _correct(
-            state._form, transition, held, gain, transition.residual(mean)
-        )
-        conditioned, mean = mean + correction, _predict(state._form, transition, mean, correction)
-        state = KalmanState(
-            index=state.index + 1,
-            time=step.end,
-            _dt=step.dt,
-            _observation=step.after,
-            _mean=from_real(mean, state._mean.is_complex()),
-            _held=held,
-            _form=state._form,
-        )
-        return Update(state, transition, conditioned, evidence, gain)
+    def update(self, belief: KalmanBelief, step: Step, *, scored: bool = False) -> Update:
+        """One step. With `scored` it gives the likelihood too, if the covariance is exact."""
+        scheme, mean = belief.form.scheme, to_real(belief.mean)
+        transition = self.transition(belief.form, step, belief.mean)
+        covariance, gain = self.refresh(belief, step, transition)
 
-    def _follow(self, update: Update, paths: Tensor, generator: torch.Generator) -> Tensor:
+        innovation = transition.residual(mean)
+        score = log_likelihood(transition, gain, innovation) if scored and gain else None
+        correction = condition(scheme, transition, covariance.analysis, gain, innovation)
+        forecast = predict(scheme, transition, mean, correction)
+
+        after = KalmanBelief(from_real(forecast, belief.mean.is_complex()), covariance, belief.form)
+        return Update(after, transition, mean + correction, forecast, gain, score)
+
+    def follow(self, update: Update, paths: Tensor, generator: torch.Generator) -> Tensor:
         """Move real `paths` over the step of `update`, so that their law remains the filter's.
 
         Each is filtered with its own draw of both noises: forward sampling, which needs no future.
         """
-        form, held, transition = update.state._form, update.state._held, update.transition
+        belief, transition, scheme = update.belief, update.transition, update.belief.form.scheme
         residual = transition.residual(paths)
         residual = residual + normal(residual.shape, paths, generator)
-        paths = _predict(
-            form, transition, paths, _correct(form, transition, held, update.gain, residual)[0]
-        )
+        change = condition(scheme, transition, belief.covariance.analysis, update.gain, residual)
+        paths = predict(scheme, transition, paths, change)
         return paths + transition.noise().colour(normal(paths.shape, paths, generator))
 
-    def _transition(self, state: KalmanState, step: Step, mean: Tensor) -> Transition:
-        transition = self._discretise(step, mean, state._form._scheme)
-        inflation = self.inflation * state._form._inflation
+    def discretise(self, step: Step, mean: Tensor, scheme: Scheme) -> Transition:
+        """The linear system of `step`. By default it is the model's own."""
+        return self.model.discretise(step, mean, scheme)
+
+    def transition(self, form: CovarianceForm, step: Step, mean: Tensor) -> Transition:
+        """`discretise`, with the variance of the observations inflated."""
+        transition = self.discretise(step, mean, form.scheme)
+        inflation = self.inflation * form.inflation
         return transition if inflation == 1 else Inflated(transition, step, inflation)
 
-    def _discretise(self, step: Step, mean: Tensor, scheme: str) -> Transition:
-        return self.model._transition(step, mean, scheme)
+    def refresh(
+        self, belief: KalmanBelief, step: Step, transition: Transition
+    ) -> tuple[CovarianceCycle, Gain | None]:
+        """The covariance for this step, advanced if that is due; and its gain, if that is exact."""
+        form, cycle = belief.form, belief.covariance
+        if step.steady and cycle.age < cycle.span:
+            return cycle.older(), None
+        if not (form.shared and self.over_paths):
+            return cycle.renewed(form, step, transition)
+        first = replace(step, before=step.before[:1], after=step.after[:1])
+        return cycle.renewed(form, step, self.transition(form, first, belief.mean[:1]))[0], None
 
-    def _covariance(
-        self, state: KalmanState, step: Step, transition: Transition
-    ) -> tuple[Held, Gain | None]:
-        """The covariance for this step, refreshed if that is due."""
-        held, form = state._held, state._form
-        streak = held.streak + 1 if step.steady else 0
-        if step.steady and held.age < held.span:
-            return Held(
-                held.conditioned, held.shown, held.end, held.span, held.age + 1, streak
-            ), None
-        shared = form._shared and self._members
-        if shared:
-            first = step._replace(before=step.before[:1], after=step.after[:1])
-            transition = self._transition(state, first, state._mean[:1])
-        span = max(1, min(form._span(step.dt), streak))
-        fresh = form._advance(held.end if held.age == held.span else held.shown, transition, span)
-        held = Held(fresh.conditioned, fresh.shown, fresh.end, span, 1, streak)
-        return held, None if shared else fresh.gain
+    def choose_form(self, observation: Tensor, mean: Tensor) -> CovarianceForm:
+        """The form that was asked for, or else the one that the model finds fast."""
+        given = self.covariance or _FIXED_FORMS.get(self.numerics)
+        return given or self.model.fast_covariance(observation, mean, self.over_paths)
 
-    def _choose_form(self, observation: Tensor, mean: Tensor) -> CovarianceForm:
-        if self.covariance is not None:
-            return self.covariance
-        if self.numerics == "fast":
-            return self.model._fast_covariance(observation, mean, self._members)
-        return DenseCovariance() if self.numerics == "exact" else EulerCovariance()
+    def conform(self, observation: Tensor, prior: Prior) -> Tensor:
+        observation = super().conform(observation, prior)
+        double = self.numerics == "euler"
+        return cast(observation, observation.device, torch.float64) if double else observation
 
-    def _start(
+    def initialise(
         self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
-    ) -> KalmanState:
+    ) -> KalmanBelief:
         if not isinstance(prior, Gaussian):
-            raise InputError("The prior must be a cgfilter.Gaussian(mean, covariance).")
-        observation, mean = align(observation, prior.mean, double=self.numerics == "euler")
-        first = slice(1 if self._members else None)
+            raise InputError("The prior must be one cgfilter.Gaussian(mean, covariance).")
+        observation, mean = align(observation, prior.mean)
+        first = slice(1 if self.over_paths else None)
         self.model.check(observation[first], mean[first], time)
-        form = self._choose_form(observation, mean)
-        if isinstance(form, DenseCovariance | EulerCovariance):
-            _require_dense_room(mean[first] if form._shared else mean)
-        covariance = form._initial(prior._matrix, mean).like(mean)
-        if covariance.data.ndim < mean.ndim + 1 and form._scheme != "free":
-            covariance = covariance.holding(covariance.data.expand(*mean.shape[:-1], -1, -1))
-        held = Held(covariance, covariance, covariance)
-        state = KalmanState(
-            index=0,
-            time=time,
-            _dt=0.0,
-            _observation=observation,
-            _mean=mean,
-            _held=held,
-            _form=form,
-        )
-        return replace(state, estimates=(Estimate(0, time, state._belief),))
+        form = self.choose_form(observation, mean)
+        covariance = form.initial(prior.matrix, mean[first] if form.shared else mean)
+        return KalmanBelief(mean, CovarianceCycle(covariance, covariance, covariance), form)
 
-    def _advance(self, state: KalmanState, step: Step, emit: Callback) -> KalmanState:
-        state = self._update(state, step).state
-        emit(Estimate(state.index, state.time, state._belief))
-        return state
+    def assimilate(self, belief: KalmanBelief, step: Step) -> KalmanBelief:
+        return self.update(belief, step).belief
 
-    def _verify(self, state: KalmanState) -> None:
-        if not bool(state._mean.isfinite().all() & state._held.shown.diagonal().isfinite().all()):
-            fix = (
-                "The explicit scheme is unstable at a large gain: start from a narrower prior "
-                "(initial=truth), use a smaller time step, or numerics=exact."
-                if self.numerics == "euler"
-                else "Check that the model is stable and its noise not vanishing, or use float64."
-            )
-            raise NumericalError(f"The filter diverged before t={state.time:g}. {fix}")
+    def distribution(self, belief: KalmanBelief) -> Gaussian:
+        return belief.gaussian
 
-
-def _correct(
-    form: CovarianceForm, transition: Transition, held: Held, gain: Gain | None, residual: Tensor
-) -> tuple[Tensor, Tensor | None]:
-    """K r, by the exact gain or else as R+ H^T r; and the residual's log-likelihood if known."""
-    if gain is not None:
-        return gain(residual)
-    pull = transition.adjoint(residual)
-    correction = held.conditioned.apply(pull)
-    return correction if form._scheme == "explicit" else _bounded(correction, pull, residual), None
-
-
-def _predict(
-    form: CovarianceForm, transition: Transition, mean: Tensor, correction: Tensor
-) -> Tensor:
-    if form._scheme == "explicit":
-        return transition.advance(mean) + correction
-    return transition.advance(mean + correction)
-
-
-def _bounded(correction: Tensor, pull: Tensor, residual: Tensor) -> Tensor:
-    """Shorten the correction of a held, shared or constant covariance where it would overshoot.
-
-    The true gain has r^T H R+ H^T r <= r^T r, so this leaves it alone. Any other is scaled to meet
-    that bound (Polyak's step), under which a correction cannot increase a noiseless error.
-    """
-    misfit = torch.linalg.vecdot(residual, residual) + torch.finfo(residual.dtype).tiny
-    scale = misfit / torch.maximum(misfit, torch.linalg.vecdot(pull, correction))
-    return correction * scale.unsqueeze(-1)
-
-
-def _require_dense_room(mean: Tensor) -> None:
-    real = to_real(mean)
-    size = real.numel() * real.shape[-1] * real.itemsize
-    if size > _DENSE_BYTES:
-        raise InputError(
-            f"Dense covariances would take {size / 2**30:.1f} GB a copy, and the limit is 0.5. "
-            "Lower the radius or the number of members, or use a shared or per-mode covariance."
+    def remedy(self) -> str:
+        if self.numerics != "euler":
+            return super().remedy()
+        return (
+            "The explicit scheme is unstable at a large gain: start from a narrower prior "
+            "(initial=truth), use a smaller time step, or numerics=exact."
         )

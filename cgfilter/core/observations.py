@@ -1,13 +1,13 @@
 """A record of the observed variables, and its division into steps."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError
-from cgfilter.core.tensors import as_floating
+from cgfilter.core.tensors import ArrayLike, as_floating, seeded
 
 
 class Observations:
@@ -16,7 +16,7 @@ class Observations:
     Times may be uneven. They are kept in float64 on the host, whatever the values' device.
     """
 
-    def __init__(self, times: Any, values: Any) -> None:
+    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
         self.times = torch.as_tensor(times, dtype=torch.float64, device="cpu")
         self.values = as_floating(values)
         if self.times.ndim != 1 or len(self.times) == 0:
@@ -39,8 +39,12 @@ class Observations:
         return Observations(self.times[times], self.values[times])
 
 
-class Step(NamedTuple):
-    """The observed variables at the two ends of one time step."""
+@dataclass(frozen=True, eq=False, slots=True)
+class Step:
+    """The observed variables `before` and `after` the time step from `time` to `end`.
+
+    Both are (*batch, observed), with NaN for a missing value.
+    """
 
     time: float
     end: float
@@ -51,9 +55,17 @@ class Step(NamedTuple):
     """Nothing is missing at either end."""
     steady: bool = True
     """As long as the step before it, with the same values missing at both ends."""
+    index: int = 0
+    """The number of steps before it."""
+
+    def generator(self, seed: int) -> torch.Generator:
+        """Random numbers that depend on `seed` and `index` alone, as a resumed run needs."""
+        return seeded(self.before, seed, self.index)
 
 
-def split_steps(times: list[float], values: Tensor, previous_dt: float) -> list[Step]:
+def split_steps(
+    times: list[float], values: Tensor, previous_dt: float = 0.0, first: int = 0
+) -> list[Step]:
     """The steps between consecutive rows, with one look at the device for all of them."""
     missing = values.isnan().flatten(1)
     gaps = missing.any(1).tolist()
@@ -68,6 +80,15 @@ def split_steps(times: list[float], values: Tensor, previous_dt: float) -> list[
         previous_dt = previous_dt if same else dt
         complete = not (gaps[n] or gaps[n + 1])
         steps.append(
-            Step(times[n], times[n + 1], previous_dt, rows[n], rows[n + 1], complete, steady)
+            Step(
+                times[n],
+                times[n + 1],
+                previous_dt,
+                rows[n],
+                rows[n + 1],
+                complete,
+                steady,
+                first + n,
+            )
         )
     return steps

@@ -1,5 +1,6 @@
 """What a filter gives back: one estimate for each time, and a record of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -68,16 +69,21 @@ def require_room(times: int, every: int, bytes_each: int) -> None:
 
 
 class Recorder:
-    """Gathers every `every`-th estimate, in any order, into a `Posterior`."""
+    """Gathers every `every`-th estimate, in any order, into a `Posterior`.
 
-    def __init__(self, every: int) -> None:
-        self._every = every
+    `callback` sees them all.
+    """
+
+    def __init__(self, every: int, callback: Callable[[Estimate], object] | None = None) -> None:
+        self._every, self._callback = every, callback
         self._rows: dict[int, tuple[float, Tensor, Tensor]] = {}
         self._distributions: dict[int, Distribution] = {}
-        self._held: set[int] = set()
+        self._counted: set[int] = set()
         self._bytes = 0
 
     def __call__(self, estimate: Estimate) -> None:
+        if self._callback is not None:
+            self._callback(estimate)
         position, skipped = divmod(estimate.index, self._every)
         if skipped:
             return
@@ -91,11 +97,11 @@ class Recorder:
             self._distributions = {last: self._distributions[last]}
 
     def _count(self, distribution: Distribution) -> None:
-        members = distribution._members
+        members = distribution.components
         self._bytes += members.mean.nbytes
-        for tensor in members._matrix.tensors():
-            if id(tensor) not in self._held:
-                self._held.add(id(tensor))
+        for tensor in members.matrix.tensors():
+            if id(tensor) not in self._counted:
+                self._counted.add(id(tensor))
                 self._bytes += tensor.nbytes
 
     def result(self) -> Posterior:

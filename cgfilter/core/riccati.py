@@ -9,8 +9,15 @@ from torch import Tensor
 from cgfilter.core import linalg
 from cgfilter.core.linalg import times
 
-Gain = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""From a residual: the correction of the mean, and -(r^T S^-1 r + log det S) / 2."""
+
+class Gain(NamedTuple):
+    """Two functions of an innovation r, whose covariance is S = H R H^T + I."""
+
+    correction: Callable[[Tensor], Tensor]
+    """K r"""
+    log_density: Callable[[Tensor], Tensor]
+    """-(r^T S^-1 r + log det S) / 2"""
+
 
 _MANY_ROWS = 512
 
@@ -40,10 +47,13 @@ def _condition(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain, T
     conditioned = linalg.symmetric_product(weights, weights, covariance)
     half_log_det = linalg.diagonal(factor).log().sum(-1)
 
-    def gain(residual: Tensor) -> tuple[Tensor, Tensor]:
-        white = torch.linalg.solve_triangular(factor, residual[..., None], upper=False)[..., 0]
-        return linalg.matvec(weights, white), -white.square().sum(-1) / 2 - half_log_det
+    def whiten(residual: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(factor, residual[..., None], upper=False)[..., 0]
 
+    gain = Gain(
+        lambda residual: linalg.matvec(weights, whiten(residual)),
+        lambda residual: -whiten(residual).square().sum(-1) / 2 - half_log_det,
+    )
     return linalg.lift_(conditioned, linalg.diagonal(covariance)), gain, half_log_det
 
 
@@ -53,13 +63,17 @@ def _condition_on_many(covariance: Tensor, observation: Tensor) -> tuple[Tensor,
     square = linalg.cholesky(linalg.symmetric_product(columns, columns)).mT
     conditioned, _, half_log_det = _condition(covariance, square)
 
-    def gain(residual: Tensor) -> tuple[Tensor, Tensor]:
-        pull = linalg.matvec(columns, residual)
-        correction = linalg.matvec(conditioned[..., : pull.shape[-1]], pull)
-        misfit = residual.square().sum(-1) - (pull * correction[..., : pull.shape[-1]]).sum(-1)
-        return correction, -misfit / 2 - half_log_det
+    def correction(residual: Tensor) -> Tensor:
+        return linalg.matvec(
+            conditioned[..., : columns.shape[-2]], linalg.matvec(columns, residual)
+        )
 
-    return conditioned, gain
+    def log_density(residual: Tensor) -> Tensor:
+        pull = linalg.matvec(columns, residual)
+        explained = (pull * correction(residual)[..., : pull.shape[-1]]).sum(-1)
+        return -(residual.square().sum(-1) - explained) / 2 - half_log_det
+
+    return conditioned, Gain(correction, log_density)
 
 
 def _shrinkage(covariance: Tensor, information: Tensor) -> Tensor:

@@ -1,16 +1,20 @@
 """Real views of complex states, precision and seeds."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar
+import typing
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
+import numpy.typing as npt
 import torch
 from torch import Tensor
 
+from cgfilter.core.errors import InputError
+
 T = TypeVar("T")
 
-_SMALL_STATE = 2**15
+ArrayLike = Tensor | npt.ArrayLike
+"""A tensor, an array, a number or nested lists of numbers."""
 
 
 def to_real(state: Tensor) -> Tensor:
@@ -48,12 +52,32 @@ def like(tensor: Tensor, other: Tensor) -> Tensor:
     return cast(tensor, other.device, other.dtype.to_real())
 
 
-def as_floating(values: Any) -> Tensor:
+def as_floating(values: ArrayLike) -> Tensor:
     """A float32, float64 or complex tensor from a tensor, an array or a list."""
     tensor = values if isinstance(values, Tensor) else torch.as_tensor(values)
     if tensor.dtype.is_complex or tensor.dtype in (torch.float32, torch.float64):
         return tensor
     return tensor.to(torch.get_default_dtype())
+
+
+def align(u1: Tensor, u2: Tensor) -> tuple[Tensor, Tensor]:
+    """Both states with one batch shape, at the higher of their precisions."""
+    if u1.ndim == 0 or u2.ndim == 0:
+        raise InputError("A state needs a last axis for its variables: write [0.0] for one.")
+    if u1.device != u2.device:
+        raise InputError(
+            f"The observed state is on {u1.device} but the hidden one on {u2.device}. Move one."
+        )
+    try:
+        batch = torch.broadcast_shapes(u1.shape[:-1], u2.shape[:-1])
+    except RuntimeError:
+        raise InputError(
+            f"The observations have batch shape {tuple(u1.shape[:-1])}, which does not go with the "
+            f"hidden state's {tuple(u2.shape[:-1])}."
+        ) from None
+    precision = torch.promote_types(u1.dtype, u2.dtype).to_real()
+    u1, u2 = (cast(u, u.device, precision).expand(*batch, -1) for u in (u1, u2))
+    return u1, u2
 
 
 def derive_seed(*parts: object) -> int:
@@ -90,7 +114,7 @@ class Tables:
 
     def __init__(self, enabled: bool = True) -> None:
         self._enabled = enabled
-        self._entries: dict[Hashable, Any] = {}
+        self._entries: dict[Hashable, object] = {}
 
     def get(self, key: Hashable, other: Tensor, build: Callable[[], T]) -> T:
         """The result of `build` for this `key` and tensors like `other`."""
@@ -101,36 +125,9 @@ class Tables:
             if len(self._entries) >= self._LIMIT:
                 self._entries.clear()
             self._entries[full_key] = build()
-        entry: T = self._entries[full_key]
-        return entry
+        return typing.cast(T, self._entries[full_key])
 
 
 def trainable(*values: object) -> bool:
     """Whether any of `values` is a tensor that requires a gradient."""
     return any(isinstance(value, Tensor) and value.requires_grad for value in values)
-
-
-@contextmanager
-def threads_for(state: Tensor | None) -> Iterator[None]:
-    """Use one CPU thread inside, if the work is pointwise on a `state` too small to share out.
-
-    Waking a second thread for each small operation costs more than it saves. None changes nothing.
-    """
-    threads = torch.get_num_threads()
-    lower = threads > 1 and state is not None and state.is_cpu and state.numel() <= _SMALL_STATE
-    if lower:
-        torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        if lower:
-            torch.set_num_threads(threads)
-
-
-def keep_freed_memory() -> None:
-    """Stop glibc from handing each step's temporaries back to the system.
-
-    It raises its threshold for that to the size of the largest block freed so far, up to 32 MB.
-    Without this, page faults take about a third of the time of a step. Elsewhere it does nothing.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

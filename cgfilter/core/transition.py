@@ -81,13 +81,13 @@ class Transition(ABC):
         residual = self.residual(state)
         increment = normal(residual.shape, state, generator) - residual
         shock = self.noise().colour(normal(state.shape, state, generator))
-        return self.colour(increment), self.advance(state) + self._carry(increment) + shock
+        return self.colour(increment), self.advance(state) + self.carry(increment) + shock
 
     def noise(self) -> Packed:
         """Q of one step."""
         return self.dynamics(1)[1]
 
-    def _carry(self, whitened: Tensor) -> Tensor | float:
+    def carry(self, whitened: Tensor) -> Tensor | float:
         """The change of f with the increment, through shared noise."""
         return 0.0
 

@@ -1,13 +1,14 @@
 """Scores that accumulate as a filter runs."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cgfilter.core.gaussian import Distribution
 from cgfilter.core.posterior import Estimate
+from cgfilter.core.storable import Tree
 from cgfilter.core.tensors import like
 from cgfilter.evaluation.views import View
 
@@ -73,18 +74,18 @@ class Scorer:
         self.tallies: dict[str, Tensor] = {}
         self.count = 0
         """The estimates seen so far."""
-        self._waiting: list[Estimate] = []
+        self.waiting: list[Estimate] = []
 
     def __call__(self, estimate: Estimate) -> None:
-        self._waiting.append(estimate)
+        self.waiting.append(estimate)
         self.count += 1
-        dense = sum(t.nbytes for t in estimate.distribution._members._matrix.tensors()) > 2**20
+        dense = sum(t.nbytes for t in estimate.distribution.components.matrix.tensors()) > 2**20
         if dense or (estimate.index + 1) % _BATCH == 0:
             self.flush()
 
     def flush(self) -> None:
         """Score the estimates that are waiting to be scored together."""
-        estimates, self._waiting = self._waiting, []
+        estimates, self.waiting = self.waiting, []
         if not estimates:
             return
         first, view = estimates[0].index, self.view
@@ -140,14 +141,14 @@ class Scorer:
         for name, values in (("crps", marginal.crps(actual)), ("rank", marginal.cdf(actual))):
             self._store(name, length, position, values.view(1, self.view.layers, -1))
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Tree]:
         """The time means over the scored stretch, each a list by layer."""
         self.flush()
         names = ("rmse", "spread", "climatology_rmse", "unresolved_rms")
         scored = {
             n: self.tallies[n][self.first_scored :].double() for n in names if n in self.tallies
         }
-        summary: dict[str, Any] = {name: series.mean(0) for name, series in scored.items()}
+        summary: dict[str, Tree] = {name: series.mean(0) for name, series in scored.items()}
         if "rmse" in scored:
             rank = self.tallies["rank"].double().transpose(0, 1).flatten(1)
             counts = torch.stack([layer.histc(_RANK_BINS, 0, 1) for layer in rank])

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from functools import singledispatch
 
 import torch
 from torch import Tensor
@@ -23,6 +23,8 @@ class View(ABC):
     name: str
     dims: tuple[str, ...]
     layers: int
+    sizes: Sequence[int]
+    """The entries of the state in each layer."""
     snapshots: int
     """About how many times are stored."""
 
@@ -43,7 +45,7 @@ class View(ABC):
         """The standard deviation of what `render` gives."""
 
     @abstractmethod
-    def coordinates(self) -> dict[str, Any]:
+    def coordinates(self) -> dict[str, object]:
         """The coordinates of `dims`, for xarray."""
 
     def rms(self, state: Tensor) -> Tensor:
@@ -58,6 +60,7 @@ class FieldView(View):
 
     def __init__(self, modes: Modes, layers: int, point: Sequence[float] = (0.0, 0.0)) -> None:
         self.modes, self.layers, self.point = modes, layers, point
+        self.sizes = [len(modes)] * layers
         self.points = max(64, 2 * modes.radius + 2)
 
     def layer_mean(self, power: Tensor) -> Tensor:
@@ -74,10 +77,10 @@ class FieldView(View):
         return self.modes.to_grid(state.unflatten(-1, (self.layers, -1)), self.points)
 
     def deviation(self, distribution: Distribution) -> Tensor:
-        members, size = distribution._members, 2 * len(self.modes)
+        members, size = distribution.components, 2 * len(self.modes)
         variance = self.render(members.mean).var(0, correction=0)
         for layer in range(self.layers):
-            matrix = members._matrix.select(layer * size, (layer + 1) * size)
+            matrix = members.matrix.select(layer * size, (layer + 1) * size)
             if isinstance(matrix, Blocks):  # the same everywhere
                 variance[layer] += 2 * matrix.diagonal().sum(-1).mean()
             else:
@@ -87,7 +90,7 @@ class FieldView(View):
                 variance[layer] += torch.mul(*fields).sum(0)
         return variance.clamp(min=0).sqrt()
 
-    def coordinates(self) -> dict[str, Any]:
+    def coordinates(self) -> dict[str, object]:
         axis = torch.linspace(-math.pi, math.pi, self.points + 1, dtype=torch.float64)[:-1].numpy()
         layer = ("layer", list(range(self.layers)), {"long_name": "layer, top first"})
         return {"layer": layer, "y": axis, "x": axis}
@@ -113,10 +116,16 @@ class VectorView(View):
         return to_real(state)
 
     def deviation(self, distribution: Distribution) -> Tensor:
-        members = distribution._members
+        members = distribution.components
         between = (to_real(members.mean) - to_real(distribution.mean)).square()
-        return (between + members._matrix.diagonal()).mean(0).clamp(min=0).sqrt()
+        return (between + members.matrix.diagonal()).mean(0).clamp(min=0).sqrt()
 
-    def coordinates(self) -> dict[str, Any]:
+    def coordinates(self) -> dict[str, object]:
         layer = [n for n, size in enumerate(self.sizes) for _ in range(size * self._width)]
         return {"variable": list(range(len(layer))), "layer": ("variable", layer)}
+
+
+@singledispatch
+def view_of(model: object, sizes: Sequence[int], is_complex: bool) -> View:
+    """How to see a hidden state in layers of these `sizes`. A model may register its own."""
+    return VectorView(sizes, is_complex)

@@ -1,55 +1,45 @@
 """Runs the experiment that a configuration names, in its own folder."""
 
+from collections.abc import Callable
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import torch
 
+from cgfilter.config.filter import FilterSettings
+from cgfilter.config.folder import options
 from cgfilter.config.schema import parse
 from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError, require_choice
+from cgfilter.core.storable import Tree
 from cgfilter.io.console import say
-from cgfilter.io.resources import require_output_disk
 from cgfilter.io.store.archive import write_text
 from cgfilter.io.store.folder import config_text, in_use
 from cgfilter.io.store.results import read_metrics, write_metrics
 
-PAPER_STUDIES = (
-    "rmse_tables", "regimes", "trajectories", "rmse_series", "pv_snapshots", "posterior_pdfs",
-    "ensemble_size", "tracer_number", "free_forecasts", "spectra", "model_statistics",
-    "cost_radius", "cost_ensemble",
-)  # fmt: skip
 
-# Each module has run(settings, folder), which returns the metrics. It must be able to go on in a
-# folder where it was stopped.
-_EXPERIMENTS = {
-    "assimilate": "cgfilter.experiments.commands.assimilate",
-    "export": "cgfilter.experiments.commands.export",
-    "gather": "cgfilter.experiments.commands.gather",
-    **dict.fromkeys(("paper", *PAPER_STUDIES), "cgfilter.experiments.paper"),
-    "topography": "cgfilter.experiments.commands.topography",
-    "package_data": "cgfilter.experiments.commands.package_data",
-}
-
-
-def check(config: dict[str, Any]) -> Settings:
+def check(config: dict[str, object]) -> Settings:
     """The settings, or an `InputError`."""
     settings = parse(Settings, config)
-    require_choice("experiment", settings.experiment.get("name"), *_EXPERIMENTS)
+    require_choice("experiment", settings.experiment.get("name"), *options("experiment"))
+    FilterSettings.of(settings.filter)
     if settings.experiment["name"] == "assimilate":
         for key in settings.experiment.keys() - {"name"}:
             raise InputError(f"There is no setting experiment.{key} without a named experiment.")
     return settings
 
 
-def _module(settings: Settings) -> str:
-    name = settings.experiment["name"]
-    on_file = name == "assimilate" and settings.observations.path is not None
-    return "cgfilter.experiments.problems.file" if on_file else _EXPERIMENTS[name]
+def _command(name: str) -> Callable[[Settings, Path], Tree]:
+    """`run(settings, folder)` of commands/<name>.py; or else of the paper, whose study it is.
+
+    It returns the metrics, and must be able to go on in a folder where it was stopped.
+    """
+    module = f"cgfilter.experiments.commands.{name}"
+    return import_module(module if find_spec(module) else "cgfilter.experiments.paper").run
 
 
-def finished(folder: Path) -> dict[str, Any] | None:
+def finished(folder: Path) -> Tree:
     """The metrics of a complete run, or None."""
     try:
         return read_metrics(folder)
@@ -59,7 +49,7 @@ def finished(folder: Path) -> dict[str, Any] | None:
         ) from None
 
 
-def run_experiment(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+def run_experiment(config: dict[str, object], folder: Path) -> Tree:
     """Start or continue the run in `folder`, and return its metrics."""
     settings = check(config)
     if (metrics := finished(folder)) is not None:
@@ -69,9 +59,7 @@ def run_experiment(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     folder.mkdir(parents=True, exist_ok=True)
     with in_use(folder), torch.no_grad():
         write_text(folder / "config.yaml", config_text(config))
-        if _module(settings) == _EXPERIMENTS["assimilate"]:
-            require_output_disk(folder, settings.steps, len(settings.flow.depths or (1, 1)))
-        metrics = import_module(_module(settings)).run(settings, folder)
+        metrics = _command(settings.experiment["name"])(settings, folder)
         write_metrics(folder, metrics)
         _drop_checkpoints(folder)
     return metrics

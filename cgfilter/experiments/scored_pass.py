@@ -2,12 +2,13 @@
 
 import time
 import zlib
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import torch
 
+from cgfilter.config.filter import FilterSettings
 from cgfilter.config.settings import Settings
 from cgfilter.core.composites import Independent
 from cgfilter.core.errors import InputError
@@ -17,9 +18,9 @@ from cgfilter.core.posterior import Estimate
 from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.core.tensors import derive_seed
 from cgfilter.evaluation.scores import Scorer
-from cgfilter.experiments.methods import build_prior
 from cgfilter.experiments.problems.problem import Problem
 from cgfilter.experiments.problems.records import Record, SimulatedRecord
+from cgfilter.experiments.threads import threads_for
 from cgfilter.io.console import progress_bar, say
 from cgfilter.io.store.archive import read_archive, write_archive
 from cgfilter.qg.truth import CHUNK
@@ -36,7 +37,7 @@ class Pass:
 
 
 def assimilate(
-    method: Filter[Any],
+    method: Filter,
     problem: Problem,
     settings: Settings,
     label: str,
@@ -47,12 +48,15 @@ def assimilate(
     scorer = Scorer(
         problem.view, record.steps, settings.scores.skip, problem.climatology.mean, record.reference
     )
-    result = Pass(scorer)
+    result, shipped = Pass(scorer), FilterSettings.of(settings.filter).shipped
     state = _restore(checkpoint, result, record, settings.torch_device()) if checkpoint else None
     first = record.observations(0)
     with (
         progress_bar(f"Assimilate ({label})", record.steps + 1, scorer.count) as advance,
-        torch.inference_mode() if problem.built_in else torch.no_grad(),  # a sixth faster
+        torch.inference_mode()
+        if problem.built_in and shipped
+        else torch.no_grad(),  # a sixth faster
+        ExitStack() as stack,
     ):
 
         def emit(estimate: Estimate) -> None:
@@ -63,10 +67,12 @@ def assimilate(
         if state is None:
             generator = torch.Generator().manual_seed(derive_seed("filter", settings.seed))
             state = method.start(
-                float(first.times[0]), first.values[0], build_prior(settings, problem), generator
+                float(first.times[0]), first.values[0], problem.prior(settings.initial), generator
             )
             for estimate in state.estimates:
                 emit(estimate)
+        law = method.distribution(state.belief).components
+        stack.enter_context(threads_for(sum(t.numel() for t in (law.mean, *law.matrix.tensors()))))
         stride = 1
         while scorer.count <= record.steps:
             if state.index < record.steps:
@@ -82,7 +88,7 @@ def assimilate(
             result.seconds, began = result.seconds + now - began, now
             due = now - saved >= settings.checkpoint_seconds or scorer.count > record.steps
             # Only between the scorer's batches, whose sizes decide the last digit of a score.
-            if checkpoint and due and not scorer._waiting:
+            if checkpoint and due and not scorer.waiting:
                 _save(checkpoint, result, record, state)
                 began = saved = time.perf_counter()
     return result
@@ -93,7 +99,7 @@ def _with_known(estimate: Estimate, problem: Problem) -> Estimate:
     truth, rest = problem.record.reference(estimate.index, 1).truth, estimate.distribution
     assert truth is not None and isinstance(rest, Gaussian)
     top = Gaussian.diagonal(truth[0, : problem.known].to(rest.mean.dtype), 0.0)
-    whole = Gaussian(torch.cat([top.mean, rest.mean]), Independent((top._matrix, rest._matrix)))
+    whole = Gaussian(torch.cat([top.mean, rest.mean]), Independent((top.matrix, rest.matrix)))
     return Estimate(estimate.index, estimate.time, whole)
 
 
@@ -120,7 +126,7 @@ def _save(path: Path, result: Pass, record: Record, state: FilterState) -> None:
     write_archive(path, "checkpoint", tree)
 
 
-def _restore(path: Path, result: Pass, record: Record, device: torch.device) -> Any:
+def _restore(path: Path, result: Pass, record: Record, device: torch.device) -> FilterState | None:
     if not path.exists():
         return None
     try:
@@ -128,7 +134,7 @@ def _restore(path: Path, result: Pass, record: Record, device: torch.device) -> 
     except InputError as error:
         say(f"{error} Starting this pass again.")
         return None
-    state = from_tree(tree["state"])
+    state: FilterState = from_tree(tree["state"])
     if tree.get("record") not in (None, _fingerprint(record, state.index)):
         raise InputError(
             f"The observations have changed since {path} was written. Put the old ones back, or "

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from cgfilter.core.covariance import ConstantCovariance, CovarianceForm, Refresh
 from cgfilter.core.errors import InputError
-from cgfilter.core.filter import Callback, Prior
-from cgfilter.core.kalman import KalmanFilter
+from cgfilter.core.filter import Callback, Filter, Prior, begin
 from cgfilter.core.matrices import Packed
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Observations
 from cgfilter.core.posterior import Posterior
+from cgfilter.core.scheme import Scheme
 from cgfilter.core.transition import Transition
-from cgfilter.filters.multi_step import MultiStepCGDA, MultiStepState
+from cgfilter.filters.multi_step import MultiStepBelief, MultiStepCGDA
 
 _OWN_TRAINING = 2000  # times at the head of a record that serve when there is no other
 
@@ -29,7 +29,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
 
     def __init__(
         self,
-        first: KalmanFilter,
+        first: Filter,
         models: ConditionalGaussianModel | Sequence[ConditionalGaussianModel],
         *,
         members: int = 16,
@@ -54,7 +54,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
     @property
     def covariances(self) -> tuple[ConstantCovariance, ...]:
         """One for each model, or none before `fit`."""
-        forms = (step.covariance for step in self._later)
+        forms = (step.covariance for step in self.stages[1:])
         return tuple(form for form in forms if isinstance(form, ConstantCovariance))
 
     def fit(
@@ -74,17 +74,21 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
             inflation=self.inflation,
             layer_sizes=self.layer_sizes,
         )
-        state = evolving._begin(observations, prior, len(observations), generator)
-        top, *lower = state._beliefs
-        watchers = [_Watcher(b._form.refresh, b._form, len(observations) // 4) for b in lower]
-        watched = [replace(b, _form=w) for b, w in zip(lower, watchers, strict=True)]
-        state = evolving.feed(replace(state, _beliefs=(top, *watched)), observations[1:], _ignore)
-        evolving.finish(state, _ignore)
+        state = begin(evolving, observations, prior, len(observations), generator)
+        top, *lower = state.belief.settled.belief
+        averages = [_Averaging(b.form.refresh, b.form, len(observations) // 4) for b in lower]
+        watched = (top, *(replace(b, form=form) for b, form in zip(lower, averages, strict=True)))
+        state = state.holding(replace(state.belief, settled=state.holding(watched)))
+        evolving.finish(evolving.feed(state, observations[1:], _ignore), _ignore)
+        return self.holding([form.average() for form in averages])
+
+    def holding(self, covariances: Sequence[ConstantCovariance]) -> "ConstantCovarianceCGDA":
+        """This filter with the `covariances` of an earlier `fit`."""
         return ConstantCovarianceCGDA(
             self.first,
             self.models,
             members=self.members,
-            covariance=[watcher.average() for watcher in watchers],
+            covariance=covariances,
             inflation=self.inflation,
             smooth=self.smooth,
             lag=self.lag,
@@ -101,17 +105,18 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
         callback: Callback | None = None,
     ) -> Posterior:
         fitted = self if self.covariances else self.fit(observations[:_OWN_TRAINING], prior)
-        options = {"every": every, "generator": generator, "callback": callback}
-        return MultiStepCGDA.run(fitted, observations, prior, **options)  # type: ignore[arg-type]
+        return MultiStepCGDA.run(
+            fitted, observations, prior, every=every, generator=generator, callback=callback
+        )
 
-    def _start(
+    def initialise(
         self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
-    ) -> MultiStepState:
+    ) -> MultiStepBelief:
         if len(self.covariances) != len(self.models):
             raise InputError(
                 "The covariances are not known yet: use the filter that fit() returns."
             )
-        return super()._start(time, observation, prior, generator)
+        return super().initialise(time, observation, prior, generator)
 
 
 def _ignore(_: object) -> None:
@@ -126,7 +131,7 @@ class _Sum:
 
 
 @dataclass(frozen=True, eq=False)
-class _Watcher(CovarianceForm):
+class _Averaging(CovarianceForm):
     """Another form, whose covariances it sums once `skip` steps have passed."""
 
     inner: CovarianceForm = field(default=None)  # type: ignore[assignment]
@@ -134,24 +139,24 @@ class _Watcher(CovarianceForm):
     _sum: _Sum = field(default_factory=_Sum)
 
     @property
-    def _shared(self) -> bool:  # type: ignore[override]
-        return self.inner._shared
+    def shared(self) -> bool:  # type: ignore[override]
+        return self.inner.shared
 
     @property
-    def _scheme(self) -> str:
-        return self.inner._scheme
+    def scheme(self) -> Scheme:
+        return self.inner.scheme
 
-    def _advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
-        fresh, tally = self.inner._advance(covariance, transition, span), self._sum
+    def advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
+        fresh, tally = self.inner.advance(covariance, transition, span), self._sum
         tally.seen += span
         if tally.seen > self.skip:
-            shown = fresh.shown.compact(*transition.layout)
-            data = shown.data.mean(0) * span  # over the members
-            tally.total = shown.holding(data if tally.total is None else tally.total.data + data)
+            reported = fresh.reported.compact(*transition.layout)
+            data = reported.data.mean(0) * span  # over the members
+            tally.total = reported.holding(data if tally.total is None else tally.total.data + data)
             tally.weight += span
         return fresh
 
     def average(self) -> ConstantCovariance:
         total = self._sum.total
         assert total is not None
-        return ConstantCovariance(_matrix=total.holding(total.data / self._sum.weight))
+        return ConstantCovariance(matrix=total.holding(total.data / self._sum.weight))

@@ -1,9 +1,11 @@
 """Multi-step conditional Gaussian data assimilation."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import accumulate
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,14 +14,15 @@ from cgfilter.core.backward import Tape, walk_back
 from cgfilter.core.composites import Independent, join
 from cgfilter.core.covariance import CovarianceForm
 from cgfilter.core.errors import InputError, require_count, require_positive
-from cgfilter.core.filter import Callback, Filter, FilterState, Prior
+from cgfilter.core.filter import Callback, Filter, FilterState, Prior, state_after
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
-from cgfilter.core.kalman import KalmanFilter, KalmanState
+from cgfilter.core.kalman import KalmanBelief, KalmanFilter
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Step, split_steps
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import derive_seed, draw_seed, from_real, seeded, to_real
+from cgfilter.filters.first_step import as_first_step
 
 _WINDOW_BYTES = 2**26  # of sampled paths
 _SHORTEST_WINDOW = 250
@@ -30,30 +33,33 @@ _PATH_BYTES = 2**32
 class _LaterStep(KalmanFilter):
     """Filters the deeper layers, given sampled paths of those above."""
 
-    _members = True
+    over_paths = True
 
 
-@storable("multi_step_state")
-@dataclass(frozen=True, eq=False, kw_only=True)
-class MultiStepState(FilterState):
-    """Each step's belief at the last settled time, and the observations since."""
+Beliefs = tuple[KalmanBelief, ...]
 
-    _beliefs: tuple[KalmanState, ...] = field(repr=False)
-    _sizes: tuple[int, ...] = field(repr=False)
-    _seed: int = field(repr=False)
-    _window: int = field(repr=False)
-    _times: tuple[float, ...] = field(default=(), repr=False)
-    _values: tuple[Tensor, ...] = field(default=(), repr=False)
-    _paths: Sequence[Tensor] | None = field(default=None, repr=False)
+
+@storable("multi_step_belief")
+@dataclass(frozen=True, eq=False)
+class MultiStepBelief:
+    """Each step's belief at the last `settled` time, and the observations since."""
+
+    settled: FilterState[Beliefs]
+    sizes: tuple[int, ...]
+    seed: int
+    window: int
+    times: tuple[float, ...] = ()
+    values: tuple[Tensor, ...] = ()
+    paths: tuple[Tensor, ...] | None = None
     """In forward sampling, where the real paths of each step but the last now stand."""
 
     @property
-    def _pointwise(self) -> Tensor | None:
-        means = [belief._pointwise for belief in self._beliefs]
-        return None if any(mean is None for mean in means) else means[1]
+    def oldest(self) -> float:
+        """The first time that has no estimate yet."""
+        return self.times[0] if self.settled.index else self.settled.time
 
 
-class MultiStepCGDA(Filter[MultiStepState]):
+class MultiStepCGDA(Filter[MultiStepBelief]):
     """Recovers a layered state from the top down; the posterior is a `GaussianMixture`.
 
     The `first` filter recovers the top layer, and `members` paths are drawn from it by backward
@@ -73,9 +79,11 @@ class MultiStepCGDA(Filter[MultiStepState]):
     seen at least half of it. With `lag=0` paths are sampled forward, and every layer is filtered.
     """
 
+    tunable = ("inflation", "first")
+
     def __init__(
         self,
-        first: KalmanFilter,
+        first: Filter,
         models: ConditionalGaussianModel | Sequence[ConditionalGaussianModel],
         *,
         members: int = 16,
@@ -86,30 +94,38 @@ class MultiStepCGDA(Filter[MultiStepState]):
         lag: float | None = None,
         layer_sizes: Sequence[int] | None = None,
     ) -> None:
-        if not isinstance(first, KalmanFilter):
-            raise InputError(
-                "The first step must be a filter that draws paths: OneStepCGDA(model)."
-            )
-        self.first = first
+        self.first, top = first, as_first_step(first)
+        self.needs_tuning = first.needs_tuning
         self.models = tuple(models) if isinstance(models, Sequence) else (models,)
         forms = covariance if isinstance(covariance, Sequence) else [covariance] * len(self.models)
         if not self.models or len(forms) != len(self.models):
             raise InputError("Give one model, and one covariance if several, for each lower layer.")
         self.lag = None if lag is None else require_positive("lag", lag, or_zero=True)
         self.members = require_count("members", members)
-        self.numerics = numerics or (first.numerics if covariance is None else "fast")
+        self.numerics = numerics or (top.numerics if covariance is None else "fast")
         self.inflation, self.smooth, self.layer_sizes = inflation, smooth, layer_sizes
-        self._later = [
+        later = [
             _LaterStep(model, numerics=self.numerics, covariance=form, inflation=inflation)
             for model, form in zip(self.models, forms, strict=True)
         ]
+        self.stages: tuple[KalmanFilter, ...] = (top, *later)
+        """The filter of each step."""
 
-    def _start(
+    def with_settings(self, **settings: object) -> Self:
+        other = super().with_settings(**settings)
+        later = (stage.with_settings(inflation=other.inflation) for stage in self.stages[1:])
+        other.stages = (as_first_step(other.first), *later)
+        return other
+
+    def conform(self, observation: Tensor, prior: Prior) -> Tensor:
+        return self.stages[0].conform(observation, prior)
+
+    def initialise(
         self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
-    ) -> MultiStepState:
-        priors, sizes = self._split(prior)
-        beliefs = [self.first._start(time, observation, priors[0], None)]
-        known = beliefs[0]._mean[None, ..., :0]
+    ) -> MultiStepBelief:
+        priors, sizes = self.split(prior)
+        beliefs = [self.stages[0].initialise(time, observation, priors[0], None)]
+        known = beliefs[0].mean[None, ..., :0]
         path_bytes = self.members * known.shape[:-1].numel() * sum(sizes[:-1]) * known.itemsize
         window = min(max(_WINDOW_BYTES // path_bytes, _SHORTEST_WINDOW), _LONGEST_WINDOW)
         if 3 * window * path_bytes > _PATH_BYTES:
@@ -117,29 +133,23 @@ class MultiStepCGDA(Filter[MultiStepState]):
                 f"The paths of {self.members} members would take "
                 f"{3 * window * path_bytes / 2**30:.1f} GB, and the limit is 4. Use fewer members."
             )
-        for step, own, size in zip(self._later, priors[1:], sizes, strict=False):
-            known = join([known, beliefs[-1]._mean[..., :size]])
+        for stage, own, size in zip(self.stages[1:], priors[1:], sizes, strict=False):
+            known = join([known, beliefs[-1].mean[..., :size]])
             known = known.expand(self.members, *known.shape[1:])
-            beliefs.append(step._start(time, known, own, None))
-        state = MultiStepState(
-            index=0,
-            time=time,
-            _dt=0.0,
-            _observation=beliefs[0]._observation,
-            _beliefs=tuple(replace(belief, estimates=()) for belief in beliefs),
-            _sizes=sizes,
-            _seed=0 if generator is None else draw_seed(generator),
-            _window=window,
+            beliefs.append(stage.initialise(time, stage.conform(known, own), own, None))
+        settled = FilterState(
+            index=0, time=time, dt=0.0, observation=observation, belief=tuple(beliefs)
         )
+        seed = 0 if generator is None else draw_seed(generator)
         if self.lag != 0:
-            return state
-        draws, paths = seeded(known, state._seed), []
+            return MultiStepBelief(settled, sizes, seed, window)
+        draws, paths = seeded(known, seed), []
         for n, belief in enumerate(beliefs[:-1]):
-            drawn = belief._belief.sample(1 if n else self.members, draws)
+            drawn = belief.gaussian.sample(1 if n else self.members, draws)
             paths.append(to_real(drawn[0] if n else drawn))
-        return replace(state, _paths=paths, estimates=(_filtered_estimate(state),))
+        return MultiStepBelief(settled, sizes, seed, window, paths=tuple(paths))
 
-    def _split(self, prior: Prior) -> tuple[list[Gaussian], tuple[int, ...]]:
+    def split(self, prior: Prior) -> tuple[list[Gaussian], tuple[int, ...]]:
         """Each step's prior, and each layer's size."""
         layers = 1 + len(self.models)
         if isinstance(prior, Gaussian):
@@ -150,7 +160,7 @@ class MultiStepCGDA(Filter[MultiStepState]):
                     f"The prior's {total} variables do not divide into {layers} layers. It must "
                     "cover every layer, top first; give layer_sizes if they differ."
                 )
-            return [prior._part(start, total) for start in accumulate((0, *sizes[:-1]))], sizes
+            return [prior.part(start, total) for start in accumulate((0, *sizes[:-1]))], sizes
         if not isinstance(prior, Sequence) or not all(isinstance(p, Gaussian) for p in prior):
             raise InputError("The prior must be a cgfilter.Gaussian, or one for each step.")
         hidden = [p.mean.shape[-1] for p in prior]
@@ -159,113 +169,102 @@ class MultiStepCGDA(Filter[MultiStepState]):
             raise InputError(f"Give {layers} priors, each at least as large as its layer.")
         return list(prior), (*sizes[:-1], hidden[-1])
 
-    def _advance(self, state: MultiStepState, step: Step, emit: Callback) -> MultiStepState:
-        state = replace(
-            state,
-            index=state.index + 1,
-            time=step.end,
-            _dt=step.dt,
-            _observation=step.after,
-        )
+    def assimilate(self, belief: MultiStepBelief, step: Step) -> MultiStepBelief:
         if self.lag == 0:
-            state = self._forward(state, step)
-            emit(_filtered_estimate(state))
-            return state
-        if self.lag is not None:
-            limit = self.lag * (1 + 1e-9)
-            while state._times and step.end - self._oldest(state) > limit:
-                state = self._settle(state, self._due(state), emit)
-        times, values = (*state._times, step.end), (*state._values, step.after)
-        state = replace(state, _times=times, _values=values)
-        if len(times) >= state._window + state._window // 4:
-            return self._settle(state, state._window, emit)
-        if self.lag is not None and step.end + step.dt - self._oldest(state) > limit:
-            return self._settle(state, self._due(state), emit)
-        return state
+            return self._sample_forward(belief, step)
+        return replace(belief, times=(*belief.times, step.end), values=(*belief.values, step.after))
 
-    @staticmethod
-    def _oldest(state: MultiStepState) -> float:
-        """The first time that has no estimate yet."""
-        base = state._beliefs[0]
-        return state._times[0] if base.index else base.time
+    def distribution(self, belief: MultiStepBelief) -> GaussianMixture:
+        """Every layer's filter at the last settled time."""
+        pairs = zip(belief.settled.belief, belief.sizes, strict=True)
+        return _mixture([own.gaussian.part(0, size) for own, size in pairs])
 
-    def _due(self, state: MultiStepState) -> int:
+    def settle(self, state: FilterState[MultiStepBelief], emit: Callback) -> MultiStepBelief:
+        if self.lag == 0:
+            return super().settle(state, emit)
+        belief, limit = state.belief, math.inf if self.lag is None else self.lag * (1 + 1e-9)
+        # After a long step, the newest observation is beyond the lag of some that still wait.
+        while (earlier := len(belief.times) - 1) > 0 and state.time - belief.oldest > limit:
+            belief = self._sample_backward(belief, min(self._due(belief), earlier), emit, earlier)
+        if len(belief.times) >= belief.window + belief.window // 4:
+            return self._sample_backward(belief, belief.window, emit)
+        if state.time + state.dt - belief.oldest > limit:
+            return self._sample_backward(belief, self._due(belief), emit)
+        return belief
+
+    def flush(self, state: FilterState[MultiStepBelief], emit: Callback) -> MultiStepBelief:
+        if self.lag == 0 or (state.index and not state.belief.times):
+            return state.belief
+        return self._sample_backward(state.belief, len(state.belief.times), emit)
+
+    def verify(self, belief: MultiStepBelief, time: float) -> None:
+        for stage, own in zip(self.stages, belief.settled.belief, strict=True):
+            stage.verify(own, time)
+
+    def _due(self, belief: MultiStepBelief) -> int:
         """The pending steps within half a lag of the oldest, and at least one."""
-        return max(1, bisect_right(state._times, self._oldest(state) + (self.lag or 0) / 2))
+        return max(1, bisect_right(belief.times, belief.oldest + (self.lag or 0) / 2))
 
-    def _forward(self, state: MultiStepState, step: Step) -> MultiStepState:
+    def _sample_forward(self, belief: MultiStepBelief, step: Step) -> MultiStepBelief:
         """One step of every filter, each given the paths sampled forward by those above."""
-        assert state._paths is not None
-        generator = seeded(step.after, state._seed, state.index)
+        assert belief.paths is not None
+        generator, seen = seeded(step.after, belief.seed, step.index + 1), step
         beliefs, paths, ends = [], [], []
-        for n, stage in enumerate([self.first, *self._later]):
-            update = stage._update(state._beliefs[n], step)
-            beliefs.append(update.state)
-            if n < len(self._later):
-                paths.append(stage._follow(update, state._paths[n], generator))
-                both = from_real(
-                    torch.stack([state._paths[n], paths[n]]), update.state._mean.is_complex()
-                )
-                ends.append(both[..., : state._sizes[n]])
+        for n, stage in enumerate(self.stages):
+            update = stage.update(belief.settled.belief[n], seen)
+            beliefs.append(update.belief)
+            if n < len(self.models):
+                paths.append(stage.follow(update, belief.paths[n], generator))
+                both = torch.stack([belief.paths[n], paths[n]])
+                ends.append(from_real(both, beliefs[n].mean.is_complex())[..., : belief.sizes[n]])
                 before, after = torch.cat(ends, -1)
-                step = step._replace(before=before, after=after, complete=True)
-        return replace(state, _beliefs=tuple(beliefs), _paths=paths)
+                seen = replace(step, before=before, after=after, complete=True)
+        return replace(belief, settled=state_after(step, tuple(beliefs)), paths=tuple(paths))
 
-    def _flush(self, state: MultiStepState, emit: Callback) -> MultiStepState:
-        if self.lag == 0 or (state.index and not state._times):
-            return state
-        return self._settle(state, len(state._times), emit)
-
-    def _verify(self, state: MultiStepState) -> None:
-        for stage, belief in zip([self.first, *self._later], state._beliefs, strict=True):
-            stage._verify(belief)
-
-    def _settle(self, state: MultiStepState, count: int, emit: Callback) -> MultiStepState:
-        """Sample over all pending steps, and give the estimates of the first `count`."""
-        base = state._beliefs[0]
-        times = [base.time, *state._times]
-        steps = split_steps(times, torch.stack([base._observation, *state._values]), base._dt)
-        beliefs, paths = list(state._beliefs), None
+    def _sample_backward(
+        self, belief: MultiStepBelief, count: int, emit: Callback, reach: int | None = None
+    ) -> MultiStepBelief:
+        """Sample over `reach` pending steps or all, and emit the estimates of the first `count`."""
+        base = belief.settled
+        times = [base.time, *belief.times[:reach]]
+        values = torch.stack([base.observation, *belief.values[:reach]])
+        observed = steps = split_steps(times, values, base.dt, base.index)
+        beliefs, paths = list(base.belief), None
         layers: list[Iterator[Gaussian]] = []
-        for n, stage in enumerate([self.first, *self._later]):
-            last = n == len(self._later)
+        for n, stage in enumerate(self.stages):
+            last = n == len(self.models)
             if last and not self.smooth:
                 layers.append(self._filtered(beliefs, steps[:count]))
                 break
-            tape = Tape(stage, beliefs[n], steps, mark=count)
+            tape = Tape(stage, base.holding(beliefs[n]), steps, mark=count)
             draws = 0 if last else self.members if n == 0 else 1
-            marginals, drawn = _draw(tape, state._sizes[n], draws, derive_seed(state._seed, n))
+            marginals, drawn = _draw(tape, belief.sizes[n], draws, derive_seed(belief.seed, n))
             beliefs[n] = tape.marked
             layers.append(iter(marginals[: count + 1]))
             if not last:
                 paths = drawn if paths is None else torch.cat([paths, drawn.squeeze(1)], -1)
-                steps = split_steps(times, paths, base._dt)
+                steps = split_steps(times, paths, base.dt, base.index)
         for n, parts in enumerate(zip(*layers, strict=True)):
             if n or base.index == 0:
                 emit(Estimate(base.index + n, times[n], _mixture(parts)))
-        pending = {"_times": state._times[count:], "_values": state._values[count:]}
-        return replace(state, _beliefs=tuple(beliefs), **pending)  # type: ignore[arg-type]
+        settled = state_after(observed[count - 1], tuple(beliefs)) if count else base
+        self.stages[-1].verify(beliefs[-1], settled.time)
+        return replace(
+            belief, settled=settled, times=belief.times[count:], values=belief.values[count:]
+        )
 
-    def _filtered(self, beliefs: list[KalmanState], steps: Sequence[Step]) -> Iterator[Gaussian]:
-        """The last step's belief at each time, advancing it in `beliefs`."""
-        yield beliefs[-1]._belief
+    def _filtered(self, beliefs: list[KalmanBelief], steps: Sequence[Step]) -> Iterator[Gaussian]:
+        """The last step's estimate at each time, advancing its belief in `beliefs`."""
+        yield beliefs[-1].gaussian
         for step in steps:
-            beliefs[-1] = self._later[-1]._update(beliefs[-1], step).state
-            yield beliefs[-1]._belief
-        self._later[-1]._verify(beliefs[-1])
+            beliefs[-1] = self.stages[-1].assimilate(beliefs[-1], step)
+            yield beliefs[-1].gaussian
 
 
 def _mixture(layers: Sequence[Gaussian]) -> GaussianMixture:
     """The layers side by side. The top one is the same for every member."""
-    matrix = Independent(tuple(layer._matrix for layer in layers))
+    matrix = Independent(tuple(layer.matrix for layer in layers))
     return GaussianMixture(Gaussian(join([layer.mean for layer in layers]), matrix))
-
-
-def _filtered_estimate(state: MultiStepState) -> Estimate:
-    layers = [
-        b._belief._part(0, size) for b, size in zip(state._beliefs, state._sizes, strict=True)
-    ]
-    return Estimate(state.index, state.time, _mixture(layers))
 
 
 def _draw(tape: Tape, size: int, count: int, seed: int) -> tuple[list[Gaussian], Tensor]:
@@ -273,8 +272,8 @@ def _draw(tape: Tape, size: int, count: int, seed: int) -> tuple[list[Gaussian],
     marginals, paths = [], []
     for estimate, drawn in walk_back(tape, smooth=True, count=count, seed=seed):
         assert estimate is not None and isinstance(estimate.distribution, Gaussian)
-        layer = estimate.distribution._part(0, size)
-        matrix = layer._matrix.packed().compact(1, layer.mean.is_complex())
+        layer = estimate.distribution.part(0, size)
+        matrix = layer.matrix.packed().compact(1, layer.mean.is_complex())
         marginals.append(Gaussian(layer.mean, matrix))
         paths.append(drawn[..., :size].clone())
     return marginals[::-1], torch.stack(paths[::-1])

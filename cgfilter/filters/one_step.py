@@ -8,9 +8,9 @@ from torch.utils.checkpoint import checkpoint
 
 from cgfilter.core.backward import Tape, walk_back
 from cgfilter.core.errors import NumericalError, require_count
-from cgfilter.core.filter import Callback
+from cgfilter.core.filter import Callback, FilterState, begin
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.kalman import KalmanFilter, KalmanState
+from cgfilter.core.kalman import KalmanBelief, KalmanFilter
 from cgfilter.core.observations import Observations, Step
 from cgfilter.core.posterior import Posterior, Recorder, require_room
 from cgfilter.core.tensors import draw_seed
@@ -39,12 +39,10 @@ class OneStepCGDA(KalmanFilter):
 
         `callback` sees the estimate of every time, the last time first.
         """
-        recorder = Recorder(every)
-        for estimate, _ in walk_back(self._tape(observations, prior, every), smooth=True):
+        recorder = Recorder(every, callback)
+        for estimate, _ in walk_back(record_tape(self, observations, prior, every), smooth=True):
             assert estimate is not None
             recorder(estimate)
-            if callback is not None:
-                callback(estimate)
         return recorder.result()
 
     def sample(
@@ -58,9 +56,9 @@ class OneStepCGDA(KalmanFilter):
     ) -> Tensor:
         """Paths of the hidden state given the whole record, (time, count, *batch, hidden)."""
         require_count("count", count)
-        state = self._begin(observations, prior, every, None)
-        require_room(len(observations), every, count * state._mean.nbytes)
-        tape = Tape(self, state, self._all_steps(state, observations))
+        state = begin(self, observations, prior, every)
+        require_room(len(observations), every, count * state.belief.mean.nbytes)
+        tape = Tape(self, state, _all_steps(state, observations))
         walk = walk_back(tape, smooth=False, count=count, seed=draw_seed(generator))
         indices = reversed(range(len(observations)))
         kept = [paths for n, (_, paths) in zip(indices, walk, strict=True) if n % every == 0]
@@ -75,32 +73,40 @@ class OneStepCGDA(KalmanFilter):
         It is differentiable with respect to the prior and any tensor that the model uses.
         """
         exact = OneStepCGDA(self.model, numerics="exact", inflation=self.inflation)
-        state = exact._begin(observations, prior, len(observations), None)
-        steps = exact._all_steps(state, observations)
-        total = state._mean.real.new_zeros(state._mean.shape[:-1])
+        state = begin(exact, observations, prior, len(observations))
+        belief, steps = state.belief, _all_steps(state, observations)
+        total = belief.mean.real.new_zeros(belief.mean.shape[:-1])
         for start in range(0, len(steps), _STRETCH):
             stretch = steps[start : start + _STRETCH]
             if torch.is_grad_enabled() and len(steps) > _STRETCH:
-                state, evidence = checkpoint(
-                    exact._evidence, state, stretch, use_reentrant=False, preserve_rng_state=False
+                belief, score = checkpoint(
+                    _score, exact, belief, stretch, use_reentrant=False, preserve_rng_state=False
                 )
             else:
-                state, evidence = exact._evidence(state, stretch)
-            exact._verify(state)
-            total = total + evidence
+                belief, score = _score(exact, belief, stretch)
+            exact.verify(belief, stretch[-1].end)
+            total = total + score
         return total
 
-    def _evidence(self, state: KalmanState, steps: Sequence[Step]) -> tuple[KalmanState, Tensor]:
-        terms = []
-        for step in steps:
-            state, transition, _, evidence, _ = self._update(state, step)
-            assert evidence is not None
-            terms.append(evidence - transition.log_normaliser())
-        return state, torch.stack(terms).sum(0)
 
-    def _all_steps(self, state: KalmanState, observations: Observations) -> list[Step]:
-        return self._steps(state, observations[1:]) if len(observations) > 1 else []
+def record_tape(
+    method: KalmanFilter, observations: Observations, prior: Gaussian, every: int
+) -> Tape:
+    """A pass over a whole record, of which every `every`-th estimate will be kept."""
+    state = begin(method, observations, prior, every)
+    return Tape(method, state, _all_steps(state, observations))
 
-    def _tape(self, observations: Observations, prior: Gaussian, every: int) -> Tape:
-        state = self._begin(observations, prior, every, None)
-        return Tape(self, state, self._all_steps(state, observations))
+
+def _all_steps(state: FilterState[KalmanBelief], observations: Observations) -> list[Step]:
+    return state.steps(observations[1:]) if len(observations) > 1 else []
+
+
+def _score(
+    method: KalmanFilter, belief: KalmanBelief, steps: Sequence[Step]
+) -> tuple[KalmanBelief, Tensor]:
+    terms = []
+    for step in steps:
+        belief, *_, term = method.update(belief, step, scored=True)
+        assert term is not None
+        terms.append(term)
+    return belief, torch.stack(terms).sum(0)

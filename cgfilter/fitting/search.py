@@ -1,55 +1,53 @@
 """Calibrating a filter on a stretch whose truth is known, by a proper score."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import singledispatch
 
 import torch
 from torch import Tensor
 
-from cgfilter.core.errors import InputError, NumericalError
+from cgfilter.core.errors import InputError, NumericalError, require_positive
 from cgfilter.core.filter import Filter
 from cgfilter.core.gaussian import Gaussian, Marginal
-from cgfilter.core.kalman import KalmanFilter
 from cgfilter.core.observations import Observations
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.tensors import like
-from cgfilter.evaluation.views import FieldView, VectorView, View
+from cgfilter.evaluation.views import View, view_of
 from cgfilter.filters.multi_step import MultiStepCGDA
 from cgfilter.fitting.tuned import TunedFilter, Tuning, configured
-from cgfilter.qg.eigenmode import LinearEigenmodeLSM
-from cgfilter.qg.ensemble import ExtendedFilter
-from cgfilter.qg.forecast_errors import fit_closure, matching_errors
-from cgfilter.qg.nonlinear import NonlinearFilter, first_guess
 
 _SKIP = 0.25  # of the record, for the filter to forget its prior
 _SCORED_TIMES = 100
 _GAIN = 0.01  # the relative improvement that is worth another trial
 _MOST_MOVES = 5
-_ENSEMBLE_STEPS = 1000  # an ensemble is dear, and has few settings to fit
 
-Knobs = dict[str, float]
+Settings = dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class Trial:
+    """One run of a filter on the training stretch."""
+
     score: float
     """The sum over layers of log CRPS, at the best spread."""
     tuning: Tuning
     misses: Tensor
+    """Its errors, (time, hidden)."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Judge:
+class Judge:
+    """Scores a filter against the `truth`."""
+
     observations: Observations
     truth: Tensor
     prior: Gaussian
     view: View
-    sizes: Sequence[int]
     progress: Callable[[], object]
 
-    def __call__(self, method: Filter[Any], tuning: Tuning) -> _Trial:
+    def __call__(self, method: Filter, tuning: Tuning) -> Trial:
         """Run the filter, and find each layer's best factor on its spread."""
         length, probes = len(self.truth), like(self.view.probes(), self.truth)
         weights = probes.flatten(0, 1).to(self.truth.dtype)
@@ -69,7 +67,7 @@ class _Judge:
                 self.observations, self.prior, every=length, callback=watch
             )
         except NumericalError:
-            return _Trial(math.inf, tuning, self.truth[:0])
+            return Trial(math.inf, tuning, self.truth[:0])
         means, deviations = (
             torch.stack(part, 1) for part in zip(*map(_fields, marginals), strict=True)
         )
@@ -83,8 +81,10 @@ class _Judge:
         best = _minimise(
             crps, values.new_full((len(probes),), -3.0), values.new_full((len(probes),), 4.0)
         )
-        spread = torch.cat([f.expand(size) for f, size in zip(best.exp(), self.sizes, strict=True)])
-        return _Trial(
+        spread = torch.cat(
+            [f.expand(size) for f, size in zip(best.exp(), self.view.sizes, strict=True)]
+        )
+        return Trial(
             float(crps(best).log().sum()), replace(tuning, spread=spread), torch.stack(misses)
         )
 
@@ -102,72 +102,48 @@ def _minimise(function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -
     return (low + high) / 2
 
 
-def _descend(trial: Callable[[Knobs], _Trial], knobs: Knobs, factors: Knobs) -> _Trial:
-    """Multiply each knob in turn by its factor, or else divide it, for as long as that pays."""
-    best = trial(knobs)
+def descend(trial: Callable[[Settings], Trial], settings: Settings, factors: Settings) -> Trial:
+    """Multiply each setting in turn by its factor, or else divide it, for as long as that pays."""
+    best = trial(settings)
     for name, factor in factors.items():
-        start = knobs[name]
+        start = settings[name]
         for step in (factor, 1 / factor):
             for _ in range(_MOST_MOVES):
-                candidate = {**knobs, name: knobs[name] * step}
+                candidate = {**settings, name: settings[name] * step}
                 result = trial(candidate)
                 gain = best.score - result.score
                 if gain > 0:
-                    best, knobs = result, candidate
+                    best, settings = result, candidate
                 if not gain > _GAIN:
                     break
-            if knobs[name] != start:
+            if settings[name] != start:
                 break
     if best.score == math.inf:
         raise NumericalError("The filter diverged in training with every setting tried.")
     return best
 
 
-def _tune_forecast(method: NonlinearFilter, judge: _Judge) -> _Trial:
-    """The closure is the regression plus some eddy viscosity; the gain is that of the errors."""
-    fitted = fit_closure(method, judge.observations, judge.truth)
-    viscosity = first_guess(method.model).closure
-    ensemble = isinstance(method, ExtendedFilter)
-    if ensemble:
-        head = slice(_ENSEMBLE_STEPS)
-        judge = replace(judge, observations=judge.observations[head], truth=judge.truth[head])
-    best: _Trial | None = None
-
-    def trial(knobs: Knobs) -> _Trial:
-        nonlocal best
-        errors = replace(fitted, closure=fitted.closure + knobs["damping"] * viscosity)
-        tuning = Tuning(knobs["inflation"], errors, knobs.get("model_noise"))
-        if best is not None:
-            errors = matching_errors(configured(method, tuning), judge.observations, best.misses)  # type: ignore[arg-type]
-        result = judge(method, replace(tuning, errors=errors))
-        if result.score < (math.inf if best is None else best.score):
-            best = result
-        return result
-
-    if ensemble:
-        knobs = {"inflation": method.inflation, "damping": 0.1, "model_noise": 0.5}
-        return _descend(trial, knobs, {"inflation": 0.5, "model_noise": 2})
-    knobs = {"inflation": method.inflation, "damping": 0.5}
-    for _ in range(2):  # the gain and the errors depend on each other
-        trial(knobs)
-    return _descend(trial, knobs, {"inflation": 0.5, "damping": 0.5})
+@singledispatch
+def search(method: Filter, judge: Judge) -> Trial:
+    """The best values of the `tunable` attributes. A kind of filter may register its own search."""
+    start = {
+        name: require_positive(f"The tunable attribute {name}", getattr(method, name, None))
+        for name in method.tunable
+    }
+    return descend(lambda own: judge(method, Tuning.of(own)), start, dict.fromkeys(start, 2))
 
 
-def _tune(method: Filter[Any], judge: _Judge) -> _Trial:
-    if isinstance(method, NonlinearFilter):
-        return _tune_forecast(method, judge)
-    first = None
-    if isinstance(method, MultiStepCGDA):
-        first = replace(_tune(method.first, judge).tuning, spread=None)
-    knobs, factor = ({"inflation": 1.0}, 2) if first is None else ({"inflation": 16.0}, 4)
-    return _descend(
-        lambda k: judge(method, Tuning(k["inflation"], first=first)), knobs, {"inflation": factor}
+@search.register
+def _search_layers(method: MultiStepCGDA, judge: Judge) -> Trial:
+    first = replace(search(method.first, judge).tuning, spread=None)
+    return descend(
+        lambda own: judge(method, Tuning.of(own, first)), {"inflation": 16.0}, {"inflation": 4}
     )
 
 
 @torch.no_grad()
 def tune(
-    method: Filter[Any],
+    method: Filter,
     observations: Observations,
     truth: Tensor,
     prior: Gaussian,
@@ -176,23 +152,20 @@ def tune(
 ) -> TunedFilter:
     """`method`, calibrated by the CRPS of its estimates of `truth` (time, hidden).
 
-    It fits the inflation of each step's observations, a forecast's closure, gain and model noise,
-    and last a factor on each layer's spread. That takes about ten runs, and `progress` is called
-    before each. Judge the result on another stretch than this one.
+    It fits the filter's `tunable` attributes, such as the inflation of each step's observations and
+    a forecast's closure, and last a factor on each layer's spread. That takes about ten runs, and
+    `progress` is called before each. Judge the result on another stretch than this one.
     """
-    if not isinstance(method, KalmanFilter | MultiStepCGDA) or not isinstance(prior, Gaussian):
-        raise InputError(
-            "tune takes an untuned filter, and one Gaussian prior over all its layers."
-        )
+    if not isinstance(method, Filter) or not isinstance(prior, Gaussian):
+        raise InputError("tune takes a Filter, and one Gaussian prior over all its layers.")
     if truth.shape != (len(observations), *prior.mean.shape) or truth.ndim != 2 or len(truth) < 20:
         raise InputError(
             f"The truth must have shape ({len(observations)}, {prior.mean.shape[-1]}), at 20 times "
             f"or more and without batch axes; not {tuple(truth.shape)}."
         )
-    model = (method.first if isinstance(method, MultiStepCGDA) else method).model
-    sizes = method._split(prior)[1] if isinstance(method, MultiStepCGDA) else truth.shape[1:]
-    view: View = VectorView(sizes, truth.is_complex())
-    if isinstance(model, LinearEigenmodeLSM):
-        view, sizes = FieldView(model.modes, model.layers), (len(model.modes),) * model.layers
-    judge = _Judge(observations, like(truth, observations.values), prior, view, sizes, progress)
-    return TunedFilter(method, _tune(method, judge).tuning)
+    top, sizes = method, tuple(truth.shape[1:])
+    if isinstance(method, MultiStepCGDA):
+        top, sizes = method.first, method.split(prior)[1]
+    view = view_of(getattr(top, "model", None), sizes, truth.is_complex())
+    judge = Judge(observations, like(truth, observations.values), prior, view, progress)
+    return TunedFilter(method, search(method, judge).tuning)

@@ -1,97 +1,108 @@
 """A filter with the settings that `tune` found for it."""
 
-import copy
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from cgfilter.core.composites import Scaled
 from cgfilter.core.errors import InputError
-from cgfilter.core.filter import Callback, Filter, FilterState, Prior
-from cgfilter.core.gaussian import Gaussian, GaussianMixture
-from cgfilter.core.kalman import KalmanFilter
+from cgfilter.core.filter import Belief, Callback, Filter, FilterState, Prior
+from cgfilter.core.gaussian import Distribution, Gaussian, GaussianMixture
 from cgfilter.core.observations import Step
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import Tables, like
-from cgfilter.filters.multi_step import MultiStepCGDA
-from cgfilter.qg.ensemble import ExtendedFilter
-from cgfilter.qg.forecast import ForecastErrors
-from cgfilter.qg.nonlinear import NonlinearFilter
+
+Method = TypeVar("Method", bound=Filter)
 
 
 @storable("tuning")
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """What `tune` fits. `cgfilter.save` stores it."""
+    """What `tune` fits: a filter's `tunable` attributes, and `spread`. `save` stores it."""
 
     inflation: float
     """Of the observations' variance; in a multi-step filter, of the sampled paths'."""
-    errors: ForecastErrors | None = None
+    errors: object = None
+    """The model of a forecast's errors."""
     model_noise: float | None = None
     first: "Tuning | None" = None
     """That of a multi-step filter's first step."""
     spread: Tensor | None = None
     """(hidden,): the factor on each reported standard deviation, one value for each layer."""
+    others: dict[str, float] = field(default_factory=dict)
+    """The attributes that have no field above."""
+
+    @classmethod
+    def of(cls, settings: Mapping[str, float], first: "Tuning | None" = None) -> "Tuning":
+        """From numbers by their attributes' names."""
+        rest = dict(settings)
+        inflation, model_noise = rest.pop("inflation", 1.0), rest.pop("model_noise", None)
+        return cls(inflation, None, model_noise, first, None, rest)
 
 
-def configured(method: Filter[Any], tuning: Tuning) -> Filter[Any]:
+def configured(method: Method, tuning: Tuning) -> Method:
     """A copy of `method` with the settings of `tuning`, but for its `spread`."""
-    needs = (NonlinearFilter, ExtendedFilter, MultiStepCGDA)
-    has = (tuning.errors, tuning.model_noise, tuning.first)
-    if any(isinstance(method, cls) == (part is None) for cls, part in zip(needs, has, strict=True)):
+    fields = {"errors": tuning.errors, "model_noise": tuning.model_noise, "first": tuning.first}
+    settings = {name: value for name, value in fields.items() if value is not None} | tuning.others
+    if "inflation" in method.tunable:
+        settings["inflation"] = tuning.inflation
+    if settings.keys() != set(method.tunable):
         raise InputError(f"This tuning was not made for a {type(method).__name__}.")
-    result: Any = copy.copy(method)
-    result.inflation = tuning.inflation
-    if tuning.errors is not None:
-        result._use(tuning.errors)
-    if tuning.model_noise is not None:
-        result.model_noise = tuning.model_noise
     if tuning.first is not None:
-        result.first = configured(result.first, tuning.first)
-        result._later = [configured(step, Tuning(tuning.inflation)) for step in result._later]
-    return result
+        settings["first"] = configured(vars(method)["first"], tuning.first)
+    return method.with_settings(**settings)
 
 
-class TunedFilter(Filter[FilterState]):
+class TunedFilter(Filter[Belief]):
     """`method` with the settings of `tuning`, whose estimates have the calibrated spread.
 
     Its attribute `method` is the tuned filter without that last factor: the one to smooth with, or
     to use as a first step.
     """
 
-    def __init__(self, method: Filter[Any], tuning: Tuning) -> None:
-        if not isinstance(method, KalmanFilter | MultiStepCGDA) or not isinstance(tuning, Tuning):
-            raise InputError("TunedFilter takes one of cgfilter's filters, and a Tuning.")
+    def __init__(self, method: Filter[Belief], tuning: Tuning) -> None:
+        if not isinstance(method, Filter) or not isinstance(tuning, Tuning):
+            raise InputError("TunedFilter takes a Filter and a Tuning.")
         self.method, self.tuning, self._tables = configured(method, tuning), tuning, Tables()
 
-    def _widened(self, estimate: Estimate) -> Estimate:
-        spread, distribution = self.tuning.spread, estimate.distribution
-        if spread is None:
-            return estimate
-        mixture = isinstance(distribution, GaussianMixture)
-        gaussian: Any = distribution._members if mixture else distribution
+    def conform(self, observation: Tensor, prior: Prior) -> Tensor:
+        return self.method.conform(observation, prior)
+
+    def initialise(
+        self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
+    ) -> Belief:
+        return self.method.initialise(time, observation, prior, generator)
+
+    def assimilate(self, belief: Belief, step: Step) -> Belief:
+        return self.method.assimilate(belief, step)
+
+    def distribution(self, belief: Belief) -> Distribution:
+        return self._widened(self.method.distribution(belief))
+
+    def settle(self, state: FilterState[Belief], emit: Callback) -> Belief:
+        return self.method.settle(state, self._widening(emit))
+
+    def flush(self, state: FilterState[Belief], emit: Callback) -> Belief:
+        return self.method.flush(state, self._widening(emit))
+
+    def verify(self, belief: Belief, time: float) -> None:
+        self.method.verify(belief, time)
+
+    def _widening(self, emit: Callback) -> Callback:
+        return lambda one: emit(Estimate(one.index, one.time, self._widened(one.distribution)))
+
+    def _widened(self, law: Distribution) -> Distribution:
+        if (spread := self.tuning.spread) is None:
+            return law
+        gaussian = law if isinstance(law, Gaussian) else law.components
         mean = gaussian.mean
         if len(spread) != mean.shape[-1]:
             raise InputError(f"The tuning is for {len(spread)} variables, not {mean.shape[-1]}.")
         width = 2 if mean.is_complex() else 1
         factors = self._tables.get(0, mean, lambda: like(spread, mean).repeat_interleave(width))
-        wider = Gaussian(mean, Scaled(gaussian._matrix, factors))
-        return Estimate(estimate.index, estimate.time, GaussianMixture(wider) if mixture else wider)
-
-    def _start(
-        self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
-    ) -> FilterState:
-        state = self.method._start(time, observation, prior, generator)
-        return replace(state, estimates=tuple(map(self._widened, state.estimates)))
-
-    def _advance(self, state: FilterState, step: Step, emit: Callback) -> FilterState:
-        return self.method._advance(state, step, lambda estimate: emit(self._widened(estimate)))
-
-    def _flush(self, state: FilterState, emit: Callback) -> FilterState:
-        return self.method._flush(state, lambda estimate: emit(self._widened(estimate)))
-
-    def _verify(self, state: FilterState) -> None:
-        self.method._verify(state)
+        wider = Gaussian(mean, Scaled(gaussian.matrix, factors))
+        return wider if gaussian is law else GaussianMixture(wider)

@@ -7,31 +7,37 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError, require_choice, require_count, require_positive
-from cgfilter.core.tensors import like, normal
+from cgfilter.core.tensors import ArrayLike, like
+from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
+from cgfilter.flows.readings import PointReadings
 from cgfilter.flows.tracers import Tracers, Velocities
-from cgfilter.flows.transforms import Readings, Separable
+from cgfilter.flows.transforms import Separable
 
 _MOST_POINTS = 2**16
 
 
-class Gauges:
+class Gauges(Instrument):
     """Instruments at the points (x, y) that measure the top layer's `quantity` at every time.
 
     "stream_function" gives one value a point, and "velocity" two: (mean_flow - psi_y, psi_x).
-    `noise` is the standard deviation of each value. NaN marks a value that is missing.
+    `noise` is the standard deviation of each value. NaN marks a value that is missing, and a
+    twin experiment loses the share `missing` of them.
     """
 
     def __init__(
         self,
-        x: Any,
-        y: Any,
+        x: ArrayLike,
+        y: ArrayLike,
         quantity: str = "stream_function",
         noise: float = 0.1,
         mean_flow: float = 0.0,
+        missing: float = 0.0,
     ) -> None:
         require_choice("gauges.quantity", quantity, "stream_function", "velocity")
-        self.quantity, self.mean_flow = quantity, mean_flow
+        if not 0 <= missing < 1:
+            raise InputError(f"gauges.missing is a share, from 0 to below 1; not {missing}.")
+        self.quantity, self.mean_flow, self.missing = quantity, mean_flow, missing
         self.noise = require_positive("gauges.noise", noise)
         x, y = (torch.as_tensor(v, dtype=torch.float64, device="cpu").flatten() for v in (x, y))
         if not 0 < len(x) == len(y) <= _MOST_POINTS or not bool((x + y).isfinite().all()):
@@ -56,13 +62,30 @@ class Gauges:
 
     def measure(self, modes: Modes, psi: Tensor, generator: torch.Generator) -> Tensor:
         """Noisy values (..., size) of the top layer's coefficients (..., mode)."""
-        values = self._readings(modes, psi)(psi)
-        return values + self.noise * normal(values.shape, values, generator)
+        return super().simulate(modes, psi, psi.real, generator)
 
-    def _readings(self, modes: Modes, other: Tensor) -> Readings:
+    def simulate(
+        self, modes: Modes, psi: Tensor, positions: Tensor, generator: torch.Generator
+    ) -> Tensor:
+        values = self.measure(modes, psi, generator)
+        lost = torch.rand(values.shape, generator=generator, device=psi.device) < self.missing
+        return values.masked_fill(lost, torch.nan)
+
+    def places(self, values: Tensor) -> Tensor:
+        points = like(self.points, values).repeat_interleave(self.size // len(self.points), 0)
+        return points.expand(*values.shape, 2)
+
+    def summary(self, size: int) -> str:
+        return f"{len(self.points)} gauges of {self.quantity.replace('_', ' ')}"
+
+    def information(self, modes: Modes) -> Tensor:
+        velocity = self.quantity == "velocity"
+        return modes.k_squared if velocity else torch.full_like(modes.k_squared, 2)
+
+    def operator(self, modes: Modes, other: Tensor) -> PointReadings:
         points = like(self.points, other)
         if self.quantity == "velocity":
             return Velocities(Tracers(mean_flow=self.mean_flow), modes, other).at(points.flatten())
         separable = Separable(modes, other)
         along_x, along_y = separable.basis(points.T)[..., 0, :]
-        return Readings(separable, along_x, along_y, torch.zeros_like(points[:, 0]))
+        return PointReadings(separable, along_x, along_y, torch.zeros_like(points[:, 0]))

@@ -1,13 +1,12 @@
 """The retained Fourier modes of a real field on [-pi, pi)^2."""
 
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError, require_count
-from cgfilter.core.tensors import as_floating, like
+from cgfilter.core.tensors import ArrayLike, as_floating, like
 
 _MAX_RADIUS = 1024
 
@@ -43,7 +42,7 @@ class Modes:
         """|k|^2, float64 (mode,)."""
         return (self.kx**2 + self.ky**2).double()
 
-    def index(self, kx: Any, ky: Any) -> Tensor:
+    def index(self, kx: ArrayLike, ky: ArrayLike) -> Tensor:
         """The position of each wavenumber among the modes, or -1 where it is not one of them."""
         edge = self.radius + 1
         table = torch.full((2 * edge + 1, 2 * edge + 1), -1, device="cpu")
@@ -72,15 +71,16 @@ class Modes:
         spectrum: Tensor = torch.fft.fft2(field, norm="forward")
         return spectrum.flatten(-2)[..., index] * sign
 
-    def point_weights(self, x: Any, y: Any, layer: int = 0, layers: int = 1) -> Tensor:
+    def point_weights(self, x: ArrayLike, y: ArrayLike, layer: int = 0, layers: int = 1) -> Tensor:
         """Rows (point, layers * mode) for `marginal` that evaluate one layer at points (x, y)."""
         if not 0 <= layer < layers:
             raise InputError(f"layer counts from 0 to {layers - 1} with layers={layers}.")
-        x, y = (
-            v if isinstance(v, Tensor) else torch.tensor(v, dtype=torch.float64) for v in (x, y)
+        columns = (
+            as_floating(v if isinstance(v, Tensor) else torch.tensor(v, dtype=torch.float64))
+            for v in (x, y)
         )
-        x, y = torch.broadcast_tensors(as_floating(x).reshape(-1, 1), as_floating(y).reshape(-1, 1))
-        waves = 2 * torch.exp(1j * (x * like(self.kx, x) + y * like(self.ky, x)))
+        east, north = torch.broadcast_tensors(*(v.reshape(-1, 1) for v in columns))
+        waves = 2 * torch.exp(1j * (east * like(self.kx, east) + north * like(self.ky, east)))
         padding = (layer * len(self), (layers - 1 - layer) * len(self))
         return torch.nn.functional.pad(waves, padding)
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from cgfilter.core.errors import require_positive
 from cgfilter.core.matrices import Blocks
-from cgfilter.core.tensors import Tables, keep_freed_memory, like, normal, threads_for
+from cgfilter.core.tensors import Tables, like, normal
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.transforms import product_grid
@@ -21,7 +21,6 @@ class QGSolver:
     def __init__(self, flow: QGFlow, modes: Modes, dt: float) -> None:
         self.flow, self.modes, self.dt = flow, modes, require_positive("dt", dt)
         self._tables = Tables(not flow.trainable)
-        keep_freed_memory()
 
     def near_rest(self, generator: torch.Generator, dtype: torch.dtype = torch.complex64) -> Tensor:
         """A faint random flow to spin up from, on the generator's device."""
@@ -34,13 +33,12 @@ class QGSolver:
         terms = self._tables.get("terms", psi, lambda: QGTerms(self.flow, self.modes, psi))
         half = self._tables.get("half", psi, lambda: terms.propagator(self.dt / 2)).mix
         dt = self.dt
-        with threads_for(psi):
-            centre, k1 = half(psi), half(terms.nonlinear(psi))
-            k2 = terms.nonlinear(centre.add(k1, alpha=dt / 2))
-            k3 = terms.nonlinear(centre.add(k2, alpha=dt / 2))
-            k4 = terms.nonlinear(half(centre.add(k3, alpha=dt)))
-            early = centre.add(k1, alpha=dt / 6).add(k2 + k3, alpha=dt / 3)
-            return half(early).add(k4, alpha=dt / 6)
+        centre, k1 = half(psi), half(terms.nonlinear(psi))
+        k2 = terms.nonlinear(centre.add(k1, alpha=dt / 2))
+        k3 = terms.nonlinear(centre.add(k2, alpha=dt / 2))
+        k4 = terms.nonlinear(half(centre.add(k3, alpha=dt)))
+        early = centre.add(k1, alpha=dt / 6).add(k2 + k3, alpha=dt / 3)
+        return half(early).add(k4, alpha=dt / 6)
 
 
 class QGTerms:

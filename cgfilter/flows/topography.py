@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,7 +37,7 @@ class Topography:
 
 
 TopographyLike = (
-    Topography | Callable[[Tensor, Tensor], Tensor] | Sequence[Mapping[str, Any]] | None
+    Topography | Callable[[Tensor, Tensor], Tensor] | Sequence[Mapping[str, float]] | None
 )
 
 
@@ -56,7 +55,7 @@ def as_topography(given: TopographyLike) -> Topography:
     return Topography(kx, ky, values)
 
 
-def _term(term: Mapping[str, Any]) -> tuple[int, int, complex]:
+def _term(term: Mapping[str, float]) -> tuple[int, int, complex]:
     if not isinstance(term, Mapping) or not set(term) <= {"kx", "ky", "cos", "sin"}:
         raise InputError(f"A term of the topography looks like {{kx: 1, ky: 0, cos: 40}}: {term}.")
     kx, ky, cos, sin = (

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -62,38 +61,6 @@ class Separable:
     def waves(self, coordinate: Tensor, phase: Tensor, amplitude: Tensor) -> Tensor:
         """`basis`, with its two rows in another order or with other signs."""
         return torch.addcmul(phase, coordinate[..., None, None], self._wavenumber).cos() * amplitude
-
-
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """Numbers read off a field at points: row r is along_x[r] C along_y[r] + offset[r]."""
-
-    separable: Separable
-    along_x: Tensor
-    along_y: Tensor
-    offset: Tensor
-
-    def __call__(self, psi: Tensor) -> Tensor:
-        """Complex (*batch, mode) to real (*batch, row)."""
-        along = self.along_x @ self.separable.pack(psi)
-        return (along * self.along_y).sum(-1) + self.offset
-
-    def adjoint(self, weights: Tensor) -> Tensor:
-        """The transpose of the linear part, real (*batch, row) to complex (*batch, mode)."""
-        return self.separable.unpack(self.along_x.mT @ (self.along_y * weights[..., None]))
-
-    def matrix(self) -> Tensor:
-        """The linear part, real (*batch, row, 2 mode)."""
-        cells = self.along_x[..., :, None] * self.along_y[..., None, :]
-        return to_real(self.separable.unpack(cells))
-
-    def then(self, fixed: "Readings") -> "Readings":
-        """These rows followed by those of `fixed`, which has no batch axes."""
-        along_x, along_y = (
-            torch.cat([ours, theirs.expand(*ours.shape[:-2], -1, -1)], -2)
-            for ours, theirs in ((self.along_x, fixed.along_x), (self.along_y, fixed.along_y))
-        )
-        return Readings(self.separable, along_x, along_y, torch.cat([self.offset, fixed.offset]))
 
 
 def _combine(values: Tensor, index: Tensor, weights: Tensor) -> Tensor:

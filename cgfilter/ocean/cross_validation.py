@@ -10,7 +10,7 @@ import torch
 from cgfilter.core.backward import walk_back
 from cgfilter.core.errors import InputError
 from cgfilter.core.gaussian import Distribution, Marginal
-from cgfilter.filters.one_step import OneStepCGDA
+from cgfilter.filters.one_step import OneStepCGDA, record_tape
 from cgfilter.io.tracks.cells import as_dates
 from cgfilter.ocean.legs import Legs
 from cgfilter.ocean.model import DrifterLSM
@@ -42,7 +42,7 @@ def smooth(
 ) -> Iterator[tuple[int, Distribution]]:
     """Each step with its posterior given all the model's legs, the last first."""
     method = OneStepCGDA(model, inflation=model.inflation)
-    tape = method._tape(model.observations(), model.prior, len(steps) + 1)
+    tape = record_tape(method, model.observations(), model.prior, len(steps) + 1)
     for found, _ in walk_back(tape, smooth=True):
         assert found is not None
         if found.index < len(steps):

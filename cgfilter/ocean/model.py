@@ -1,7 +1,6 @@
 """Eddies and a uniform current, observed by drifters that each keep their own clock."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,13 +11,14 @@ from cgfilter.core.errors import InputError
 from cgfilter.core.matrices import Packed
 from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Observations, Step
-from cgfilter.core.tensors import to_real
+from cgfilter.core.scheme import DENSE, Scheme
+from cgfilter.core.tensors import ArrayLike, as_floating, to_real
 from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.ocean.legs import Legs
 from cgfilter.ocean.sea import DAY, OceanCalibration
-from cgfilter.qg.eigenmode import LinearEigenmodeLSM, _LinearDynamics
+from cgfilter.qg.eigenmode import LinearDynamics, LinearEigenmodeLSM
 
 _MOST_STEPS = 10**5
 _MOST_SLOTS = 5 * 10**7
@@ -122,7 +122,7 @@ class DrifterLSM(LinearEigenmodeLSM):
         velocity = to_real(self._layers(u2)[..., 0, :]) @ rows.T
         return torch.nn.functional.pad(velocity, (0, u1.shape[-1] - len(rows)))
 
-    def observed_noise(self, u1: Tensor, t: Tensor) -> Any:
+    def observed_noise(self, u1: Tensor, t: Tensor) -> FullNoise:
         factor = self._sense(float(t))[1] * math.sqrt(np.diff(self._times)[self._place(float(t))])
         eye = torch.eye(u1.shape[-1], dtype=u1.dtype, device=u1.device)
         both = torch.kron(factor.contiguous(), eye[:2, :2].contiguous())
@@ -131,15 +131,15 @@ class DrifterLSM(LinearEigenmodeLSM):
     def increment(self, before: Tensor, after: Tensor) -> Tensor:
         return after
 
-    def check(self, u1: Any, u2: Any, t: float = 0.0) -> None:
-        self._layers(u2)
+    def check(self, u1: ArrayLike, u2: ArrayLike, t: float = 0.0) -> None:
+        self._layers(as_floating(u2))
 
-    def _transition(self, step: Step, hidden: Tensor, scheme: str) -> Transition:
+    def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
         rows, factor = self._sense(step.time)
-        dynamics = _LinearDynamics(self, step.dt, False, hidden)
+        dynamics = LinearDynamics(self, step.dt, DENSE, hidden)
         return _LegTransition(rows, step.after[: len(rows)] / step.dt, factor, dynamics)
 
-    def _fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
+    def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
         return DenseCovariance()
 
     def _tensor(self, values: np.ndarray) -> Tensor:
@@ -183,7 +183,7 @@ class _LegTransition(Transition):
     """velocity = rows x + `factor` times white noise, while the flow moves by `dynamics`."""
 
     def __init__(
-        self, rows: Tensor, velocity: Tensor, factor: Tensor, dynamics: _LinearDynamics
+        self, rows: Tensor, velocity: Tensor, factor: Tensor, dynamics: LinearDynamics
     ) -> None:
         self.layout, self._dynamics = Layout(dynamics.model.layers, True), dynamics
         self._factor = factor * dynamics.dt

@@ -6,7 +6,6 @@ unit is the box's side over 2 pi.
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +16,9 @@ from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
+
+Parameter = float | Tensor
+"""A tensor while it is being fitted."""
 
 DAY = 86400.0
 _LARGEST_RADIUS = 20
@@ -73,16 +75,16 @@ class OceanCalibration:
     and they decorrelate at the rate sqrt(1 + (k eddy_length)^2) / eddy_time.
     """
 
-    current_speed: Any
-    current_time: Any
-    noise: Any
+    current_speed: Parameter
+    current_time: Parameter
+    noise: Parameter
     """The error of one component of a drifter's velocity over a step."""
-    unresolved_speed: Any
+    unresolved_speed: Parameter
     """Of the flow that is too fine for the modes. Drifters close together share it."""
-    eddy_speed: Any = None
-    eddy_length: Any = None
-    eddy_time: Any = None
-    slope: Any = None
+    eddy_speed: Parameter | None = None
+    eddy_length: Parameter | None = None
+    eddy_time: Parameter | None = None
+    slope: Parameter | None = None
     inflation: float = 1.0
     """The filter's factor on the variance of both errors, which a drifter repeats step by step."""
     flow: Calibration | None = field(default=None, repr=False)
@@ -98,6 +100,7 @@ class OceanCalibration:
         """Their model, in double precision: of every layer if gridded, or else of the top one."""
         if self.flow is not None:
             return self.flow.to("cpu", torch.float64).linear_model(correlated_noise=True)
+        assert self.eddy_speed and self.eddy_length and self.eddy_time and self.slope
         length = box / (2 * math.pi)
         bend = 1 + modes.k_squared * (self.eddy_length / length) ** 2
         shape = bend ** (-(3 + self.slope) / 2)

@@ -96,10 +96,8 @@ class Calibration:
     ) -> "Calibration":
         """A copy on `device`, in float32 or float64."""
         names = [field.name for field in fields(self) if field.name != "radius"]
-        moved: dict[str, Any] = {
-            n: cast(getattr(self, n), torch.device(device), precision) for n in names
-        }
-        return replace(self, **moved)
+        moved = {n: cast(getattr(self, n), torch.device(device), precision) for n in names}
+        return type(self)(self.radius, **moved)
 
     def shifted(self, x: float) -> "Calibration":
         """That of the same flow moved east by `x`: only what has a phase changes."""

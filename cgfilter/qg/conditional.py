@@ -1,8 +1,8 @@
 """The conditional Gaussian approximation of layered quasi-geostrophic flow."""
 
 import math
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -14,7 +14,16 @@ from cgfilter.core.errors import InputError, require_count
 from cgfilter.core.matrices import Blocks, Dense, Packed, times_transpose
 from cgfilter.core.model import SMALL, ConditionalGaussianModel
 from cgfilter.core.observations import Step
-from cgfilter.core.tensors import Tables, as_floating, like, to_complex, to_real, trainable
+from cgfilter.core.scheme import DENSE, Scheme
+from cgfilter.core.tensors import (
+    ArrayLike,
+    Tables,
+    as_floating,
+    like,
+    to_complex,
+    to_real,
+    trainable,
+)
 from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
@@ -35,8 +44,8 @@ class QGConditionalGaussian(ConditionalGaussianModel):
         self,
         flow: QGFlow,
         modes: Modes,
-        sigma1: Any,
-        sigma2: Any,
+        sigma1: ArrayLike,
+        sigma2: ArrayLike,
         *,
         observed_layers: int = 1,
         closure: Tensor | None = None,
@@ -79,10 +88,10 @@ class QGConditionalGaussian(ConditionalGaussianModel):
         terms = transpose.mix(split_layers(weights, self.observed_layers, self.modes))
         return self._tendency(u1).terms_adjoint(terms).flatten(-2)
 
-    def check(self, u1: Any, u2: Any, t: float = 0.0) -> None:
+    def check(self, u1: ArrayLike, u2: ArrayLike, t: float = 0.0) -> None:
         split_layers(as_floating(u1), self.observed_layers, self.modes)
         split_layers(as_floating(u2), self.hidden_layers, self.modes)
-        if type(self)._transition is not QGConditionalGaussian._transition:
+        if type(self).discretise is not QGConditionalGaussian.discretise:
             super().check(u1, u2, t)
 
     def _coupling(self, other: Tensor) -> Coupling:
@@ -102,35 +111,36 @@ class QGConditionalGaussian(ConditionalGaussianModel):
         tendency, hidden = self._tendency(u1), split_layers(u2, self.hidden_layers, self.modes)
         return tendency.known + self._mix(u1).combine(tendency.terms(hidden))
 
-    def _scheme(self, dt: float, explicit: bool, other: Tensor) -> "_Scheme":
-        return self._tables.get((dt, explicit), other, lambda: _Scheme(self, dt, explicit, other))
+    def _splitting(self, dt: float, scheme: Scheme, other: Tensor) -> "_Splitting":
+        return self._tables.get(
+            (dt, scheme),
+            other,
+            lambda: _Splitting(self, self._coupling(other).mix, dt, scheme, other),
+        )
 
-    def _transition(self, step: Step, hidden: Tensor, scheme: str) -> Transition:
+    def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
         require_whole(step)
-        return _QGTransition(self, step, scheme == "explicit")
+        splitting = partial(self._splitting, scheme=scheme, other=step.before)
+        return _QGTransition(self, step, self._tendency(step.before), splitting)
 
-    def _fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
+    def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
         return DenseCovariance() if 2 * hidden.shape[-1] <= SMALL else PerModeCovariance(refresh=10)
 
 
-class _Scheme:
+class _Splitting:
     """The constants of a step of length `dt`.
 
     The hidden layers' own waves and damping take an exact half step on either side of an Euler
-    step of the Jacobians and the noise (Strang splitting). With `explicit`, all of it is Euler.
+    step of the Jacobians and the noise (Strang splitting). The explicit scheme is all Euler.
     """
 
     def __init__(
-        self, model: QGConditionalGaussian, dt: float, explicit: bool, other: Tensor
+        self, model: QGConditionalGaussian, mix: Tensor, dt: float, scheme: Scheme, other: Tensor
     ) -> None:
-        observed, hidden, mix = (
-            model.observed_layers,
-            model.hidden_layers,
-            model._coupling(other).mix,
-        )
+        observed, hidden = model.observed_layers, model.hidden_layers
         whitening = 1 / (like(model.sigma1, mix).view(observed, -1) * math.sqrt(dt / 2))
         seen = mix[:, :observed] * (whitening.T * dt)[..., None]
-        exact = mix[:, observed:, :hidden] * (not explicit)
+        exact = scheme.exact_part(mix[:, observed:, :hidden])
         half = torch.linalg.matrix_exp(exact.contiguous() * (dt / 2))
         shaken = half * like(model.sigma2, mix).view(hidden, -1).T[:, None, :]
         self.whitening = like(whitening.flatten().repeat_interleave(2), other)
@@ -144,11 +154,16 @@ class _Scheme:
 
 
 class _QGTransition(Transition):
-    def __init__(self, model: QGConditionalGaussian, step: Step, explicit: bool) -> None:
+    def __init__(
+        self,
+        model: QGConditionalGaussian,
+        step: Step,
+        tendency: Tendency,
+        splitting: Callable[[float], _Splitting],
+    ) -> None:
         self.layout = Layout(model.hidden_layers, True)
-        self._model, self._step, self._explicit = model, step, explicit
-        self._scheme = model._scheme(step.dt, explicit, step.before)
-        self._tendency = model._tendency(step.before)
+        self._model, self._step, self._tendency = model, step, tendency
+        self._splitting, self._constants = splitting, splitting(step.dt)
 
     @cached_property
     def _known(self) -> tuple[Tensor, ...]:
@@ -158,52 +173,50 @@ class _QGTransition(Transition):
         return to_complex(vector).unflatten(-1, (-1, len(self._model.modes)))
 
     def residual(self, state: Tensor) -> Tensor:
-        step, scheme = self._step, self._scheme
+        step, constants = self._step, self._constants
         surprise = (step.after - step.before).add(self._known[0].flatten(-2), alpha=-step.dt)
-        expected = scheme.observation.combine(self._tendency.terms(self._layers(state)))
-        return to_real(surprise) * scheme.whitening - to_real(expected.flatten(-2))
+        expected = constants.observation.combine(self._tendency.terms(self._layers(state)))
+        return to_real(surprise) * constants.whitening - to_real(expected.flatten(-2))
 
     def adjoint(self, residual: Tensor) -> Tensor:
-        terms = self._scheme.adjoint.mix(self._layers(residual))
+        terms = self._constants.adjoint.mix(self._layers(residual))
         return to_real(self._tendency.terms_adjoint(terms).flatten(-2))
 
     def advance(self, state: Tensor) -> Tensor:
-        middle = self._scheme.half.mix(self._layers(state))
-        middle = middle + self._scheme.euler.combine(self._tendency.terms(middle))
+        middle = self._constants.half.mix(self._layers(state))
+        middle = middle + self._constants.euler.combine(self._tendency.terms(middle))
         middle = middle.add(self._known[1], alpha=self._step.dt)
-        return to_real(self._scheme.half.mix(middle).flatten(-2))
+        return to_real(self._constants.half.mix(middle).flatten(-2))
 
     def observation(self) -> Tensor:
-        return self._tendency.matrix(self._scheme.observation)
+        return self._tendency.matrix(self._constants.observation)
 
     def dynamics(self, span: int) -> tuple[Packed, Packed]:
-        scheme = self._scheme
-        if span > 1:
-            scheme = self._model._scheme(span * self._step.dt, self._explicit, self._step.before)
-        middle = self._tendency.matrix(scheme.euler).mT  # transposed, which is how it is stored
+        constants = self._splitting(span * self._step.dt)
+        middle = self._tendency.matrix(constants.euler).mT  # transposed, which is how it is stored
         if span > 1:  # an Euler step this long would amplify what it should only rotate
             middle = middle.add(linalg.product(middle, middle.mT), alpha=0.5)
         middle.diagonal(dim1=-2, dim2=-1).add_(1)
-        left = Blocks(scheme.half.data.mH).times(times_transpose(middle, scheme.half))
-        return Dense(left.mT), scheme.noise
+        left = Blocks(constants.half.data.mH).times(times_transpose(middle, constants.half))
+        return Dense(left.mT), constants.noise
 
     def block_dynamics(self) -> tuple[Blocks, Blocks]:
-        return self._scheme.linear, self._scheme.noise
+        return self._constants.linear, self._constants.noise
 
     def block_information(self) -> Blocks:
-        return self._tendency.gram_blocks(self._scheme.observation)
+        return self._tendency.gram_blocks(self._constants.observation)
 
     def colour(self, whitened: Tensor) -> Tensor:
-        return whitened / self._scheme.whitening
+        return whitened / self._constants.whitening
 
     def log_normaliser(self) -> Tensor:
-        return diagonal_normaliser(self._scheme.whitening)
+        return diagonal_normaliser(self._constants.whitening)
 
     def noise(self) -> Packed:
-        return self._scheme.noise
+        return self._constants.noise
 
 
-def _amplitudes(name: str, given: Any, layers: int, modes: Modes) -> Tensor:
+def _amplitudes(name: str, given: ArrayLike, layers: int, modes: Modes) -> Tensor:
     """Noise amplitudes as (layer * mode,)."""
     values = (
         torch.tensor(given, dtype=torch.float64) if isinstance(given, float) else as_floating(given)

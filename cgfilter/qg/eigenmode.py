@@ -1,8 +1,8 @@
 """The linear stochastic model of a flow's eigenmodes, observed by tracers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,15 +13,17 @@ from cgfilter.core.errors import InputError
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.matrices import Blocks
 from cgfilter.core.model import SMALL, ConditionalGaussianModel
-from cgfilter.core.noise import FullNoise
+from cgfilter.core.noise import FullNoise, Noise
 from cgfilter.core.observations import Observations, Step
-from cgfilter.core.tensors import Tables, as_floating, cast, like, to_real, trainable
+from cgfilter.core.scheme import DENSE, Scheme
+from cgfilter.core.tensors import ArrayLike, Tables, as_floating, cast, like, to_real, trainable
 from cgfilter.core.transition import Transition
-from cgfilter.flows.gauges import Gauges
+from cgfilter.evaluation.views import FieldView, View, view_of
+from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.tracers import Tracers, wrap
+from cgfilter.qg.network import Network, NetworkTransition
 from cgfilter.qg.ou import OUProcess
-from cgfilter.qg.surface import Surface, SurfaceTransition
 
 DENSE_LIMIT = 2500
 """The real size beyond which `numerics=fast` never picks a dense covariance."""
@@ -37,7 +39,8 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
     The observed state is the tracers' positions (x 0, y 0, x 1, ...). The hidden state is psi, the
     layers' coefficients one after another, top first: complex (*batch, layer * mode).
 
-    With `gauges`, their values follow the positions in the observed state; there may be no tracers.
+    With `gauges`, which may be any fixed instruments, their values follow the positions in the
+    observed state; there may then be no tracers.
 
     `eigenvectors` is (mode, layer, eigenmode), and the four parameters are (mode, eigenmode).
     `correlation`, Hermitian (mode, eigenmode, eigenmode), correlates the noises (appendix B).
@@ -47,15 +50,15 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
     def __init__(
         self,
         modes: Modes,
-        eigenvectors: Any,
-        gamma: Any,
-        omega: Any,
-        forcing: Any,
-        sigma: Any,
+        eigenvectors: ArrayLike,
+        gamma: ArrayLike,
+        omega: ArrayLike,
+        forcing: ArrayLike,
+        sigma: ArrayLike,
         *,
-        correlation: Any = None,
+        correlation: ArrayLike | None = None,
         tracers: Tracers | None = None,
-        gauges: Gauges | None = None,
+        gauges: Instrument | Sequence[Instrument] | None = None,
     ) -> None:
         self.modes, self.tracers, self.gauges = modes, tracers or Tracers(), gauges
         self.eigenvectors = as_floating(eigenvectors)
@@ -76,39 +79,40 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
             raise InputError("Every gamma must be positive, and no sigma negative.")
         parameters = (self.eigenvectors, self.gamma, self.omega, self.forcing, self.sigma)
         self._tables = Tables(not trainable(*parameters, self.correlation))
-        self._surface = Surface(self.tracers, gauges, modes, self.layers)
+        fixed = gauges if isinstance(gauges, Sequence) else [] if gauges is None else [gauges]
+        self.network = Network([self.tracers, *fixed], modes, self.layers)
 
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
         self._require_tracers_only()
-        return self._surface.readings(u1)(self._layers(u2)[..., 0, :])
+        return self.network.readings(u1)(self._layers(u2)[..., 0, :])
 
     def hidden_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
-        drift, forcing, _ = self._continuous(u2)
+        drift, forcing, _ = self.continuous(u2)
         return (drift.mix(self._layers(u2)) + forcing).flatten(-2)
 
-    def observed_noise(self, u1: Tensor, t: Tensor) -> Tensor:
+    def observed_noise(self, u1: Tensor, t: Tensor) -> Noise:
         return torch.ones_like(u1) * self.tracers.noise
 
     def hidden_noise(self, u1: Tensor, t: Tensor) -> FullNoise:
-        return FullNoise(self._tables.get("noise", u1, lambda: layered(self._continuous(u1)[2])))
+        return FullNoise(self._tables.get("noise", u1, lambda: layered(self.continuous(u1)[2])))
 
     def increment(self, before: Tensor, after: Tensor) -> Tensor:
         return wrap(after - before)
 
-    def check(self, u1: Any, u2: Any, t: float = 0.0) -> None:
-        self._surface.check(as_floating(u1))
+    def check(self, u1: ArrayLike, u2: ArrayLike, t: float = 0.0) -> None:
+        self.network.check(as_floating(u1))
         self._layers(as_floating(u2))
-        if type(self)._transition is not LinearEigenmodeLSM._transition:
+        if type(self).discretise is not LinearEigenmodeLSM.discretise:
             super().check(u1, u2, t)
 
     def simulate(
-        self, u1: Any, u2: Any, times: Any, generator: torch.Generator
+        self, u1: ArrayLike, u2: ArrayLike, times: ArrayLike, generator: torch.Generator
     ) -> tuple[Observations, Tensor]:
         self._require_tracers_only()
         return super().simulate(u1, u2, times, generator)
 
     def _require_tracers_only(self) -> None:
-        if self.gauges is not None:
+        if self.gauges:
             raise InputError(
                 "Gauges give values, not increments, so they have no drift. Use the model without "
                 "them here, and Gauges.measure for their values."
@@ -146,7 +150,7 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         matrix = torch.linalg.solve(vectors, vectors * factor[:, None, :], left=False)
         return matrix, linalg.matvec(vectors, offset).T, linalg.sandwich(vectors, noise)
 
-    def _continuous(self, other: Tensor) -> tuple[Blocks, Tensor, Tensor]:
+    def continuous(self, other: Tensor) -> tuple[Blocks, Tensor, Tensor]:
         """The layers' drift matrix and forcing, and a lower triangular factor of their noise."""
 
         def build() -> tuple[Blocks, Tensor, Tensor]:
@@ -162,31 +166,29 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
 
         return self._tables.get("continuous", other, build)
 
-    def _discrete(self, dt: float, explicit: bool, other: Tensor) -> tuple[Blocks, Tensor, Blocks]:
+    def discrete(self, dt: float, scheme: Scheme, other: Tensor) -> tuple[Blocks, Tensor, Blocks]:
         """F, real f and Q of a step."""
 
         def build() -> tuple[Blocks, Tensor, Blocks]:
             process = self._process()[1]
-            matrix, offset, noise = self._in_layers(
-                *(process.euler_step if explicit else process.step)(dt)
-            )
+            matrix, offset, noise = self._in_layers(*process.step(dt, scheme))
             propagator, covariance = Blocks(matrix).like(other), Blocks(noise / 2).like(other)
             return propagator, like(to_real(offset.flatten()), other), covariance
 
-        return self._tables.get((dt, explicit), other, build)
+        return self._tables.get((dt, scheme), other, build)
 
-    def _transition(self, step: Step, hidden: Tensor, scheme: str) -> Transition:
-        dynamics = _LinearDynamics(self, step.dt, scheme == "explicit", hidden)
-        return SurfaceTransition(self._surface, step, dynamics)
+    def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
+        dynamics = LinearDynamics(self, step.dt, scheme, hidden)
+        return NetworkTransition(self.network, step, dynamics)
 
-    def _fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
+    def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
         size = 2 * hidden.shape[-1]
         if size <= SMALL:
             return DenseCovariance()
-        if size > DENSE_LIMIT or self._surface.evenly_spread(u1):
-            return PerModeCovariance(refresh=32, _inflation=self._scatter_inflation(u1))
+        if size > DENSE_LIMIT or self.network.evenly_spread(u1):
+            return PerModeCovariance(refresh=32, inflation=self._scatter_inflation(u1))
         horizon = _STILL / float(self.gamma.detach().median())
-        return DenseCovariance(refresh=4, sampler="per_mode", _horizon=horizon)
+        return DenseCovariance(refresh=4, sampler="per_mode", horizon=horizon)
 
     def _scatter_inflation(self, u1: Tensor) -> float:
         vectors, process = self._process()
@@ -194,19 +196,26 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
             linalg.sandwich(vectors, matrix)[:, 0, 0].real.detach().cpu()
             for matrix in (process.stationary()[1], process.diffusion)
         )
-        return self._surface.scatter_inflation(u1, variance, diffusion)
+        return self.network.scatter_inflation(u1, variance, diffusion)
+
+
+@view_of.register
+def _field_view(model: LinearEigenmodeLSM, sizes: Sequence[int], is_complex: bool) -> View:
+    return FieldView(model.modes, model.layers)
 
 
 @dataclass(frozen=True, eq=False)
-class _LinearDynamics:
+class LinearDynamics:
+    """The `Dynamics` of the eigenmode model over a step `dt`, for tensors like `other`."""
+
     model: LinearEigenmodeLSM
     dt: float
-    explicit: bool
+    scheme: Scheme
     other: Tensor
 
     @cached_property
     def _single(self) -> tuple[Blocks, Tensor, Blocks]:
-        return self.model._discrete(self.dt, self.explicit, self.other)
+        return self.model.discrete(self.dt, self.scheme, self.other)
 
     def advance(self, state: Tensor) -> Tensor:
         return self._single[0].apply(state) + self._single[1]
@@ -214,7 +223,7 @@ class _LinearDynamics:
     def dynamics(self, span: int) -> tuple[Blocks, Blocks]:
         if span == 1:
             return self._single[::2]
-        return self.model._discrete(span * self.dt, self.explicit, self.other)[::2]
+        return self.model.discrete(span * self.dt, self.scheme, self.other)[::2]
 
     def block_dynamics(self) -> tuple[Blocks, Blocks]:
         return self.dynamics(1)

@@ -1,4 +1,4 @@
-"""Fitting `ForecastErrors` to a stretch whose truth is known."""
+"""`ForecastErrors`: a first guess, and fits to a stretch whose truth is known."""
 
 from dataclasses import replace
 
@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from cgfilter.core import linalg, riccati
+from cgfilter.core.kalman import KalmanFilter
 from cgfilter.core.observations import Observations, split_steps
+from cgfilter.core.scheme import MATRIX_FREE
 from cgfilter.core.tensors import like, to_complex, to_real
 from cgfilter.flows.modes import Modes
+from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.forecast import Forecast, ForecastErrors, parts
-from cgfilter.qg.nonlinear import NonlinearFilter
 
 _SAMPLES = 400
 _SHOCK_TIME = 1.0  # in decorrelation times: how long the pull of the unresolved modes lasts
@@ -36,16 +38,32 @@ def pooled(blocks: Tensor, modes: Modes) -> Tensor:
     return (weights @ blocks.flatten(1)).view_as(blocks)
 
 
+def first_guess(model: LinearEigenmodeLSM) -> ForecastErrors:
+    """Errors that grow to the climate's size in its decorrelation time, and an eddy viscosity."""
+    climate = model.stationary()
+    covariance, mean = 2 * climate.matrix.packed().data, climate.mean.view(model.layers, -1)
+    decay = model.gamma.mean(-1)
+    k_squared = model.modes.k_squared.to(decay)
+    viscosity = decay.median() * k_squared / k_squared.max()
+    damping = -viscosity[:, None, None] * linalg.identity(covariance)
+    closure = torch.cat([damping, -damping @ mean.T[..., None]], -1)
+    growth = 2 * decay[:, None, None] * covariance
+    power = 2 * (k_squared * covariance[:, 0, 0].real).sum()
+    fastest = float(power.sqrt()) * model.modes.radius  # the rms speed, at the largest wavenumber
+    return ForecastErrors(
+        closure, 0.01 * growth, decay[:, None].repeat(1, 2), growth, 0.3 / fastest
+    )
+
+
 def fit_closure(
-    method: NonlinearFilter, observations: Observations, truth: Tensor
+    model: LinearEigenmodeLSM, forecast: Forecast, observations: Observations, truth: Tensor
 ) -> ForecastErrors:
     """Regress what one step of the bare truncated model misses on the state's anomaly."""
-    model, errors = method.model, method._errors
-    gaps = observations.times.diff()
+    errors, gaps = forecast.errors, observations.times.diff()
     dt = float(gaps.median())
     starts = ((gaps - dt).abs() < 0.01 * dt).nonzero()[:, 0]
     starts = starts[:: max(1, len(starts) // _SAMPLES)]
-    bare = Forecast(method.flow, model.modes, replace(errors, closure=0 * errors.closure))
+    bare = Forecast(forecast.flow, model.modes, replace(errors, closure=0 * errors.closure))
     forecasts = [bare.over(dt, truth).advance(to_real(part)) for part in truth[starts].split(50)]
     mean = like(model.stationary().mean, truth)
     missed, anomaly = (
@@ -66,7 +84,7 @@ def fit_closure(
 
 
 def matching_errors(
-    method: NonlinearFilter, observations: Observations, misses: Tensor
+    method: KalmanFilter, errors: ForecastErrors, observations: Observations, misses: Tensor
 ) -> ForecastErrors:
     """The error model that makes the filter's steady covariance that of `misses` (time, hidden).
 
@@ -75,12 +93,15 @@ def matching_errors(
     layers' error that the top does not show is removed by the dynamics alone.
     """
     model = method.model
+    assert isinstance(model, LinearEigenmodeLSM)
     layers = misses.unflatten(-1, (model.layers, -1))
     covariance = pooled(moments(layers, layers), model.modes).to(torch.complex128)
-    steps = split_steps(observations.times.tolist(), like(observations.values, misses), 0.0)
+    steps = split_steps(observations.times.tolist(), like(observations.values, misses))
     steps = steps[:: max(1, len(steps) // 16)]
     dt = sum(step.dt for step in steps) / len(steps)
-    looks = [method._discretise(step, misses, "free").block_information().data for step in steps]
+    looks = [
+        method.discretise(step, misses, MATRIX_FREE).block_information().data for step in steps
+    ]
     information = like(torch.stack(looks).mean(0), covariance) / (2 * method.inflation)
     removed = linalg.clip_positive(covariance - riccati.inform(covariance, information)) / dt
     own = covariance[:, 0, 0].real
@@ -89,4 +110,4 @@ def matching_errors(
     least = _FORGETTING * float(model.gamma.median())
     decay = torch.stack([decay, decay.clamp(min=least)], -1)
     growth = removed + (2 * decay[..., None, None] * parts(covariance)[1]).sum(1)
-    return replace(method._errors, decay=like(decay, misses), growth=like(growth, misses))
+    return replace(errors, decay=like(decay, misses), growth=like(growth, misses))

@@ -1,18 +1,25 @@
 """A causal filter whose forecast is the whole truncated quasi-geostrophic model."""
 
-import torch
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
+
 from torch import Tensor
 
-from cgfilter.core import linalg
 from cgfilter.core.covariance import PerModeCovariance
 from cgfilter.core.errors import InputError
 from cgfilter.core.kalman import KalmanFilter
 from cgfilter.core.observations import Step
+from cgfilter.core.scheme import Scheme
 from cgfilter.core.transition import Transition
+from cgfilter.fitting.search import Judge, Settings, Trial, descend, search
+from cgfilter.fitting.tuned import Tuning
 from cgfilter.flows.qg import QGFlow
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.forecast import Forecast, ForecastErrors
-from cgfilter.qg.surface import SurfaceTransition
+from cgfilter.qg.forecast_errors import first_guess, fit_closure, matching_errors
+from cgfilter.qg.network import NetworkTransition
 
 
 class NonlinearFilter(KalmanFilter):
@@ -24,6 +31,8 @@ class NonlinearFilter(KalmanFilter):
     """
 
     model: LinearEigenmodeLSM
+    tunable: ClassVar[tuple[str, ...]] = ("inflation", "errors")
+    needs_tuning = True
 
     def __init__(
         self,
@@ -38,29 +47,51 @@ class NonlinearFilter(KalmanFilter):
             )
         super().__init__(model, covariance=PerModeCovariance(refresh=32), inflation=inflation)
         self.flow = flow
-        self._use(first_guess(model))
+        self.errors = first_guess(model)
 
-    def _use(self, errors: ForecastErrors) -> None:
+    @property
+    def errors(self) -> ForecastErrors:
+        """The model of the forecast's errors."""
+        return self.forecaster.errors
+
+    @errors.setter
+    def errors(self, errors: ForecastErrors) -> None:
         if errors.growth.shape != self.model.eigenvectors.shape:
             raise InputError("The tuning was made for other modes or layers than the model's.")
-        self._errors, self._forecast = errors, Forecast(self.flow, self.model.modes, errors)
+        self.forecaster = Forecast(self.flow, self.model.modes, errors)
 
-    def _discretise(self, step: Step, mean: Tensor, scheme: str) -> Transition:
-        return SurfaceTransition(self.model._surface, step, self._forecast.over(step.dt, mean))
+    def discretise(self, step: Step, mean: Tensor, scheme: Scheme) -> Transition:
+        return NetworkTransition(self.model.network, step, self.forecaster.over(step.dt, mean))
 
 
-def first_guess(model: LinearEigenmodeLSM) -> ForecastErrors:
-    """Errors that grow to the climate's size in its decorrelation time, and an eddy viscosity."""
-    climate = model.stationary()
-    covariance, mean = 2 * climate._matrix.packed().data, climate.mean.view(model.layers, -1)
-    decay = model.gamma.mean(-1)
-    k_squared = model.modes.k_squared.to(decay)
-    viscosity = decay.median() * k_squared / k_squared.max()
-    damping = -viscosity[:, None, None] * linalg.identity(covariance)
-    closure = torch.cat([damping, -damping @ mean.T[..., None]], -1)
-    growth = 2 * decay[:, None, None] * covariance
-    power = 2 * (k_squared * covariance[:, 0, 0].real).sum()
-    fastest = float(power.sqrt()) * model.modes.radius  # the rms speed, at the largest wavenumber
-    return ForecastErrors(
-        closure, 0.01 * growth, decay[:, None].repeat(1, 2), growth, 0.3 / fastest
-    )
+def forecast_trials(method: NonlinearFilter, judge: Judge) -> Callable[[Settings], Trial]:
+    """Trials of settings that include a `damping`, each with the gain of the best errors so far.
+
+    The closure is a regression on the truth, plus that much eddy viscosity.
+    """
+    fitted = fit_closure(method.model, method.forecaster, judge.observations, judge.truth)
+    viscosity = first_guess(method.model).closure
+    best: Trial | None = None
+
+    def trial(settings: Settings) -> Trial:
+        nonlocal best
+        own = dict(settings)
+        errors = replace(fitted, closure=fitted.closure + own.pop("damping") * viscosity)
+        if best is not None:
+            changed = method.with_settings(**own, errors=errors)
+            errors = matching_errors(changed, errors, judge.observations, best.misses)
+        result = judge(method, replace(Tuning.of(own), errors=errors))
+        if result.score < (math.inf if best is None else best.score):
+            best = result
+        return result
+
+    return trial
+
+
+@search.register
+def _search(method: NonlinearFilter, judge: Judge) -> Trial:
+    trial = forecast_trials(method, judge)
+    settings = {"inflation": method.inflation, "damping": 0.5}
+    for _ in range(2):  # the gain and the errors depend on each other
+        trial(settings)
+    return descend(trial, settings, {"inflation": 0.5, "damping": 0.5})

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.errors import InputError, require_choice, require_positive
+from cgfilter.core.scheme import Scheme
 
 _FIT_ITERATIONS = 30
 _LONGEST_LAG = 0.1  # of the record
@@ -39,15 +40,11 @@ class OUProcess:
         """The mean and the covariance E[a a^H] about it."""
         return -self.forcing / self.rate, -self.diffusion / _pair_rates(self.rate)
 
-    def step(self, dt: float) -> tuple[Tensor, Tensor, Tensor]:
-        """The exact factor, offset and noise covariance of a step."""
-        pairs = _pair_rates(self.rate)
-        offset = torch.expm1(self.rate * dt) / self.rate * self.forcing
-        return torch.exp(self.rate * dt), offset, self.diffusion * torch.expm1(pairs * dt) / pairs
-
-    def euler_step(self, dt: float) -> tuple[Tensor, Tensor, Tensor]:
-        """The same to first order."""
-        return 1 + self.rate * dt, self.forcing * dt, self.diffusion * dt
+    def step(self, dt: float, scheme: Scheme) -> tuple[Tensor, Tensor, Tensor]:
+        """The factor, offset and noise covariance of a step."""
+        factor, integral = scheme.exponential(self.rate, dt)
+        spread = scheme.exponential(_pair_rates(self.rate), dt)[1]
+        return factor, integral * self.forcing, spread * self.diffusion
 
 
 def _pair_rates(rate: Tensor) -> Tensor:

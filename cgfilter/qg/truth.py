@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -51,7 +51,7 @@ class Truth:
         """The steps from rest to the start of a history."""
         return round(self.spin_up / self.dt)
 
-    def key(self, history: str) -> dict[str, Any]:
+    def key(self, history: str) -> dict[str, object]:
         """What a history depends on."""
         grid = {"resolution": self.resolution, "dt": self.dt, "spin_up": self.spin_up_steps}
         return {"flow": self.flow.describe(), "history": history, **grid}
@@ -174,7 +174,7 @@ class Simulation:
     def _simulated(self) -> int:
         return _TRACER_BATCH * math.ceil(self.count / _TRACER_BATCH)
 
-    def _key(self, chunk: int) -> dict[str, Any]:
+    def _key(self, chunk: int) -> dict[str, object]:
         key = self.truth.key(self.history)
         key |= {"radius": self.modes.radius, "stride": self.stride, "chunk": chunk}
         if self.tracers is not None:
@@ -192,7 +192,7 @@ class Simulation:
         assert tree is not None
         return tree
 
-    def _builder(self, chunk: int, previous: dict[str, Tensor] | None) -> Callable[[], Any]:
+    def _builder(self, chunk: int, previous: dict[str, Tensor] | None) -> Callable[[], object]:
         return lambda: self._simulate(chunk, previous)
 
     @torch.inference_mode()

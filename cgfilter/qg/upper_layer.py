@@ -1,7 +1,5 @@
 """The linear model when the top layer is observed whole (appendix C of the paper)."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -12,7 +10,8 @@ from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Step
 from cgfilter.core.riccati import Map
-from cgfilter.core.tensors import as_floating, to_real
+from cgfilter.core.scheme import DENSE, Scheme
+from cgfilter.core.tensors import ArrayLike, as_floating, to_real
 from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM, layered, require_whole, split_layers
 
@@ -33,25 +32,23 @@ class UpperLayerLSM(ConditionalGaussianModel):
         return self.linear.hidden_drift(u1, torch.cat([u1, u2], -1), t)[..., len(self.modes) :]
 
     def observed_noise(self, u1: Tensor, t: Tensor) -> Tensor:
-        return self.linear._continuous(u1)[2][:, 0, 0]
+        return self.linear.continuous(u1)[2][:, 0, 0]
 
     def hidden_noise(self, u1: Tensor, t: Tensor) -> FullNoise:
-        return FullNoise(layered(self.linear._continuous(u1)[2][:, 1:, 1:]))
+        return FullNoise(layered(self.linear.continuous(u1)[2][:, 1:, 1:]))
 
     def shared_noise(self, u1: Tensor, t: Tensor) -> FullNoise:
-        return FullNoise(layered(self.linear._continuous(u1)[2][:, 1:, :1]))
+        return FullNoise(layered(self.linear.continuous(u1)[2][:, 1:, :1]))
 
-    def check(self, u1: Any, u2: Any, t: float = 0.0) -> None:
+    def check(self, u1: ArrayLike, u2: ArrayLike, t: float = 0.0) -> None:
         split_layers(as_floating(u1), 1, self.modes)
         split_layers(as_floating(u2), self.linear.layers - 1, self.modes)
 
-    def _transition(self, step: Step, hidden: Tensor, scheme: str) -> Transition:
+    def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
         require_whole(step)
-        return _PerModeTransition(
-            *self.linear._discrete(step.dt, scheme == "explicit", hidden), step
-        )
+        return _PerModeTransition(*self.linear.discrete(step.dt, scheme, hidden), step)
 
-    def _fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
+    def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
         return PerModeCovariance()  # exact here, since no two modes are coupled
 
 
@@ -98,5 +95,5 @@ class _PerModeTransition(Transition):
     def log_normaliser(self) -> Tensor:
         return diagonal_normaliser(self._weights)
 
-    def _carry(self, whitened: Tensor) -> Tensor:
+    def carry(self, whitened: Tensor) -> Tensor:
         return self._cross.apply(whitened)

@@ -10,9 +10,10 @@ import pytest
 import torch
 import xarray as xr
 import yaml
-from helpers import metrics, paper_flow
+from helpers import EDDY_RUN, metrics, paper_flow, relative_errors
 
 import cgfilter as cg
+from cgfilter.core.tensors import derive_seed
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -29,19 +30,29 @@ def test_the_default_flow_needs_no_calibration_and_beats_its_baselines(command):
 
 @pytest.mark.parametrize("name", ["one_step", "multi_step", "constant_covariance"])
 def test_every_filter_writes_the_output_files(command, name, device):
-    assert command(f"filter={name}", "filter.members=3", f"device={device}")[0] == 0
+    words = [
+        *EDDY_RUN,
+        "initial=truth",
+        "steps=96",
+        f"filter={name}",
+        "filter.members=3",
+        f"device={device}",
+    ]
+    assert command(*words, small=False)[0] == 0
     (folder,) = Path("runs").iterdir()
     assert sorted(path.name for path in folder.iterdir()) == [
         "config.yaml", "figures", "metrics.json", "posterior.nc", "report.html", "series.nc",
     ]  # fmt: skip
     scores = metrics(folder)
-    assert (scores["format"], scores["steps"]) == (1, 60)
+    assert (scores["format"], scores["steps"]) == (1, 96)
     assert set(scores["seconds"]) == {"simulate", "calibrate", "assimilate"}
-    assert scores["rmse"][0] < scores["climatology_rmse"][0]
+    upper, lower = relative_errors(folder)
+    assert upper < 0.6
+    assert lower < (1.02 if name == "one_step" else 0.8)  # the linear model says little there
     with xr.open_dataset(folder / "posterior.nc") as posterior:
         assert posterior.psi_mean.dims == posterior.psi_std.dims == ("time", "layer", "y", "x")
-        assert posterior.sizes["time"] == 61
-        scored = posterior.isel(time=slice(12, None))
+        assert posterior.sizes["time"] == 97
+        scored = posterior.isel(time=slice(48, None))
         for key, field in (
             ("rmse", scored.psi_mean - scored.psi_truth),
             ("spread", scored.psi_std),
@@ -177,3 +188,37 @@ def test_the_twin_in_python_is_the_commands(command):
     rmse = twin.modes.mean_square(error.view(41, 2, -1)).sqrt().mean(0)
     assert rmse.tolist() == pytest.approx(metrics("run")["rmse"], rel=1e-5)
     assert cg.simulate_twin(steps=40).truth.equal(twin.truth)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"), [("multi_step", {"members": 2}), ("nonlinear", {})], ids=["closure", "tuning"]
+)
+@pytest.mark.usefixtures("no_pictures")
+def test_a_twins_filter_has_the_commands_defaults(command, name, keys):
+    words = [f"filter={name}", *(f"filter.{key}={value}" for key, value in keys.items())]
+    sizes = ["radius=3", "calibration.filter_steps=200", "scores.skip=0"]
+    assert command(*words, *sizes, "scores.baseline=false", "out=run")[0] == 0
+    grid = {"dt": 0.004, "resolution": 24, "spin_up": 2, "duration": 4, "filter_steps": 200}
+    twin = cg.simulate_twin(paper_flow(hyperviscosity=1e-8), steps=60, radius=3, count=48, **grid)
+    generator = torch.Generator().manual_seed(derive_seed("filter", 0))
+    posterior = twin.filter(name, **keys).run(
+        twin.observations, twin.calibration.climatology(), generator=generator
+    )
+    rmse = twin.modes.mean_square((posterior.mean - twin.truth).view(61, 2, -1)).sqrt().mean(0)
+    assert rmse.tolist() == pytest.approx(metrics("run")["rmse"], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("words", "label"),
+    [
+        (["filter.name=one_step"], "one_step"),
+        (["filter=nonlinear", "filter.name=one_step"], "one_step"),
+        (["filter._target_=cgfilter.OneStepCGDA"], "OneStepCGDA"),
+        (["filter=extended", "filter.tune=false", "filter.ensemble=4"], "extended"),
+    ],
+)
+@pytest.mark.usefixtures("no_pictures")
+def test_a_filter_is_chosen_by_any_of_its_names(command, words, label):
+    code, messages = command(*words, "steps=3", "scores.baseline=false", "out=run")
+    assert (code, f"Assimilate ({label})" in messages) == (0, True)
+    assert cg.ExtendedFilter is cg.EnsembleFilter

@@ -149,8 +149,8 @@ def test_many_more_observations_than_variables_give_the_same_update(generator):
     covariance, gain = riccati.condition(root @ root.T, observation)
     expected, expected_gain, _ = riccati._condition(root @ root.T, observation)
     close(covariance, expected, 1e-9)
-    for ours, theirs in zip(gain(residual), expected_gain(residual), strict=True):
-        close(ours, theirs, 1e-9)
+    for ours, theirs in zip(gain, expected_gain, strict=True):
+        close(ours(residual), theirs(residual), 1e-9)
 
 
 def test_a_stiff_hidden_equation_is_solved_exactly():

@@ -61,10 +61,10 @@ class Periodic(cg.Lorenz63):
     def __init__(self, period):
         self.period, self.known = period, {}
 
-    def _transition(self, step, hidden, scheme):
+    def discretise(self, step, hidden, scheme):
         phase = round(step.time / step.dt) % self.period
         if phase not in self.known:
-            self.known[phase] = super()._transition(step, hidden, scheme)
+            self.known[phase] = super().discretise(step, hidden, scheme)
         return self.known[phase]
 
 

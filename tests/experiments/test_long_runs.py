@@ -14,7 +14,6 @@ import xarray as xr
 from helpers import SMALL_RUN, metrics
 
 from cgfilter import InputError
-from cgfilter.evaluation.scores import Scorer
 from cgfilter.experiments import scored_pass as assimilate
 from cgfilter.io.store.archive import read_archive, write_archive
 from cgfilter.io.store.folder import in_use
@@ -132,21 +131,6 @@ def test_no_changed_byte_of_an_archive_is_misread(tmp_path):
         except InputError:
             refused += 1
     assert refused > 700
-
-
-@pytest.fixture
-def stop_at(monkeypatch):
-    """Make the next run in this process meet Ctrl-C at the estimate with this index."""
-    score, pending = Scorer.__call__, []
-
-    def interrupting(self, estimate):
-        if estimate.index in pending:
-            pending.clear()
-            raise KeyboardInterrupt
-        score(self, estimate)
-
-    monkeypatch.setattr(Scorer, "__call__", interrupting)
-    return pending.append
 
 
 def test_a_slow_filter_checkpoints_within_a_chunk(command, stop_at, monkeypatch):

@@ -16,8 +16,9 @@ from cgfilter.cli.main import main
 from cgfilter.experiments import paper
 from cgfilter.experiments.paper.forecasts import conditional_path, linear_path
 from cgfilter.experiments.paper.posteriors import shape
-from cgfilter.experiments.runner import PAPER_STUDIES
 from cgfilter.flows.energy import by_wavenumber, spectra
+
+PAPER_STUDIES = tuple(paper.STUDIES)
 
 QUICK = ("experiment.quick=true", "experiment.radii=[5]", "experiment.betas=[22]")
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import close, linear_twin, metrics, scatter
+from helpers import close, linear_twin, metrics, relative_errors, scatter
 
 import cgfilter as cg
 from cgfilter.filters import multi_step
@@ -65,9 +65,9 @@ def test_each_member_is_the_second_step_on_its_sampled_path(twin):
     seen = []
 
     class Watched(cg.QGConditionalGaussian):
-        def _transition(self, step, hidden, scheme):
+        def discretise(self, step, hidden, scheme):
             seen.append(step)
-            return super()._transition(step, hidden, scheme)
+            return super().discretise(step, hidden, scheme)
 
     watched = Watched(model.flow, model.modes, model.sigma1, model.sigma2)
     mixture = cg.MultiStepCGDA(first, watched, members=3).run(observations, prior).at(-1)
@@ -135,6 +135,25 @@ def test_every_form_is_close_to_the_exact_second_step(small_flow, form):
     close(ours.variance[50:].sum().sqrt(), exact.variance[50:].sum().sqrt(), 0.2)
 
 
+@pytest.mark.parametrize("form", [cg.SharedCovariance(), cg.SharedCovariance(5)], ids=repr)
+def test_members_share_the_covariance_of_the_first_path_and_keep_their_own_means(twin, form):
+    linear, models, observations, prior = twin
+    first, size = cg.OneStepCGDA(linear), len(linear.modes)
+    shared, own = (
+        cg.MultiStepCGDA(first, models, members=3, covariance=each, inflation=16)
+        .run(observations, prior)
+        .at(-1)
+        .components.part(size, 2 * size)
+        for each in (form, cg.DenseCovariance(form.refresh))
+    )
+    close(shared.covariance, own.covariance[0].expand(3, -1, -1), 1e-9)
+    close(shared.mean[0], own.mean[0], 1e-6)
+    assert not torch.allclose(own.covariance[0], own.covariance[1], atol=1e-7)
+    for member in (1, 2):
+        miss = (shared.mean[member] - own.mean[member]).norm()
+        assert 0 < miss < 0.5 * (own.mean[member] - own.mean[0]).norm()
+
+
 def test_a_per_mode_span_is_its_steps_one_by_one(twin):
     linear, _, observations, prior = twin
     each, spans = (
@@ -194,7 +213,7 @@ def test_the_upper_layer_observed_whole(command):
     "words",
     [
         ["numerics=exact"],
-        ["numerics=euler", "initial=truth", "tracers.noise=0.5", "filter.inflation=20"],
+        ["numerics=euler"],
         [
             "numerics.first.covariance=dense",
             "numerics.later.covariance=shared",
@@ -209,9 +228,11 @@ def test_the_upper_layer_observed_whole(command):
     ],
     ids=" ".join,
 )
-def test_numerics_from_the_command(command, words):
-    assert command(*words, "filter.members=2", "out=run")[0] == 0
-    assert metrics("run")["rmse"][0] < metrics("run")["climatology_rmse"][0]
+def test_every_numerics_of_the_command_is_near_the_default_in_both_layers(command, words):
+    common = ["initial=truth", "tracers.noise=0.5", "filter.inflation=20", "scores.baseline=false"]
+    assert command(*common, "out=fast")[0] == command(*common, *words, "out=run")[0] == 0
+    assert relative_errors("run") == pytest.approx(relative_errors("fast"), rel=0.15)
+    assert max(relative_errors("run")) < 1
 
 
 def test_a_result_too_large_to_hold_is_refused():

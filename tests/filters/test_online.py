@@ -59,7 +59,7 @@ def test_forward_paths_have_the_filters_mean_and_covariance(generator):
     observations, prior = chain(40, generator)
     method = online(0, members=4000)
     state = method.start(0.0, observations.values[0], prior, generator)
-    paths = method.feed(state, observations[1:], lambda _: None)._paths[0]
+    paths = method.feed(state, observations[1:], lambda _: None).belief.paths[0]
     exact = method.first.run(observations, prior).at(-1)
     assert ((paths.mean(0) - exact.mean) / exact.variance.sqrt()).abs().max() < 0.06
     close(paths.T.cov(), exact.covariance, 0.07)

@@ -11,6 +11,7 @@ import cgfilter as cg
 from cgfilter.core.equations import Equations
 from cgfilter.core.matrices import Dense
 from cgfilter.core.observations import Step
+from cgfilter.core.scheme import MATRIX_FREE
 from cgfilter.core.tensors import to_real
 from cgfilter.flows.solver import QGTerms
 from cgfilter.qg.ou import fit_rates
@@ -93,7 +94,7 @@ def test_shortcuts_equal_what_the_drifts_imply(depths, observed, generator):
         close(ours, expected, 1e-10)
     adjoint = Equations.observed_adjoint(model, u1, u2, T0, u1)
     close(model.observed_adjoint(u1, u2, T0, u1), adjoint, 1e-10)
-    transition, state = model._transition(Step(0, 0.01, 0.01, u1, u1), u2, "free"), to_real(u2)
+    transition, state = model.discretise(Step(0, 0.01, 0.01, u1, u1), u2, MATRIX_FREE), to_real(u2)
     close(
         transition.dynamics(1)[0].apply(state),
         transition.advance(state) - transition.advance(0 * state),
@@ -110,7 +111,7 @@ def test_per_mode_information_is_the_diagonal_of_the_dense_one(generator):
     model = cg.QGConditionalGaussian(cg.QGFlow(), modes, 0.1 + modes.k_squared / 50, 0.2)
     u1 = random_field(modes, generator)
     u1 = u1 * (modes.kx % 2)  # without psi[2 k], which meets the linear term on the diagonal
-    transition = model._transition(Step(0, 0.01, 0.01, u1, u1), u1, "free")
+    transition = model.discretise(Step(0, 0.01, 0.01, u1, u1), u1, MATRIX_FREE)
     gram = transition.observation().T @ transition.observation()
     close(transition.block_information().data, Dense(gram).blocks(1, True).data, 1e-10)
 

@@ -4,7 +4,16 @@ from itertools import pairwise
 
 import pytest
 import torch
-from helpers import close, linear_twin, metrics, random_field, scatter
+from helpers import (
+    EDDY_RUN,
+    T0,
+    close,
+    linear_twin,
+    metrics,
+    random_field,
+    relative_errors,
+    scatter,
+)
 
 import cgfilter as cg
 from cgfilter.core.tensors import to_complex, to_real
@@ -17,7 +26,7 @@ pytestmark = pytest.mark.usefixtures("no_pictures")
 
 KINDS = {
     "nonlinear": cg.NonlinearFilter,
-    "extended": lambda model, flow: cg.ExtendedFilter(model, flow, size=24),
+    "ensemble": lambda model, flow: cg.EnsembleFilter(model, flow, size=24),
 }
 
 
@@ -54,24 +63,51 @@ def test_matched_errors_make_the_steady_covariance_that_of_the_misses(small_flow
     (model, observations, _), modes = twin, small_flow[1]
     method, misses = cg.NonlinearFilter(model, small_flow[0]), torch.tensor([[3, 1], [0, 2]]) / 200j
     misses = misses.repeat_interleave(len(modes), 1)  # the same in each mode: pooling leaves it
-    errors = matching_errors(method, observations, misses)
+    errors = matching_errors(method, method.errors, observations, misses)
     method = configured(method, cg.Tuning(method.inflation, errors))
     blocks = torch.tensor([[9.0, 3], [3, 5]]) / (2 * 200**2)
     prior = cg.Gaussian(0 * misses[0], torch.kron(blocks, torch.eye(len(modes))))
     close(method.run(observations, prior).variance[-1], misses.abs().square().mean(0), 0.02)
 
 
-def test_an_ensemble_without_taper_takes_the_kalman_update_of_its_covariance(small_flow, generator):
+def first_update(small_flow, generator, localisation):
+    """The model, one step of tracers, the ensemble's Gaussian before it, and its mean given it."""
     flow, _, _, calibration = small_flow
     model, prior, observations, _ = linear_twin(
         calibration.to("cpu", torch.float64), 9, 1, generator
     )
-    method = cg.ExtendedFilter(model, flow, inflation=1, size=12, localisation=1e6)
+    method = cg.EnsembleFilter(model, flow, inflation=1, size=12, localisation=localisation)
     state = method.start(0.0, observations.values[0], prior)
-    ours = method._update(state, method._steps(state, observations[1:])[0]).conditioned
-    sample = cg.Gaussian(prior.mean, state._anomalies.T.cov())
+    ours = method.update(state.belief, *state.steps(observations[1:])).analysis
+    sample = cg.Gaussian(prior.mean, state.belief.anomalies.T.cov())
+    return model, observations, sample, to_complex(ours)
+
+
+def test_an_ensemble_without_taper_takes_the_kalman_update_of_its_covariance(small_flow, generator):
+    model, observations, sample, ours = first_update(small_flow, generator, 1e6)
     exact = cg.OneStepCGDA(model, numerics="exact").smooth(observations, sample)
-    close(to_complex(ours), exact.mean[0], 1e-8)
+    close(ours, exact.mean[0], 1e-8)
+
+
+def test_a_tapered_ensemble_takes_the_gain_written_out_point_by_point(small_flow, generator):
+    width, side, modes = 0.8, 48, small_flow[1]
+    model, observations, sample, ours = first_update(small_flow, generator, width)
+    (before, after), dt = observations.values, float(observations.times[1])
+    A0, A1, _, _ = model.coefficients(before, sample.mean, T0)
+    innovation = model.increment(before, after) / dt - A0 - A1 @ to_real(sample.mean)
+    axis = torch.arange(side).double() * 2 * torch.pi / side - torch.pi
+    grid = torch.cartesian_prod(axis, axis).flip(1)
+    places = before.view(-1, 2).repeat_interleave(2, 0)
+
+    def taper(a, b):
+        return (((a[:, None] - b).cos() - 1).sum(-1) / width**2).exp()
+
+    noise = 0.1**2 / dt * torch.eye(len(A1))
+    spread = A1 @ sample.covariance @ A1.T * taper(places, places) + noise
+    cross = modes.to_grid(to_complex(A1 @ sample.covariance).view(len(A1), 2, -1), side)
+    cross = cross * taper(places, grid).view(-1, 1, side, side)
+    change = torch.einsum("r,rlyx->lyx", torch.linalg.solve(spread, innovation), cross)
+    close(ours - sample.mean, modes.from_grid(change).flatten(), 1e-4)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -95,19 +131,14 @@ def test_no_gain_blows_the_nonlinear_filter_up(small_flow, twin):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_they_run_on_three_layers_and_as_a_first_step(kind, generator):
-    flow, modes = cg.QGFlow(depths=[2, 1, 1], hyperviscosity=1e-6), cg.Modes(4)
-    calibration = cg.Calibration.fit(flow, modes, 0.2 * random_field(modes, generator, 90, 3), 0.05)
-    solver, psi = cg.QGSolver(flow, modes, 0.004), [0.2 * random_field(modes, generator, 3)]
-    for _ in range(60):
-        psi.append(solver.step(psi[-1]))
-    truth, gauges = torch.stack(psi), cg.Gauges.on_grid(9, noise=0.02)
-    times = torch.arange(61).double() * 0.004
-    observations = cg.Observations(times, gauges.measure(modes, truth[:, 0], generator))
-    first = KINDS[kind](calibration.linear_model(gauges=gauges), flow)
-    for method in (first, cg.MultiStepCGDA(first, calibration.nonlinear_models(flow), members=2)):
-        mean = method.run(observations, calibration.climatology()).mean.view(61, 3, -1)
-        assert (mean - truth)[30:, 0].norm() < 0.5 * truth[30:, 0].norm()
+@pytest.mark.parametrize("role", ["filter", "filter.first"])
+def test_they_recover_three_layers_alone_and_as_a_first_step(command, kind, role):
+    words = ["flow=qg_three_layer", "steps=120", "scores.skip=0.7", "scores.baseline=false"]
+    words += ["gauges.grid=16", "gauges.noise=0.05", "filter.tune=false", "filter.ensemble=16"]
+    assert command(*words, f"{role}={kind}", "filter.members=2", "out=run", small=False)[0] == 0
+    top, middle, bottom = relative_errors("run")
+    print(top, middle, bottom)
+    assert (top < 0.4, middle < 0.85, bottom < 0.85) == (True, True, True)
 
 
 def test_tuning_gives_honest_error_bars_on_a_later_stretch(generator, tmp_path):
@@ -148,14 +179,15 @@ def test_a_tuning_fits_only_its_kind_of_filter(small_flow, twin):
     "words",
     [
         ["filter=nonlinear"],
-        ["filter=extended", "filter.ensemble=24"],
+        ["filter=ensemble", "filter.ensemble=24"],
         ["filter.tune=true", "filter.lag=0.1"],
-        ["filter.first=nonlinear", "filter.tune=false", "filter.lag=0"],
+        ["filter.first=nonlinear", "filter.tune=false", "filter.lag=0", "filter.inflation=256"],
     ],
     ids=" ".join,
 )
 def test_from_the_command(command, words):
-    assert command(*words, "filter.members=2", "calibration.filter_steps=40", "out=run")[0] == 0
-    scores = metrics("run")
-    assert scores["rmse"][0] < scores["climatology_rmse"][0]
+    sizes = ["filter.members=3", "calibration.filter_steps=40", "scores.baseline=false"]
+    assert command(*EDDY_RUN, *sizes, *words, "out=run", small=False)[0] == 0
+    scores, (upper, lower) = metrics("run"), relative_errors("run")
+    assert (upper < 0.6, lower < 0.85) == (True, True)
     assert {"crps", "spread_error_ratio", "coverage_90", "rank_histogram"} <= scores.keys()

@@ -74,9 +74,9 @@ def test_each_candidate_is_the_nonlinear_filter_of_its_own_flow(twin):
     calibration, record = replace(calibration, mean=0 * calibration.mean), tracks[:30]
     flows = [TRUTH, cg.QGFlow(beta=40, drag=2)]
     singles = [cg.NonlinearFilter(calibration.linear_model(TRACERS), flow) for flow in flows]
-    damping = -singles[0]._errors.closure.diagonal(dim1=-2, dim2=-1).real.expand(2, -1, -1)
+    damping = -singles[0].errors.closure.diagonal(dim1=-2, dim2=-1).real.expand(2, -1, -1)
     batch = CandidateFilter(flows, damping, calibration, TRACERS, None)
-    means = batch.products(batch.at_rest(record), record[1:])[0]._mean
+    means = batch.products(batch.at_rest(record), record[1:])[0].belief.mean
     for mean, single in zip(means, singles, strict=True):
         close(mean, single.run(record, calibration.climatology()).mean[-1], 1e-4)
 

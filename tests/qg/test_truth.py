@@ -6,7 +6,8 @@ from helpers import half_plane, paper_flow
 from hydra import compose, initialize_config_dir
 
 import cgfilter as cg
-from cgfilter.cli.jobs import CONF, plain
+from cgfilter.cli.jobs import plain, store_defaults
+from cgfilter.config.folder import CONF
 from cgfilter.experiments.problems.calibrate import build_truth, calibrate, calibration_key
 from cgfilter.experiments.runner import check
 from cgfilter.io.store.cache import Cache
@@ -14,6 +15,7 @@ from cgfilter.qg.truth import Simulation, Truth
 
 
 def settings_for(*overrides):
+    store_defaults()
     with initialize_config_dir(str(CONF), version_base="1.3"):
         return check(plain(compose("config", list(overrides))))
 

@@ -1,113 +1,47 @@
-"""The default experiment: one filter on one problem, with its baseline, output files and report."""
+"""The default experiment: one filter on a file of tracks, or on a twin of the flow or a model."""
 
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
+from cgfilter.config.filter import FilterSettings
 from cgfilter.config.settings import Settings
-from cgfilter.evaluation import figures
-from cgfilter.evaluation.datasets import posterior_dataset, series_dataset
-from cgfilter.evaluation.report import Report, score_table
-from cgfilter.evaluation.style import save_figure
-from cgfilter.experiments.methods import build_filter
-from cgfilter.experiments.problems.flow import FLOW_MODELS, twin_problem
+from cgfilter.core.storable import Tree
+from cgfilter.experiments.commands import ocean
+from cgfilter.experiments.methods import filter_class
+from cgfilter.experiments.pipeline import solve
+from cgfilter.experiments.problems.file import read_observations, track_problem
+from cgfilter.experiments.problems.flow import is_flow_model, twin_problem
 from cgfilter.experiments.problems.model import model_problem
-from cgfilter.experiments.problems.problem import Problem, model_class
-from cgfilter.experiments.scored_pass import Pass, assimilate
-from cgfilter.filters.one_step import OneStepCGDA
-from cgfilter.io.console import print_table, say
-from cgfilter.io.resources import Stopwatch, require_memory
-from cgfilter.io.store.archive import write_text
-from cgfilter.io.store.results import write_dataset
-
-_CAPTIONS = {
-    "maps": "The last time. Truth, estimate and error share one colour scale in each layer.",
-    "variables": "Hidden variables against time.",
-    "errors": "Error and spread against time.",
-    "ranks": "The rank histogram: flat for honest error bars, U-shaped for too narrow ones.",
-}
+from cgfilter.experiments.threads import threads_for
+from cgfilter.io.resources import Stopwatch, require_memory, require_output_disk
+from cgfilter.io.tracks.model_tracks import TrackFile
 
 
-def run(settings: Settings, folder: Path) -> dict[str, Any]:
-    """A twin experiment: fill `folder`, and return the metrics."""
-    watch = Stopwatch()
-    if issubclass(model_class(settings.model.get("_target_")), FLOW_MODELS):
-        require_memory(_memory(settings), "filter.members, radius or steps")
-        return solve(settings, twin_problem(settings, watch), folder, watch)
-    problem = model_problem(settings, watch)
-    if settings.filter.name == "multi_step" and not problem.lower:
-        problem.notes.append("With one hidden layer, multi_step is one_step.")
-        settings = replace(settings, filter=replace(settings.filter, name="one_step"))
-    return solve(settings, problem, folder, watch)
+def run(settings: Settings, folder: Path) -> Tree:
+    """Fill `folder`, and return the metrics."""
+    options, watch = FilterSettings.of(settings.filter), Stopwatch()
+    filter_class(options)  # refuse a wrong one before anything is simulated
+    if settings.observations.path is not None:
+        file = read_observations(settings)
+        if not isinstance(file, TrackFile):
+            return ocean.run(settings, file, folder)
+        return solve(settings, options, track_problem(settings, file, watch), folder, watch)
+    layers = len(settings.flow.depths or (1, 1))
+    require_output_disk(folder, settings.steps, layers)
+    if is_flow_model(settings):
+        require_memory(_memory(settings, options, layers), "filter.members, radius or steps")
+        with threads_for(layers * settings.simulation.resolution**2):
+            problem = twin_problem(settings, watch)
+    else:
+        problem = model_problem(settings, watch)
+        if options.label == "multi_step" and not problem.lower:
+            problem.notes.append("With one hidden layer, multi_step is one_step.")
+            options = options.choosing("one_step")
+    return solve(settings, options, problem, folder, watch)
 
 
-def solve(settings: Settings, problem: Problem, folder: Path, watch: Stopwatch) -> dict[str, Any]:
-    """Assimilate, score and report."""
-    name = settings.filter.name
-    for note in problem.notes:
-        say(note)
-    methods = {name: build_filter(settings, problem)}
-    watch.lap("calibrate")
-    scorable = problem.record.holdout is not None or problem.record.piece(0).truth is not None
-    if settings.scores.baseline and scorable and name != "one_step":
-        methods["one_step"] = OneStepCGDA(problem.baseline_model or problem.model)
-    passes = {
-        label: assimilate(method, problem, settings, label, folder / f"checkpoint_{label}.npz")
-        for label, method in methods.items()
-    }
-    summaries = {label: done.scorer.summary() for label, done in reversed(passes.items())}
-    report = _report(settings, problem, passes, summaries, folder)
-    write_text(folder / "report.html", report.html())
-    print_table(*report.tables[0])
-    metrics = {
-        "steps": problem.record.steps,
-        "seconds": {**watch.seconds, "assimilate": passes[name].seconds},
-        **summaries[name],
-    }
-    return metrics | ({"one_step": summaries["one_step"]} if len(passes) > 1 else {})
-
-
-def _report(
-    settings: Settings,
-    problem: Problem,
-    passes: dict[str, Pass],
-    summaries: dict[str, dict[str, Any]],
-    folder: Path,
-) -> Report:
-    """Write the netCDF files and the figures, and describe them."""
-    name = settings.filter.name
-    summary, posterior = summaries[name], posterior_dataset(passes[name].scorer)
-    series, *baseline = (series_dataset(done.scorer) for done in passes.values())
-    write_dataset(folder / "posterior.nc", posterior)
-    write_dataset(folder / "series.nc", series)
-    state = figures.maps if "psi_mean" in posterior else figures.variables
-    drawn = {
-        state.__name__: state(posterior),
-        "errors": figures.errors(series, name, baseline[0] if baseline else None),
-    }
-    if "rank_histogram" in summary:
-        drawn["ranks"] = figures.ranks(summary["rank_histogram"])
-    for key, figure in drawn.items():
-        save_figure(figure, folder, key)
-    notes = [
-        *problem.notes,
-        f"{problem.record.steps:,} steps with numerics={settings.numerics.name} took "
-        f"{passes[name].seconds:.1f} s. The scores leave out the first {settings.scores.skip:.0%}.",
-    ]
-    if "unresolved_rms" in summary:
-        rest = ", ".join(f"{value:.3f}" for value in summary["unresolved_rms"])
-        notes.append(
-            f"Errors are on the modes within radius {settings.radius}. The rms of the unresolved "
-            f"rest, by layer: {rest}."
-        )
-    captions = {key: _CAPTIONS[key] for key in drawn}
-    return Report(f"cgfilter: {name}", notes, [score_table(summaries)], captions)
-
-
-def _memory(settings: Settings) -> int:
+def _memory(settings: Settings, options: FilterSettings, layers: int) -> int:
     """A rough peak in bytes: the members' paths and products, dense covariances, and the scores."""
-    layers, real = len(settings.flow.depths or (1, 1)), 3.2 * settings.radius**2
-    members = 1 if settings.filter.name == "one_step" else settings.filter.members
+    real, members = 3.2 * settings.radius**2, 1 if options.label == "one_step" else options.members
     size = 1500 * members * real * layers + 40 * settings.steps * layers
     if settings.numerics.name != "fast":
         size += 12 * real**2 * (layers**2 + members * (layers - 1) ** 2)

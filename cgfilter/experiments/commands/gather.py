@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from cgfilter.config.schema import parse
 from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError, require_choice
+from cgfilter.core.storable import Tree
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import Report, Table
 from cgfilter.experiments.runner import finished
@@ -38,12 +39,12 @@ class _Options:
 class _Job:
     name: str
     status: str = "unfinished"
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, object] = field(default_factory=dict)
     scores: dict[str, float] = field(default_factory=dict)
     error: str = ""
 
 
-def run(settings: Settings, folder: Path) -> dict[str, Any]:
+def run(settings: Settings, folder: Path) -> Tree:
     """Write table.csv, with a row for each job and a column for each setting that varies."""
     options = parse(_Options, settings.experiment, "experiment.")
     if options.path is None:
@@ -74,7 +75,7 @@ def run(settings: Settings, folder: Path) -> dict[str, Any]:
             figure = _plot([job for job in jobs if job.scores], varied, options.x, plotted)
             style.save_figure(figure, folder, "sweep", ("png", "pdf"), dpi=200)
         report.figures["sweep"] = "The finished jobs. Bars are two standard errors."
-    write_text(folder / "report.html", report.html())
+    report.write(folder)
     print_table(shown, cells)
     return {"varied": varied, "jobs": rows}
 
@@ -117,7 +118,7 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def _csv(rows: list[dict[str, Any]]) -> str:
+def _csv(rows: list[dict[str, object]]) -> str:
     def cell(value: object) -> str:
         """A spreadsheet would run text that begins like a formula."""
         text = _text(value)

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from cgfilter.config.schema import parse
 from cgfilter.config.settings import Settings
-from cgfilter.core.storable import to_tree
+from cgfilter.core.storable import Tree, to_tree
 from cgfilter.experiments.problems.calibrate import (
     build_truth,
     calibration_key,
@@ -23,7 +22,7 @@ class _Options:
     radii: list[int]
 
 
-def run(settings: Settings, folder: Path) -> dict[str, Any]:
+def run(settings: Settings, folder: Path) -> Tree:
     """Write the entries for the configured flow, ignoring those that are shipped already."""
     radii = parse(_Options, settings.experiment, "experiment.").radii
     truth = build_truth(settings, Cache(settings.cache, shipped=False))

@@ -2,19 +2,23 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from cgfilter.config.schema import parse
 from cgfilter.config.settings import Settings, SimulationSettings
 from cgfilter.core.errors import InputError, require_count, require_positive
 from cgfilter.core.observations import Observations
+from cgfilter.core.storable import Tree
 from cgfilter.experiments.commands import topography_report
 from cgfilter.experiments.problems.calibrate import build_truth, calibrate, simulate
-from cgfilter.experiments.problems.flow import build_gauges, build_tracers
+from cgfilter.experiments.problems.instruments import (
+    build_instruments,
+    build_tracers,
+    fixed_instruments,
+    summary,
+)
 from cgfilter.experiments.problems.records import SimulatedRecord
-from cgfilter.flows.gauges import Gauges
+from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
-from cgfilter.flows.tracers import Tracers
 from cgfilter.io.console import progress_bar, say
 from cgfilter.io.resources import Stopwatch, require_memory
 from cgfilter.qg.topography.parameters import FEWEST_STEPS, estimate_parameters
@@ -37,7 +41,7 @@ class _Options:
         require_count("experiment.passes", self.passes)
 
 
-def run(settings: Settings, folder: Path) -> dict[str, Any]:
+def run(settings: Settings, folder: Path) -> Tree:
     """Fill `folder`, and return the metrics. The estimator only ever observes the truth."""
     options, watch = parse(_Options, settings.experiment, "experiment."), Stopwatch()
     if options.quick:
@@ -49,7 +53,8 @@ def run(settings: Settings, folder: Path) -> dict[str, Any]:
     guess = build_truth(replace(settings, flow=flat))
     calibration = calibrate(settings, guess)
     watch.lap("calibrate")
-    observations, tracers, gauges = _observe(settings, truth)
+    instruments, count = build_instruments(settings, truth.flow)
+    observations = _observe(settings, truth, instruments, count)
     watch.lap("simulate")
     most = settings.steps * options.passes + (settings.steps + 1) // 2
     with progress_bar("Estimate (steps, at most)", most) as advance:
@@ -57,8 +62,8 @@ def run(settings: Settings, folder: Path) -> dict[str, Any]:
             guess.flow,
             calibration,
             observations,
-            tracers=tracers,
-            gauges=gauges,
+            tracers=build_tracers(settings, truth.flow) if count else None,
+            gauges=fixed_instruments(settings, truth.flow),
             radius=options.radius,
             scalars=options.scalars,
             height=options.height,
@@ -66,7 +71,7 @@ def run(settings: Settings, folder: Path) -> dict[str, Any]:
             progress=advance,
         )
     watch.lap("assimilate")
-    notes = [_summary(settings, tracers, gauges)]
+    notes = [_summary(settings, summary(instruments, count))]
     if options.quick:
         notes.append("This is the quick setting: a small, viscous flow and a short record.")
     if not estimate.converged:
@@ -111,30 +116,18 @@ def _check(settings: Settings, options: _Options) -> None:
 
 
 def _observe(
-    settings: Settings, truth: Truth
-) -> tuple[Observations, Tracers | None, Gauges | None]:
-    """The record of the scored history, and the instruments that made it."""
-    count = settings.tracers.count if settings.observations.kind == "tracers" else 0
+    settings: Settings, truth: Truth, instruments: list[Instrument], count: int
+) -> Observations:
+    """The record of the scored history, which has `count` tracers."""
     tracers = build_tracers(settings, truth.flow) if count else None
-    gauges = build_gauges(settings, truth.flow)
     simulation = Simulation(truth, "scored", Modes(settings.radius), tracers, count, settings.seed)
     simulate(simulation, settings.steps, "Simulating the true flow")
-    record = SimulatedRecord(
-        simulation,
-        settings.steps,
-        settings.precision,
-        gauges=gauges,
-        missing=settings.gauges.missing,
-    )
-    return record.whole()[0], tracers, gauges
+    return SimulatedRecord(simulation, settings.steps, settings.precision, instruments).whole()[0]
 
 
-def _summary(settings: Settings, tracers: Tracers | None, gauges: Gauges | None) -> str:
-    sources = [f"{settings.tracers.count} {tracers.convention} tracers"] if tracers else []
-    sources += [f"{len(gauges.points)} gauges"] if gauges else []
+def _summary(settings: Settings, observed: str) -> str:
     calibrated = settings.calibration.path or "that first guess"
     return (
-        f"A twin experiment over {settings.steps:,} steps, observing "
-        f"{' and '.join(sources) or 'the whole upper layer'}. The first guess has a flat bottom, "
-        f"and the filter's gain comes from a calibration of {calibrated}."
+        f"A twin experiment over {settings.steps:,} steps, observing {observed}. The first guess "
+        f"has a flat bottom, and the filter's gain comes from a calibration of {calibrated}."
     )

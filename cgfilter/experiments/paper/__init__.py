@@ -3,10 +3,10 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError
+from cgfilter.core.storable import Tree
 from cgfilter.evaluation.report import Report, Table
 from cgfilter.evaluation.style import save_figure
 from cgfilter.experiments.paper import (
@@ -20,7 +20,7 @@ from cgfilter.experiments.paper import (
 )
 from cgfilter.experiments.paper.study import Findings, Study
 from cgfilter.io.console import print_table, say
-from cgfilter.io.store.archive import read_archive, write_archive, write_text
+from cgfilter.io.store.archive import read_archive, write_archive
 
 STUDIES: dict[str, Callable[[Study], Findings]] = {
     "rmse_tables": accuracy.rmse_tables,
@@ -39,7 +39,7 @@ STUDIES: dict[str, Callable[[Study], Findings]] = {
 }
 
 
-def run(settings: Settings, folder: Path) -> dict[str, Any]:
+def run(settings: Settings, folder: Path) -> Tree:
     """One study, or for experiment=paper all of them. The metrics have a section for each."""
     name = settings.experiment["name"]
     report, metrics = Report(f"cgfilter: {name}"), {}
@@ -51,13 +51,13 @@ def run(settings: Settings, folder: Path) -> dict[str, Any]:
         report.notes += done["notes"]
     if settings.experiment["quick"]:
         report.notes.insert(0, "This is the quick setting: too small to compare with the paper.")
-    write_text(folder / "report.html", report.html())
+    report.write(folder)
     for table in report.tables:
         print_table(*table)
     return metrics
 
 
-def _concluded(name: str, study: Study) -> Any:
+def _concluded(name: str, study: Study) -> Tree:
     """Carry a study out and draw its figures, unless that was done before the run stopped."""
     checkpoint = study.folder / f"checkpoint_{name}.npz"
     if checkpoint.exists():

@@ -2,14 +2,12 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 
 from cgfilter.core.filter import Filter
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import Table
-from cgfilter.experiments.methods import build_filter, build_prior
 from cgfilter.experiments.paper.study import METHODS, Findings, Study
 from cgfilter.experiments.problems.flow import twin_problem
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
@@ -44,20 +42,20 @@ def cost_ensemble(study: Study) -> Findings:
 
 def _timings(study: Study, radius: int, members: int) -> Timings:
     say(f"Timing radius {radius} with {members} members.")
-    sizes: dict[str, Any] = {
+    sizes: dict[str, object] = {
         "radius": radius,
         "steps": min(_STEPS["fast"], study.settings.steps),
         "filter": {"members": members},
         "calibration": {"filter_steps": _FIT_STEPS},
     }
-    settings = study.variant(**sizes)
+    settings = study.variant("multi_step", **sizes)
     problem = twin_problem(settings, Stopwatch())
-    observations, prior = problem.record.whole()[0], build_prior(settings, problem)
+    observations, prior = problem.record.whole()[0], problem.prior(settings.initial)
 
-    def build(method: str, numerics: str) -> Filter[Any]:
-        return build_filter(study.variant(method, numerics={"name": numerics}, **sizes), problem)
+    def build(method: str, numerics: str) -> Filter:
+        return study.filter(problem, method, numerics={"name": numerics}, **sizes)
 
-    def per_step(method: Filter[Any], steps: int) -> dict[str, float]:
+    def per_step(method: Filter, steps: int) -> dict[str, float]:
         record = observations[: steps + 1]
         wall, cpu = time.perf_counter(), time.process_time()
         method.run(record, prior, every=steps)  # it ends by waiting for the device
@@ -73,7 +71,7 @@ def _timings(study: Study, radius: int, members: int) -> Timings:
     for numerics, steps in _STEPS.items():
         first = build("one_step", numerics)
         assert isinstance(first, OneStepCGDA)
-        methods: dict[str, Filter[Any]] = {
+        methods: dict[str, Filter] = {
             "one_step": first,
             "multi_step": build("multi_step", numerics),
             "constant_covariance": ConstantCovarianceCGDA(

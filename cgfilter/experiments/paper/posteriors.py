@@ -1,16 +1,16 @@
 """A search of the multi-step posterior for nearly Gaussian, bimodal and skewed marginals."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
+from matplotlib.axes import Axes
 from torch import Tensor
 
 from cgfilter.core.gaussian import Marginal
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.tensors import derive_seed, like
 from cgfilter.evaluation import style
-from cgfilter.experiments.methods import build_filter, build_prior
 from cgfilter.experiments.paper.study import COMPARED, METHODS, Findings, Study
 from cgfilter.experiments.problems.flow import twin_problem
 from cgfilter.flows.modes import Modes
@@ -92,15 +92,15 @@ def _marginals(study: Study) -> tuple[Tensor, Tensor, dict[str, Marginal]]:
     weights = like(Modes(study.settings.radius).point_weights(x, y, 1, 2), states)
 
     def marginals(method: str) -> Marginal:
-        settings, found = study.variant(method, steps=steps), []
+        settings, found = study.settings, []
 
         def look(estimate: Estimate) -> None:
             if estimate.index in indices:
                 found.append(estimate.distribution.marginal(weights))
 
-        build_filter(settings, problem).run(
+        study.filter(problem, method, steps=steps).run(
             observations,
-            build_prior(settings, problem),
+            problem.prior(settings.initial),
             every=steps,
             generator=torch.Generator().manual_seed(derive_seed("filter", settings.seed)),
             callback=look,
@@ -113,7 +113,7 @@ def _marginals(study: Study) -> tuple[Tensor, Tensor, dict[str, Marginal]]:
     return places, truth, {method: marginals(method) for method in COMPARED}
 
 
-def _draw(axis: Any, marginals: dict[str, Marginal], truth: float) -> None:
+def _draw(axis: Axes, marginals: dict[str, Marginal], truth: float) -> None:
     ends = [float(law.quantile(level)) for law in marginals.values() for level in (1e-3, 0.999)]
     values = torch.linspace(min(*ends, truth), max(*ends, truth), 400)
     for method, law in marginals.items():

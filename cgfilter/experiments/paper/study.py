@@ -3,18 +3,23 @@
 import time
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import xarray as xr
 from matplotlib.figure import Figure
 
+from cgfilter.config.filter import FilterSettings
 from cgfilter.config.schema import parse
 from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError, require_count
+from cgfilter.core.filter import Filter
+from cgfilter.core.storable import Tree
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import Table
+from cgfilter.experiments.methods import build_filter
 from cgfilter.experiments.problems.calibrate import build_truth, simulate
-from cgfilter.experiments.problems.flow import build_tracers
+from cgfilter.experiments.problems.instruments import build_tracers
+from cgfilter.experiments.problems.problem import Problem
 from cgfilter.experiments.runner import check, run_experiment
 from cgfilter.flows.modes import Modes
 from cgfilter.io.console import say
@@ -70,7 +75,7 @@ class Options:
 class Findings:
     """`figures` maps the name of a file to the figure and its caption."""
 
-    metrics: dict[str, Any]
+    metrics: Tree
     figures: dict[str, tuple[Figure, str]] = field(default_factory=dict)
     tables: list[Table] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -80,7 +85,7 @@ class Run(NamedTuple):
     """A finished twin experiment."""
 
     folder: Path
-    metrics: dict[str, Any]
+    metrics: Tree
 
     def dataset(self, name: str) -> xr.Dataset:
         """Its "series" or its "posterior"."""
@@ -113,9 +118,7 @@ class Study:
                 settings,
                 steps=min(settings.steps, CHUNK),
                 radius=min(settings.radius, _QUICK_RADIUS),
-                filter=replace(
-                    settings.filter, members=min(settings.filter.members, _QUICK_MEMBERS)
-                ),
+                filter=settings.filter | {"members": min(_members(settings), _QUICK_MEMBERS)},
                 calibration=replace(
                     settings.calibration, filter_steps=min(settings.calibration.filter_steps, CHUNK)
                 ),
@@ -130,18 +133,23 @@ class Study:
         """The length of each run of a sweep."""
         return min(self.options.sweep_steps, self.settings.steps)
 
-    def variant(self, method: str = "multi_step", **changes: Any) -> Settings:
+    def variant(self, method: str = "multi_step", **changes: object) -> Settings:
         """The settings of a twin experiment. A dict in `changes` changes keys of that section."""
-        config: dict[str, Any] = asdict(self.settings)
+        config = asdict(self.settings)
         config["experiment"] = {"name": "assimilate"}
-        config["filter"]["name"] = METHODS[method].filter
+        config["filter"] |= {"name": METHODS[method].filter, "_target_": None}
         config["model"]["correlated_noise"] = METHODS[method].correlated_noise
         config["scores"]["baseline"] = False
         for key, value in changes.items():
             config[key] = config[key] | value if isinstance(value, dict) else value
         return check(config)
 
-    def run(self, method: str, **changes: Any) -> Run:
+    def filter(self, problem: Problem, method: str, **changes: object) -> Filter:
+        """The filter of `variant`."""
+        settings = self.variant(method, **changes)
+        return build_filter(FilterSettings.of(settings.filter), settings.numerics, problem)
+
+    def run(self, method: str, **changes: object) -> Run:
         """The twin experiment of `variant`, started or continued unless it is complete."""
         settings, began = self.variant(method, **changes), time.perf_counter()
         label = self._label(method, settings)
@@ -163,10 +171,14 @@ class Study:
         """A name from what differs from the study's settings, so that equal runs are made once."""
         base = self.settings
         marks = {
-            f"members{own.filter.members}": own.filter.members != base.filter.members,
+            f"members{_members(own)}": _members(own) != _members(base),
             f"tracers{own.tracers.count}": own.tracers.count != base.tracers.count,
             own.observations.kind: own.observations.kind != base.observations.kind,
             f"steps{own.steps}": own.steps != base.steps,
         }
         differences = (mark for mark, differs in marks.items() if differs)
         return "_".join([f"beta{own.flow.beta:.12g}", method, *differences])
+
+
+def _members(settings: Settings) -> int:
+    return FilterSettings.of(settings.filter).members

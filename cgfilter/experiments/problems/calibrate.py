@@ -3,7 +3,6 @@
 import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from cgfilter.config.settings import CalibrationSettings, Settings
 from cgfilter.core.errors import InputError
@@ -62,7 +61,7 @@ def training_record(
     return Simulation(truth, "training", Modes(radius), stride=_STRIDE), length
 
 
-def calibration_key(options: CalibrationSettings, truth: Truth, radius: int) -> dict[str, Any]:
+def calibration_key(options: CalibrationSettings, truth: Truth, radius: int) -> dict[str, object]:
     """What a calibration depends on."""
     fit = {"duration": options.duration, "method": options.method}
     return {**truth.key("training"), **fit, "radius": radius}

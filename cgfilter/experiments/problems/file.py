@@ -1,9 +1,8 @@
-"""A run on a file of tracers."""
+"""The problem of a file of tracers."""
 
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -11,10 +10,9 @@ from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError, require_number
 from cgfilter.core.observations import Observations
 from cgfilter.core.tensors import cast
-from cgfilter.experiments.commands import ocean as ocean_run
-from cgfilter.experiments.commands.assimilate import solve
 from cgfilter.experiments.problems.calibrate import build_truth, calibrate
-from cgfilter.experiments.problems.flow import build_tracers, flow_problem
+from cgfilter.experiments.problems.flow import flow_problem
+from cgfilter.experiments.problems.instruments import build_tracers
 from cgfilter.experiments.problems.problem import Problem
 from cgfilter.experiments.problems.records import Holdout, MemoryRecord
 from cgfilter.experiments.problems.twin import paper_flow
@@ -24,32 +22,29 @@ from cgfilter.io.console import say
 from cgfilter.io.resources import Stopwatch
 from cgfilter.io.tracks.model_tracks import TrackFile, on_one_clock, read_authors_file
 from cgfilter.io.tracks.read import read_tracks
+from cgfilter.io.tracks.record import Tracks
 
 
-def run(settings: Settings, folder: Path) -> dict[str, Any]:
-    """Assimilate the tracers in observations.path."""
-    options, watch = settings.observations, Stopwatch()
+def read_observations(settings: Settings) -> TrackFile | Tracks:
+    """The tracers in observations.path: on one clock if they are in the model's units."""
+    options = settings.observations
     assert options.path is not None
     if settings.initial == "truth":
         raise InputError("initial=truth needs a simulated flow; a file has no truth to start from.")
     path = Path(options.path).expanduser()
     if path.suffix.lower() == ".npz":
-        file = read_authors_file(path, options.dt or settings.dt)
-    else:
-        if options.dt is not None:
-            say("Warning: observations.dt is not used; only the authors' .npz has no times.")
-        tracks = read_tracks(
-            path,
-            columns=vars(options.columns),
-            units=options.units,
-            time_units=options.time_units,
-            date_order=options.date_order,
-            decimal=options.decimal,
-        ).within(options.window)
-        if tracks.units != "model":
-            return ocean_run.run(settings, tracks, folder)
-        file = on_one_clock(tracks)
-    return solve(settings, track_problem(settings, file, watch), folder, watch)
+        return read_authors_file(path, options.dt or settings.dt)
+    if options.dt is not None:
+        say("Warning: observations.dt is not used; only the authors' .npz has no times.")
+    tracks = read_tracks(
+        path,
+        columns=vars(options.columns),
+        units=options.units,
+        time_units=options.time_units,
+        date_order=options.date_order,
+        decimal=options.decimal,
+    ).within(options.window)
+    return on_one_clock(tracks) if tracks.units == "model" else tracks
 
 
 def track_problem(settings: Settings, file: TrackFile, watch: Stopwatch) -> Problem:
@@ -81,7 +76,7 @@ def track_problem(settings: Settings, file: TrackFile, watch: Stopwatch) -> Prob
 
 
 def _window(
-    observations: Observations, window: list[Any] | None
+    observations: Observations, window: list[object] | None
 ) -> tuple[torch.Tensor, torch.Tensor]:
     start, end = (
         open_end if edge is None else require_number("Each end of observations.window", edge)

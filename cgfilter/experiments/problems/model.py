@@ -1,21 +1,22 @@
 """The twin experiment of any `ConditionalGaussianModel`, which simulates its own truth."""
 
-import inspect
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from cgfilter.config.schema import parse, unknown_key
+from cgfilter.config.schema import parse
 from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Observations
+from cgfilter.core.simulation import draw_path
 from cgfilter.core.tensors import seeded, to_real
 from cgfilter.evaluation.views import VectorView
-from cgfilter.experiments.problems.problem import CalibratedOptions, Problem, Training, model_class
+from cgfilter.experiments import targets
+from cgfilter.experiments.problems.problem import CalibratedOptions, Problem, Training
 from cgfilter.experiments.problems.records import MemoryRecord
 from cgfilter.io.resources import Stopwatch, require_memory
 
@@ -40,7 +41,11 @@ class _Twin:
 
 def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
     """Two independent paths of the model: one gives the climatology, and the other is scored."""
-    if settings.observations.holdout or settings.observations.kind != "tracers":
+    if (
+        settings.observations.holdout
+        or settings.observations.kind != "tracers"
+        or settings.instruments
+    ):
         raise InputError("The observations settings are for the QG flow; a model observes its u1.")
     arguments = dict(settings.model)
     own = {key.name: arguments.pop(key.name) for key in fields(_Twin) if key.name in arguments}
@@ -71,7 +76,7 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
             upper, last = u2.tensor_split([-sizes[-1]])
             above, below = lower[-1].simulate(upper, last, times, generator)
             layered = torch.cat([above.values, below], -1)
-        observations, hidden = source._simulate(u1, u2, times, generator, layered)
+        observations, hidden = draw_path(source.discretise, u1, u2, times, generator, layered)
         return observations[skipped:], hidden[skipped:]
 
     training = path(settings.calibration.filter_steps, "training")
@@ -86,20 +91,11 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
 
 
 def _build(section: dict[str, Any], prefix: str) -> ConditionalGaussianModel:
-    """The class that `_target_` names, with the section's other keys as its arguments."""
-    arguments = dict(section)
-    cls = model_class(arguments.pop("_target_", None))
-    parameters = inspect.signature(cls).parameters
-    for key in fields(CalibratedOptions):  # left over from the default model
-        if key.name not in parameters:
-            arguments.pop(key.name, None)
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-        for name in arguments.keys() - parameters.keys():
-            raise unknown_key(prefix + name, (prefix + known for known in parameters))
-    try:
-        return cls(**arguments)
-    except TypeError as error:
-        raise InputError(f"Cannot build {cls.__name__} from {prefix}*: {error}.") from error
+    """The section's model, without the keys that are left over from the default one."""
+    asked = targets.parameters(targets.locate(section.get("_target_"), ConditionalGaussianModel))
+    unused = {key.name for key in fields(CalibratedOptions)} - asked
+    own = {key: value for key, value in section.items() if key not in unused}
+    return targets.build_section(own, ConditionalGaussianModel, prefix)
 
 
 def _state(values: list[float], is_complex: bool, settings: Settings) -> Tensor:

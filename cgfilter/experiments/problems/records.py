@@ -1,6 +1,7 @@
 """What a filter is fed and judged against, a piece at a time."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.core.observations import Observations
 from cgfilter.core.tensors import cast, like, seeded
 from cgfilter.evaluation.scores import Reference, velocity_sums
-from cgfilter.flows.gauges import Gauges
+from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.tracers import Tracers, Velocities, wrap
 from cgfilter.qg.truth import CHUNK, Simulation
@@ -124,24 +125,20 @@ class MemoryRecord(Record):
 
 
 class SimulatedRecord(Record):
-    """A simulation's tracers, then its `gauges`; without either, its top layer.
-
-    A share `missing` of the gauges' values is lost. All is moved east by `shift`.
-    """
+    """The values of `instruments` in a simulation, side by side, all moved east by `shift`."""
 
     def __init__(
         self,
         simulation: Simulation,
         steps: int,
         precision: torch.dtype,
+        instruments: Sequence[Instrument],
         holdout: Holdout | None = None,
         shift: float = 0.0,
-        gauges: Gauges | None = None,
-        missing: float = 0.0,
     ) -> None:
         super().__init__(steps, holdout)
         self.simulation, self._precision, self._shift = simulation, precision, shift
-        self._gauges, self._missing = gauges, missing
+        self._instruments = instruments
 
     def _read(self, first: int) -> Piece:
         chunk, dt = self.simulation.chunk(first, self.steps), self.simulation.truth.dt
@@ -152,13 +149,10 @@ class SimulatedRecord(Record):
                 positions + positions.new_tensor([self._shift, 0]).repeat(self.simulation.count)
             )
         times = (first + torch.arange(len(psi), dtype=torch.float64)) * dt
-        values = positions if self.simulation.count else psi[:, 0]
-        if self._gauges is not None:
-            source = self.simulation
-            generator = seeded(psi, "gauges", source.history, source.seed, first)
-            measured = self._gauges.measure(source.modes, psi[:, 0], generator)
-            lost = (
-                torch.rand(measured.shape, generator=generator, device=psi.device) < self._missing
-            )
-            values = torch.cat([positions, measured.masked_fill(lost, torch.nan)], -1)
+        source = self.simulation
+        generator = seeded(psi, "gauges", source.history, source.seed, first)
+        parts = [
+            i.simulate(source.modes, psi[:, 0], positions, generator) for i in self._instruments
+        ]
+        values = torch.cat(parts, -1)
         return Piece(times, values, psi.flatten(1), chunk.unresolved)

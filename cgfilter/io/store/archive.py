@@ -13,14 +13,15 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
 from cgfilter.core.errors import InputError
+from cgfilter.core.storable import Tree
+from cgfilter.io.store.migration import from_format_1
 
-FORMAT = 1
+FORMAT = 2
 
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
 """What NumPy raises on an archive that is cut short, overwritten or of another kind."""
@@ -49,11 +50,11 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
-def write_archive(path: str | Path, kind: str, tree: Any, *, locked: bool = False) -> None:
+def write_archive(path: str | Path, kind: str, tree: Tree, *, locked: bool = False) -> None:
     """Store nested dicts and lists of tensors, numbers, text and None. See `whole_file`."""
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, Tree] = {}
 
-    def encode(node: Any) -> Any:
+    def encode(node: Tree) -> Tree:
         if isinstance(node, torch.Tensor):
             name = f"t{len(arrays)}"
             arrays[name] = node.numpy(force=True)
@@ -68,17 +69,17 @@ def write_archive(path: str | Path, kind: str, tree: Any, *, locked: bool = Fals
         np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 
 
-def read_archive(path: str | Path, kind: str, device: torch.device | str = "cpu") -> Any:
+def read_archive(path: str | Path, kind: str, device: torch.device | str = "cpu") -> Tree:
     """The tree that `write_archive` stored, with its tensors on `device`."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
 
-    def member(name: str) -> Any:
+    def member(name: str) -> np.ndarray:
         """Read to its end first, for only then is its checksum compared."""
         return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
 
-    def decode(node: Any) -> Any:
+    def decode(node: Tree) -> Tree:
         if isinstance(node, dict):
             if set(node) == {"tensor"}:
                 return torch.from_numpy(member(node["tensor"])).to(device)
@@ -94,7 +95,8 @@ def read_archive(path: str | Path, kind: str, device: torch.device | str = "cpu"
                 raise InputError(
                     f"{path} has format {header['format']}; upgrade cgfilter to open it."
                 )
-            return decode(header["tree"])
+            tree = decode(header["tree"])
+            return from_format_1(tree) if header["format"] == 1 else tree
     except InputError:
         raise
     except DAMAGE as error:

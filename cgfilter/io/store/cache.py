@@ -5,12 +5,12 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import filelock
 import platformdirs
 
 from cgfilter.core.errors import InputError
+from cgfilter.core.storable import Tree
 from cgfilter.io.store.archive import read_archive, write_archive
 
 SHIPPED = Path(__file__).parents[2] / "data"
@@ -24,7 +24,7 @@ def default_folder() -> Path:
     return Path(os.environ.get("CGFILTER_CACHE") or platformdirs.user_cache_dir("cgfilter"))
 
 
-def entry_name(kind: str, key: Mapping[str, Any]) -> str:
+def entry_name(kind: str, key: Mapping[str, object]) -> str:
     """The file name of the entry with these parameters."""
     text = json.dumps([_REVISION, key], sort_keys=True)
     return f"{kind}-{hashlib.sha256(text.encode()).hexdigest()[:20]}.npz"
@@ -37,11 +37,11 @@ class Cache:
         self.folder = Path(folder or default_folder()).expanduser()
         self._sources = [SHIPPED, self.folder] if shipped else [self.folder]
 
-    def has(self, kind: str, key: Mapping[str, Any]) -> bool:
+    def has(self, kind: str, key: Mapping[str, object]) -> bool:
         """Whether a file for the entry exists. It may yet prove damaged."""
         return any((folder / entry_name(kind, key)).is_file() for folder in self._sources)
 
-    def find(self, kind: str, key: Mapping[str, Any]) -> Any:
+    def find(self, kind: str, key: Mapping[str, object]) -> Tree:
         """The stored tree, on the CPU; None if it is absent or damaged."""
         for folder in self._sources:
             try:
@@ -50,7 +50,7 @@ class Cache:
                 continue
         return None
 
-    def get(self, kind: str, key: Mapping[str, Any], build: Callable[[], Any]) -> Any:
+    def get(self, kind: str, key: Mapping[str, object], build: Callable[[], Tree]) -> Tree:
         """The stored tree, built first if need be. Other processes wait, and do not build it."""
         if (tree := self.find(kind, key)) is not None:
             return tree

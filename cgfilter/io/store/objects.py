@@ -1,12 +1,11 @@
 """Saving and loading calibrations, filter states and constant covariances."""
 
 from pathlib import Path
-from typing import Any
 
 import torch
 
 from cgfilter.core.errors import InputError
-from cgfilter.core.storable import from_tree, to_tree
+from cgfilter.core.storable import Tree, from_tree, is_record, to_tree
 from cgfilter.io.store.archive import read_archive, write_archive
 
 _KIND = "saved object"
@@ -14,15 +13,14 @@ _KIND = "saved object"
 
 def save(value: object, path: str | Path) -> None:
     """Store a `Calibration`, `FilterState`, `Tuning` or `ConstantCovariance` as a NumPy archive."""
-    tree = to_tree(value)
-    if not isinstance(tree, dict | list) or tree is value:
+    if not (is_record(value) or isinstance(value, tuple | list)):
         raise InputError(
             f"A {type(value).__name__} cannot be saved; a Calibration, FilterState, Tuning or "
             "ConstantCovariance can."
         )
-    write_archive(path, _KIND, tree)
+    write_archive(path, _KIND, to_tree(value))
 
 
-def load(path: str | Path, device: torch.device | str = "cpu") -> Any:
+def load(path: str | Path, device: torch.device | str = "cpu") -> Tree:
     """What `save` stored, in this release or an earlier one. The file is never run as code."""
     return from_tree(read_archive(path, _KIND, device))

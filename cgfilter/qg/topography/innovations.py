@@ -8,19 +8,21 @@ from torch import Tensor
 
 from cgfilter.core.covariance import PerModeCovariance
 from cgfilter.core.errors import NumericalError
-from cgfilter.core.kalman import KalmanFilter, KalmanState
+from cgfilter.core.filter import FilterState, state_after
+from cgfilter.core.kalman import KalmanBelief, KalmanFilter
 from cgfilter.core.matrices import Blocks, Packed
 from cgfilter.core.observations import Observations, Step
+from cgfilter.core.scheme import Scheme
 from cgfilter.core.tensors import to_real
 from cgfilter.core.transition import Transition
-from cgfilter.flows.gauges import Gauges
+from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.tracers import Tracers
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.forecast import Forecast, ForecastStep
-from cgfilter.qg.nonlinear import first_guess
-from cgfilter.qg.surface import SurfaceTransition
+from cgfilter.qg.forecast_errors import first_guess
+from cgfilter.qg.network import NetworkTransition
 
 _INFLATION = 4.0  # of the observation variance, for the modes that the forecast leaves out
 _REFRESH = 32
@@ -60,42 +62,42 @@ class CandidateFilter(KalmanFilter):
         damping: Tensor,
         calibration: Calibration,
         tracers: Tracers | None,
-        gauges: Gauges | None,
+        gauges: Instrument | Sequence[Instrument] | None,
     ) -> None:
         calibration = replace(calibration, mean=torch.zeros_like(calibration.mean))
         self._linear = calibration.linear_model(tracers, gauges=gauges)
-        self._whole = tracers is None and gauges is None
+        self._whole = not (tracers or gauges)
         self._count, self._prior = len(flows), calibration.climatology()
         closure = torch.nn.functional.pad(-damping.diag_embed(), (0, 1))
         errors = replace(first_guess(self._linear), closure=closure)
         self._forecast = Forecast(_Candidates(flows), calibration.modes, errors)
         if self._whole:
-            self._prior = self._prior._part(len(calibration.modes), calibration.mean.numel())
+            self._prior = self._prior.part(len(calibration.modes), calibration.mean.numel())
         super().__init__(
             calibration.nonlinear_models(flows[0])[0] if self._whole else self._linear,
             covariance=PerModeCovariance(_REFRESH),
             inflation=1.0 if self._whole else _INFLATION,
         )
 
-    def at_rest(self, observations: Observations) -> KalmanState:
+    def at_rest(self, observations: Observations) -> FilterState[KalmanBelief]:
         """The state at the first observation, with one mean for each flow."""
         state = self.start(float(observations.times[0]), observations.values[0], self._prior)
-        return replace(state, _mean=state._mean.expand(self._count, -1))
+        return with_means(state, state.belief.mean.expand(self._count, -1))
 
     def products(
-        self, state: KalmanState, observations: Observations
-    ) -> tuple[KalmanState, Tensor]:
+        self, state: FilterState[KalmanBelief], observations: Observations
+    ) -> tuple[FilterState[KalmanBelief], Tensor]:
         """The state after some later observations, and the sum over their steps of D D^T.
 
         The first row of D is the first flow's whitened innovation, and each other row is another
         flow's less that. The sum is float64 (flow, flow), on the host.
         """
-        total = state._mean.new_zeros((self._count, self._count), dtype=torch.float64)
-        for step in self._steps(state, observations):
-            update = self._update(state, step)
-            rows = update.transition.residual(to_real(state._mean))
+        total = state.belief.mean.new_zeros((self._count, self._count), dtype=torch.float64)
+        for step in state.steps(observations):
+            update = self.update(state.belief, step)
+            rows = update.transition.residual(to_real(state.belief.mean))
             rows = torch.cat([rows[:1], rows[1:] - rows[0]])
-            state, total = update.state, total + rows @ rows.T
+            state, total = state_after(step, update.belief), total + rows @ rows.T
         if not bool(total.isfinite().all()):
             raise NumericalError(
                 f"The forecast diverged before t={state.time:g}. Start from a nearer first guess, "
@@ -103,11 +105,16 @@ class CandidateFilter(KalmanFilter):
             )
         return state, total.cpu()
 
-    def _discretise(self, step: Step, mean: Tensor, scheme: str) -> Transition:
+    def discretise(self, step: Step, mean: Tensor, scheme: Scheme) -> Transition:
         forecast = self._forecast.over(step.dt, mean)
         if self._whole:
-            return _AboutForecast(self.model._transition(step, mean, scheme), step, forecast, mean)
-        return SurfaceTransition(self._linear._surface, step, forecast)
+            return _AboutForecast(self.model.discretise(step, mean, scheme), step, forecast, mean)
+        return NetworkTransition(self._linear.network, step, forecast)
+
+
+def with_means(state: FilterState[KalmanBelief], means: Tensor) -> FilterState[KalmanBelief]:
+    """`state` with these `means`, (flow, hidden)."""
+    return state.holding(replace(state.belief, mean=means))
 
 
 class _AboutForecast(Transition):

@@ -1,7 +1,7 @@
 """The bottom and the scalar parameters of a flow, from observations of its surface."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,12 +11,12 @@ from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.matrices import Dense
 from cgfilter.core.observations import Observations
 from cgfilter.core.tensors import like
-from cgfilter.flows.gauges import Gauges
+from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.tracers import Tracers
 from cgfilter.qg.calibration import Calibration
-from cgfilter.qg.topography.innovations import CandidateFilter
+from cgfilter.qg.topography.innovations import CandidateFilter, with_means
 from cgfilter.qg.topography.unknowns import Unknowns
 
 _BLOCKS = 20  # stretches in each pass, and at most in the approach
@@ -50,7 +50,7 @@ class _Problem:
     calibration: Calibration
     observations: Observations
     tracers: Tracers | None
-    gauges: Gauges | None
+    gauges: Instrument | Sequence[Instrument] | None
     progress: Callable[[int], object]
 
     def candidates(self, point: Tensor) -> CandidateFilter:
@@ -109,9 +109,9 @@ def _approach(problem: _Problem) -> Tensor:
         total, count = kept * total + equations, kept * count + 1
         step = problem.move(point, _solve(total, count)[0])
         # The means go along to where the new flow would have taken them.
-        means = state._mean
+        means = state.belief.mean
         shift = like(step / _NUDGE, means).to(means.dtype) @ (means[1:] - means[0])
-        point, state = point + step, replace(state, _mean=means + shift)
+        point, state = point + step, with_means(state, means + shift)
     return point
 
 
@@ -136,7 +136,7 @@ def estimate_parameters(
     observations: Observations,
     *,
     tracers: Tracers | None = None,
-    gauges: Gauges | None = None,
+    gauges: Instrument | Sequence[Instrument] | None = None,
     radius: int = 4,
     scalars: Sequence[str] = (),
     height: float = 100.0,
@@ -154,7 +154,7 @@ def estimate_parameters(
     It runs one forecast for each real unknown over half the record, then over all of it at most
     `passes` times. `progress` is told of the steps as they are done.
     """
-    _check(flow, calibration, observations, tracers is None and gauges is None)
+    _check(flow, calibration, observations, not (tracers or gauges))
     require_count("passes", passes)
     values = observations.values
     calibration = calibration.to(values.device, values.dtype.to_real())

@@ -1,0 +1,41 @@
+"""The instruments that a configuration asks for."""
+
+from cgfilter.config.settings import Settings
+from cgfilter.experiments import targets
+from cgfilter.flows.gauges import Gauges
+from cgfilter.flows.instrument import Instrument
+from cgfilter.flows.qg import QGFlow
+from cgfilter.flows.tracers import Tracers
+from cgfilter.flows.upper_layer import UpperLayer
+
+
+def build_tracers(settings: Settings, flow: QGFlow, convention: str = "physical") -> Tracers:
+    """The configured tracers, with `convention` standing in for `auto`."""
+    chosen = convention if settings.tracers.convention == "auto" else settings.tracers.convention
+    return Tracers(settings.tracers.noise, chosen, float(flow.mean_flows[0]))
+
+
+def fixed_instruments(settings: Settings, flow: QGFlow) -> list[Instrument]:
+    """The gauges if there are any, then each entry of `instruments`."""
+    given, found = settings.gauges, list[Instrument]()
+    options = (given.quantity, given.noise, float(flow.mean_flows[0]), given.missing)
+    if given.any:
+        points = given.points or Gauges.on_grid(given.grid).points.tolist()
+        x, y = zip(*points, strict=True)
+        found.append(Gauges(x, y, *options))
+    for name, section in settings.instruments.items():
+        found.append(targets.build_section(section, Instrument, f"instruments.{name}.", flow=flow))
+    return found
+
+
+def build_instruments(settings: Settings, flow: QGFlow) -> tuple[list[Instrument], int]:
+    """All that observes a twin experiment, and the number of tracers among it."""
+    if settings.observations.kind == "upper_layer":
+        return [UpperLayer()], 0
+    tracers = [build_tracers(settings, flow)] * bool(settings.tracers.count)
+    return [*tracers, *fixed_instruments(settings, flow)], settings.tracers.count
+
+
+def summary(instruments: list[Instrument], tracers: int) -> str:
+    """What is observed, in words."""
+    return " and ".join(one.summary(one.size or 2 * tracers) for one in instruments)

@@ -1,0 +1,86 @@
+"""The interface of everything that observes a flow."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.observations import Step
+from cgfilter.core.tensors import normal
+from cgfilter.flows.modes import Modes
+from cgfilter.flows.readings import DenseReadings, Operator
+
+
+class Measurement(NamedTuple):
+    """What an instrument says of the flow at the start of a step. Tensors are (*batch, size)."""
+
+    values: Tensor
+    """Its readings, with noise; 0 where one is missing."""
+    weights: Tensor
+    """One over the deviation of that noise; 0 where a value is missing."""
+    duration: float = 1.0
+    """What the recorded change was divided by, if the values are rates."""
+
+
+class Instrument(ABC):
+    """Something that observes the top layer, by `size` values at each time.
+
+    A fixed instrument needs only `size`, `noise` and `weights`, and `places` to serve an ensemble
+    filter. The other methods follow from those, and are there to be made faster or to let it move.
+    """
+
+    noise: float | Tensor
+    """The standard deviation of each value."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int | None:
+        """The number of values at one time; None for as many as the observations have left."""
+
+    def weights(self, modes: Modes) -> Tensor:
+        """Complex (size, mode): value r is Re(sum_k weights[r, k] psi[k]).
+
+        `Modes.point_weights` gives the rows that evaluate the field at points.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define weights(modes).")
+
+    def places(self, values: Tensor) -> Tensor:
+        """Where each of `values` (*batch, size) is taken, (*batch, size, 2); NaN for nowhere."""
+        return values.new_full((*values.shape, 2), torch.nan)
+
+    def summary(self, size: int) -> str:
+        """A few words for a report, when it gives `size` values at a time."""
+        return f"{size} values of {type(self).__name__}"
+
+    def known(self, modes: Modes) -> int:
+        """How many leading entries of the state its values are, without noise."""
+        return 0
+
+    def operator(self, modes: Modes, other: Tensor) -> Operator:
+        """The map from the top layer to what is measured, for tensors like `other`."""
+        return DenseReadings(self.weights(modes), other)
+
+    def measurement(self, before: Tensor, after: Tensor, step: Step) -> Measurement:
+        """From its own values at the two ends of `step`."""
+        return Measurement(before.nan_to_num(), before.isfinite().to(before.dtype) / self.noise)
+
+    def information(self, modes: Modes) -> Tensor:
+        """What one value of unit noise tells about each mode on average, float64 (mode,)."""
+        return self.weights(modes).to("cpu", torch.complex128).abs().square().mean(0) / 2
+
+    def scatter_inflation(
+        self, modes: Modes, values: Tensor, variance: Tensor, diffusion: Tensor
+    ) -> float:
+        """How much less it tells than its `information` says, as a factor on the noise's variance.
+
+        The top layer's modes have this climatological `variance` and `diffusion`, (mode,).
+        """
+        return 1.0
+
+    def simulate(
+        self, modes: Modes, psi: Tensor, positions: Tensor, generator: torch.Generator
+    ) -> Tensor:
+        """Its values (time, size) in a top layer `psi` (time, mode) with tracers at `positions`."""
+        values = self.operator(modes, psi).at(positions)(psi)
+        return values + self.noise * normal(values.shape, values, generator)

@@ -1,0 +1,93 @@
+"""Observation operators: numbers that are read off a field, linearly in its coefficients."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.composites import join
+from cgfilter.core.tensors import like, to_complex, to_real
+from cgfilter.flows.transforms import Separable
+
+
+class Operator(ABC):
+    """What an instrument reads off a field, which may depend on where the instrument is."""
+
+    @abstractmethod
+    def at(self, values: Tensor) -> "Readings":
+        """The readings over a step that starts with the instrument's `values`, (*batch, size)."""
+
+
+class Readings(Operator):
+    """An affine map from a field's coefficients to real rows. As an `Operator` it stands still."""
+
+    def at(self, values: Tensor) -> "Readings":
+        return self
+
+    @abstractmethod
+    def __call__(self, psi: Tensor) -> Tensor:
+        """Complex (*batch, mode) to real (*batch, row)."""
+
+    @abstractmethod
+    def adjoint(self, weights: Tensor) -> Tensor:
+        """The transpose of the linear part, real (*batch, row) to complex (*batch, mode)."""
+
+    @abstractmethod
+    def matrix(self) -> Tensor:
+        """The linear part, real (*batch, row, 2 mode)."""
+
+
+class DenseReadings(Readings):
+    """Row r is Re(sum_k weights[r, k] psi[k]), for tensors like `other`."""
+
+    def __init__(self, weights: Tensor, other: Tensor) -> None:
+        self._matrix = like(to_real(weights.to(torch.complex128).conj()), other)
+
+    def __call__(self, psi: Tensor) -> Tensor:
+        return to_real(psi) @ self._matrix.T
+
+    def adjoint(self, weights: Tensor) -> Tensor:
+        return to_complex(weights @ self._matrix)
+
+    def matrix(self) -> Tensor:
+        return self._matrix
+
+
+@dataclass(frozen=True, eq=False)
+class PointReadings(Readings):
+    """Row r is along_x[r] C along_y[r] + offset[r], with the field C in a `separable` basis."""
+
+    separable: Separable
+    along_x: Tensor
+    along_y: Tensor
+    offset: Tensor
+
+    def __call__(self, psi: Tensor) -> Tensor:
+        along = self.along_x @ self.separable.pack(psi)
+        return (along * self.along_y).sum(-1) + self.offset
+
+    def adjoint(self, weights: Tensor) -> Tensor:
+        return self.separable.unpack(self.along_x.mT @ (self.along_y * weights[..., None]))
+
+    def matrix(self) -> Tensor:
+        cells = self.along_x[..., :, None] * self.along_y[..., None, :]
+        return to_real(self.separable.unpack(cells))
+
+
+@dataclass(frozen=True, eq=False)
+class StackedReadings(Readings):
+    """The rows of several `parts`, of these `sizes`, one after another."""
+
+    parts: list[Readings]
+    sizes: list[int]
+
+    def __call__(self, psi: Tensor) -> Tensor:
+        return join([part(psi) for part in self.parts])
+
+    def adjoint(self, weights: Tensor) -> Tensor:
+        pairs = zip(self.parts, weights.split(self.sizes, -1), strict=True)
+        return torch.stack([part.adjoint(own) for part, own in pairs]).sum(0)
+
+    def matrix(self) -> Tensor:
+        return join([part.matrix().mT for part in self.parts]).mT

@@ -1,0 +1,41 @@
+"""Trees of earlier formats, rewritten as the present one would have stored them."""
+
+from cgfilter.core.storable import Tree
+
+_RENAMED = {
+    "held_covariance": "covariance_cycle",
+    "conditioned": "analysis",
+    "shown": "reported",
+    "end": "forecast",
+    "streak": "steady_steps",
+    "held": "covariance",
+}
+_BELIEFS = {
+    "kalman_state": "kalman_belief",
+    "ensemble_state": "ensemble_belief",
+    "multi_step_state": "multi_step_belief",
+}
+_CLOCK = ("index", "time", "dt", "observation")
+
+
+def from_format_1(tree: Tree) -> Tree:
+    """Format 1 began fields with an underscore, and kept a filter's belief beside its clock."""
+    if isinstance(tree, list):
+        return [from_format_1(item) for item in tree]
+    if not isinstance(tree, dict):
+        return tree
+    node = {key: from_format_1(value) for key, value in tree.items()}
+    if "type" not in node:
+        return node
+    node = {_renamed(key.lstrip("_")): value for key, value in node.items()}
+    node["type"] = _renamed(node["type"])
+    if node["type"] not in _BELIEFS:
+        return node
+    if states := node.pop("beliefs", None):
+        node["settled"] = {**states[0], "belief": [state["belief"] for state in states]}
+    clock = {key: node.pop(key) for key in _CLOCK}
+    return {"type": "filter_state", **clock, "belief": {**node, "type": _BELIEFS[node["type"]]}}
+
+
+def _renamed(name: str) -> str:
+    return _RENAMED.get(name, name)

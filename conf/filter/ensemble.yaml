@@ -1,0 +1,3 @@
+# A localised ensemble Kalman filter on the truncated flow.
+name: ensemble
+_target_: cgfilter.qg.ensemble.EnsembleFilter
