@@ -35,7 +35,8 @@ def with_defaults(
     cls: type, values: Mapping[str, object], *, stored: bool = False
 ) -> dict[str, object]:
     """`values`, and the defaults of the fields that they lack: if `stored`, the legacy ones."""
-    filled, hints = {}, get_type_hints(cls)
+    filled: dict[str, object] = {}
+    hints = get_type_hints(cls)
     for entry in fields(cls):
         name, given = entry.name, values.get(entry.name, {})
         if is_dataclass(hints[name]) and isinstance(given, Mapping):
