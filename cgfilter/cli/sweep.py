@@ -13,7 +13,7 @@ from cgfilter.cli.arguments import Arguments, quoted
 from cgfilter.cli.cores import share_of_cores
 from cgfilter.cli.failures import EXPECTED, describe
 from cgfilter.cli.hydra_call import call_hydra, preview
-from cgfilter.cli.jobs import how_to_resume, plain
+from cgfilter.cli.jobs import completed, how_to_resume, plain
 from cgfilter.cli.resume import FREE, conflict, continue_in, require_same
 from cgfilter.cli.stored_sweep import job_configs, read_command, screen, write_command
 from cgfilter.cli.trust import StoredFolder, announce, stored_run
@@ -80,8 +80,9 @@ def _announce_jobs(source: Path, arguments: Arguments, begun: list[Path]) -> Non
     """Here, since what a worker says may only reach its log."""
     configs: list[object] = []
     for config in job_configs(arguments, source):
-        settings = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-        configs.append(OmegaConf.to_container(settings))
+        values = OmegaConf.to_container(config)
+        assert isinstance(values, dict)
+        configs.append(completed({str(key): values[key] for key in values if key != "hydra"}))
     for job in begun:
         with contextlib.suppress(InputError):  # the job itself reports a damaged file
             configs.append(read_config(job))
