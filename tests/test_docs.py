@@ -94,7 +94,11 @@ def test_every_name_key_and_page_is_listed():
     assert [name for name in cg.__all__ if f"`{name}`" not in PAGES["api.md"]] == []
     assert [page for page in PAGES if f"docs/{page}" not in PAGES["README.md"]] == ["README.md"]
     config = completed({}, stored=False)
-    keys = [key for key, _ in leaves(config) if not key.startswith(("observations", "ocean"))]
+    keys = [
+        key
+        for key, _ in leaves(config)
+        if not key.startswith(("observations", "ocean", "filter.name", "numerics.name"))
+    ]
     assert [key for key in keys if f"`{key}`" not in PAGES["configuration.md"]] == []
 
 

@@ -119,7 +119,7 @@ class DrifterLSM(LinearEigenmodeLSM):
 
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
         rows, _ = self._sense(float(t))
-        velocity = to_real(self._layers(u2)[..., 0, :]) @ rows.T
+        velocity = to_real(self.by_layer(u2)[..., 0, :]) @ rows.T
         return torch.nn.functional.pad(velocity, (0, u1.shape[-1] - len(rows)))
 
     def observed_noise(self, u1: Tensor, t: Tensor) -> FullNoise:
@@ -132,7 +132,7 @@ class DrifterLSM(LinearEigenmodeLSM):
         return after
 
     def check(self, u1: ArrayLike, u2: ArrayLike, t: float = 0.0) -> None:
-        self._layers(as_floating(u2))
+        self.by_layer(as_floating(u2))
 
     def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
         rows, factor = self._sense(step.time)

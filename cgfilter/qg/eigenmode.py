@@ -84,11 +84,11 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
 
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
         self._require_tracers_only()
-        return self.network.readings(u1)(self._layers(u2)[..., 0, :])
+        return self.network.readings(u1)(self.by_layer(u2)[..., 0, :])
 
     def hidden_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
         drift, forcing, _ = self.continuous(u2)
-        return (drift.mix(self._layers(u2)) + forcing).flatten(-2)
+        return (drift.mix(self.by_layer(u2)) + forcing).flatten(-2)
 
     def observed_noise(self, u1: Tensor, t: Tensor) -> Noise:
         return torch.ones_like(u1) * self.tracers.noise
@@ -101,7 +101,7 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
 
     def check(self, u1: ArrayLike, u2: ArrayLike, t: float = 0.0) -> None:
         self.network.check(as_floating(u1))
-        self._layers(as_floating(u2))
+        self.by_layer(as_floating(u2))
         if type(self).discretise is not LinearEigenmodeLSM.discretise:
             super().check(u1, u2, t)
 
@@ -125,7 +125,8 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         mean = like(linalg.matvec(vectors, mean).T.flatten(), self.gamma)
         return Gaussian(mean, Blocks(linalg.sandwich(vectors, covariance) / 2).like(mean))
 
-    def _layers(self, psi: Tensor) -> Tensor:
+    def by_layer(self, psi: Tensor) -> Tensor:
+        """A hidden state as (..., layer, mode)."""
         return split_layers(psi, self.layers, self.modes)
 
     def _process(self) -> tuple[Tensor, OUProcess]:

@@ -137,7 +137,6 @@ def test_they_recover_three_layers_alone_and_as_a_first_step(command, kind, role
     words += ["gauges.grid=16", "gauges.noise=0.05", "filter.tune=false", "filter.ensemble=16"]
     assert command(*words, f"{role}={kind}", "filter.members=2", "out=run", small=False)[0] == 0
     top, middle, bottom = relative_errors("run")
-    print(top, middle, bottom)
     assert (top < 0.4, middle < 0.85, bottom < 0.85) == (True, True, True)
 
 
