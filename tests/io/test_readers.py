@@ -341,3 +341,22 @@ def assert_same_fixes(tracks, expected):
     )
     assert found["time"].tolist() == expected["time"].tolist()
     np.testing.assert_allclose(found[["lon", "lat"]], expected[["lon", "lat"]], atol=1e-9)
+
+
+@pytest.mark.parametrize(("name", "given"), [("type", None), ("Buoy Type", None), ("make", "make")])
+def test_each_buoy_has_its_type(read, name, given):
+    typed = FIXES.assign(**{name: np.repeat(["CODE", "", "SVP"], 4)})
+    tracks = read(csv(typed.rename(columns={"id": "Buoy no"})), columns={"type": given})
+    assert (tracks.ids, tracks.types) == (("007", "=1+1", "Ærø 1"), ("CODE", "", "SVP"))
+    assert cg.read_tracks(tracks.to_frame()).types == tracks.types
+    assert cg.read_tracks(typed[:4].drop(columns="id"), columns={"type": given}).ids == ("0",)
+
+
+@pytest.mark.parametrize("layout", ["padded", "contiguous", "indexed"])
+def test_types_in_a_dataset(layout):
+    assert cg.read_tracks(layouts()[layout].assign(type=("traj", [*"aba"]))).types == (*"aba",)
+
+
+def test_a_type_of_message_is_not_a_type_of_buoy():
+    assert cg.read_tracks(FIXES.assign(type=["gps", "wave"] * 6)).types is None
+    assert cg.read_tracks(FIXES).types is None

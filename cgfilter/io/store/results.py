@@ -15,6 +15,10 @@ FORMAT = 1
 def write_dataset(path: Path, dataset: xr.Dataset) -> None:
     """Write netCDF, whole or not at all."""
     stamped = dataset.assign_attrs(format=FORMAT, source="cgfilter")
+    # CF forbids it on coordinates, and xarray gives one to every float unless it is told not to.
+    for name in stamped.coords:
+        variable = stamped.variables[name]
+        variable.encoding = {**variable.encoding, "_FillValue": None}
     # By way of memory: the netCDF library mishandles some paths, and hides why a write failed.
     content = stamped.to_netcdf(engine="netcdf4")
     with whole_file(path) as temporary:

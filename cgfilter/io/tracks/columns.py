@@ -18,17 +18,23 @@ _NAMES = {
         "name",
         "id drifter buoy particle tracer trajectory platform instrument device serial number",
     ),
+    "type": (
+        "type buoytype typebuoy driftertype platformtype instrumenttype devicetype floattype kind "
+        "buoymodel driftermodel drifterdesign",
+        "",
+    ),
     "time": ("datetime timestamp time date t utc juld epoch", "datetime timestamp time date"),
     "x": (f"{_LONGITUDES} x easting", f"{_LONGITUDES} x"),
     "y": (f"{_LATITUDES} y northing", f"{_LATITUDES} y"),
 }
 _STANDARD_NAMES = {
     "id": ("platform_id",),
+    "type": (),
     "time": ("time",),
     "x": ("longitude", "projection_x_coordinate"),
     "y": ("latitude", "projection_y_coordinate"),
 }
-_ROLES = {"id": "id", "time": "time", "x": "longitude or x", "y": "latitude or y"}
+_ROLES = {"id": "id", "type": "type", "time": "time", "x": "longitude or x", "y": "latitude or y"}
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 
 
@@ -40,6 +46,7 @@ class Columns:
     time: str | None = None
     x: str | None = None
     y: str | None = None
+    type: str | None = None
 
 
 def words(name: str) -> list[str]:
@@ -63,18 +70,20 @@ def stated_units(name: str, attributes: Mapping[str, object]) -> str:
 
 
 def find_columns(attributes: Attributes, given: Columns) -> Columns:
-    """Complete `given` by usual names and CF attributes. Only the id may stay absent."""
+    """Complete `given` by usual names and CF attributes. The id and the type may stay absent."""
     found: dict[str, str | None] = {}
-    for role in ("x", "y", "time", "id"):
+    for role in ("x", "y", "time", "type", "id"):
         free = {name: attrs for name, attrs in attributes.items() if name not in found.values()}
         chosen = getattr(given, role)
+        if chosen is None:
+            free = {name: attrs for name, attrs in free.items() if name not in vars(given).values()}
         matches = _candidates(role, free) if chosen is None else _named(chosen, free)
         option = f"observations.columns.{role}"
         if len(matches) > 1:
             raise InputError(
                 f"Each of {_listed(matches)} could be the {_ROLES[role]}. Name one with {option}."
             )
-        if not matches and (role != "id" or chosen is not None):
+        if not matches and (role not in ("id", "type") or chosen is not None):
             wanted = f"for the {_ROLES[role]}" if chosen is None else repr(chosen)
             raise InputError(
                 f"There is no column {wanted} among {_listed(list(attributes))}. Name it with "
@@ -96,6 +105,10 @@ def _named(chosen: str, attributes: Attributes) -> list[str]:
 
 def _candidates(role: str, attributes: Attributes) -> list[str]:
     """The columns that match the most telling sign that any matches."""
+    if role == "id":
+        attributes = {
+            name: attrs for name, attrs in attributes.items() if "type" not in words(name)
+        }
     whole, parts = (text.split() for text in _NAMES[role])
 
     def having(key: str, *values: str) -> list[str]:

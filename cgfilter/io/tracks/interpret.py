@@ -70,8 +70,9 @@ class Interpreter:
         tracer, ids = _tracers(rows)
         if "id" not in rows:
             notes.append("No column holds an id, so all fixes are taken as one tracer's.")
+        types = _types(table, tracer, len(ids), notes)
         padding = np.isnan(position).all(-1) & np.isnan(time)
-        tracks = Tracks(ids, units, tracer, time, position, notes=tuple(notes))
+        tracks = Tracks(ids, units, tracer, time, position, notes=tuple(notes), types=types)
         tracks = replace(tracks.without(padding, ""), dropped={})
         tracks = _ordered(_valid(tracks))
         if units == "model" and self.units is None:
@@ -128,7 +129,27 @@ def _tracers(rows: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's place among the ids, or -1. Ids are text, whatever type they are stored as."""
     if "id" not in rows:
         return np.zeros(len(rows), np.int64), ("0",)
-    codes, values = pd.factorize(rows["id"])
+    return _labels(rows["id"])
+
+
+def _types(
+    table: Table, tracer: np.ndarray, count: int, notes: list[str]
+) -> tuple[str, ...] | None:
+    """Each tracer's kind. A column that changes along a track says something else."""
+    if "type" not in table.rows:
+        return None
+    codes, kinds = _labels(table.rows["type"])
+    known = (codes >= 0) & (tracer >= 0)
+    own = np.full(count, -1)
+    own[tracer[known]] = codes[known]
+    if (own[tracer[known]] != codes[known]).any():
+        notes.append(f"{table.names.type!r} changes along a track, so it is not a kind of buoy.")
+        return None
+    return tuple((*kinds, "")[code] for code in own) if kinds else None
+
+
+def _labels(column: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
+    codes, values = pd.factorize(column)
 
     def text(value: object) -> str | None:
         if isinstance(value, float | np.floating) and float(value).is_integer():

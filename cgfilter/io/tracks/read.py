@@ -26,9 +26,10 @@ def read_tracks(
 ) -> Tracks:
     """Read delimited text, Parquet, netCDF, zarr, a DataFrame or a Dataset.
 
-    The options settle what the source leaves open. `columns` maps any of id, time, x and y to a
-    name. `units` is "degrees", "metres", "km" or "model". `time_units` is as in CF, such as "days
-    since 2020-01-01". `date_order` is "dmy", "mdy" or "ymd", and `decimal` is "point" or "comma".
+    The options settle what the source leaves open. `columns` maps any of id, time, x, y and
+    type to a name. `units` is "degrees", "metres", "km" or "model". `time_units` is as in CF, such
+    as "days since 2020-01-01". `date_order` is "dmy", "mdy" or "ymd", and `decimal` is "point" or
+    "comma".
     """
     for role in columns or {}:
         require_choice("Each key of columns", role, *vars(Columns()))

@@ -17,6 +17,7 @@ class Tracks:
 
     With `units` "degrees" or "metres", times are seconds since 1970 in UTC. With "model" they and
     the positions are in the model's own units. `dropped` counts the fixes left out, by reason.
+    `types` has the kind of buoy for each of `ids` ("" if it is not given), or is None.
     """
 
     ids: tuple[str, ...] = field(repr=False)
@@ -26,17 +27,21 @@ class Tracks:
     position: np.ndarray = field(repr=False)
     dropped: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    types: tuple[str, ...] | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.time)
 
     def to_frame(self) -> pd.DataFrame:
-        """Columns id, time, and lon and lat or x and y."""
+        """Columns id, time, lon and lat or x and y, and type if there are types."""
         x, y = ("lon", "lat") if self.units == "degrees" else ("x", "y")
         time = self.time if self.units == "model" else cells.as_dates(self.time)
         ids = np.array(self.ids, dtype=object)[self.tracer]
         east, north = self.position.T
-        return pd.DataFrame({"id": ids, "time": time, x: east, y: north})
+        frame = pd.DataFrame({"id": ids, "time": time, x: east, y: north})
+        if self.types is not None:
+            frame["type"] = np.array(self.types, dtype=object)[self.tracer]
+        return frame
 
     @property
     def joined(self) -> np.ndarray:

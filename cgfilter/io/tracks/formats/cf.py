@@ -58,6 +58,12 @@ def _flatten(dataset: xr.Dataset, given: Columns) -> Table:
         )
     columns = {"time": _spread(time, x), "x": _spread(x, x), "y": _spread(y, x)}
     rows = pd.DataFrame(columns if labels is None else {"id": labels, **columns})
+    if names.type is not None:
+        kinds = variables[names.type]
+        if set(kinds.dims) <= set(x.dims):
+            rows["type"] = _spread(kinds, x)
+        elif x.ndim == 1 and layout is not None:
+            rows["type"] = _labels(kinds, tracer, x)
     if x.ndim == 2:  # padding, before a tracer's release and after its loss
         rows = rows.dropna(subset=["x", "y"], how="all")
     units = {
