@@ -1,6 +1,7 @@
-"""Gaussians and equally weighted mixtures of them, over real or complex states."""
+"""Gaussians and mixtures of them, over real or complex states."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,9 +15,14 @@ from cgfilter.core.matrices import Blocks, Dense, Matrix, real_matrix
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import ArrayLike, as_floating, from_real, like, normal, to_real
 
+_PAIRS = 2**20  # pairs of members that a CRPS holds in memory at a time
+
 
 class Distribution(ABC):
     """What a filter knows about the hidden state at one time."""
+
+    weights: Tensor | None = None
+    """The probability of each of the `components`, (member, *batch); None if all are equal."""
 
     @property
     @abstractmethod
@@ -37,12 +43,17 @@ class Distribution(ABC):
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """Independent draws, (count, *batch, hidden)."""
 
+    def average(self, values: Tensor) -> Tensor:
+        """The mean by `weights` of values (member, *batch, ...), one for each component."""
+        return weighted_mean(values, self.weights)
+
     def marginal(self, weights: Tensor) -> "Marginal":
         """The law of Re(sum_j weights[p, j] state[j]) for each row p of `weights` (point, hidden).
 
         `Modes.point_weights` gives the rows that evaluate a field.
         """
-        return Marginal(*_project(self.components, weights))
+        shares = None if self.weights is None else self.weights[..., None]
+        return Marginal(*_project(self.components, weights), shares)
 
 
 @storable("gaussian", mean="mean", covariance="matrix")
@@ -107,29 +118,44 @@ class Gaussian(Distribution):
         return Gaussian(self.mean[..., start:stop], matrix)
 
 
-@storable("gaussian_mixture", components="components")
+@storable("gaussian_mixture", components="components", weights="weights")
 class GaussianMixture(Distribution):
-    """An equally weighted mixture of `components`, whose first axis counts the members."""
+    """A mixture of `components`, whose first axis counts the members.
 
-    def __init__(self, components: Gaussian) -> None:
+    They are equally likely, or likely in proportion to `weights`, (member,) or (member, *batch).
+    """
+
+    def __init__(self, components: Gaussian, weights: ArrayLike | None = None) -> None:
         if components.mean.ndim < 2:
             raise InputError("The components of a mixture need a leading axis of members.")
         self._components = components
+        self.weights = None if weights is None else _shares(weights, components.mean[..., 0])
 
     @cached_property
     def mean(self) -> Tensor:
-        return self.components.mean.mean(0)
+        return self.average(self.components.mean)
 
     @property
     def variance(self) -> Tensor:
         offsets = self.components.mean - self.mean
-        return ((offsets * offsets.conj()).real + self.components.variance).mean(0)
+        return self.average((offsets * offsets.conj()).real + self.components.variance)
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        if self.weights is not None:
+            return self._sample_by_weight(self.weights, require_count("count", count), generator)
         draws = self.components.sample(count, generator)
         shape = (count, 1, *draws.shape[2:-1], 1)
         member = torch.randint(draws.shape[1], shape, generator=generator, device=generator.device)
         return draws.take_along_dim(member.to(draws.device), 1).squeeze(1)
+
+    def _sample_by_weight(self, weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """Members are chosen before anything is drawn, since there may be thousands."""
+        rows = weights.reshape(len(weights), -1).T.to(generator.device)
+        member = torch.multinomial(rows, count, replacement=True, generator=generator)
+        member = member.T.reshape(count, *weights.shape[1:], 1).to(weights.device)
+        mean = self.components.mean.take_along_dim(member, 0)
+        covariance = self.components.covariance.take_along_dim(member[..., None], 0)
+        return Gaussian(mean, Dense(covariance)).sample(1, generator)[0]
 
     @property
     def components(self) -> Gaussian:
@@ -138,36 +164,43 @@ class GaussianMixture(Distribution):
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """Scalar Gaussian mixtures, one for each point: both fields are (member, *batch, point).
+    """Scalar Gaussian mixtures, one for each point: the fields are (member, *batch, point).
 
-    Every method broadcasts its argument against (*batch, point).
+    The members are equally likely, or likely in proportion to `weights`, which may lack the later
+    axes. Every method broadcasts its argument against (*batch, point).
     """
 
     means: Tensor
     deviations: Tensor
+    weights: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if self.weights is not None:
+            object.__setattr__(self, "weights", _shares(self.weights, self.means))
 
     @property
     def mean(self) -> Tensor:
         """(*batch, point)"""
-        return self.means.mean(0)
+        return weighted_mean(self.means, self.weights)
 
     @property
     def variance(self) -> Tensor:
         """(*batch, point)"""
-        return self.means.var(0, correction=0) + self.deviations.square().mean(0)
+        squares = (self.means - self.mean).square() + self.deviations.square()
+        return weighted_mean(squares, self.weights)
 
     def density(self, value: Tensor | float) -> Tensor:
         """The probability density at `value`."""
         heights = torch.exp(-0.5 * self._standardise(value).square()) / self._widths
-        return heights.mean(-1) / math.sqrt(2 * math.pi)
+        return self._average(heights) / math.sqrt(2 * math.pi)
 
     def cdf(self, value: Tensor | float) -> Tensor:
         """The probability of lying at or below `value`."""
-        return torch.erfc(-self._standardise(value) / math.sqrt(2)).mean(-1) / 2
+        return self._average(torch.erfc(-self._standardise(value) / math.sqrt(2))) / 2
 
     def exceedance(self, value: Tensor | float) -> Tensor:
         """The probability of lying above `value`, accurate far into the tail."""
-        return Marginal(-self.means, self.deviations).cdf(-self._tensor(value))
+        return Marginal(-self.means, self.deviations, self.weights).cdf(-self._tensor(value))
 
     def quantile(self, probability: Tensor | float) -> Tensor:
         """The value whose `cdf` is `probability`, by bisection between the members' quantiles."""
@@ -185,10 +218,26 @@ class Marginal:
     def crps(self, value: Tensor | float) -> Tensor:
         """The continuous ranked probability score of `value`: E|X - value| - E|X - X'| / 2."""
         means, widths = self.means.movedim(0, -1), self._widths
-        miss = _mean_absolute(means - self._tensor(value)[..., None], widths).mean(-1)
-        gaps = means[..., :, None] - means[..., None, :]
-        pairs = _mean_absolute(gaps, torch.hypot(widths[..., :, None], widths[..., None, :]))
-        return miss - pairs.mean((-2, -1)) / 2
+        means, widths = torch.broadcast_tensors(means, widths)
+
+        def distance(centres: Tensor, spreads: Tensor) -> Tensor:
+            """E|X - Y| for a Gaussian Y."""
+            gaps, joint = means - centres[..., None], torch.hypot(widths, spreads[..., None])
+            return self._average(_mean_absolute(gaps, joint))
+
+        rows = max(1, _PAIRS // max(1, means.numel()))
+        parts = (field.movedim(-1, 0).split(rows) for field in (means, widths))
+        pairs = torch.cat([distance(*part) for part in zip(*parts, strict=True)])
+        return (
+            distance(self._tensor(value), self._tensor(0.0))
+            - weighted_mean(pairs, self.weights) / 2
+        )
+
+    def _average(self, values: Tensor) -> Tensor:
+        """Over the members, which are on the last axis."""
+        if self.weights is None:
+            return values.mean(-1)
+        return (values * self.weights.movedim(0, -1)).sum(-1)
 
     @property
     def _widths(self) -> Tensor:
@@ -199,6 +248,29 @@ class Marginal:
 
     def _standardise(self, value: Tensor | float) -> Tensor:
         return (self._tensor(value)[..., None] - self.means.movedim(0, -1)) / self._widths
+
+
+def weighted_mean(values: Tensor, weights: Tensor | None) -> Tensor:
+    """Over the first axis, by `weights` that sum to one and may lack the later axes."""
+    if weights is None:
+        return values.mean(0)
+    return (values * weights[(..., *(None,) * (values.ndim - weights.ndim))]).sum(0)
+
+
+def _shares(given: ArrayLike, members: Tensor) -> Tensor:
+    """Weights that sum to one over the first axis, shaped like `members`."""
+    weights = like(as_floating(given), members)
+    sizes = zip(weights.shape, members.shape, strict=False)
+    fits = weights.shape[:1] == members.shape[:1] and all(n in (1, m) for n, m in sizes)
+    if not fits or weights.ndim > members.ndim or weights.is_complex():
+        raise InputError(
+            f"The weights must be real, of shape ({len(members)},) or {tuple(members.shape)}; not "
+            f"{tuple(weights.shape)}."
+        )
+    total = weights.sum(0)
+    if not bool((weights >= 0).all() & (total > 0).all() & total.isfinite().all()):
+        raise InputError("The weights must be finite and not negative, and not all zero.")
+    return (weights / total)[(..., *(None,) * (members.ndim - weights.ndim))].expand(members.shape)
 
 
 def _project(law: Gaussian, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -242,13 +314,53 @@ def _checked_covariance(mean: Tensor, given: Tensor) -> Dense:
         )
     if not bool(data.isfinite().all()):
         raise InputError("The covariance holds NaN or infinity.")
-    values = data.detach()
-    slack = 100 * real_size * max(torch.finfo(t.dtype).eps for t in (given, mean))
-    tolerance = slack * values.abs().max()
-    if (values - values.mT).abs().max() > tolerance:
+    return Dense(_positive(data, max(torch.finfo(t.dtype).eps for t in (given, mean))))
+
+
+def _positive(covariance: Tensor, eps: float) -> Tensor:
+    """`covariance` without its rounding errors of relative size `eps`; any other fault is refused.
+
+    It is judged by its correlations, which do not depend on the units of any variable.
+    """
+    covariance = _without_remainders(covariance, eps)
+    values = covariance.detach()
+    if bool((linalg.diagonal(values) < 0).any()):
+        raise InputError(
+            "The covariance has a negative variance, and so a negative eigenvalue. If that is a "
+            "rounding error, set its row and column to zero."
+        )
+    deviations = linalg.diagonal(values).sqrt()
+    units = deviations[..., :, None] * deviations[..., None, :]
+    divisor = torch.where(units > 0, units, 1.0)
+    correlation = values / divisor
+    # A covariance that was computed as a difference has lost digits: allow for half of them.
+    slack = max(100 * values.shape[-1] * eps, math.sqrt(eps))
+    if bool(((values - values.mT).abs() > slack * units).any()):
         raise InputError("The covariance is not symmetric.")
-    if torch.linalg.eigvalsh(values).min() < -tolerance:
+    beyond_one = bool((values.abs() > (1 + slack) * units).any())
+    if beyond_one or torch.linalg.eigvalsh(correlation).min() < -slack:
         raise InputError("The covariance has a negative eigenvalue; it must be positive or zero.")
     if bool(linalg.cholesky(values).isnan().any()):  # singular, and negative by rounding
-        return Dense(linalg.lift_(linalg.clip_positive(data), values.abs().amax(-1)))
-    return Dense(linalg.hermitian(data))
+        clipped = linalg.clip_positive(covariance / divisor)
+        return linalg.lift_(clipped, correlation.abs().amax(-1)) * units
+    return linalg.hermitian(covariance)
+
+
+def _without_remainders(covariance: Tensor, eps: float) -> Tensor:
+    """Zero what R - K H R leaves of a variable that is known exactly, with a warning.
+
+    No test that is free of units can tell such a row from a mistake, so it is never done silently.
+    """
+    variances = linalg.diagonal(covariance.detach())
+    largest = torch.maximum(covariance.abs().amax(-1), covariance.abs().amax(-2))
+    rounding = 16 * eps * variances.amax(-1, keepdim=True).clamp(max=1)
+    kept = (variances > 0) | (largest == 0) | (largest > rounding)
+    if bool(kept.all()):
+        return covariance
+    warnings.warn(
+        "A variance that is not positive, in a row of the size of rounding errors, is taken for "
+        "zero. Set that row and column of the covariance to zero if this is meant.",
+        RuntimeWarning,
+        stacklevel=5,
+    )
+    return covariance * (kept[..., :, None] & kept[..., None, :])
