@@ -7,6 +7,7 @@ from torch import Tensor
 
 from cgfilter.core.equations import Equations, clock
 from cgfilter.core.errors import CGFilterError, InputError
+from cgfilter.core.inputs import as_floating
 from cgfilter.core.noise import FullNoise, amplitudes
 from cgfilter.core.tensors import from_real, normal, seeded, to_real
 
@@ -96,15 +97,18 @@ def _check_noise(model: Equations, name: str, u1: Tensor, state: Tensor, t: Tens
             raise InputError(
                 f"{label} must have shape (*batch, {size}, sources), not {tuple(values.shape)}."
             )
-    elif isinstance(noise, Tensor | float | int):
-        values = torch.as_tensor(noise, device=state.device)
+    else:
+        try:
+            values = as_floating(noise)
+        except InputError:
+            raise InputError(
+                f"{label} must return numbers or a FullNoise, not {noise!r}."
+            ) from None
         if not _fits(values, state.shape):
             raise InputError(
                 f"{label} has shape {tuple(values.shape)}, which does not give one amplitude to "
                 f"each entry of {tuple(state.shape)}. Wrap a matrix in cgfilter.FullNoise."
             )
-    else:
-        raise InputError(f"{label} must return a tensor, a number or a FullNoise, not {noise!r}.")
     if values.is_complex() and not state.is_complex():
         raise InputError(f"{label} is complex, but its state is real.")
     if not bool(values.isfinite().all()):

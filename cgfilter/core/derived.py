@@ -19,6 +19,7 @@ from torch import Tensor
 from cgfilter.core import linalg
 from cgfilter.core.equations import Equations, clock
 from cgfilter.core.errors import InputError
+from cgfilter.core.inputs import ArrayLike
 from cgfilter.core.matrices import Dense, Packed
 from cgfilter.core.noise import FullNoise, real_deviations, real_factor
 from cgfilter.core.observations import Step
@@ -152,7 +153,7 @@ class MatrixFreeTransition(Transition):
     equation is summed to fourth order.
     """
 
-    def __init__(self, model: Equations, step: Step, hidden: Tensor, noise: Tensor | float) -> None:
+    def __init__(self, model: Equations, step: Step, hidden: Tensor, noise: ArrayLike) -> None:
         self.layout = Layout(1, hidden.is_complex())
         self._model, self._step, self._hidden, self._t = model, step, hidden, clock(step.time)
         self._weights = 1 / (real_deviations(noise, step.before) * math.sqrt(step.dt))

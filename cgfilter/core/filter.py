@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cgfilter.core.errors import InputError, NumericalError
 from cgfilter.core.gaussian import Distribution, Gaussian
-from cgfilter.core.observations import Observations, Step, split_steps
+from cgfilter.core.observations import Observations, Sightings, Step, split_steps
 from cgfilter.core.posterior import Estimate, Posterior, Recorder, require_room
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import ArrayLike, align, as_floating, like
@@ -36,6 +36,8 @@ class FilterState(Generic[Belief]):
     observation: Tensor = field(repr=False)
     belief: Belief = field(repr=False)
     """Whatever the filter carries from step to step."""
+    seen: Sightings | None = field(default=None, repr=False)
+    """The last values of the observed variables, after a step in which some were missing."""
     estimates: tuple[Estimate, ...] = field(default=(), repr=False, metadata={"stored": False})
     """What the `start`, `step` or `finish` that made this state settled. A causal filter gives
     exactly one from each `start` and `step`; one with a lag gives none, then several."""
@@ -55,10 +57,18 @@ class FilterState(Generic[Belief]):
             dt=self.dt,
             observation=self.observation,
             belief=belief,
+            seen=self.seen,
         )
 
     def steps(self, observations: Observations) -> list[Step]:
         """The steps from this state through some later `observations`."""
+        times, values = self.continued(observations)
+        error = observations.error
+        error = None if error is None else self._like_mine(error)
+        return split_steps(times.tolist(), values, self.dt, self.index, error, self.seen)
+
+    def continued(self, observations: Observations) -> tuple[Tensor, Tensor]:
+        """The times and values of this state's observation, then of some later ones."""
         last, values = self.observation, observations.values
         if observations.times[0] <= self.time:
             raise InputError(
@@ -73,15 +83,24 @@ class FilterState(Generic[Belief]):
                 f"Each observation must be like the first, {last.dtype} of shape "
                 f"{tuple(last.shape)}; not {values.dtype} of shape {tuple(values.shape[1:])}."
             )
-        values = like(values, last).reshape(-1, *shape).expand(-1, *last.shape)
-        times = [self.time, *observations.times.tolist()]
-        return split_steps(times, torch.cat([last[None], values]), self.dt, self.index)
+        times = torch.nn.functional.pad(observations.times, (1, 0), value=self.time)
+        return times, torch.cat([last[None], self._like_mine(values)])
+
+    def _like_mine(self, rows: Tensor) -> Tensor:
+        last = self.observation
+        shape = (len(rows), *(1,) * (last.ndim + 1 - rows.ndim), *rows.shape[1:])
+        return like(rows, last).reshape(shape).expand(-1, *last.shape)
 
 
 def state_after(step: Step, belief: Belief) -> FilterState[Belief]:
     """The state at the end of `step`."""
     return FilterState(
-        index=step.index + 1, time=step.end, dt=step.dt, observation=step.after, belief=belief
+        index=step.index + 1,
+        time=step.end,
+        dt=step.dt,
+        observation=step.after,
+        belief=belief,
+        seen=step.seen_after(),
     )
 
 
@@ -101,6 +120,9 @@ class Filter(ABC, Generic[Belief]):
     """The attributes that `tune` fits. It searches a positive number by factors of two."""
     needs_tuning: bool = False
     """Whether the command and `Twin.filter` tune it unless they are told not to."""
+    honours_error: bool = False
+    """Whether it takes observations with an `error`. If so, `initialise` gets that of the first
+    as the keyword `error`, and `Step.error` has the others."""
 
     @abstractmethod
     def initialise(
@@ -183,27 +205,38 @@ class Filter(ABC, Generic[Belief]):
         observation: ArrayLike,
         prior: Prior,
         generator: torch.Generator | None = None,
+        *,
+        error: ArrayLike | None = None,
     ) -> FilterState[Belief]:
-        """The state at the first observation, (*batch, observed)."""
-        time = float(time)
-        first = self.conform(Observations([time], as_floating(observation)[None]).values[0], prior)
-        belief = self.initialise(time, first, prior, generator)
+        """The state at the first observation, (*batch, observed), which may have an `error`."""
+        record = _one_time(time, observation, error)
+        require_exact(self, record)
+        time, first = float(record.times), self.conform(record.values[0].clone(), prior)
+        own = None if record.error is None else like(record.error[0], first).expand(first.shape)
+        options = {"error": own} if self.honours_error else {}
+        belief = self.initialise(time, first, prior, generator, **options)
         state = FilterState(index=0, time=time, dt=0.0, observation=first, belief=belief)
         settled: list[Estimate] = []
         return replace(state, belief=self.settle(state, settled.append), estimates=tuple(settled))
 
     def step(
-        self, state: FilterState[Belief], time: float, observation: ArrayLike
+        self,
+        state: FilterState[Belief],
+        time: float,
+        observation: ArrayLike,
+        *,
+        error: ArrayLike | None = None,
     ) -> FilterState[Belief]:
         """The state after one more observation, with what that settled in its `estimates`."""
         settled: list[Estimate] = []
-        observations = Observations([float(time)], as_floating(observation)[None])
+        observations = _one_time(time, observation, error)
         return replace(self.feed(state, observations, settled.append), estimates=tuple(settled))
 
     def feed(
         self, state: FilterState[Belief], observations: Observations, callback: Callback
     ) -> FilterState[Belief]:
         """The state after some later observations. `callback` gets each settled estimate."""
+        require_exact(self, observations)
         for start in range(0, len(observations), _BLOCK):
             belief = state.belief
             for step in state.steps(observations[start : start + _BLOCK]):
@@ -231,10 +264,26 @@ def begin(
     """`method.start` on a record, once it is known that every `every`-th estimate will fit."""
     if not isinstance(observations, Observations):
         raise InputError("Pass the record as cgfilter.Observations(times, values).")
-    state = method.start(float(observations.times[0]), observations.values[0], prior, generator)
+    require_exact(method, observations)
+    first = {} if observations.error is None else {"error": observations.error[0]}
+    time = float(observations.times[0])
+    state = method.start(time, observations.values[0], prior, generator, **first)
     size = sum(p.mean.shape[-1] * p.mean.itemsize for p in _gaussians(prior))
     require_room(len(observations), every, 2 * state.observation.shape[:-1].numel() * size)
     return state
+
+
+def require_exact(method: Filter[Belief], observations: Observations) -> None:
+    """Refuse observations with an `error` unless `method` honours it."""
+    if observations.error is not None and not method.honours_error:
+        raise InputError(
+            f"{type(method).__name__} takes the observed variables as exact, and cannot honour "
+            "`error`. Use ParticleCGDA; or for tracers, Tracers(position_error=)."
+        )
+
+
+def _one_time(time: float, observation: ArrayLike, error: ArrayLike | None) -> Observations:
+    return Observations([time], as_floating(observation, double=True)[None], error)
 
 
 def _gaussians(prior: Prior) -> Sequence[Gaussian]:

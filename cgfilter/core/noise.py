@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from cgfilter.core.inputs import ArrayLike, as_floating
 from cgfilter.core.matrices import real_matrix
 from cgfilter.core.tensors import like
 
@@ -14,23 +15,28 @@ from cgfilter.core.tensors import like
 class FullNoise:
     """Noise `matrix @ dW`, with a matrix of shape (*batch, state, sources).
 
-    A model returns this where a plain tensor of diagonal amplitudes is not enough.
+    A model returns this where diagonal amplitudes are not enough.
     """
 
     matrix: Tensor
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "matrix", as_floating(self.matrix, double=True))
 
-Noise = Tensor | float | FullNoise
+
+Noise = ArrayLike | FullNoise
 
 
-def amplitudes(noise: Tensor | float, state: Tensor) -> Tensor:
+def amplitudes(noise: ArrayLike, state: Tensor) -> Tensor:
     """Diagonal noise with one amplitude for each entry of `state`."""
-    if not isinstance(noise, Tensor):
-        noise = torch.as_tensor(noise, dtype=state.dtype.to_real(), device=state.device)
-    return like(noise, state).expand(*noise.shape[:-1], state.shape[-1])
+    if isinstance(noise, float | int):
+        size, precision = state.shape[-1:], state.dtype.to_real()
+        return torch.full(size, noise, dtype=precision, device=state.device)
+    values = like(as_floating(noise, double=True), state)
+    return values.expand(*values.shape[:-1], state.shape[-1])
 
 
-def real_deviations(noise: Tensor | float, state: Tensor) -> Tensor:
+def real_deviations(noise: ArrayLike, state: Tensor) -> Tensor:
     """Diagonal noise as the amplitude of each entry of `to_real(state)`."""
     values = amplitudes(noise, state).abs()
     return values.repeat_interleave(2, -1) / math.sqrt(2) if state.is_complex() else values
@@ -38,8 +44,10 @@ def real_deviations(noise: Tensor | float, state: Tensor) -> Tensor:
 
 def real_factor(noise: Noise, state: Tensor, complex_sources: bool) -> Tensor:
     """The real matrix that takes independent real Wiener increments to `to_real(state)`."""
-    full = isinstance(noise, FullNoise)
-    matrix = like(noise.matrix, state) if full else amplitudes(noise, state).diag_embed()  # type: ignore[union-attr,arg-type]
+    if isinstance(noise, FullNoise):
+        matrix = like(noise.matrix, state)
+    else:
+        matrix = amplitudes(noise, state).diag_embed()
     if not (state.is_complex() or complex_sources):
         return matrix
     factor = real_matrix(matrix.to(state.dtype.to_complex()))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import NumericalError
+from cgfilter.core.inputs import as_times
 from cgfilter.core.observations import Observations, Step, split_steps
 from cgfilter.core.tensors import ArrayLike, from_real, to_real
 from cgfilter.core.transition import Transition
@@ -14,7 +15,7 @@ from cgfilter.core.transition import Transition
 
 def time_grid(times: ArrayLike) -> Observations:
     """A record that holds nothing but these times, which are checked."""
-    clock = torch.as_tensor(times, dtype=torch.float64, device="cpu")
+    clock = as_times(times)[0]
     return Observations(clock, clock.reshape(-1, 1))
 
 

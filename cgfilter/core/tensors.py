@@ -5,16 +5,14 @@ import typing
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
-import numpy.typing as npt
 import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError
+from cgfilter.core.inputs import ArrayLike as ArrayLike
+from cgfilter.core.inputs import as_floating as as_floating
 
 T = TypeVar("T")
-
-ArrayLike = Tensor | npt.ArrayLike
-"""A tensor, an array, a number or nested lists of numbers."""
 
 
 def to_real(state: Tensor) -> Tensor:
@@ -50,14 +48,6 @@ def cast(tensor: Tensor, device: torch.device, precision: torch.dtype) -> Tensor
 def like(tensor: Tensor, other: Tensor) -> Tensor:
     """`tensor` on the device and at the precision of `other`."""
     return cast(tensor, other.device, other.dtype.to_real())
-
-
-def as_floating(values: ArrayLike) -> Tensor:
-    """A float32, float64 or complex tensor from a tensor, an array or a list."""
-    tensor = values if isinstance(values, Tensor) else torch.as_tensor(values)
-    if tensor.dtype.is_complex or tensor.dtype in (torch.float32, torch.float64):
-        return tensor
-    return tensor.to(torch.get_default_dtype())
 
 
 def align(u1: Tensor, u2: Tensor) -> tuple[Tensor, Tensor]:
@@ -129,5 +119,6 @@ class Tables:
 
 
 def trainable(*values: object) -> bool:
-    """Whether any of `values` is a tensor that requires a gradient."""
-    return any(isinstance(value, Tensor) and value.requires_grad for value in values)
+    """Whether any of `values` may change: a module, or a tensor that requires a gradient."""
+    modules = any(isinstance(value, torch.nn.Module) for value in values)
+    return modules or any(isinstance(value, Tensor) and value.requires_grad for value in values)
