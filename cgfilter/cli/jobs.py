@@ -7,9 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from cgfilter.cli.failures import EXPECTED
+from cgfilter.config.calibration import record_typed
 from cgfilter.config.filter import FilterSettings, normalised
 from cgfilter.config.schema import with_defaults
 from cgfilter.io.store.folder import claim, require_free, without_stamps
@@ -29,7 +31,11 @@ def plain(config: DictConfig) -> dict[str, object]:
     assert isinstance(resolved, dict)
     values = {str(key): value for key, value in resolved.items() if key != "hydra"}
     _anchor_paths(values)
-    return completed(values, stored=False)
+    values = completed(values, stored=False)
+    if HydraConfig.initialized():
+        words = HydraConfig.get().overrides.task
+        record_typed(values, [word.partition("=")[0].lstrip("+") for word in words])
+    return values
 
 
 def completed(values: Mapping[str, object], *, stored: bool = True) -> dict[str, object]:

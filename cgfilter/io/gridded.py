@@ -1,7 +1,7 @@
 """Gridded fields on a doubly periodic square: a model's stream function, or its bottom."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.topography import Topography
 from cgfilter.io.datasets import opened, reading
-from cgfilter.io.tracks.cells import time_scale
+from cgfilter.io.units import factor, is_dimensionless, seconds_in
 
 _STREAM_FUNCTIONS = ("psi", "p", "streamfunction", "stream_function", "psi_truth")
 _BOTTOMS = ("h", "topography", "htop")
@@ -26,7 +26,7 @@ _VALUES_AT_ONCE = 2**22
 
 @dataclass(frozen=True, eq=False)
 class GriddedFlow:
-    """A record of the stream function, in the file's units: the model's, or metres and seconds."""
+    """A record of the stream function, top layer first, in metres and seconds or with no units."""
 
     psi: Tensor
     """(time, layer, mode), with phases that count from the file's own x = y = 0."""
@@ -51,7 +51,7 @@ def read_flow(source: Path | xr.Dataset, modes: Modes) -> GriddedFlow:
     if isinstance(source, Path):
         with reading(source, "calibration.path"), opened(source) as dataset:
             return read_flow(dataset, modes)
-    field = _field(source, _STREAM_FUNCTIONS, 4, "a stream function psi on (time, layer, y, x)")
+    field = _stream_function(source)
     others = [dim for dim in field.dims if dim not in ("y", "x")]
     layer = next((dim for dim in others if str(dim).lower() in _LAYERS), others[1])
     others.remove(layer)
@@ -62,17 +62,59 @@ def read_flow(source: Path | xr.Dataset, modes: Modes) -> GriddedFlow:
             "Keep fewer times, or lower the radius."
         )
     dt, square = _time_step(field[others[0]]), _Square.of(field)
+    scale = _to_si(field, "m2 s-1")
+    _require_one_system(field, field["x"], field["y"], field[others[0]])
     count = max(1, _VALUES_AT_ONCE // math.prod(field.shape[1:]))
     parts = [square.analyse(field[n : n + count], modes) for n in range(0, len(field), count)]
     x, y = (corner + square.side / 2 for corner in square.corner)
-    return GriddedFlow(torch.cat(parts), dt, square.side, (x, y), dict(source.attrs))
+    psi = scale * torch.cat(parts)[:, top_first(field, layer).tolist()]
+    return GriddedFlow(psi, dt, square.side, (x, y), dict(source.attrs))
+
+
+def read_axes(dataset: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """x and y of the stream function's grid, ascending, in metres or the model's units."""
+    field = _stream_function(dataset)
+    square = _Square.of(field)
+    x, y = (
+        first + square.side * np.arange(field.sizes[name]) / field.sizes[name]
+        for first, name in zip(square.first, "xy", strict=True)
+    )
+    return x, y
+
+
+def read_bottom(dataset: xr.Dataset, modes: Modes) -> tuple[Tensor, str] | None:
+    """The coefficients of a variable h, topography or htop on (y, x), and its units; or None."""
+    if not any(str(n).lower() in _BOTTOMS and v.ndim == 2 for n, v in dataset.data_vars.items()):
+        return None
+    field = _bottom(dataset)
+    return _Square.of(field).analyse(field, modes), _units(field)
+
+
+def top_first(field: xr.DataArray, layer: Hashable) -> np.ndarray:
+    """The places along the dimension `layer` from the top down, by its coordinates."""
+    levels = [
+        level
+        for level in field.coords.values()
+        if level.dims == (layer,) and level.dtype.kind in "fiu"
+    ]
+    for level in levels:
+        if way := str(level.attrs.get("positive", "")).strip().lower():
+            if way not in ("up", "down"):
+                raise InputError(f"Its {level.name} has positive={way!r}. Make that up or down.")
+            return np.argsort(level.values * (-1.0 if way == "up" else 1.0), kind="stable")
+    for level in (level for level in levels if level.name == layer):
+        name, values = str(layer).lower(), level.values.astype(float)
+        upward = level.attrs.get("standard_name") in ("height", "altitude") or values.max() <= 0
+        if upward or name != "z":  # a bare positive z may be a depth or a height
+            return np.argsort(-values if upward else values, kind="stable")
+    return np.arange(field.sizes[layer])
 
 
 def read_topography(path: Path, radius: int) -> Topography:
     """The field h(y, x) of the model's equations, on wavenumbers up to `radius`."""
     with reading(path, "flow.topography_path"), opened(path) as dataset:
-        field = _field(dataset, _BOTTOMS, 2, "a topography h on (y, x)").transpose("y", "x")
-        if str(field.attrs.get("units", "1")) not in ("1", ""):
+        field = _bottom(dataset)
+        if not is_dimensionless(_units(field)):
             raise InputError(
                 f"{field.name} is in {field.attrs['units']}. Give it as potential vorticity in the "
                 "model's units: f times height over the bottom layer's depth, times the time unit."
@@ -81,6 +123,14 @@ def read_topography(path: Path, radius: int) -> Topography:
         values = _Square.of(field).analyse(field, modes)
     keep = values.abs() > 1e-9 * values.abs().max()
     return Topography(modes.kx[keep], modes.ky[keep], values[keep])
+
+
+def _stream_function(dataset: xr.Dataset) -> xr.DataArray:
+    return _field(dataset, _STREAM_FUNCTIONS, 4, "a stream function psi on (time, layer, y, x)")
+
+
+def _bottom(dataset: xr.Dataset) -> xr.DataArray:
+    return _field(dataset, _BOTTOMS, 2, "a topography h on (y, x)").transpose("y", "x")
 
 
 def _field(dataset: xr.Dataset, names: tuple[str, ...], rank: int, wanted: str) -> xr.DataArray:
@@ -99,6 +149,33 @@ def _field(dataset: xr.Dataset, names: tuple[str, ...], rank: int, wanted: str) 
     return field.rename({old: new for old, new in axes.items() if old != new})
 
 
+def _units(variable: xr.DataArray) -> str:
+    units = str(variable.attrs.get("units", variable.attrs.get("unit", ""))).strip()
+    return "" if units == "grid point" else units  # pyqg's label for x and y, in any units
+
+
+def _to_si(variable: xr.DataArray, to: str) -> float:
+    """The factor to `to`. A variable without units is in SI already, or in the model's."""
+    units, calendar = _units(variable), str(variable.attrs.get("calendar", ""))
+    if is_dimensionless(units):
+        return 1.0
+    if (scale := seconds_in(units, calendar) if to == "s" else factor(units, to)) is None:
+        raise InputError(
+            f"Its {variable.name} is in {units!r}, which cannot be converted to {to}. Correct its "
+            "units attribute, which is 1 in the model's units."
+        )
+    return scale
+
+
+def _require_one_system(*variables: xr.DataArray) -> None:
+    stated = {is_dimensionless(_units(v)): v for v in variables if _units(v)}
+    if len(stated) > 1:
+        raise InputError(
+            f"Its {stated[False].name} is in {_units(stated[False])}, but its {stated[True].name} "
+            "has no dimension. Give units to all of the stream function, x, y and time, or to none."
+        )
+
+
 def _spacing(values: np.ndarray, name: str) -> float:
     steps = np.diff(values)
     if not len(steps) or not steps.mean() or not np.allclose(steps, steps.mean(), 1e-2, 0):
@@ -110,10 +187,13 @@ def _time_step(time: xr.DataArray) -> float:
     if time.name not in time.coords:
         raise InputError(f"Its dimension {time.name} has no coordinate. Add the times.")
     values = time.values
+    if values.dtype.kind == "O" and hasattr(values[0], "calendar"):  # cftime's dates
+        values = (values - values[0]).astype("timedelta64[us]")
+    if values.dtype.kind not in "mMfiu":
+        raise InputError(f"Its {time.name} is text. Store numbers, with CF's units.")
     if values.dtype.kind in "mM":
         return _spacing((values - values[0]) / np.timedelta64(1, "s"), "times")
-    unit, _ = time_scale(str(time.attrs.get("units", ""))) or (1.0, None)
-    return _spacing(values.astype(float), "times") * unit
+    return _spacing(values.astype(float), "times") * _to_si(time, "s")
 
 
 @dataclass(frozen=True)
@@ -128,11 +208,11 @@ class _Square:
         sides, first, corner, backward = [], [], [], []
         for place, name in ((-1, "x"), (-2, "y")):
             count, axis = field.sizes[name], field[name]
-            values = axis.values.astype(float) * (1e3 if axis.attrs.get("units") == "km" else 1)
+            if "deg" in _units(axis):
+                raise InputError(f"Its {name} is in degrees. Regrid it to a square in metres.")
+            values = axis.values.astype(float) * _to_si(axis, "m")
             if name not in field.coords:
                 values = (values / count - 0.5) * 2 * math.pi
-            if "deg" in str(axis.attrs.get("units")):
-                raise InputError(f"Its {name} is in degrees. Regrid it to a square in metres.")
             spacing = _spacing(values, name)
             backward += [place] * (spacing < 0)
             sides.append(abs(spacing) * count)

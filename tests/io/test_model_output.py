@@ -26,6 +26,18 @@ def pyqg_output(times=3, points=8):
     )
 
 
+def measured(output, **units):
+    """With each named variable in (units, their size in SI, and perhaps a calendar)."""
+    for name, (unit, size, *calendar) in units.items():
+        attributes = {"units": unit, "calendar": "".join(calendar)}
+        output = output.assign({name: (output[name].dims, output[name].values / size, attributes)})
+    return output
+
+
+def upside_down(output, **levels):
+    return output.isel(lev=[1, 0]).assign_coords(levels)
+
+
 @pytest.mark.parametrize(
     "arrange",
     [
@@ -34,11 +46,23 @@ def pyqg_output(times=3, points=8):
         lambda d: d.rename(p="psi", lev="layer", x="X", y="Y"),
         lambda d: d.assign_coords({c: (c, d[c].values / 1e3, {"units": "km"}) for c in "xy"}),
         lambda d: d.assign_coords(time=pd.date_range("2020-01-01", periods=3)),
+        lambda d: d.assign_coords(time=xr.date_range("0001-02-29", periods=3, calendar="360_day")),
+        lambda d: measured(d, x=("kilometers", 1e3), y=("cm", 0.01), time=("Hours", 3600)),
+        lambda d: measured(d, p=("km2 day-1", 1e6 / 86400), time=("days since 1-1-1", 86400)),
+        lambda d: measured(d, p=("cm^2/s", 1e-4), x=("grid point", 1), y=("nmi", 1852)),
+        lambda d: measured(d, time=("months since 1-1-1", 30 * 86400, "360_day")),
+        lambda d: upside_down(d, lev=("lev", [500, 3000], {"positive": "up"})),
+        lambda d: upside_down(d, lev=("lev", [3000, 500], {"positive": "down"})),
+        lambda d: upside_down(d, height=("lev", [-3000, -500], {"positive": "UP"})),
+        lambda d: upside_down(d, lev=[-3000, -500]).rename(lev="z"),
+        lambda d: upside_down(d, lev=[2, 1]),
+        lambda d: d.assign_coords(lev=("lev", [-500, -3000], {"positive": "up"})),
     ],
 )
 def test_a_wave_on_a_grid_is_one_coefficient(arrange):
     output, modes = pyqg_output(), cg.Modes(3)
     output["p"] = 0 * output.p + 6 * np.cos(2 * np.pi * (output.x - 2 * output.y) / SIDE + 0.3)
+    output["p"][:, 0] = 0
     flow = read_flow(arrange(output), modes)
     expected = 3 * np.exp(0.3j) * ((modes.kx == 1) & (modes.ky == -2)).numpy()
     np.testing.assert_allclose(flow.psi[2, 1], expected, atol=1e-9)
@@ -49,6 +73,11 @@ def test_a_wave_on_a_grid_is_one_coefficient(arrange):
     ("spoil", "expected"),
     [
         (lambda d: d.drop_vars("p"), "stream function"),
+        (lambda d: measured(d, p=("Sv", 1)), "p is in 'Sv', which cannot be converted"),
+        (lambda d: measured(d, x=("pixels", 1)), "x is in 'pixels'"),
+        (lambda d: measured(d, time=("time steps", 1)), "time is in 'time steps'"),
+        (lambda d: measured(d, time=("Hz", 1)), "time is in 'Hz'"),
+        (lambda d: measured(d, x=("1", 1)), "x has no dimension"),
         (lambda d: d.where(d.x > 1e5), "no coasts"),
         (lambda d: d.isel(x=slice(7)), "square"),
         (lambda d: d.assign_coords(time=[0, 1, 3]), "evenly spaced"),

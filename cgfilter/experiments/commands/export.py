@@ -64,7 +64,8 @@ def run(settings: Settings, folder: Path) -> dict[str, object]:
         clock, torch.cat(positions).numpy().reshape(times, -1, 2), scales
     )
     field = torch.cat([part for part in psi if part is not None]).numpy()
-    flow = writers.flow_dataset(clock, field, truth.flow, scales)
+    bottom = modes.to_grid(truth.flow.topography.on(modes).cpu(), points).numpy()
+    flow = writers.flow_dataset(clock, field, bottom, truth.flow, scales)
     files = [
         writers.write_tracks(folder, tracks, options.format, options.layout),
         writers.write(folder / "flow", flow, "zarr" if options.format == "zarr" else "netcdf"),

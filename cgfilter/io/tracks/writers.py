@@ -56,9 +56,9 @@ def track_dataset(times: np.ndarray, positions: np.ndarray, scales: Scales | Non
 
 
 def flow_dataset(
-    times: np.ndarray, psi: np.ndarray, flow: QGFlow, scales: Scales | None
+    times: np.ndarray, psi: np.ndarray, bottom: np.ndarray, flow: QGFlow, scales: Scales | None
 ) -> xr.Dataset:
-    """From the stream function (time, layer, y, x) on the grid of `Modes.to_grid`."""
+    """From the stream function (time, layer, y, x) and h (y, x), on the grid of `Modes.to_grid`."""
     length, time = (1.0, 1.0) if scales is None else (scales.length, scales.time)
     axis = (np.arange(psi.shape[-1]) / psi.shape[-1] - 0.5) * 2 * math.pi * length
     metres, area = ("1", "1") if scales is None else ("m", "m2 s-1")
@@ -66,6 +66,9 @@ def flow_dataset(
         "Conventions": "CF-1.10",
         "beta": float(flow.beta) / (length * time),
         "rd": length / float(flow.kd),
+        "drag": float(flow.drag) / time,
+        "depths": flow.depths,
+        "reduced_gravities": flow.reduced_gravities,
         "mean_flows": flow.mean_flows.numpy() * length / time,
     }
     if flow.layers == 2:
@@ -74,8 +77,13 @@ def flow_dataset(
         attributes["centre_longitude"], attributes["centre_latitude"] = scales.plane.origin
     described = {"units": area, "long_name": "stream function, without the mean flow"}
     coordinates = {name: (name, axis, {"units": metres}) for name in "yx"}
+    fields = {"psi": xr.Variable(("time", "layer", "y", "x"), psi * (length**2 / time), described)}
+    if bottom.any():
+        rate = "1" if scales is None else "s-1"
+        described = {"units": rate, "long_name": "topography, as potential vorticity"}
+        fields["h"] = xr.Variable(("y", "x"), bottom / time, described)
     return xr.Dataset(
-        {"psi": (("time", "layer", "y", "x"), psi * (length**2 / time), described)},
+        fields,
         {"time": _time(times, scales), "layer": np.arange(flow.layers), **coordinates},
         attributes,
     )
