@@ -130,7 +130,7 @@ class Calibration:
         )
         sigma = linalg.diagonal(process.diffusion).sqrt().clamp(min=1e-30)
         correlation = process.diffusion / (sigma[:, :, None] * sigma[:, None, :])
-        return model_class(
+        model = model_class(
             self.modes,
             self.eigenvectors,
             -self.rates.real,
@@ -141,6 +141,8 @@ class Calibration:
             tracers=tracers,
             **options,
         )
+        model.climate = self.covariance
+        return model
 
     def nonlinear_models(
         self,
