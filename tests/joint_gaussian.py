@@ -5,6 +5,8 @@ state and the noises. Their joint Gaussian is written out whole, in NumPy, from 
 that docs/method.md states. No recursion and no code of the package is used.
 """
 
+from itertools import pairwise
+
 import numpy as np
 import torch
 from scipy import integrate, linalg, stats
@@ -29,7 +31,7 @@ class System(cg.ConditionalGaussianModel):
         self.noise = noise
 
     def observed_drift(self, u1, u2, t):
-        return u1.sin() + u2 @ self.A.T * u1[..., :1].cos() + u2.conj() @ self.B.T * t
+        return u1[..., :1].sin() + u2 @ self.A.T * u1[..., :1].cos() + u2.conj() @ self.B.T * t
 
     def hidden_drift(self, u1, u2, t):
         turning = u2 @ self.a.T * (1 + u1[..., :1].abs()) + 0.5 * u2.conj() @ self.b.T
@@ -37,7 +39,7 @@ class System(cg.ConditionalGaussianModel):
 
     def observed_noise(self, u1, t):
         if self.noise == "diagonal":
-            return 0.4 + 0.3 * u1.abs().tanh()
+            return 0.4 + 0.3 * u1[..., :1].abs().tanh() * torch.arange(OBSERVED, device=u1.device)
         return cg.FullNoise(self.S1 * (0.5 + u1[..., :1, None].abs().tanh()))
 
     def hidden_noise(self, u1, t):
@@ -87,31 +89,36 @@ class Joint:
                 if shared is None
                 else _factor(shared, HIDDEN, is_complex)
             )
-            diffusion = S2 @ S2.T + S21 @ S21.T
+            sources = np.block([[S1, np.zeros((m, S2.shape[1]))], [S21, S2]])
+            drift = np.block([[np.zeros((m, m)), A1], [np.zeros((n, m)), a1]])
 
-            def integrand(s, a1=a1, diffusion=diffusion):
-                E = linalg.expm(a1 * s)
-                return np.stack([E, E @ diffusion @ E.T])
+            def integrand(s, drift=drift, sources=sources):
+                E = linalg.expm(drift * s)
+                return np.stack([E, E @ sources @ sources.T @ E.T])
 
             Phi, Q = integrate.quad_vec(integrand, 0, dt, epsabs=1e-14, epsrel=1e-14)[0]
-            C, F = Phi @ S21 @ S1.T, linalg.expm(a1 * dt)
-            noises.append(np.block([[S1 @ S1.T * dt, C.T], [C, Q]]))
+            F, f = linalg.expm(drift * dt)[:, m:], Phi @ np.concatenate([A0, a0])
+            noises.append(Q)
             own = np.eye(m + n, n + steps * (m + n), n + k * (m + n))
-            increments.append(((A0 + A1 @ state[0]) * dt, A1 @ state[1] * dt + own[:m]))
-            state = (F @ state[0] + Phi @ a0, F @ state[1] + own[m:])
+            mean, loading = F @ state[0] + f, F @ state[1] + own
+            increments.append((mean[:m], loading[:m]))
+            state = (mean[m:], loading[m:])
             self.states.append(state)
         self.noise = linalg.block_diag(*noises)
-        self.expected, self.loading = (
-            np.concatenate(part) for part in zip(*increments, strict=True)
+        # What is seen is the sum of the increments between two sightings of a variable.
+        there = np.isfinite(path.numpy()).repeat(1 + is_complex, 1)
+        values, seen = pairs(path.numpy()), []
+        for row in range(m):
+            for start, stop in pairwise(np.flatnonzero(there[:, row])):
+                sums = (sum(step[part][row] for step in increments[start:stop]) for part in (0, 1))
+                seen.append((*sums, values[stop, row] - values[start, row], stop - 1))
+        self.expected, self.loading, self.seen, self.step_of = map(
+            np.array, zip(*seen, strict=True)
         )
-        change = path.diff(dim=0).numpy()
-        self.seen = pairs(change).ravel()
-        self.present = np.isfinite(change).repeat(1 + is_complex, 1).ravel()
-        self.step_of = np.arange(steps).repeat(m)
 
     def given(self, steps, *times):
         """The mean and covariance of the states at `times`, given the first `steps` increments."""
-        rows = self.present & (self.step_of < steps)
+        rows = self.step_of < steps
         mean, loading = (np.concatenate([self.states[k][part] for k in times]) for part in (0, 1))
         seen = self.loading[rows]
         cross = loading @ self.noise @ seen.T
@@ -120,9 +127,8 @@ class Joint:
         return mean + gain @ (self.seen - self.expected)[rows], covariance
 
     def log_likelihood(self):
-        seen = self.loading[self.present]
-        law = stats.multivariate_normal(self.expected[self.present], seen @ self.noise @ seen.T)
-        return law.logpdf(self.seen[self.present])
+        law = stats.multivariate_normal(self.expected, self.loading @ self.noise @ self.loading.T)
+        return law.logpdf(self.seen)
 
 
 def case(dtype, noise, gaps=False, seed=0):
@@ -131,7 +137,7 @@ def case(dtype, noise, gaps=False, seed=0):
     times = (0.02 + 0.1 * torch.rand(8, generator=generator, dtype=torch.float64)).cumsum(0)
     values = 0.3 * torch.randn(8, OBSERVED, generator=generator, dtype=dtype).cumsum(0)
     if gaps:
-        values[2, 1] = values[4:, 2] = values[5, 1] = torch.nan
+        values[0, 2] = values[2:4, 1] = values[5, 1] = values[6:, 2] = torch.nan
     size = HIDDEN * (1 + dtype.is_complex)
     root = torch.randn(size, size, generator=generator, dtype=torch.float64)
     prior = cg.Gaussian(torch.randn(HIDDEN, generator=generator, dtype=dtype), root @ root.T)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import singledispatch
 from itertools import groupby
 from typing import NamedTuple
 
@@ -130,14 +131,16 @@ def _stretch(belief: KalmanBelief, length: int) -> int:
     return max(capacity, math.ceil(length / max(4, _TAPE_BYTES // checkpoint)))
 
 
+@singledispatch
 def walk_back(
-    tape: Tape, *, smooth: bool, count: int = 0, seed: int = 0
+    tape: object, *, smooth: bool, count: int = 0, seed: int = 0
 ) -> Iterator[tuple[Estimate | None, Tensor]]:
     """For each time, last first: the smoother's estimate, and paths (count, *batch, hidden).
 
     The noise of each time depends on `seed` and its index alone. Overlapping tapes therefore draw
     the same paths wherever their ends have been forgotten.
     """
+    assert isinstance(tape, Tape)  # other kinds of tape register their own
     final, belief = tape.final, tape.final.belief
     mean, is_complex = to_real(belief.mean), belief.mean.is_complex()
     covariance = belief.covariance.reported

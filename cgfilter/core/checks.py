@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from cgfilter.core.equations import Equations, clock
+from cgfilter.core.equations import Equations, clock, evaluate
 from cgfilter.core.errors import CGFilterError, InputError
 from cgfilter.core.inputs import as_floating
 from cgfilter.core.noise import FullNoise, amplitudes
@@ -17,18 +17,20 @@ def check_equations(model: Equations, u1: Tensor, u2: Tensor, time: float) -> No
     """Evaluate the equations around (u1, u2) and raise an `InputError` for what is wrong."""
     generator = seeded(u2, "check")
 
-    def scatter(state: Tensor, count: int, scale: float) -> Tensor:
-        centre = to_real(state).nan_to_num(0.7)
-        width = scale * (centre.abs().max() + (centre == 0).all())
-        noise = normal((count, *centre.shape), centre, generator)
-        return from_real(centre + width * noise, state.is_complex())
+    def offsets(state: Tensor, count: int) -> Tensor:
+        """Between a half and one, in real (count, *state.shape)."""
+        real = to_real(state)
+        return 0.75 + 0.25 * normal((count, *real.shape), real, generator).tanh()
 
     # A batch as long as neither state, so that no mix-up of axes can pass by chance.
-    count = next(n for n in (3, 4, 5) if n not in (u1.shape[-1], u2.shape[-1]))
-    observed, t = scatter(u1, count, 0.0), clock(time)
-    observed[1:] *= 1.1  # away from a special point, yet with every sign kept
-    observed[2:] += 0.1 * (observed[2:] == 0)
-    left, right = scatter(u2, count, 3.0), scatter(u2, count, 3.0)
+    count, t = next(n for n in (3, 4, 5) if n not in (u1.shape[-1], u2.shape[-1])), clock(time)
+    first, centre = to_real(u1).nan_to_num(0.7), to_real(u2)
+    moved = first + 0.1 * offsets(u1, count - 1) * (first + (first == 0))  # with every sign kept
+    observed = from_real(torch.cat([first[None], moved]), u1.is_complex())
+    width = centre.abs().max() + (centre == 0).all()
+    left, right = (
+        from_real(centre + side * width * offsets(u2, count), u2.is_complex()) for side in (-2, 2)
+    )
     _check_drift(model, "observed_drift", observed, left, right, t)
     _check_drift(model, "hidden_drift", observed, left, right, t)
     sources = _check_noise(model, "observed_noise", observed, observed, t)
@@ -48,7 +50,7 @@ def _call(model: Equations, name: str, *arguments: Tensor) -> Tensor:
     """What the method returns, which the caller has yet to check."""
     method: Callable[..., Tensor] = getattr(model, name)
     try:
-        return method(*arguments)
+        return evaluate(method, arguments[-1], *arguments[:-1])
     except CGFilterError:
         raise
     except (RuntimeError, IndexError, ValueError, TypeError) as error:
@@ -73,7 +75,7 @@ def _check_drift(
     if not bool(a.isfinite().all()):
         raise InputError(f"{label} returns NaN or infinity near the first observation.")
     between = _call(model, name, u1, 0.25 * left + 0.75 * right, t)
-    tolerance = 1000 * torch.finfo(state.dtype).eps * (a.abs() + b.abs()).max()
+    tolerance = 1000 * torch.finfo(torch.result_type(a, 1.0)).eps * (a.abs() + b.abs()).max()
     if not bool(((between - 0.25 * a - 0.75 * b).abs() <= tolerance).all()):
         raise InputError(
             f"{label} is not affine in the hidden state u2. Drop products and other nonlinear "
@@ -109,15 +111,25 @@ def _check_noise(model: Equations, name: str, u1: Tensor, state: Tensor, t: Tens
                 f"{label} has shape {tuple(values.shape)}, which does not give one amplitude to "
                 f"each entry of {tuple(state.shape)}. Wrap a matrix in cgfilter.FullNoise."
             )
+        if size > 1 and values.shape[-2:] == (size, size) and values.ndim < state.ndim:
+            raise InputError(
+                f"{label} has shape {tuple(values.shape)}. Wrap a matrix in cgfilter.FullNoise; "
+                "for amplitudes that differ within the batch, expand them to (*u1.shape[:-1], size)."
+            )
     if values.is_complex() and not state.is_complex():
         raise InputError(f"{label} is complex, but its state is real.")
     if not bool(values.isfinite().all()):
         raise InputError(f"{label} returns NaN or infinity near the first observation.")
+    alone = _call(model, name, u1[-1], t)
+    own = alone.matrix if isinstance(alone, FullNoise) else as_floating(alone)
+    last = values[-1] if values.ndim > own.ndim else values
+    if not _fits(own, last.shape) or not torch.allclose(own, last, rtol=1e-4, atol=0):
+        raise InputError(f"{label} mixes the members of a batch. Work along the last axis only.")
     return values.shape[-1] if isinstance(noise, FullNoise) else size
 
 
 def _check_invertible(model: Equations, u1: Tensor, t: Tensor) -> None:
-    noise = model.observed_noise(u1, t)
+    noise = evaluate(model.observed_noise, t, u1)
     if isinstance(noise, FullNoise):
         singular = (torch.linalg.matrix_rank(noise.matrix) < u1.shape[-1]).any()
     else:

@@ -1,10 +1,10 @@
-"""The discrete model that follows from any model's equations.
+"""The `Transition` that follows from any model's equations, with its coefficients held over a step.
 
-With every coefficient held at its value at the start of the step,
+`JointTransition` then solves both equations exactly. The others take the paper's first-order step
 
     u1' = u1 + (A0 + A1 u2) dt + Sigma1 dW1
 
-and u2' is the exact solution of its equation, which is then linear with constant coefficients.
+of the observed equation, while u2' is the exact solution of its own, or one Euler step.
 """
 
 import math
@@ -17,13 +17,15 @@ import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
-from cgfilter.core.equations import Equations, clock
-from cgfilter.core.errors import InputError
+from cgfilter.core.equations import Equations, clock, evaluate
 from cgfilter.core.inputs import ArrayLike
+from cgfilter.core.joint_transition import JointTransition
 from cgfilter.core.matrices import Dense, Packed
 from cgfilter.core.noise import FullNoise, real_deviations, real_factor
 from cgfilter.core.observations import Step
+from cgfilter.core.rates import Stretch
 from cgfilter.core.scheme import DENSE, Scheme
+from cgfilter.core.sweep import as_flags
 from cgfilter.core.tensors import from_real, to_real
 from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
 
@@ -63,34 +65,29 @@ class DerivedTransition(Transition):
         u1, t = step.before, clock(step.time)
         A0, A1, a0, a1 = model.coefficients(u1, hidden, t)
         increment = to_real(model.increment(u1, step.after))
-        shared = model.shared_noise(u1, t)
+        shared = evaluate(model.shared_noise, t, u1)
         return _Frozen(
             increment - A0 * step.dt,
             A1 * step.dt,
-            real_factor(model.observed_noise(u1, t), u1, u1.is_complex()) * math.sqrt(step.dt),
+            real_factor(evaluate(model.observed_noise, t, u1), u1, u1.is_complex())
+            * math.sqrt(step.dt),
             a0,
             a1,
-            real_factor(model.hidden_noise(u1, t), hidden, hidden.is_complex()),
+            real_factor(evaluate(model.hidden_noise, t, u1), hidden, hidden.is_complex()),
             None if shared is None else real_factor(shared, hidden, u1.is_complex()),
         )
 
     def _freeze_across_gap(self, model: Equations, step: Step, hidden: Tensor) -> _Frozen:
-        """Fill the gaps twice over: whatever differs between the two needed a missing value."""
         missing = step.before.isnan() | step.after.isnan()
         self._missing = missing.repeat_interleave(2 if step.before.is_complex() else 1, -1)
-        present, trials = ~self._missing, []
-        for fill in (0.7, 1.9):
-            before, after = (torch.where(u.isnan(), fill, u) for u in (step.before, step.after))
-            frozen = self._freeze(model, replace(step, before=before, after=after), hidden)
-            observation, noise = (matrix * present[..., None] for matrix in frozen[1:3])
-            trials.append(_Frozen(frozen.target * present, observation, noise, *frozen[3:]))
-        if not all(a is None or torch.equal(a, b) for a, b in zip(*trials, strict=True)):
-            raise InputError(
-                f"A value is missing at t={step.time:g} that the coefficients of "
-                f"{type(model).__name__} need. Leave that time out (steps may be uneven), or fill "
-                "the value in."
-            )
-        return trials[0]
+        Stretch.of(model, step, hidden).rates_across_gaps(
+            step.before[None], as_flags(~missing[None], step.before)
+        )
+        before, after = (u.nan_to_num(0.7) for u in (step.before, step.after))
+        frozen = self._freeze(model, replace(step, before=before, after=after), hidden)
+        present = ~self._missing
+        observation, noise = (matrix * present[..., None] for matrix in frozen[1:3])
+        return _Frozen(frozen.target * present, observation, noise, *frozen[3:])
 
     def _whiten(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._factor, columns, upper=False)
@@ -196,11 +193,13 @@ class MatrixFreeTransition(Transition):
         return diagonal_normaliser(self._weights)
 
 
-def derive(model: Equations, step: Step, hidden: Tensor, scheme: Scheme) -> Transition:
+def derive(model: Equations, step: Step, hidden: Tensor, scheme: Scheme, exact: bool) -> Transition:
     """The transition of `step`, without matrices where `scheme` asks for that and it can be."""
     if scheme.matrix_free and step.complete:
         t = clock(step.time)
         noise = model.observed_noise(step.before, t)
         if not isinstance(noise, FullNoise) and model.shared_noise(step.before, t) is None:
             return MatrixFreeTransition(model, step, hidden, noise)
+    if exact and scheme.exact:
+        return JointTransition(model, step, hidden)
     return DerivedTransition(model, step, hidden, scheme)

@@ -1,15 +1,18 @@
 """What the author of a model writes, and the coefficients that follow from it."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from cgfilter.core.errors import InputError
 from cgfilter.core.noise import Noise
-from cgfilter.core.tensors import from_real, like, to_real
+from cgfilter.core.probes import read_affine
+from cgfilter.core.tensors import cast, from_real, like, to_real
 
-_PROBE = 2.0**20  # an affine drift allows any step; a large one drowns the rounding of its offset
+T = TypeVar("T")
 
 
 class Coefficients(NamedTuple):
@@ -49,37 +52,69 @@ class Equations(ABC):
         return after - before
 
     def coefficients(self, u1: Tensor, u2: Tensor, t: Tensor) -> Coefficients:
-        """The coefficients at u1. Of u2, only the size and the dtype matter.
+        """The coefficients at u1. u2 gives the size and the dtype, and a state that may occur.
 
-        They are read off one call of each drift, on zero and on every unit vector.
+        They are read off one call of each drift, on zero and along every axis.
         """
-        size = to_real(u2).shape[-1]
-        units = torch.eye(size + 1, dtype=u2.dtype.to_real(), device=u2.device)[:, 1:] * _PROBE
-        probes = from_real(units, u2.is_complex()).view(size + 1, *(1,) * (u1.ndim - 1), -1)
-        u1, probes = u1.expand(size + 1, *u1.shape), probes.expand(-1, *u1.shape[:-1], -1)
-        parts = []
-        for values in self._real_drifts(u1, probes, t):
-            parts += [values[0], ((values[1:] - values[0]) / _PROBE).movedim(0, -1)]
-        return Coefficients(*parts)
+
+        def drifts(points: Tensor) -> tuple[Tensor, Tensor]:
+            states = from_real(points, u2.is_complex()).view(len(points), *(1,) * (u1.ndim - 1), -1)
+            states = states.expand(-1, *u1.shape[:-1], -1)
+            return real_drifts(self, u1.expand(len(points), *u1.shape), states, t)
+
+        read, wrong = read_affine(drifts, to_real(u2.reshape(-1, u2.shape[-1])[0]), u2.dtype)
+        rows = to_real(u1).shape[-1]
+        if wrong is not None and bool(read.isfinite().all()):
+            raise not_affine(self, wrong[..., :rows], float(t))
+        upper, lower = read[..., :rows, :], read[..., rows:, :]
+        return Coefficients(upper[..., -1], upper[..., :-1], lower[..., -1], lower[..., :-1])
 
     def observed_adjoint(self, u1: Tensor, u2: Tensor, t: Tensor, weights: Tensor) -> Tensor:
         """A1^T weights over the reals, with no matrix: from the shape of u1 to that of u2."""
 
         def drift(state: Tensor) -> Tensor:
-            return _real(self.observed_drift(u1, from_real(state, u2.is_complex()), t), u1)
+            values = self.observed_drift(u1, from_real(state, u2.is_complex()), t)
+            return like(_real(values, u1), u1)
 
         with torch.inference_mode(False):
             u1, t, state = u1.clone(), t.clone(), to_real(u2).clone()
             (gradient,) = torch.func.vjp(drift, state)[1](to_real(weights).clone())
         return from_real(gradient, u2.is_complex())
 
-    def _real_drifts(self, u1: Tensor, u2: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        return _real(self.observed_drift(u1, u2, t), u1), _real(self.hidden_drift(u1, u2, t), u2)
+
+def evaluate(method: Callable[..., T], t: Tensor | None, *states: Tensor) -> T:
+    """method(*states, t); in single precision if a model's float32 tensors refuse double."""
+    time = () if t is None else (t,)
+    try:
+        return method(*states, *time)
+    except RuntimeError:
+        if states[0].dtype.to_real() != torch.float64:
+            raise
+    return method(*(cast(state, state.device, torch.float32) for state in states), *time)
+
+
+def real_drifts(model: Equations, u1: Tensor, u2: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    """Both drifts as real vectors, each shaped like its state."""
+    observed, hidden = (evaluate(f, t, u1, u2) for f in (model.observed_drift, model.hidden_drift))
+    return _real(observed, u1), _real(hidden, u2)
 
 
 def _real(drift: Tensor, state: Tensor) -> Tensor:
-    """A drift as a real vector with the shape and precision of its state."""
-    return to_real(like(drift, state).to(state.dtype).expand_as(state))
+    if state.is_complex():
+        drift = drift.to(torch.promote_types(drift.dtype, torch.complex64))
+    elif not drift.is_floating_point():
+        drift = drift.to(state.dtype)
+    return to_real(drift.expand_as(state))
+
+
+def not_affine(model: Equations, in_observed: Tensor, time: float) -> InputError:
+    """The error for a drift that failed at `time`: the observed one if any flag is set."""
+    name = "observed_drift" if bool(in_observed.any()) else "hidden_drift"
+    return InputError(
+        f"{type(model).__name__}.{name} is not affine in the hidden state u2 at t={time:g}, or it "
+        "mixes the members of a batch. Drop products and other nonlinear functions of hidden "
+        "variables, widen any limit on them, and work along the last axis only."
+    )
 
 
 def clock(time: float) -> Tensor:

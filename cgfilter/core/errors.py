@@ -12,6 +12,10 @@ class InputError(CGFilterError, ValueError):
     """A setting, tensor, model or file cannot be used as given."""
 
 
+class MissingValueError(InputError):
+    """A model's coefficients need an observed value that is missing."""
+
+
 class NumericalError(CGFilterError, ArithmeticError):
     """A computation stopped being finite."""
 

@@ -9,12 +9,14 @@ from typing import ClassVar, Generic, Self, TypeVar
 import torch
 from torch import Tensor
 
-from cgfilter.core.errors import InputError, NumericalError
+from cgfilter.core.errors import InputError, MissingValueError, NumericalError, require_count
+from cgfilter.core.forecast import forecast_steps
 from cgfilter.core.gaussian import Distribution, Gaussian
-from cgfilter.core.observations import Observations, Sightings, Step, split_steps
+from cgfilter.core.inputs import as_times
+from cgfilter.core.observations import Observations, Record, Sightings, Step, split_steps
 from cgfilter.core.posterior import Estimate, Posterior, Recorder, require_room
 from cgfilter.core.storable import storable
-from cgfilter.core.tensors import ArrayLike, align, as_floating, like
+from cgfilter.core.tensors import ArrayLike, align, as_floating, like, seeded
 
 Callback = Callable[[Estimate], object]
 Prior = Gaussian | Sequence[Gaussian]
@@ -62,13 +64,13 @@ class FilterState(Generic[Belief]):
 
     def steps(self, observations: Observations) -> list[Step]:
         """The steps from this state through some later `observations`."""
-        times, values = self.continued(observations)
+        times, values, _ = self.continued(observations)
         error = observations.error
         error = None if error is None else self._like_mine(error)
         return split_steps(times.tolist(), values, self.dt, self.index, error, self.seen)
 
-    def continued(self, observations: Observations) -> tuple[Tensor, Tensor]:
-        """The times and values of this state's observation, then of some later ones."""
+    def continued(self, observations: Observations) -> Record:
+        """This state's observation, then some later ones."""
         last, values = self.observation, observations.values
         if observations.times[0] <= self.time:
             raise InputError(
@@ -84,7 +86,7 @@ class FilterState(Generic[Belief]):
                 f"{tuple(last.shape)}; not {values.dtype} of shape {tuple(values.shape[1:])}."
             )
         times = torch.nn.functional.pad(observations.times, (1, 0), value=self.time)
-        return times, torch.cat([last[None], self._like_mine(values)])
+        return Record(times, torch.cat([last[None], self._like_mine(values)]), self.seen)
 
     def _like_mine(self, rows: Tensor) -> Tensor:
         last = self.observation
@@ -196,8 +198,57 @@ class Filter(ABC, Generic[Belief]):
             recorder(estimate)
         if len(observations) > 1:
             state = self.feed(state, observations[1:], recorder)
-        self.finish(state, recorder)
-        return recorder.result()
+        return recorder.result(self.finish(state, recorder), observations.dated)
+
+    def forecast(
+        self,
+        posterior: Posterior | FilterState[Belief],
+        times: ArrayLike,
+        *,
+        members: int = 200,
+        generator: torch.Generator | None = None,
+    ) -> Posterior:
+        """The hidden state at later `times`, with no more observations than `posterior` had.
+
+        That is what `run` or `smooth` returned, or the state of a stream. The steps are no longer
+        than the record's last. If the hidden equation does not involve the observed variables, the
+        filter just goes on. Otherwise `members` paths of those are simulated, with `generator`, and
+        the result is the mixture of the exact filters along them.
+        """
+        state = posterior.state if isinstance(posterior, Posterior) else posterior
+        if not isinstance(state, FilterState):
+            raise InputError("forecast goes on from what run or smooth returned, or from a state.")
+        grid, reached = forecast_steps(state.time, state.dt, times)
+        positions = {state.index + steps: n for n, steps in enumerate(reached)}
+        recorder = Recorder(1)
+
+        def keep(estimate: Estimate) -> None:
+            if estimate.index in positions:
+                recorder(replace(estimate, index=positions[estimate.index]))
+
+        try:
+            nothing = torch.full_like(state.observation, torch.nan).expand(
+                len(grid), *state.observation.shape
+            )
+            self.finish(self.feed(state, Observations(grid, nothing), keep), keep)
+        except MissingValueError:
+            generator = generator or seeded(state.observation, "forecast")
+            self.simulate_ahead(state, grid, require_count("members", members), generator, keep)
+        return recorder.result(dated=as_times(times)[1])
+
+    def simulate_ahead(
+        self,
+        state: FilterState[Belief],
+        times: Tensor,
+        members: int,
+        generator: torch.Generator,
+        emit: Callback,
+    ) -> None:
+        """Hook: `emit` the forecast at each of `times`, for a model that needs u1 to go on."""
+        raise InputError(
+            f"{type(self).__name__} cannot forecast a model whose hidden equation needs the "
+            "observed variables. Use OneStepCGDA or ParticleCGDA."
+        )
 
     def start(
         self,

@@ -8,7 +8,8 @@ Means are real here (see `to_real`). The covariance takes the same two moves in 
 where a form may take several steps at once.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Annotated, ClassVar, NamedTuple
 
 import torch
@@ -23,15 +24,28 @@ from cgfilter.core.covariance import (
 from cgfilter.core.errors import InputError, require_choice, require_positive
 from cgfilter.core.filter import Filter, Prior
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.matrices import Packed
+from cgfilter.core.matrices import Dense, Packed
 from cgfilter.core.model import ConditionalGaussianModel
-from cgfilter.core.observations import Step
+from cgfilter.core.observations import Record, Step
+from cgfilter.core.posterior import rows
 from cgfilter.core.riccati import Gain
-from cgfilter.core.scheme import Scheme
+from cgfilter.core.scan import Moments
+from cgfilter.core.scheme import DENSE, Scheme
 from cgfilter.core.storable import storable
+from cgfilter.core.sweep import Sweep, as_gaussians, as_moments, chunk_length, sweep
 from cgfilter.core.tensors import align, cast, from_real, normal, to_real
 from cgfilter.core.transition import Inflated, Transition
 
+CHECK_EVERY = 16  # steps of a stream, between two extra calls of the drifts to test them
+_STEP_HOOKS = (
+    "update",
+    "discretise",
+    "transition",
+    "refresh",
+    "assimilate",
+    "settle",
+    "distribution",
+)
 _FIXED_FORMS = {"exact": DenseCovariance(), "euler": EulerCovariance()}
 
 
@@ -74,11 +88,18 @@ class KalmanBelief:
     mean: Annotated[Tensor, "*batch hidden"]
     covariance: CovarianceCycle
     form: CovarianceForm
+    precise: Moments | None = field(default=None, kw_only=True)
+    """What the sweep that made this belief had: more digits, and the displacements across gaps."""
 
     @property
     def gaussian(self) -> Gaussian:
         """What is reported."""
         return Gaussian(self.mean, self.covariance.reported)
+
+    @property
+    def moments(self) -> Moments:
+        """What a sweep goes on from."""
+        return self.precise or as_moments(self.mean, self.covariance.reported.dense())
 
 
 class Update(NamedTuple):
@@ -191,10 +212,52 @@ class KalmanFilter(Filter[KalmanBelief]):
         self.model.check(observation[first], mean[first], time)
         form = self.choose_form(observation, mean)
         covariance = form.initial(prior.matrix, mean[first] if form.shared else mean)
-        return KalmanBelief(mean, CovarianceCycle(covariance, covariance, covariance), form)
+        return KalmanBelief(mean.clone(), CovarianceCycle(covariance, covariance, covariance), form)
 
     def assimilate(self, belief: KalmanBelief, step: Step) -> KalmanBelief:
-        return self.update(belief, step).belief
+        if not self.sweeps(belief):
+            return self.update(belief, step).belief
+        return self.sweep(belief, Record.of([step]), step.index % CHECK_EVERY == 1)[1]
+
+    def sweeps(self, belief: KalmanBelief) -> bool:
+        """Whether `sweep` may stand in for `update`: this is the exact filter of the drifts."""
+        model, form, own = self.model, belief.form, type(self)
+        return (
+            type(model).discretise is ConditionalGaussianModel.discretise
+            and model.exact_steps
+            and form.scheme is DENSE
+            and form.dense_sampler
+            and all(getattr(own, name) is getattr(KalmanFilter, name) for name in _STEP_HOOKS)
+        )
+
+    def sweep(
+        self, belief: KalmanBelief, record: Record, checked: bool = True
+    ) -> tuple[Sweep, KalmanBelief]:
+        """All the steps of `record` at once, and the belief after them."""
+        inflation, hidden = self.inflation * belief.form.inflation, belief.mean
+        done = sweep(self.model, inflation, record, belief.moments, hidden, checked=checked)
+        final = done.final
+        law = as_gaussians(final, hidden)
+        covariance = Dense(law.matrix.dense()[0])
+        cycle = CovarianceCycle(covariance, covariance, covariance)
+        after = KalmanBelief(law.mean[0], cycle, belief.form, precise=final)
+        if len(record.times) > 2:
+            self.verify(after, float(record.times[-1]))
+        return done, after
+
+    def filtered(
+        self, belief: KalmanBelief, steps: Sequence[Step]
+    ) -> Generator[Gaussian, None, KalmanBelief]:
+        """The estimate after each of `steps`. It returns the belief after the last."""
+        if not (steps and self.sweeps(belief)):
+            for step in steps:
+                belief = self.assimilate(belief, step)
+                yield belief.gaussian
+            return belief
+        for _, chunk in Record.of(steps).chunks(chunk_length(steps[0].before, belief.mean)):
+            done, belief = self.sweep(belief, chunk)
+            yield from rows(done.gaussians(belief.mean))
+        return belief
 
     def distribution(self, belief: KalmanBelief) -> Gaussian:
         return belief.gaussian

@@ -10,11 +10,9 @@ from cgfilter.core.equations import Equations
 from cgfilter.core.observations import Observations, Step
 from cgfilter.core.scheme import DENSE, Scheme
 from cgfilter.core.simulation import draw_path, time_grid
+from cgfilter.core.sweep import SMALL as SMALL
 from cgfilter.core.tensors import ArrayLike, align, as_floating, to_real
 from cgfilter.core.transition import Transition
-
-SMALL = 64
-"""The real size up to which exact dense algebra costs no more than any shortcut."""
 
 _EQUATIONS = {*Equations.__abstractmethods__, "shared_noise", "increment"}
 _SHORTCUTS = ("discretise", "fast_covariance", "coefficients", "observed_adjoint")
@@ -29,7 +27,13 @@ class ConditionalGaussianModel(Equations):
     Every coefficient may depend on u1 and t. A subclass writes the two drifts and the two noises,
     for real or complex states (*batch, size); t is a scalar tensor. The drifts must be affine in u2
     over the reals, so conjugates are allowed. Complex noise has E|dW|^2 = dt.
+
+    A model may also derive from `torch.nn.Module`, and is then trained like any other.
     """
+
+    exact_steps: bool = True
+    """Whether both equations are solved together over a step, with their coefficients held.
+    Otherwise u1 moves as if u2 stood still, which is the paper's step and needs a short one."""
 
     def __init_subclass__(cls, **options: object) -> None:
         """A shortcut holds only for the equations it was written for: new equations undo it."""
@@ -39,6 +43,8 @@ class ConditionalGaussianModel(Equations):
                 general = getattr(ConditionalGaussianModel, name)
                 if name not in vars(cls) and getattr(cls, name) is not general:
                     setattr(cls, name, general)
+                    if name == "discretise":  # the step stays the one that the shortcut took
+                        cls.exact_steps = vars(cls).get("exact_steps", False)
 
     def check(self, u1: ArrayLike, u2: ArrayLike, t: float = 0.0) -> None:
         """Raise an `InputError` if, near this state, a drift is not affine or a shape is wrong.
@@ -61,7 +67,7 @@ class ConditionalGaussianModel(Equations):
     def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
         """The linear system of `step`, for a hidden state like `hidden`, (*batch, hidden)."""
         small = scheme.matrix_free and to_real(hidden).shape[-1] <= SMALL
-        return derive(self, step, hidden, DENSE if small else scheme)
+        return derive(self, step, hidden, DENSE if small else scheme, self.exact_steps)
 
     def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
         """What `numerics=fast` means here. With `members`, the first axis holds sampled paths."""

@@ -1,7 +1,9 @@
 """A record of the observed variables, and its division into steps."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import pandas as pd
@@ -143,6 +145,37 @@ class Step:
     def generator(self, seed: int) -> torch.Generator:
         """Random numbers that depend on `seed` and `index` alone, as a resumed run needs."""
         return seeded(self.before, seed, self.index)
+
+
+class Record(NamedTuple):
+    """Consecutive `times` (time,) and `values` (time, *batch, observed), known to be sound."""
+
+    times: Tensor
+    values: Tensor
+    seen: Sightings | None = None
+    """As of the first time."""
+
+    @classmethod
+    def of(cls, steps: Sequence[Step]) -> "Record":
+        """Both ends of these consecutive steps."""
+        times = [steps[0].time, *(step.end for step in steps)]
+        values = torch.stack([steps[0].before, *(step.after for step in steps)])
+        return cls(torch.tensor(times, dtype=torch.float64, device="cpu"), values, steps[0].seen)
+
+    def chunks(self, length: int, cut: int = 0) -> Iterator[tuple[int, "Record"]]:
+        """Each start and part of at most `length` steps. One part ends after `cut` steps."""
+        count, seen = len(self.times) - 1, self.seen
+        for start, stop in pairwise(sorted({*range(0, count, length), min(cut, count), count})):
+            part = Record(self.times[start : stop + 1], self.values[start : stop + 1], seen)
+            yield start, part
+            seen = part.seen_after() if stop < count else None
+
+    def seen_after(self) -> Sightings | None:
+        """As of the last time, if something is missing then."""
+        if not bool(self.values[-1].isnan().any()):
+            return None
+        last, age = sightings(*self)
+        return Sightings(last[-1].clone(), age[-1].clone())
 
 
 def split_steps(

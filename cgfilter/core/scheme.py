@@ -1,6 +1,7 @@
 """The two ways to take a time step: the discrete Kalman filter's, and the paper's explicit one."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ class Scheme:
 
     matrix_free: bool = False
     """Whether matrices are wanted so seldom that the mean should move without them."""
+    exact: ClassVar[bool] = True
 
     def integrate(
         self, drift: Tensor, diffusion: Tensor, dt: float
@@ -73,6 +75,8 @@ class Scheme:
 @dataclass(frozen=True)
 class ExplicitScheme(Scheme):
     """One Euler step of the paper's differential equations, forward and backward."""
+
+    exact: ClassVar[bool] = False
 
     def integrate(
         self, drift: Tensor, diffusion: Tensor, dt: float

@@ -7,13 +7,15 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from cgfilter.core.backward import Tape, walk_back
-from cgfilter.core.errors import NumericalError, require_count
-from cgfilter.core.filter import Callback, FilterState, begin
-from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.kalman import KalmanBelief, KalmanFilter
-from cgfilter.core.observations import Observations, Step
-from cgfilter.core.posterior import Posterior, Recorder, require_room
-from cgfilter.core.tensors import draw_seed
+from cgfilter.core.errors import InputError, NumericalError, require_count
+from cgfilter.core.filter import Callback, FilterState, begin, require_exact
+from cgfilter.core.gaussian import Gaussian, GaussianMixture
+from cgfilter.core.kalman import CHECK_EVERY, KalmanBelief, KalmanFilter
+from cgfilter.core.observations import Observations, Record, Step
+from cgfilter.core.posterior import Estimate, Posterior, Recorder, estimates, require_room
+from cgfilter.core.sweep import chunk_length
+from cgfilter.core.swept_tape import SweptTape
+from cgfilter.core.tensors import draw_seed, like
 
 _STRETCH = 64  # steps whose intermediate results autograd holds at one time
 
@@ -27,6 +29,28 @@ class OneStepCGDA(KalmanFilter):
     the observation noise.
     """
 
+    def feed(
+        self, state: FilterState[KalmanBelief], observations: Observations, callback: Callback
+    ) -> FilterState[KalmanBelief]:
+        if not self.sweeps(state.belief):
+            return super().feed(state, observations, callback)
+        require_exact(self, observations)
+        record, belief = state.continued(observations), state.belief
+        checked = len(observations) > 1 or state.index % CHECK_EVERY == 1
+        length = 1 if len(observations) == 1 else chunk_length(state.observation, belief.mean)
+        for start, chunk in record.chunks(length):
+            done, belief = self.sweep(belief, chunk, checked)
+            first, times = state.index + start + 1, chunk.times[1:]
+            if len(times) == 1:
+                self.verify(belief, float(times))
+                callback(Estimate(first, float(times), belief.gaussian))
+            elif isinstance(callback, Recorder):
+                callback.extend(first, times, done.gaussians(belief.mean))
+            else:
+                for estimate in estimates(first, times, done.gaussians(belief.mean)):
+                    callback(estimate)
+        return _at_end(state, record, belief)
+
     def smooth(
         self,
         observations: Observations,
@@ -39,11 +63,18 @@ class OneStepCGDA(KalmanFilter):
 
         `callback` sees the estimate of every time, the last time first.
         """
-        recorder = Recorder(every, callback)
-        for estimate, _ in walk_back(record_tape(self, observations, prior, every), smooth=True):
+        state, recorder = begin(self, observations, prior, every), Recorder(every, callback)
+        tape = _tape(self, state, observations)
+        if isinstance(tape, SweptTape):
+            for first, times, gaussians, _ in tape.backward(smooth=True):
+                assert gaussians is not None
+                recorder.extend(first, times, gaussians, backward=True)
+            end = _at_end(state, state.continued(observations[1:]), tape.final)
+            return recorder.result(end, observations.dated)
+        for estimate, _ in walk_back(tape, smooth=True):
             assert estimate is not None
             recorder(estimate)
-        return recorder.result()
+        return recorder.result(tape.final, observations.dated)
 
     def sample(
         self,
@@ -58,11 +89,17 @@ class OneStepCGDA(KalmanFilter):
         require_count("count", count)
         state = begin(self, observations, prior, every)
         require_room(len(observations), every, count * state.belief.mean.nbytes)
-        tape = Tape(self, state, _all_steps(state, observations))
-        walk = walk_back(tape, smooth=False, count=count, seed=draw_seed(generator))
-        indices = reversed(range(len(observations)))
-        kept = [paths for n, (_, paths) in zip(indices, walk, strict=True) if n % every == 0]
-        result = torch.stack(kept[::-1])
+        tape, seed = _tape(self, state, observations, count), draw_seed(generator)
+        if isinstance(tape, SweptTape):
+            parts = tape.backward(smooth=False, seed=seed)
+            kept = [part.paths[-part.first % every :: every].clone() for part in parts]
+        else:
+            walk = walk_back(tape, smooth=False, count=count, seed=seed)
+            indices = reversed(range(len(observations)))
+            kept = [
+                paths[None] for n, (_, paths) in zip(indices, walk, strict=True) if n % every == 0
+            ]
+        result = torch.cat(kept[::-1])
         if not bool(result.isfinite().all()):
             raise NumericalError("The sampled paths are not finite. Use float64 or numerics=exact.")
         return result
@@ -74,26 +111,63 @@ class OneStepCGDA(KalmanFilter):
         """
         exact = OneStepCGDA(self.model, numerics="exact", inflation=self.inflation)
         state = begin(exact, observations, prior, len(observations))
-        belief, steps = state.belief, _all_steps(state, observations)
-        total = belief.mean.real.new_zeros(belief.mean.shape[:-1])
-        for start in range(0, len(steps), _STRETCH):
-            stretch = steps[start : start + _STRETCH]
-            if torch.is_grad_enabled() and len(steps) > _STRETCH:
+        belief, batch = state.belief, state.belief.mean.shape[:-1]
+        parts: Sequence[Record | Sequence[Step]]
+        if len(observations) > 1 and exact.sweeps(belief):
+            length = chunk_length(state.observation, belief.mean)
+            parts = [chunk for _, chunk in state.continued(observations[1:]).chunks(length)]
+        else:
+            steps = _all_steps(state, observations)
+            parts = [steps[start : start + _STRETCH] for start in range(0, len(steps), _STRETCH)]
+        total = state.observation.real.new_zeros(batch)
+        for n, part in enumerate(parts, 1):
+            if torch.is_grad_enabled() and n < len(parts):  # the last would be needed again at once
                 belief, score = checkpoint(
-                    _score, exact, belief, stretch, use_reentrant=False, preserve_rng_state=False
+                    _score, exact, belief, part, use_reentrant=False, preserve_rng_state=False
                 )
             else:
-                belief, score = _score(exact, belief, stretch)
-            exact.verify(belief, stretch[-1].end)
-            total = total + score
-        return total
+                belief, score = _score(exact, belief, part)
+            total = total + score.view(batch)
+        if not bool(total.isfinite().all()):
+            raise NumericalError(f"The likelihood is not finite. {exact.remedy()}")
+        return like(total, state.observation)
+
+    def simulate_ahead(
+        self,
+        state: FilterState[KalmanBelief],
+        times: Tensor,
+        members: int,
+        generator: torch.Generator,
+        emit: Callback,
+    ) -> None:
+        now, u1 = state.belief.gaussian, state.observation
+        if bool(u1.isnan().any()):
+            raise InputError("This forecast needs every observed variable at the record's end.")
+        grid = torch.nn.functional.pad(times, (1, 0), value=state.time)
+        paths = self.model.simulate(u1, now.sample(members, generator), grid, generator)[0]
+
+        def mixed(one: Estimate) -> None:
+            assert isinstance(one.distribution, Gaussian)
+            emit(Estimate(state.index + one.index, one.time, GaussianMixture(one.distribution)))
+
+        OneStepCGDA(self.model, numerics="exact").run(paths, now, every=len(grid), callback=mixed)
 
 
 def record_tape(
     method: KalmanFilter, observations: Observations, prior: Gaussian, every: int
-) -> Tape:
+) -> Tape | SweptTape:
     """A pass over a whole record, of which every `every`-th estimate will be kept."""
-    state = begin(method, observations, prior, every)
+    return _tape(method, begin(method, observations, prior, every), observations)
+
+
+def _tape(
+    method: KalmanFilter,
+    state: FilterState[KalmanBelief],
+    observations: Observations,
+    count: int = 0,
+) -> Tape | SweptTape:
+    if len(observations) > 1 and method.sweeps(state.belief):
+        return SweptTape(method, state, state.continued(observations[1:]), count)
     return Tape(method, state, _all_steps(state, observations))
 
 
@@ -101,12 +175,32 @@ def _all_steps(state: FilterState[KalmanBelief], observations: Observations) -> 
     return state.steps(observations[1:]) if len(observations) > 1 else []
 
 
+def _at_end(
+    state: FilterState[KalmanBelief], record: Record, belief: KalmanBelief
+) -> FilterState[KalmanBelief]:
+    """The state after a `record` that began at `state`."""
+    before, time = record.times[-2:].tolist()
+    return FilterState(
+        index=state.index + len(record.times) - 1,
+        time=time,
+        dt=time - before,
+        observation=record.values[-1].clone(),
+        belief=belief,
+        seen=record.seen_after(),
+    )
+
+
 def _score(
-    method: KalmanFilter, belief: KalmanBelief, steps: Sequence[Step]
+    method: KalmanFilter, belief: KalmanBelief, part: Record | Sequence[Step]
 ) -> tuple[KalmanBelief, Tensor]:
+    """The belief after a part of the record, and that part's log-likelihood."""
+    if isinstance(part, Record):
+        done, belief = method.sweep(belief, part)
+        return belief, done.log_likelihood()
     terms = []
-    for step in steps:
+    for step in part:
         belief, *_, term = method.update(belief, step, scored=True)
         assert term is not None
         terms.append(term)
+    method.verify(belief, part[-1].end)
     return belief, torch.stack(terms).sum(0)

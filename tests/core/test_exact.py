@@ -9,7 +9,7 @@ from helpers import close, linear_twin, scatter
 from joint_gaussian import Joint, case
 
 import cgfilter as cg
-from cgfilter.core import backward, riccati
+from cgfilter.core import backward, riccati, stacks, sweep, swept_tape
 from cgfilter.core.tensors import to_real
 from cgfilter.filters import one_step
 
@@ -21,7 +21,12 @@ DTYPES = pytest.mark.parametrize(
 @DTYPES
 @pytest.mark.parametrize("noise", ["diagonal", "full", "shared"])
 @pytest.mark.parametrize("gaps", [False, True], ids=["whole", "gaps"])
-def test_filter_smoother_and_likelihood_are_the_joint_gaussians(dtype, noise, gaps, device):
+@pytest.mark.parametrize("chunk", [3, 7])
+def test_filter_smoother_and_likelihood_are_the_joint_gaussians(
+    dtype, noise, gaps, chunk, device, monkeypatch
+):
+    monkeypatch.setattr(sweep, "_LONGEST", chunk)
+    monkeypatch.setattr(stacks, "_FEWEST", 2 if chunk == 7 else 24)  # both kinds of arithmetic
     model, observations, prior = case(dtype, noise, gaps)
     joint, method = Joint(model, observations, prior), cg.OneStepCGDA(model, numerics="exact")
     vars(model).update({k: v.to(device) for k, v in vars(model).items() if k != "noise"})
@@ -79,8 +84,11 @@ def test_a_batch_is_its_members_one_by_one(dtype):
     close(method.log_likelihood(batch, prior)[1, 2], last, 1e-12)
 
 
-def test_checkpoints_change_nothing(monkeypatch):
+@pytest.mark.parametrize("exact_steps", [True, False])
+def test_checkpoints_change_nothing(monkeypatch, exact_steps):
     model, times = cg.Lorenz63(), torch.arange(120) / 200
+    model.exact_steps = exact_steps
+    monkeypatch.setattr(sweep, "_LONGEST", 37)
     generator = torch.Generator().manual_seed(0)
     observations = model.simulate(torch.ones(1).double(), torch.ones(2), times, generator)[0]
     method, prior = cg.OneStepCGDA(model), cg.Gaussian.diagonal(torch.zeros(2), 1.0)
@@ -91,12 +99,13 @@ def test_checkpoints_change_nothing(monkeypatch):
 
     whole = both()
     monkeypatch.setattr(backward, "_TAPE_BYTES", 1)
+    monkeypatch.setattr(swept_tape, "_KEPT_BYTES", 1)
     assert all(map(torch.equal, whole, both()))
 
 
 def test_the_likelihoods_gradient_is_its_slope(generator, monkeypatch):
-    monkeypatch.setattr(one_step, "_STRETCH", 6)
-    times, one = torch.arange(20) / 100, torch.ones(1, dtype=torch.float64)
+    monkeypatch.setattr(sweep, "_LONGEST", 60)
+    times, one = torch.arange(100) / 100, torch.ones(1, dtype=torch.float64)
     observations = cg.Dyad().simulate(one, one, times, generator)[0]
 
     def likelihood(values):
@@ -105,6 +114,7 @@ def test_the_likelihoods_gradient_is_its_slope(generator, monkeypatch):
 
     values = torch.tensor([1.0, 0.6, 1.5, 0.2], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(likelihood, values, fast_mode=True)
+    assert torch.autograd.gradgradcheck(likelihood, values, fast_mode=True)
 
 
 def test_the_likelihood_is_differentiable_in_the_flows_parameters(

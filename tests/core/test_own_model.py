@@ -41,7 +41,8 @@ def test_all_three_filters_run_on_a_new_two_layer_model(sites, generator):
     assert max(multi[1], constant[1]) < one[1]
 
 
-def test_the_matrix_free_step_of_a_large_model_is_the_dense_one(generator):
+def test_the_matrix_free_step_of_a_large_model_is_the_dense_one(generator, monkeypatch):
+    monkeypatch.setattr(Deep, "exact_steps", False)
     ones, times = torch.ones(70, dtype=torch.float64), torch.arange(6) / 100
     observations = Deep().simulate(ones, ones, times, generator)[0]
     prior = cg.Gaussian.diagonal(ones, 0.3)

@@ -55,19 +55,6 @@ def test_any_tracers(small_flow, count, coincident, noise, certain, form, seed):
     assert_sound(method, observations, prior, generator)
 
 
-class Periodic(cg.Lorenz63):
-    """For a record that repeats: deriving a step's matrices is most of its cost."""
-
-    def __init__(self, period):
-        self.period, self.known = period, {}
-
-    def discretise(self, step, hidden, scheme):
-        phase = round(step.time / step.dt) % self.period
-        if phase not in self.known:
-            self.known[phase] = super().discretise(step, hidden, scheme)
-        return self.known[phase]
-
-
 @torch.inference_mode()
 def test_100_000_steps_in_float32(generator):
     """The path is one stretch of the attractor, run back and forth."""
@@ -76,7 +63,7 @@ def test_100_000_steps_in_float32(generator):
     values = torch.cat([path, path.flip(0)]).repeat(count // 2000, 1)
     observations = cg.Observations(torch.arange(count, dtype=torch.float64) / 200, values)
     prior = cg.Gaussian.diagonal([0.0, 0.0], 0.0)
-    posterior = cg.OneStepCGDA(Periodic(2000)).run(observations, prior, every=500)
+    posterior = cg.OneStepCGDA(model).run(observations, prior, every=500)
     for n in range(len(posterior)):
         assert_positive(posterior.at(n))
     assert posterior.at(-1).sample(5, generator).isfinite().all()

@@ -1,0 +1,119 @@
+"""Algebra on stacks of matrices, (time, batch, rows, columns), that is fast when they are small.
+
+A library call spends most of its time on each small matrix's overhead. A long stack is therefore
+laid out with its entries outermost, and a product is a few elementwise operations along the stack.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.autograd.function import FunctionCtx
+
+from cgfilter.core import linalg
+
+_LARGEST = 20  # rows or columns, beyond which the library is faster
+_FEWEST = 24  # matrices, below which it is too
+
+
+def _is_long(stack: Tensor) -> bool:
+    times, batch, rows, columns = stack.shape
+    return times * batch >= _FEWEST and max(rows, columns) <= _LARGEST
+
+
+def _swap(stack: Tensor) -> Tensor:
+    return stack.permute(2, 3, 0, 1)
+
+
+def arranged(stack: Tensor) -> Tensor:
+    """The same stack, in the layout that suits it."""
+    return _swap(_swap(stack).contiguous()) if _is_long(stack) else stack
+
+
+def concatenate(stacks: Sequence[Tensor], dim: int) -> Tensor:
+    """`torch.cat` that keeps the layout."""
+    if not _is_long(stacks[0]):
+        return torch.cat(list(stacks), dim)
+    return _swap(torch.cat([_swap(stack) for stack in stacks], (dim + 2) % 4))
+
+
+def interleave(even: Tensor, odd: Tensor) -> Tensor:
+    """Two stacks merged in time, starting with `even`, which may have one more."""
+    pairs = _swap(torch.stack([_swap(even[: len(odd)]), _swap(odd)], 3).flatten(2, 3))
+    return pairs if len(even) == len(odd) else concatenate([pairs, even[-1:]], 0)
+
+
+class _Product(torch.autograd.Function):
+    """Autograd would otherwise keep, and walk back through, every term of the sum."""
+
+    @staticmethod
+    def forward(ctx: FunctionCtx, a: Tensor, b: Tensor) -> Tensor:
+        ctx.save_for_backward(a, b)
+        return _sum_of_outer_products(a, b)
+
+    @staticmethod
+    def backward(ctx: FunctionCtx, slope: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (a, b), slope = ctx.saved_tensors, arranged(slope)  # type: ignore[attr-defined]
+        return (
+            product(slope, b.mT) if a.requires_grad else None,
+            product(a.mT, slope) if b.requires_grad else None,
+        )
+
+
+def _sum_of_outer_products(a: Tensor, b: Tensor) -> Tensor:
+    columns, rows = a.unsqueeze(-2).unbind(-1), b.unsqueeze(-3).unbind(-2)
+    result = columns[0] * rows[0]
+    for column, row in zip(columns[1:], rows[1:], strict=True):
+        result.addcmul_(column, row)
+    return result
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """a b"""
+    if a.shape[-1] == 1:
+        return a * b
+    if not (_is_long(a) and b.shape[-1] <= _LARGEST):
+        return a @ b
+    if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
+        result: Tensor = _Product.apply(a, b)
+        return result
+    return _sum_of_outer_products(a, b)
+
+
+def whiten(covariance: Tensor, *columns: Tensor) -> tuple[Tensor, ...]:
+    """The diagonal of L, (time, batch, rows), then L^-1 B for each B of `columns`.
+
+    L L^T is the `covariance`, which may be singular: no pivot falls below its rounding error.
+    """
+    size, limits = covariance.shape[-1], torch.finfo(covariance.dtype)
+    if size == 1:
+        root = covariance.clamp(min=limits.tiny**0.5).sqrt()
+        return root[..., 0], *(part / root for part in columns)
+    widths = [part.shape[-1] for part in columns]
+    if not _is_long(covariance):
+        factor = linalg.cholesky(covariance)
+        if not bool(factor.isfinite().all()) and bool(covariance.isfinite().all()):
+            return _eliminate(covariance, columns)  # rounding left it indefinite
+        solved = torch.linalg.solve_triangular(factor, torch.cat(columns, -1), upper=False)
+        return linalg.diagonal(factor), *solved.split(widths, -1)
+    return _eliminate(covariance, columns)
+
+
+def _eliminate(covariance: Tensor, columns: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """Gaussian elimination, a row at a time."""
+    size, limits = covariance.shape[-1], torch.finfo(covariance.dtype)
+    floors = linalg.diagonal(covariance).detach().abs() * (size * limits.eps) + limits.tiny**0.5
+    rest, roots, rows = concatenate([covariance, *columns], -1), [], []
+    for n, floor in enumerate(floors[..., None, None].unbind(-3)):
+        left = size - n - 1
+        roots.append(torch.maximum(rest[..., :1, :1], floor).sqrt())
+        row = rest[..., :1, 1:] / roots[-1]
+        rows.append(row[..., left:])
+        rest = torch.addcmul(rest[..., 1:, 1:], row[..., :left].mT, row, value=-1)
+    widths = [part.shape[-1] for part in columns]
+    return concatenate(roots, -2)[..., 0], *concatenate(rows, -2).split(widths, -1)
+
+
+def root(covariance: Tensor) -> Tensor:
+    """An upper triangular U with U^T U the `covariance`."""
+    return whiten(covariance, covariance)[1]
