@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from cgfilter.config.folder import CONF, options
-from cgfilter.config.schema import parse
+from cgfilter.config.schema import added, parse
 from cgfilter.core.errors import require_choice, require_count, require_positive
 
 
@@ -26,6 +26,7 @@ class FilterSettings:
     tune: bool | None = None
     ensemble: int = 64
     localisation: float | None = None
+    adaptive: bool = added(True, legacy=False)
     own: dict[str, Any] = field(default_factory=dict)
     """The section's other keys, which are arguments of the class."""
 

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from cgfilter.config.schema import added
 from cgfilter.core.errors import InputError, require_choice, require_count, require_positive
+from cgfilter.flows.tracers import CONVENTIONS
 
 _MOST_TRACERS = 2**16
 
@@ -12,12 +14,17 @@ class TracerSettings:
     count: int = 256
     noise: float = 0.1
     convention: str = "auto"  # physical, except for a file in the authors' layout
+    every: int = 1
+    position_error: float = 0.0
+    interpolate: bool = added(False, legacy=True)
 
     def __post_init__(self) -> None:
         if require_count("tracers.count", self.count, 0) > _MOST_TRACERS:
             raise InputError(f"tracers.count is limited to {_MOST_TRACERS:,}, not {self.count:,}.")
         require_positive("tracers.noise", self.noise)
-        require_choice("tracers.convention", self.convention, "physical", "paper", "auto")
+        require_choice("tracers.convention", self.convention, *CONVENTIONS, "auto")
+        require_count("tracers.every", self.every)
+        require_positive("tracers.position_error", self.position_error, or_zero=True)
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ class Independent(Matrix):
 @storable("low_rank")
 @dataclass(frozen=True, eq=False)
 class LowRank(Matrix):
-    """The covariance X^T X of a few `rows` X, (member, size)."""
+    """The covariance X^T X of a few `rows` X, (*batch, member, size)."""
 
     rows: Tensor
 
@@ -64,13 +64,13 @@ class LowRank(Matrix):
         return self.rows.shape[-1]
 
     def apply(self, vector: Tensor) -> Tensor:
-        return vector @ self.rows.T @ self.rows
+        return linalg.matvec(self.rows.mT, linalg.matvec(self.rows, vector))
 
     def dense(self) -> Tensor:
-        return linalg.lift_(linalg.symmetric_product(self.rows.T, self.rows.T), self.diagonal())
+        return linalg.lift_(linalg.symmetric_product(self.rows.mT, self.rows.mT), self.diagonal())
 
     def diagonal(self) -> Tensor:
-        return self.rows.square().sum(0)
+        return self.rows.square().sum(-2)
 
     def tensors(self) -> list[Tensor]:
         return [self.rows]
@@ -79,7 +79,7 @@ class LowRank(Matrix):
         return self.packed().colour(noise)
 
     def select(self, start: int, stop: int) -> Packed:
-        return LowRank(self.rows[:, start:stop]).packed()
+        return LowRank(self.rows[..., start:stop]).packed()
 
 
 @storable("scaled")

@@ -30,13 +30,13 @@ class Reference(NamedTuple):
 
 
 def velocity_sums(observed: Tensor, predicted: Tensor, noise_variance: Tensor) -> Tensor:
-    """Sums over tracers, (time, 6), from velocities (time, 2 tracers) with NaN for gaps."""
+    """Sums over tracers, (time, 6), from velocities (time, 2 tracers), NaN in gaps."""
     present = observed.isfinite().unflatten(-1, (-1, 2)).all(-1).repeat_interleave(2, -1)
     velocity, miss = (torch.where(present, v, 0) for v in (observed, observed - predicted))
     count = present.sum(-1).to(observed.dtype)
     squares = [v.square().sum(-1) for v in (velocity, miss)]
     totals = velocity.unflatten(-1, (-1, 2)).sum(-2).unbind(-1)
-    return torch.stack([count, count * noise_variance, *squares, *totals], -1)
+    return torch.stack([count, (present * noise_variance).sum(-1), *squares, *totals], -1)
 
 
 def holdout_skill(sums: Tensor) -> float | None:
@@ -161,5 +161,6 @@ class Scorer:
             }
         summary = {name: values.tolist() for name, values in summary.items()}
         if "holdout" in self.tallies:
-            summary["holdout_skill"] = holdout_skill(self.tallies["holdout"][self.first_scored :])
+            skill = holdout_skill(self.tallies["holdout"][self.first_scored :])
+            summary |= {"holdout_skill": skill, "holdout_skill_net_of_noise": skill}
         return summary

@@ -73,6 +73,9 @@ def build_filter(options: FilterSettings, numerics: NumericsSettings, problem: P
     key = {name: getattr(options, name) for name in SECTION_DEFAULTS.keys() - {"_target_"}}
     key |= {**options.own, "tune": True, "numerics": asdict(numerics)}
     key |= dict.fromkeys({"members", "lag", "first", "smooth"} - asked)
+    if not options.adaptive:  # as in the names of the entries that stored runs made
+        key = {name: value for name, value in key.items() if name != "adaptive"}
+        key |= {} if "first" in asked else {"lag": None}
     return TunedFilter(method, from_tree(problem.training.fitted("tuning", key, fit)))
 
 
@@ -90,7 +93,8 @@ def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Pro
         "covariance": _form(numerics.later if layered else numerics.first),
         "inflation": options.inflation or (problem.path_inflation if layered else None),
         "size": options.ensemble,
-        **{key: getattr(options, key) for key in ("members", "smooth", "lag", "localisation")},
+        "lag": options.lag if layered or options.adaptive else None,
+        **{key: getattr(options, key) for key in ("members", "smooth", "adaptive", "localisation")},
     }
     for name, lack in _LACKING.items():
         if name in asked and offered[name] is None:

@@ -10,6 +10,7 @@ from cgfilter.core.observations import Step
 from cgfilter.core.tensors import normal
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.readings import DenseReadings, Operator
+from cgfilter.flows.scales import Scales
 
 
 class Measurement(NamedTuple):
@@ -19,8 +20,21 @@ class Measurement(NamedTuple):
     """Its readings, with noise; 0 where one is missing."""
     weights: Tensor
     """One over the deviation of that noise; 0 where a value is missing."""
-    duration: float = 1.0
+    duration: float | Tensor = 1.0
     """What the recorded change was divided by, if the values are rates."""
+    where: Tensor | None = None
+    """What the `operator` is taken at, if not the instrument's values at the start."""
+
+
+class Look(NamedTuple):
+    """The circumstances of a `Measurement`."""
+
+    step: Step
+    """With the instrument's own values only."""
+    scales: Scales | None = None
+    """The flow's, if the filter allows for the length of the step."""
+    delay: float = 0.0
+    """How long after the step's start the filter's state is."""
 
 
 class Instrument(ABC):
@@ -61,8 +75,9 @@ class Instrument(ABC):
         """The map from the top layer to what is measured, for tensors like `other`."""
         return DenseReadings(self.weights(modes), other)
 
-    def measurement(self, before: Tensor, after: Tensor, step: Step) -> Measurement:
-        """From its own values at the two ends of `step`."""
+    def measurement(self, look: Look) -> Measurement:
+        """From its own values at the two ends of a step."""
+        before = look.step.before
         return Measurement(before.nan_to_num(), before.isfinite().to(before.dtype) / self.noise)
 
     def information(self, modes: Modes) -> Tensor:

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cgfilter.core.errors import require_choice, require_number, require_positive
-from cgfilter.core.observations import Step
+from cgfilter.core.errors import require_choice, require_count, require_number, require_positive
 from cgfilter.core.tensors import Tables, like, normal, take
-from cgfilter.flows.instrument import Instrument, Measurement
+from cgfilter.flows.instrument import Instrument, Look, Measurement
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.readings import Operator, PointReadings
+from cgfilter.flows.scales import Scales
 from cgfilter.flows.transforms import Separable
 
+CONVENTIONS = ("physical", "paper", "reversed")
+
 _ITERATIONS = 30
+_SHORT = 0.3  # radians that the smallest wave is swept through in a step
 _PAPER_WAVENUMBER = 15  # the authors move their tracers with |kx|, |ky| up to this
 
 
@@ -23,18 +26,27 @@ class Tracers(Instrument):
     """dx = velocity(x) dt + noise dW, for positions laid out as (x 0, y 0, x 1, y 1, ...).
 
     In the `physical` convention the velocity is (mean_flow - psi_y, psi_x). In the `paper`
-    convention it is (psi_y, -psi_x): against the flow, and without the mean flow.
+    convention it is (psi_y, -psi_x): against the flow, and without the mean flow. `reversed` is
+    that too, but a twin experiment moves them with all modes and not just those up to 15.
+
+    Each coordinate of a fix has an error of deviation `position_error`, and NaN marks a time
+    without a fix. A twin experiment takes a fix at every `every`-th step, and above 1 the filters
+    take every leg for a long one.
     """
 
     noise: float | Tensor = 0.1
     convention: str = "physical"
     mean_flow: float = 0.0
+    position_error: float = 0.0
+    every: int = 1
 
     def __post_init__(self) -> None:
         noise = self.noise.item() if isinstance(self.noise, Tensor) else self.noise
         require_positive("tracers.noise", noise)
-        require_choice("tracers.convention", self.convention, "physical", "paper")
+        require_choice("tracers.convention", self.convention, *CONVENTIONS)
         require_number("mean_flow", self.mean_flow)
+        require_positive("tracers.position_error", self.position_error, or_zero=True)
+        require_count("tracers.every", self.every)
 
     @property
     def size(self) -> None:
@@ -43,23 +55,51 @@ class Tracers(Instrument):
     def places(self, values: Tensor) -> Tensor:
         return values.unflatten(-1, (values.shape[-1] // 2, 2)).repeat_interleave(2, -2)
 
+    def whole(self, values: Tensor) -> Tensor:
+        """`values`, with NaN for both coordinates of a tracer that lacks one."""
+        return torch.where(self.places(values).isfinite().all(-1), values, torch.nan)
+
     def summary(self, size: int) -> str:
-        return f"{size // 2} {self.convention} tracers"
+        rare = f", seen every {self.every} steps" * (self.every > 1)
+        error = f", with a position error of {self.position_error:g}" * bool(self.position_error)
+        return f"{size // 2} {self.convention} tracers{rare}{error}"
 
     def operator(self, modes: Modes, other: Tensor) -> "Velocities":
         return Velocities(self, modes, other)
 
-    def measurement(self, before: Tensor, after: Tensor, step: Step) -> Measurement:
-        """A displacement measures the velocity, with noise of variance sigma^2 / dt.
+    def measurement(self, look: Look) -> Measurement:
+        """A leg's displacement over its length T measures the velocity, with variance sigma^2 / T.
 
-        A tracer that is missing at either end of the step drops out of it.
+        A leg runs from a tracer's last fix to one at the end of the step. The errors of its two
+        ends add 2 e^2 / T^2, less where those of consecutive legs cancel before the flow has moved.
+        A long leg is read at its middle, and has the errors of `Scales` too.
         """
-        velocity = wrap(after - before) / step.dt
-        weights = torch.ones_like(before) * (math.sqrt(step.dt) / self.noise)
-        if step.complete:
-            return Measurement(velocity, weights, step.dt)
-        present = self.places(velocity).isfinite().all(-1)
-        return Measurement(velocity.nan_to_num(), weights * present, step.dt)
+        step, scales = look.step, look.scales
+        if step.complete and not (self.position_error or self.is_long(step.dt, scales)):
+            weights = torch.ones_like(step.before) * (math.sqrt(step.dt) / self.noise)
+            return Measurement(wrap(step.after - step.before) / step.dt, weights, step.dt)
+        start, age = step.seen or (step.before, torch.zeros_like(step.before))
+        # Two coordinates that were last seen at different times are no fix.
+        unpaired = self.places(age).diff()[..., 0] != 0
+        leg = self.whole(wrap(step.after - start).masked_fill(unpaired, torch.nan))
+        present, leg, age = leg.isfinite(), leg.nan_to_num(), like(age, leg)
+        length, where = age + step.dt, start.nan_to_num()
+        variance, ends = self.noise**2 / length, 2 * (self.position_error / length).square()
+        if scales is not None:
+            stale = scales.staleness(age + look.delay, length - age - look.delay)
+            long = self._outweighed(length, scales)
+            variance = variance + long * (stale + scales.diffusion / length)
+            ends, where = -ends * torch.expm1(-scales.sweeping * length), where + long * leg / 2
+        return Measurement(leg / length, present * (variance + ends).rsqrt(), length, where)
+
+    def is_long(self, dt: float, scales: Scales | None) -> bool:
+        """Whether the flow changes enough in a step to matter beside the tracers' own noise."""
+        return scales is not None and bool(self._outweighed(dt, scales))
+
+    def _outweighed(self, length: float | Tensor, scales: Scales) -> bool | Tensor:
+        noise = float(torch.as_tensor(self.noise, device="cpu").detach())
+        even = noise / math.sqrt(scales.velocity_variance * scales.decay * 2 / 3)
+        return length > (0 if self.every > 1 else max(even, _SHORT / scales.sweeping))
 
     def information(self, modes: Modes) -> Tensor:
         return modes.k_squared
@@ -83,7 +123,9 @@ class Tracers(Instrument):
     def simulate(
         self, modes: Modes, psi: Tensor, positions: Tensor, generator: torch.Generator
     ) -> Tensor:
-        return positions
+        if not self.position_error:
+            return positions
+        return wrap(positions + self.position_error * normal(positions.shape, positions, generator))
 
 
 def wrap(positions: Tensor) -> Tensor:
@@ -118,14 +160,15 @@ class Velocities(Operator):
 class TracerSolver:
     """Moves tracers through a flow that is known on `modes`, for tensors like `other`.
 
-    Paper tracers take the authors' Euler step. Physical ones take Heun's, because Euler's flings
-    tracers out of vortices, which a flow without divergence does not do.
+    Physical tracers take Heun's step, because Euler's flings tracers out of vortices, which a flow
+    without divergence does not do. The others take Euler's, as the authors' do.
     """
 
     def __init__(self, tracers: Tracers, modes: Modes, dt: float, other: Tensor) -> None:
         self._tracers, self._dt = tracers, dt
         self._heun = tracers.convention == "physical"
-        felt = modes if self._heun else Modes(min(_PAPER_WAVENUMBER, modes.radius), square=True)
+        few = tracers.convention == "paper"
+        felt = Modes(min(_PAPER_WAVENUMBER, modes.radius), square=True) if few else modes
         index = modes.index(felt.kx, felt.ky)
         self._index, self._present = like(index.clamp(min=0), other), like(index >= 0, other)
         self._velocities = Velocities(tracers, felt, other)

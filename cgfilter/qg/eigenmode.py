@@ -15,12 +15,13 @@ from cgfilter.core.matrices import Blocks
 from cgfilter.core.model import SMALL, ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise, Noise
 from cgfilter.core.observations import Observations, Step
-from cgfilter.core.scheme import DENSE, Scheme
+from cgfilter.core.scheme import DENSE, EXPLICIT, Scheme
 from cgfilter.core.tensors import ArrayLike, Tables, as_floating, cast, like, to_real, trainable
 from cgfilter.core.transition import Transition
 from cgfilter.evaluation.views import FieldView, View, view_of
 from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
+from cgfilter.flows.scales import Scales
 from cgfilter.flows.tracers import Tracers, wrap
 from cgfilter.qg.network import Network, NetworkTransition
 from cgfilter.qg.ou import OUProcess
@@ -46,6 +47,9 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
     `correlation`, Hermitian (mode, eigenmode, eigenmode), correlates the noises (appendix B).
     `Calibration.linear_model` fits all of them to a record of the flow.
     """
+
+    climate: Tensor | None = None
+    """(mode, layer, layer): the flow's own E[psi psi^H] about its mean, if it was calibrated."""
 
     def __init__(
         self,
@@ -125,6 +129,17 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         mean = like(linalg.matvec(vectors, mean).T.flatten(), self.gamma)
         return Gaussian(mean, Blocks(linalg.sandwich(vectors, covariance) / 2).like(mean))
 
+    def host_climate(self) -> Tensor:
+        """`climate`, or without one the model's own, as complex128 on the host."""
+        own = 2 * self.stationary().matrix.packed().data if self.climate is None else self.climate
+        return own.detach().to("cpu", torch.complex128)
+
+    @cached_property
+    def scales(self) -> Scales:
+        """The speeds and rates of the top layer."""
+        decay = self.gamma.detach().to("cpu", torch.float64).mean(-1)
+        return Scales.of(self.modes, self.host_climate()[:, 0, 0].real, decay)
+
     def by_layer(self, psi: Tensor) -> Tensor:
         """A hidden state as (..., layer, mode)."""
         return split_layers(psi, self.layers, self.modes)
@@ -180,7 +195,8 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
 
     def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
         dynamics = LinearDynamics(self, step.dt, scheme, hidden)
-        return NetworkTransition(self.network, step, dynamics)
+        scales = None if scheme == EXPLICIT else self.scales
+        return NetworkTransition(self.network, step, dynamics, scales)
 
     def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
         size = 2 * hidden.shape[-1]

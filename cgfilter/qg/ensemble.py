@@ -97,7 +97,9 @@ class EnsembleFilter(NonlinearFilter):
         analysis = mean + corrections[0]
         noise = normal(anomalies.shape, mean, step.generator(belief.seed))
         shocks = self.forecaster.over(step.dt, mean).shock.apply(noise - noise.mean(0))
-        members = transition.advance(analysis + anomalies + corrections[1:])
+        members = self.forecaster.over(step.dt, mean).advance(
+            analysis + anomalies + corrections[1:]
+        )
         forecast = members.mean(0)
         belief = replace(
             belief,

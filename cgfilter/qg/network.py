@@ -1,6 +1,8 @@
 """Several instruments as one, and a step of their values as whitened observations."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -8,12 +10,13 @@ from torch import Tensor
 
 from cgfilter.core.errors import InputError
 from cgfilter.core.matrices import Blocks, Packed
-from cgfilter.core.observations import Step
+from cgfilter.core.observations import Sightings, Step
 from cgfilter.core.tensors import Tables, like, to_complex, to_real
 from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
-from cgfilter.flows.instrument import Instrument
+from cgfilter.flows.instrument import Instrument, Look, Measurement
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.readings import Readings, StackedReadings
+from cgfilter.flows.scales import Scales
 
 _PLENTY = 128  # points; with fewer, the gaps between them shape the covariance
 _CLUSTERED = 3.0  # structure factor at large scales, which is 1 for a uniform random scatter
@@ -45,6 +48,12 @@ class Network:
         self._fixed = sum(size or 0 for size in self._sizes)
         self._tables = Tables()
 
+    @cached_property
+    def fixed(self) -> "Network":
+        """The instruments that have a size of their own: all but the tracers."""
+        instruments = [one for one in self.instruments if one.size is not None]
+        return Network(instruments, self.modes, self.layers)
+
     def split(self, observation: Tensor) -> list[tuple[Instrument, Tensor]]:
         """Each instrument with its values."""
         rest = observation.shape[-1] - self._fixed
@@ -73,6 +82,24 @@ class Network:
         pairs = zip(operators, self.split(observation), strict=True)
         used = [(operator, values) for operator, (_, values) in pairs if values.shape[-1]]
         return StackedReadings([op.at(v) for op, v in used], [v.shape[-1] for _, v in used])
+
+    def measure(
+        self, step: Step, scales: Scales | None = None, delay: float = 0.0
+    ) -> tuple[Measurement, Readings]:
+        """What all the instruments say over a step, and its operator. The rest is as in `Look`."""
+        if len(self.instruments) == 1:
+            found = self.instruments[0].measurement(Look(step, scales, delay))
+            return found, self.readings(_where(found, step))
+        series = (step.before, step.after, *(step.seen or ()))
+        parts = []
+        for (one, before), *others in zip(*map(self.split, series), strict=True):
+            after, *seen = (values for _, values in others)
+            own = replace(step, before=before, after=after, seen=Sightings(*seen) if seen else None)
+            found = one.measurement(Look(own, scales, delay))
+            duration = torch.ones_like(before) * found.duration
+            parts.append((found.values, found.weights, duration, _where(found, own)))
+        values, weights, duration, where = (torch.cat(p, -1) for p in zip(*parts, strict=True))
+        return Measurement(values, weights, duration, where), self.readings(where)
 
     def places(self, observation: Tensor) -> Tensor:
         """Where each entry of an observation is taken, (*batch, observed, 2)."""
@@ -110,18 +137,20 @@ class Network:
 
 
 class NetworkTransition(Transition):
-    """The `network` observes, while the flow moves by `dynamics`."""
+    """The `network` observes, while the flow moves by `dynamics`. The rest is as in `Look`."""
 
-    def __init__(self, network: Network, step: Step, dynamics: Dynamics) -> None:
+    def __init__(
+        self,
+        network: Network,
+        step: Step,
+        dynamics: Dynamics,
+        scales: Scales | None = None,
+        delay: float = 0.0,
+    ) -> None:
         self.layout = Layout(network.layers, True)
         self._network, self._dynamics, self._top = network, dynamics, 2 * len(network.modes)
-        ends = zip(network.split(step.before), network.split(step.after), strict=True)
-        self._parts = [one.measurement(before, after, step) for (one, before), (_, after) in ends]
-        self._values = _joined([part.values for part in self._parts])
-        self._weights = _joined([part.weights for part in self._parts])
-        self._readings = network.readings(
-            step.before if step.complete else step.before.nan_to_num()
-        )
+        self._step, (found, self._readings) = step, network.measure(step, scales, delay)
+        self._values, self._weights, self._duration, _ = found
 
     def residual(self, state: Tensor) -> Tensor:
         return (self._values - self._readings(to_complex(state[..., : self._top]))) * self._weights
@@ -144,7 +173,12 @@ class NetworkTransition(Transition):
 
     def _whitening(self) -> Tensor:
         """Of what was recorded, where `_weights` are those of its rate."""
-        return _joined([part.weights / part.duration for part in self._parts])
+        return self._weights / self._duration
+
+    def draw(self, state: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """By the model's own noises: an allowance for a long step is no part of it."""
+        plain = NetworkTransition(self._network, self._step, self._dynamics)
+        return Transition.draw(plain, state, generator)
 
     def present(self, step: Step) -> Tensor:
         return (self._weights > 0).sum(-1)
@@ -162,5 +196,7 @@ class NetworkTransition(Transition):
         return self.block_dynamics()[1]
 
 
-def _joined(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+def _where(found: Measurement, step: Step) -> Tensor:
+    if found.where is not None:
+        return found.where
+    return step.before if step.complete else step.before.nan_to_num()

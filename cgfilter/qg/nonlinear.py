@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import ClassVar
 
 from torch import Tensor
@@ -12,6 +13,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.core.kalman import KalmanFilter
 from cgfilter.core.observations import Step
 from cgfilter.core.scheme import Scheme
+from cgfilter.core.tensors import to_real
 from cgfilter.core.transition import Transition
 from cgfilter.fitting.search import Judge, Settings, Trial, descend, search
 from cgfilter.fitting.tuned import Tuning
@@ -61,7 +63,35 @@ class NonlinearFilter(KalmanFilter):
         self.forecaster = Forecast(self.flow, self.model.modes, errors)
 
     def discretise(self, step: Step, mean: Tensor, scheme: Scheme) -> Transition:
-        return NetworkTransition(self.model.network, step, self.forecaster.over(step.dt, mean))
+        model = self.model
+        if model.tracers.is_long(step.dt, model.scales) and not model.gauges:
+            return _Centred(model, step, self.forecaster, mean)
+        forecast = self.forecaster.over(step.dt, mean)
+        return NetworkTransition(model.network, step, forecast, model.scales)
+
+
+class _Centred(NetworkTransition):
+    """A long step, whose legs are compared with the forecast from `mean` half way through it.
+
+    Any other state is taken there by the mean's change, so a correction is made at that time.
+    """
+
+    def __init__(
+        self, model: LinearEigenmodeLSM, step: Step, forecaster: Forecast, mean: Tensor
+    ) -> None:
+        whole = forecaster.over(step.dt, mean)
+        super().__init__(model.network, step, whole, model.scales, step.dt / 2)
+        self._half, self._mean = forecaster.over(step.dt / 2, mean), to_real(mean)
+
+    @cached_property
+    def _change(self) -> Tensor:
+        return self._half.advance(self._mean) - self._mean
+
+    def residual(self, state: Tensor) -> Tensor:
+        return super().residual(state + self._change)
+
+    def advance(self, state: Tensor) -> Tensor:
+        return self._half.advance(state + self._change)
 
 
 def forecast_trials(method: NonlinearFilter, judge: Judge) -> Callable[[Settings], Trial]:

@@ -166,6 +166,15 @@ class Simulation:
         psi, unresolved, positions = (t[:rows].to(self.truth.device) for t in series)
         return Chunk(first, psi, unresolved, positions, tree["final"])
 
+    def thinned(self, first: int, last: int, every: int) -> Chunk:
+        """Every `every`-th stored time from `first`, a multiple of `CHUNK`, to `last`."""
+        kept = []
+        for chunk in self.chunks(last, first):
+            skipped = (first - chunk.first) % every or every * (chunk.first > first)
+            kept.append([series[skipped::every].clone() for series in chunk[1:4]])
+        psi, unresolved, positions = map(torch.cat, zip(*kept, strict=True))
+        return Chunk(first, psi, unresolved, positions, chunk.final)
+
     def record(self, length: int) -> Tensor:
         """The stream function at the first `length` stored times, (time, layer, mode)."""
         return torch.cat([chunk.psi[:-1] for chunk in self.chunks(length)])

@@ -33,6 +33,7 @@ from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.truth import Simulation, Truth
 from cgfilter.qg.upper_layer import UpperLayerLSM
 
+_FEWEST_FIXES = 40  # of a training stretch
 _FLOW_MODELS = (LinearEigenmodeLSM, QGConditionalGaussian)
 # Sampled paths are rougher than the QG model allows. With two hidden layers the second step takes
 # that for signal, and loses to one-step. Tuning chose this on qg_three_layer's training stretch.
@@ -112,7 +113,7 @@ def flow_problem(
     )
     calibration = calibration.shifted(shift)
     linear, lower = build_models(settings, flow, calibration, tracers)
-    steps = settings.calibration.filter_steps
+    steps = max(settings.calibration.filter_steps, _FEWEST_FIXES * (tracers.every - 1))
     twin = Simulation(truth, "training", modes, tracers if count else None, count)
 
     def training_record() -> Record:
@@ -128,6 +129,8 @@ def flow_problem(
         "steps": steps,
         "model": settings.model,
     }
+    if tracers.every > 1 or tracers.position_error:
+        key["fixes"] = [tracers.every, tracers.position_error]
     ours = {type(linear), type(lower[0])} == set(_FLOW_MODELS)
     ours = ours and not settings.instruments
     cache = truth.cache if ours and not settings.calibration.path else None

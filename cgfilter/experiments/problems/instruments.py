@@ -11,8 +11,10 @@ from cgfilter.flows.upper_layer import UpperLayer
 
 def build_tracers(settings: Settings, flow: QGFlow, convention: str = "physical") -> Tracers:
     """The configured tracers, with `convention` standing in for `auto`."""
-    chosen = convention if settings.tracers.convention == "auto" else settings.tracers.convention
-    return Tracers(settings.tracers.noise, chosen, float(flow.mean_flows[0]))
+    given = settings.tracers
+    chosen = convention if given.convention == "auto" else given.convention
+    mean_flow = float(flow.mean_flows[0])
+    return Tracers(given.noise, chosen, mean_flow, given.position_error, given.every)
 
 
 def fixed_instruments(settings: Settings, flow: QGFlow) -> list[Instrument]:

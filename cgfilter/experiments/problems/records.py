@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError
-from cgfilter.core.observations import Observations
+from cgfilter.core.observations import Observations, sightings
 from cgfilter.core.tensors import cast, like, seeded
 from cgfilter.evaluation.scores import Reference, velocity_sums
 from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.tracers import Tracers, Velocities, wrap
 from cgfilter.qg.truth import CHUNK, Simulation
+
+_LONG_LEG = 0.25  # radians of the smallest wave
 
 
 class Piece(NamedTuple):
@@ -53,16 +55,25 @@ class Holdout:
         """`hidden`, for observations that may have gauges after the tracers."""
         return torch.nn.functional.pad(self.hidden, (0, values.shape[-1] - len(self.hidden)))
 
-    def sums(self, times: Tensor, positions: Tensor, mean: Tensor) -> Tensor:
-        """`velocity_sums` of the steps from the times of `mean`. The last time has no step."""
+    def sums(self, times: Tensor, positions: Tensor, first: int, mean: Tensor) -> Tensor:
+        """`velocity_sums` of the legs that end a step after each time of `mean`, from `first` on.
+
+        Long legs are predicted at their middle. The last time has no step.
+        """
         positions = like(positions[:, self.columns(positions)], mean)
-        steps = len(positions) - 1
-        dt = like(times.diff(), mean)
-        at = Velocities(self.tracers, self.modes, mean).at(positions[:-1].nan_to_num())
-        observed = wrap(positions.diff(dim=0)) / dt[:, None]
-        predicted = at(mean[:steps, : len(self.modes)]) if steps else observed
-        sums = velocity_sums(observed, predicted, self.tracers.noise**2 / dt)
-        return torch.nn.functional.pad(sums, (0, 0, 0, len(mean) - steps))
+        start, age = (series[:-1] for series in sightings(times, positions, None))
+        legs, lengths = (
+            wrap(positions[1:] - start),
+            like(age, mean) + like(times.diff(), mean)[:, None],
+        )
+        long = legs.abs().nanmedian() * self.modes.radius > _LONG_LEG
+        rows = slice(first, first + len(mean))
+        places, observed = (start + long * legs / 2)[rows], (legs / lengths)[rows]
+        at = Velocities(self.tracers, self.modes, mean).at(places.nan_to_num())
+        predicted = at(mean[: len(places), : len(self.modes)]) if len(places) else observed
+        noise = self.tracers.noise**2 / lengths + 2 * (self.tracers.position_error / lengths) ** 2
+        sums = velocity_sums(observed, predicted, noise[rows])
+        return torch.nn.functional.pad(sums, (0, 0, 0, len(mean) - len(places)))
 
 
 class Record(ABC):
@@ -87,11 +98,11 @@ class Record(ABC):
         """What the scores may know about `count` times. They lie within one piece."""
         start = min(first, self.steps - 1) // CHUNK * CHUNK
         piece, low = self.piece(start), first - start
-        rows, steps = slice(low, low + count), slice(low, low + count + 1)
+        rows = slice(low, low + count)
         truth, unresolved = (None if series is None else series[rows] for series in piece[2:])
         if self.holdout is None:
             return Reference(truth, unresolved)
-        sums = partial(self.holdout.sums, piece.times[steps], piece.values[steps])
+        sums = partial(self.holdout.sums, piece.times, piece.values, low)
         return Reference(truth, unresolved, sums)
 
     def whole(self) -> tuple[Observations, Tensor | None]:
@@ -125,7 +136,10 @@ class MemoryRecord(Record):
 
 
 class SimulatedRecord(Record):
-    """The values of `instruments` in a simulation, side by side, all moved east by `shift`."""
+    """The values of `instruments` in a simulation, side by side, all moved east by `shift`.
+
+    Tracers alone give a record of their fixes. Beside other instruments, they are NaN in between.
+    """
 
     def __init__(
         self,
@@ -136,19 +150,26 @@ class SimulatedRecord(Record):
         holdout: Holdout | None = None,
         shift: float = 0.0,
     ) -> None:
-        super().__init__(steps, holdout)
+        self._every = simulation.tracers.every if simulation.tracers else 1
+        if steps < self._every:
+            raise InputError(f"steps={steps} holds no second fix with tracers.every={self._every}.")
+        self._thinning = 1 if any(one.size for one in instruments) else self._every
+        super().__init__(steps // self._thinning, holdout)
         self.simulation, self._precision, self._shift = simulation, precision, shift
         self._instruments = instruments
 
     def _read(self, first: int) -> Piece:
-        chunk, dt = self.simulation.chunk(first, self.steps), self.simulation.truth.dt
+        thinning, last = self._thinning, min(first + CHUNK, self.steps)
+        chunk = self.simulation.thinned(first * thinning, last * thinning, thinning)
         psi, positions = (cast(t, t.device, self._precision) for t in (chunk.psi, chunk.positions))
         if self._shift:
             psi = psi * like(self.simulation.modes.shift_factors(self._shift), psi)
             positions = wrap(
                 positions + positions.new_tensor([self._shift, 0]).repeat(self.simulation.count)
             )
-        times = (first + torch.arange(len(psi), dtype=torch.float64)) * dt
+        steps = torch.arange(first, last + 1, dtype=torch.float64) * thinning
+        times = steps * self.simulation.truth.dt
+        positions = positions.masked_fill(like(steps % self._every, psi)[:, None] > 0, torch.nan)
         source = self.simulation
         generator = seeded(psi, "gauges", source.history, source.seed, first)
         parts = [

@@ -78,18 +78,21 @@ def simulate_twin(
     duration: float = 60.0,
     device: torch.device | str = "cpu",
     filter_steps: int = 2000,
+    every: int = 1,
+    position_error: float = 0.0,
 ) -> Twin:
     """`count` tracers in `flow`, by default the paper's at beta = 22. The result is cached.
 
     With `training` the record is of the history that calibrations come from: the one to tune on.
     `seed` changes the tracers only. A flow without a shipped calibration first simulates
     `duration` time units for one, and says how long that will take. `Twin.filter` trains on
-    `filter_steps` steps.
+    `filter_steps` steps. The record keeps every `every`-th of the `steps`, and each coordinate of
+    a fix has an error of deviation `position_error`.
     """
     flow, modes = flow or paper_flow(), Modes(radius)
     grid, place = SimulationSettings(resolution, spin_up), torch.device(device)
     truth = Truth(flow, grid.resolution, require_positive("dt", dt), grid.spin_up, Cache(), place)
-    tracers = Tracers(noise, convention, float(flow.mean_flows[0]))
+    tracers = Tracers(noise, convention, float(flow.mean_flows[0]), position_error, every)
     history = "training" if training else "scored"
     simulation = Simulation(truth, history, modes, tracers, require_count("count", count), seed)
     require_memory(3 * require_count("steps", steps) * simulation.bytes_per_time(), "steps")

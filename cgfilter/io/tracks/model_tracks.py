@@ -25,9 +25,16 @@ class TrackFile:
     authors_layout: bool = False
     notes: tuple[str, ...] = ()
 
+    @property
+    def interval(self) -> float:
+        """The usual time between two fixes of one tracer."""
+        tracer, row = self.observations.values[:, ::2].isfinite().T.nonzero().T
+        gaps = self.observations.times[row].diff()[tracer.diff() == 0]
+        return float(gaps.median()) if len(gaps) else 0.0
 
-def read_authors_file(path: Path, dt: float) -> TrackFile:
-    """The authors' .npz, whose rows are `dt` apart."""
+
+def read_authors_file(path: Path, dt: float, every: int = 1) -> TrackFile:
+    """Every `every`-th row of the authors' .npz, whose rows are `dt` apart."""
     with reading(path, "observations.path"):
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
@@ -36,11 +43,20 @@ def read_authors_file(path: Path, dt: float) -> TrackFile:
                 noise = float(archive["sigma_xy"]) if "sigma_xy" in archive else None
         except DAMAGE as error:
             raise InputError("It must hold arrays xt and yt, each (tracer, step).") from error
-    return TrackFile(Observations(np.arange(len(values)) * dt, values), noise, authors_layout=True)
+    observations = Observations(np.arange(len(values)) * dt, values)[::every]
+    return TrackFile(observations, noise, authors_layout=True)
 
 
-def on_one_clock(tracks: Tracks) -> TrackFile:
-    """On the tracers' shared times or, if each has its own, interpolated to even ones."""
+def on_one_clock(tracks: Tracks, every: int = 1, interpolate: bool = True) -> TrackFile:
+    """Every `every`-th fix of each tracer, at all their times, with NaN where one has no fix.
+
+    With `interpolate`, tracers that have their own clocks are put on even steps instead.
+    """
+    if every > 1:
+        number = np.arange(len(tracks)) - np.searchsorted(tracks.tracer, tracks.tracer)
+        if _share_a_clock(tracks):  # stay on it, whenever a tracer joins
+            number = np.unique(tracks.time, return_inverse=True)[1]
+        tracks = tracks.without(number % every > 0, f"for tracers.every={every}")
     if not tracks.joined.any():
         raise InputError("There is too little data: no tracer is seen at two times.")
     alone = np.bincount(tracks.tracer)[tracks.tracer] == 1
@@ -48,7 +64,7 @@ def on_one_clock(tracks: Tracks) -> TrackFile:
     notes = [*tracks.notes, *(f"Dropped {n:,} fixes {why}." for why, n in tracks.dropped.items())]
     present, tracer = np.unique(tracks.tracer, return_inverse=True)
     times, row = np.unique(tracks.time, return_inverse=True)
-    if np.mean(np.diff(row)[tracks.joined] == 1) >= 0.5:
+    if not interpolate or _share_a_clock(tracks):
         positions = _empty(len(times), len(present))
         positions[row, tracer] = tracks.position
     else:
@@ -64,11 +80,17 @@ def on_one_clock(tracks: Tracks) -> TrackFile:
     return TrackFile(Observations(times, torch.from_numpy(positions).flatten(1)), notes=(*notes,))
 
 
+def _share_a_clock(tracks: Tracks) -> bool:
+    row = np.unique(tracks.time, return_inverse=True)[1]
+    return 2 * np.sum(np.diff(row)[tracks.joined] == 1) >= np.sum(tracks.joined)
+
+
 def _empty(times: int, tracers: int) -> np.ndarray:
     if times * tracers > _MOST_POSITIONS:
         raise InputError(
             f"{times:,} times of {tracers:,} tracers pass the limit of {_MOST_POSITIONS:,} "
-            "positions. Take a part with observations.window."
+            "positions. Take a part with observations.window, or if each tracer has its own "
+            "clock, set tracers.interpolate=true."
         )
     return np.full((times, tracers, 2), np.nan)
 

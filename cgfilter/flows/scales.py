@@ -1,0 +1,58 @@
+"""The speeds and rates of a flow's top layer, from which the errors of a tracer's leg follow."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cgfilter.flows.modes import Modes
+
+_EDGE = 0.85  # of the radius
+_MIXING = 4.0  # from the edge's velocity variance over the sweeping rate, to `diffusion`
+_HOPELESS = 20.0  # decorrelation times
+
+
+def edge(modes: Modes) -> Tensor:
+    """Which modes are the smallest. They stand for those that are left out."""
+    return modes.k_squared > _EDGE**2 * modes.k_squared.max()
+
+
+class Scales(NamedTuple):
+    """A few numbers, in the flow's own units."""
+
+    velocity_variance: float
+    """Of one component."""
+    wavenumber: float
+    """The rms of |k|, weighted by the kinetic energy."""
+    decay: float
+    """The rate at which the velocity at a point is forgotten."""
+    sweeping: float
+    """The rms speed times the largest wavenumber: the fastest rate of the resolved flow."""
+    diffusion: float
+    """The rate at which the unresolved modes add variance to a tracer's coordinate."""
+
+    @classmethod
+    def of(cls, modes: Modes, variance: Tensor, decay: Tensor) -> "Scales":
+        """From each mode's variance and rate of decorrelation, float64 (mode,)."""
+        energy = (modes.k_squared * variance).clamp(min=1e-100)
+        total = float(energy.sum())
+        sweeping = math.sqrt(2 * total) * modes.radius
+        return cls(
+            total,
+            math.sqrt(float(energy @ modes.k_squared) / total),
+            float(energy @ decay) / total,
+            sweeping,
+            _MIXING * float(energy[edge(modes)].sum()) / sweeping,
+        )
+
+    def staleness(self, before: Tensor, after: Tensor) -> Tensor:
+        """The variance by which the velocity now misses its mean from `before` now to `after`.
+
+        For a Markov velocity that is V z to first order, with z the decay times
+        2 E|s| - E|s - s'| over the times s, s' of the leg. It goes on as V (exp(z) - 1), since a
+        long leg also keeps less and less of the signal.
+        """
+        length = before + after
+        z = self.decay * ((before.square() + after.square()) / length - length / 3)
+        return self.velocity_variance * torch.expm1(z.clamp(max=_HOPELESS))
