@@ -17,7 +17,7 @@ from cgfilter.flows.transforms import Separable
 CONVENTIONS = ("physical", "paper", "reversed")
 
 _ITERATIONS = 30
-_SHORT = 0.3  # radians that the smallest wave is swept through in a step
+_SHORT = 1 / 3  # radians that the smallest wave is swept through in a step
 _PAPER_WAVENUMBER = 15  # the authors move their tracers with |kx|, |ky| up to this
 
 
@@ -97,9 +97,11 @@ class Tracers(Instrument):
         return scales is not None and bool(self._outweighed(dt, scales))
 
     def _outweighed(self, length: float | Tensor, scales: Scales) -> bool | Tensor:
-        noise = float(torch.as_tensor(self.noise, device="cpu").detach())
-        even = noise / math.sqrt(scales.velocity_variance * scales.decay * 2 / 3)
-        return length > (0 if self.every > 1 else max(even, _SHORT / scales.sweeping))
+        if self.every > 1:
+            return length > 0
+        noise = float(torch.as_tensor(self.noise, device="cpu").detach()) ** 2
+        stale = 2 / 3 * scales.velocity_variance * scales.decay * length**2
+        return (length * scales.sweeping > _SHORT) & (stale + scales.diffusion > noise)
 
     def information(self, modes: Modes) -> Tensor:
         return modes.k_squared
