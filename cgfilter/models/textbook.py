@@ -1,17 +1,28 @@
 """Two small conditional Gaussian systems, for learning and for tests."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from cgfilter.core.model import ConditionalGaussianModel
 
 Parameter = float | Tensor
 
 
+class _Textbook(ConditionalGaussianModel):
+    """A dataclass whose fields may be numbers, tensors or `torch.nn.Parameter`s."""
+
+    def parameters(self, recurse: bool = True) -> Iterator[Tensor]:
+        """The fields that require a gradient, for an optimiser."""
+        yield from (v for v in vars(self).values() if isinstance(v, Tensor) and v.requires_grad)
+        if isinstance(self, nn.Module):  # a subclass may add a network
+            yield from nn.Module.parameters(self, recurse)
+
+
 @dataclass(eq=False)
-class Dyad(ConditionalGaussianModel):
+class Dyad(_Textbook):
     """One observed and one hidden variable that exchange energy. u2 sets off bursts of u1:
 
     du1 = ((coupling u2 - damping1) u1 + forcing1) dt + sigma1 dW1
@@ -40,7 +51,7 @@ class Dyad(ConditionalGaussianModel):
 
 
 @dataclass(eq=False)
-class Lorenz63(ConditionalGaussianModel):
+class Lorenz63(_Textbook):
     """Lorenz's 1963 system with noise. u1 is (x,), and u2 is (y, z):
 
     dx = sigma (y - x) dt + noise1 dW
