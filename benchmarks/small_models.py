@@ -119,7 +119,10 @@ def ours(size: int, steps: int) -> dict[str, float]:
     if size < SIZES[-1]:
         costs["smooth"] = microseconds(lambda: method.smooth(observations, prior), steps)
         costs["likelihood and gradient"] = microseconds(gradient, steps)
-    return costs | {"stream": microseconds(stream, short), "simulate": microseconds(simulate, short)}
+    return costs | {
+        "stream": microseconds(stream, short),
+        "simulate": microseconds(simulate, short),
+    }
 
 
 def rivals(size: int, steps: int) -> dict[str, float]:

@@ -114,7 +114,7 @@ def _check_noise(model: Equations, name: str, u1: Tensor, state: Tensor, t: Tens
         if size > 1 and values.shape[-2:] == (size, size) and values.ndim < state.ndim:
             raise InputError(
                 f"{label} has shape {tuple(values.shape)}. Wrap a matrix in cgfilter.FullNoise; "
-                "for amplitudes that differ within the batch, expand them to (*u1.shape[:-1], size)."
+                "expand amplitudes that differ within a batch to (*u1.shape[:-1], size)."
             )
     if values.is_complex() and not state.is_complex():
         raise InputError(f"{label} is complex, but its state is real.")

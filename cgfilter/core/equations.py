@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -119,4 +120,4 @@ def not_affine(model: Equations, in_observed: Tensor, time: float) -> InputError
 
 def clock(time: float) -> Tensor:
     """The time as the equations get it. A scalar on the host mixes with any device and dtype."""
-    return torch.tensor(time, dtype=torch.float64, device="cpu")
+    return torch.from_numpy(np.array(time, dtype=float))

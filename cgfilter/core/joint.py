@@ -50,10 +50,7 @@ def integrate(rates: Change, dt: Tensor | float, tolerance: float) -> Change:
     halvings = math.ceil(math.log2(stiffness / _LONGEST)) if _LONGEST < stiffness < math.inf else 0
     if halvings:
         mean, covariance = mean * 0.5**halvings, covariance * 0.5**halvings
-    # The hidden noise reaches the observed variance in the third term, so count from there.
-    terms, ratio = 3, min(2 * stiffness * 0.5**halvings, 2 * _LONGEST)
-    while 6 * ratio ** (terms - 2) / math.factorial(terms + 1) > tolerance:
-        terms += 1
+    terms = series_terms(min(stiffness * 0.5**halvings, _LONGEST), tolerance)
     times = max(1, _CACHED // covariance.shape[1:].numel())
     if len(mean) <= times:
         change = _series(Change(mean, covariance), terms)
@@ -68,12 +65,22 @@ def integrate(rates: Change, dt: Tensor | float, tolerance: float) -> Change:
     return change
 
 
+def series_terms(stiffness: float, tolerance: float) -> int:
+    """How many terms of the series give this relative `tolerance`, where |a1| dt is `stiffness`."""
+    # The hidden noise reaches the observed variance in the third term, so count from there.
+    terms, error = 3, stiffness / 2
+    while error > tolerance:
+        terms += 1
+        error *= 2 * stiffness / (terms + 1)
+    return terms
+
+
 def _series(first: Change, terms: int) -> Change:
     """By Horner's rule, from the first term."""
     (mean, covariance), B, observed = first, first.mean[..., :-1], first.observed
     for order in range(terms, 1, -1):
-        mean = torch.add(first.mean, product(B, mean[..., observed:, :]), alpha=1 / order)
-        half = product(B, covariance[..., observed:, :])
+        mean = torch.add(first.mean, product(B, mean, observed), alpha=1 / order)
+        half = product(B, covariance, observed)
         covariance = torch.add(first.covariance, half + half.mT, alpha=1 / order)
     return Change(mean, covariance)
 

@@ -8,8 +8,10 @@ Means are real here (see `to_real`). The covariance takes the same two moves in 
 where a form may take several steps at once.
 """
 
+import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Annotated, ClassVar, NamedTuple
 
 import torch
@@ -21,9 +23,18 @@ from cgfilter.core.covariance import (
     DenseCovariance,
     EulerCovariance,
 )
+from cgfilter.core.equations import evaluate
 from cgfilter.core.errors import InputError, require_choice, require_positive
 from cgfilter.core.filter import Filter, Prior
 from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.lone_step import (
+    applies,
+    as_array,
+    as_covariance,
+    as_tensor,
+    lone_change,
+    lone_update,
+)
 from cgfilter.core.matrices import Dense, Packed
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Record, Step
@@ -36,7 +47,7 @@ from cgfilter.core.sweep import Sweep, as_gaussians, as_moments, chunk_length, s
 from cgfilter.core.tensors import align, cast, from_real, normal, to_real
 from cgfilter.core.transition import Inflated, Transition
 
-CHECK_EVERY = 16  # steps of a stream, between two extra calls of the drifts to test them
+_CHECK_EVERY = 128  # steps of a stream, between two extra calls of the drifts to test them
 _STEP_HOOKS = (
     "update",
     "discretise",
@@ -217,17 +228,36 @@ class KalmanFilter(Filter[KalmanBelief]):
     def assimilate(self, belief: KalmanBelief, step: Step) -> KalmanBelief:
         if not self.sweeps(belief):
             return self.update(belief, step).belief
-        return self.sweep(belief, Record.of([step]), step.index % CHECK_EVERY == 1)[1]
+        checked = step.index % _CHECK_EVERY == 1
+        lone = None if checked else self._lone_step(belief, step)
+        return lone or self.sweep(belief, Record.of([step]), checked)[1]
+
+    def _lone_step(self, belief: KalmanBelief, step: Step) -> KalmanBelief | None:
+        model, hidden, (mean, covariance) = self.model, belief.mean, belief.moments
+        plain = step.complete and self.inflation * belief.form.inflation == 1
+        if not (plain and applies(model, step.before, hidden)) or covariance.requires_grad:
+            return None
+        u1, dt = as_array(step.before), step.end - step.time
+        change = lone_change(model, step.time, dt, u1, (step.before, hidden))
+        if change is None:
+            return None
+        increment = as_array(evaluate(model.increment, None, step.before, step.after))
+        m, R = lone_update(change, increment, mean.numpy()[0, 0, :, 0], covariance.numpy()[0, 0])
+        if not math.isfinite(m.sum() + R.sum()):
+            self.verify(replace(belief, mean=hidden * math.nan), step.end)
+        precise = (torch.from_numpy(m[None, None, :, None]), torch.from_numpy(R[None, None]))
+        reported = Dense(as_covariance(R, hidden))
+        cycle = CovarianceCycle(reported, reported, reported)
+        return KalmanBelief(as_tensor(m, hidden), cycle, belief.form, precise=precise)
 
     def sweeps(self, belief: KalmanBelief) -> bool:
         """Whether `sweep` may stand in for `update`: this is the exact filter of the drifts."""
-        model, form, own = self.model, belief.form, type(self)
+        model, form = self.model, belief.form
         return (
-            type(model).discretise is ConditionalGaussianModel.discretise
-            and model.exact_steps
+            model.solves_its_equations
             and form.scheme is DENSE
             and form.dense_sampler
-            and all(getattr(own, name) is getattr(KalmanFilter, name) for name in _STEP_HOOKS)
+            and _keeps_the_step(type(self))
         )
 
     def sweep(
@@ -241,8 +271,7 @@ class KalmanFilter(Filter[KalmanBelief]):
         covariance = Dense(law.matrix.dense()[0])
         cycle = CovarianceCycle(covariance, covariance, covariance)
         after = KalmanBelief(law.mean[0], cycle, belief.form, precise=final)
-        if len(record.times) > 2:
-            self.verify(after, float(record.times[-1]))
+        self.verify(after, float(record.times[-1]))
         return done, after
 
     def filtered(
@@ -269,3 +298,8 @@ class KalmanFilter(Filter[KalmanBelief]):
             "The explicit scheme is unstable at a large gain: start from a narrower prior "
             "(initial=truth), use a smaller time step, or numerics=exact."
         )
+
+
+@lru_cache(64)
+def _keeps_the_step(cls: type) -> bool:
+    return all(getattr(cls, name) is getattr(KalmanFilter, name) for name in _STEP_HOOKS)

@@ -85,13 +85,18 @@ def identity(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+def rounding_margin(size: int, dtype: torch.dtype) -> float:
+    """The relative rounding error of the entries of a matrix with `size` columns."""
+    return 4 * math.sqrt(size) * torch.finfo(dtype).eps
+
+
 def lift_(matrix: Tensor, scale: Tensor) -> Tensor:
     """Add, in place, the rounding error of terms of size `scale` to the diagonal.
 
     A covariance that is positive in exact arithmetic then is so in floating point too. Unlike a
     fixed jitter this has no units and vanishes with the precision.
     """
-    margin = 4 * math.sqrt(matrix.shape[-1]) * torch.finfo(matrix.dtype).eps
+    margin = rounding_margin(matrix.shape[-1], matrix.dtype)
     matrix.diagonal(dim1=-2, dim2=-1).add_(scale, alpha=margin)
     return matrix
 

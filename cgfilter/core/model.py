@@ -7,6 +7,7 @@ from cgfilter.core.checks import check_equations
 from cgfilter.core.covariance import CovarianceForm, DenseCovariance, SharedCovariance
 from cgfilter.core.derived import derive
 from cgfilter.core.equations import Equations
+from cgfilter.core.lone_step import applies, lone_path
 from cgfilter.core.observations import Observations, Step
 from cgfilter.core.scheme import DENSE, Scheme
 from cgfilter.core.simulation import draw_path, time_grid
@@ -61,8 +62,20 @@ class ConditionalGaussianModel(Equations):
         It follows the very discrete model that the filters assume.
         """
         u1, u2 = align(as_floating(u1), as_floating(u2))
-        self.check(u1, u2, float(time_grid(times).times[0]))
-        return draw_path(self.discretise, u1, u2, times, generator)
+        clock = time_grid(times).times
+        self.check(u1, u2, float(clock[0]))
+        if not (self.solves_its_equations and applies(self, u1, u2)):
+            return draw_path(self.discretise, u1, u2, clock, generator)
+        observed, hidden = lone_path(self, u1, u2, clock.tolist(), generator)
+        done = len(observed) - 1
+        rest, last = draw_path(self.discretise, observed[-1], hidden[-1], clock[done:], generator)
+        values = torch.cat([observed[:-1], rest.values])
+        return Observations(times, values), torch.cat([hidden[:-1], last])
+
+    @property
+    def solves_its_equations(self) -> bool:
+        """Whether its steps are the exact ones that follow from the drifts, with no shortcut."""
+        return self.exact_steps and type(self).discretise is ConditionalGaussianModel.discretise
 
     def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
         """The linear system of `step`, for a hidden state like `hidden`, (*batch, hidden)."""

@@ -27,7 +27,9 @@ class Affinity(NamedTuple):
 
 @lru_cache(16)
 @torch.inference_mode(False)
-def _design(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+def probe_design(
+    size: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
     """Points at 0, along each axis and at two odd places; and two maps from the values there.
 
     The maps give the slopes, the value at 0, and by how much the last two values miss. In the
@@ -49,7 +51,7 @@ def read_affine(evaluate: Evaluate, centre: Tensor, precision: torch.dtype) -> A
     It counts as affine if it is so to the rounding of `precision`.
     """
     size = len(centre)
-    points, far, near = _design(size, centre.dtype, centre.device)
+    points, far, near = probe_design(size, centre.dtype, centre.device)
     read, wrong = _read(evaluate(points.clone()), far, centre.dtype)
     if not bool(wrong.any()):
         return Affinity(read.movedim(0, -1))
@@ -71,4 +73,4 @@ def _read(parts: Sequence[Tensor], table: Tensor, precision: torch.dtype) -> tup
 
 def rounding(parts: Sequence[Tensor], precision: torch.dtype) -> float:
     """The relative miss that rounding can explain, at the lowest of these precisions."""
-    return _SLACK * max(torch.finfo(dtype).eps for dtype in (precision, *(p.dtype for p in parts)))
+    return _SLACK * max(torch.finfo(dtype).eps for dtype in {precision, *(p.dtype for p in parts)})

@@ -11,11 +11,28 @@ from cgfilter.core import linalg
 from cgfilter.core.equations import Equations, clock, evaluate, not_affine, real_drifts
 from cgfilter.core.errors import CGFilterError, InputError, MissingValueError
 from cgfilter.core.joint import Change
-from cgfilter.core.noise import FullNoise, real_deviations, real_factor
+from cgfilter.core.noise import FullNoise, Noise, real_deviations, real_factor
 from cgfilter.core.observations import Step
 from cgfilter.core.probes import read_affine, rounding
 from cgfilter.core.stacks import arranged, product, whiten
 from cgfilter.core.tensors import from_real, to_real
+
+
+def diffusion(first: Noise, second: Noise, shared: Noise | None, u1: Tensor, u2: Tensor) -> Tensor:
+    """The real covariance rate of (du1, du2), from Sigma1, Sigma2 and Sigma21."""
+    batch = u1.shape[:-1]
+    if not (shared is not None or isinstance(first, FullNoise) or isinstance(second, FullNoise)):
+        parts = (real_deviations(first, u1), real_deviations(second, u2))
+        return torch.cat([p.expand(*batch, -1) for p in parts], -1).square().diag_embed()
+    S1 = real_factor(first, u1, u1.is_complex()).expand(*batch, -1, -1)
+    S2 = real_factor(second, u2, u2.is_complex()).expand(*batch, -1, -1)
+    if shared is None:
+        S21 = S2.new_zeros((*S2.shape[:-1], S1.shape[-1]))
+    else:
+        S21 = real_factor(shared, u2, u1.is_complex()).expand(*batch, -1, -1)
+    top = torch.nn.functional.pad(S1, (0, S2.shape[-1]))
+    factor = torch.cat([top, torch.cat([S21, S2], -1)], -2)
+    return factor @ factor.mT
 
 
 class Stretch(NamedTuple):
@@ -145,24 +162,11 @@ class Stretch(NamedTuple):
         return (torch.cat(rows, -2),)
 
     def _diffusion(self, t: Tensor, u1: Tensor) -> tuple[Tensor, ...]:
-        model, batch = self.model, u1.shape[:-1]
+        model = self.model
         u2 = self.u2.to(u1.dtype.to_complex() if self.u2.is_complex() else u1.dtype.to_real())
         first, second = evaluate(model.observed_noise, t, u1), evaluate(model.hidden_noise, t, u1)
         shared = evaluate(model.shared_noise, t, u1)
-        if not (
-            shared is not None or isinstance(first, FullNoise) or isinstance(second, FullNoise)
-        ):
-            parts = (real_deviations(first, u1), real_deviations(second, u2))
-            return (torch.cat([p.expand(*batch, -1) for p in parts], -1).square().diag_embed(),)
-        S1 = real_factor(first, u1, u1.is_complex()).expand(*batch, -1, -1)
-        S2 = real_factor(second, u2, u2.is_complex()).expand(*batch, -1, -1)
-        if shared is None:
-            S21 = S2.new_zeros((*S2.shape[:-1], S1.shape[-1]))
-        else:
-            S21 = real_factor(shared, u2, u1.is_complex()).expand(*batch, -1, -1)
-        top = torch.nn.functional.pad(S1, (0, S2.shape[-1]))
-        factor = torch.cat([top, torch.cat([S21, S2], -1)], -2)
-        return (factor @ factor.mT,)
+        return (diffusion(first, second, shared, u1, u2),)
 
     def _each_time(self, call: Callable[..., tuple[Tensor, ...]], *more: Tensor) -> list[Tensor]:
         """call(t, u1, *more) at every time, each with a scalar t.

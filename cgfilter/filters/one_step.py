@@ -1,5 +1,7 @@
 """One-step conditional Gaussian data assimilation."""
 
+import cmath
+import math
 from collections.abc import Sequence
 
 import torch
@@ -10,7 +12,8 @@ from cgfilter.core.backward import Tape, walk_back
 from cgfilter.core.errors import InputError, NumericalError, require_count
 from cgfilter.core.filter import Callback, FilterState, begin, require_exact
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
-from cgfilter.core.kalman import CHECK_EVERY, KalmanBelief, KalmanFilter
+from cgfilter.core.inputs import ArrayLike, as_floating
+from cgfilter.core.kalman import KalmanBelief, KalmanFilter
 from cgfilter.core.observations import Observations, Record, Step
 from cgfilter.core.posterior import Estimate, Posterior, Recorder, estimates, require_room
 from cgfilter.core.sweep import chunk_length
@@ -29,22 +32,53 @@ class OneStepCGDA(KalmanFilter):
     the observation noise.
     """
 
+    def step(
+        self,
+        state: FilterState[KalmanBelief],
+        time: float,
+        observation: ArrayLike,
+        *,
+        error: ArrayLike | None = None,
+    ) -> FilterState[KalmanBelief]:
+        # A small model's step is cheaper than the checks of a general record, so skip those if the
+        # observation is plainly like the last.
+        last, value = state.observation, as_floating(observation, double=True)
+        plain = error is None and isinstance(time, float | int | Tensor) and last.ndim == 1
+        alike = value.shape == last.shape and value.is_complex() == last.is_complex()
+        if not (
+            plain and alike and type(self).feed is OneStepCGDA.feed and self.sweeps(state.belief)
+        ):
+            return super().step(state, time, observation, error=error)
+        value, end = value.to(last, copy=True), float(time)
+        if not (
+            state.time < end < math.inf and cmath.isfinite(sum(last.tolist() + value.tolist()))
+        ):
+            return super().step(state, time, observation)
+        dt = end - state.time
+        belief = self.assimilate(
+            state.belief, Step(state.time, end, dt, last, value, index=state.index)
+        )
+        settled = (Estimate(state.index + 1, end, belief.gaussian),)
+        return FilterState(
+            index=state.index + 1,
+            time=end,
+            dt=dt,
+            observation=value,
+            belief=belief,
+            estimates=settled,
+        )
+
     def feed(
         self, state: FilterState[KalmanBelief], observations: Observations, callback: Callback
     ) -> FilterState[KalmanBelief]:
-        if not self.sweeps(state.belief):
+        if len(observations) == 1 or not self.sweeps(state.belief):
             return super().feed(state, observations, callback)
         require_exact(self, observations)
         record, belief = state.continued(observations), state.belief
-        checked = len(observations) > 1 or state.index % CHECK_EVERY == 1
-        length = 1 if len(observations) == 1 else chunk_length(state.observation, belief.mean)
-        for start, chunk in record.chunks(length):
-            done, belief = self.sweep(belief, chunk, checked)
+        for start, chunk in record.chunks(chunk_length(state.observation, belief.mean)):
+            done, belief = self.sweep(belief, chunk)
             first, times = state.index + start + 1, chunk.times[1:]
-            if len(times) == 1:
-                self.verify(belief, float(times))
-                callback(Estimate(first, float(times), belief.gaussian))
-            elif isinstance(callback, Recorder):
+            if isinstance(callback, Recorder):
                 callback.extend(first, times, done.gaussians(belief.mean))
             else:
                 for estimate in estimates(first, times, done.gaussians(belief.mean)):
