@@ -25,6 +25,9 @@ class QGFlow:
     scaled so that the first baroclinic deformation wavenumber is `kd`. The `mean_flows` U run
     evenly from `shear` down to `-shear` unless given. Two equal layers are the paper's system.
 
+    `damping` (layer, ring) stands for any other loss at small scales. It is the rate at which
+    q - h decays where |k| rounds to 1, 2, ...; the last ring's rate holds beyond it.
+
     `beta`, `kd`, `shear`, `drag` and `hyperviscosity` may be tensors that require a gradient.
     """
 
@@ -40,6 +43,7 @@ class QGFlow:
         depths: Sequence[float] = (1.0, 1.0),
         mean_flows: Sequence[float] | None = None,
         reduced_gravities: Sequence[float] | None = None,
+        damping: Tensor | None = None,
     ) -> None:
         require_number("beta", _plain(beta))
         require_number("shear", _plain(shear))
@@ -59,6 +63,9 @@ class QGFlow:
             for g in gravities or [1.0] * len(depths[1:])
         )
         self._mean_flows = _listed("mean_flows", mean_flows, self.layers)
+        if damping is not None and not _is_table(damping, self.layers):
+            raise InputError(f"damping must be a tensor of finite rates, ({self.layers}, ring).")
+        self.damping = damping
 
     @property
     def mean_flows(self) -> Tensor:
@@ -114,6 +121,7 @@ class QGFlow:
             "depths": self.depths,
             "mean_flows": self.mean_flows.tolist(),
             "reduced_gravities": self.reduced_gravities,
+            **({} if self.damping is None else {"damping": self.damping.tolist()}),
             # Rounded, so that a function and the list of its modes are the same bottom.
             "topography": sorted(
                 [kx, ky, round(c.real, 10) + 0.0, round(c.imag, 10) + 0.0] for kx, ky, c in terms
@@ -127,7 +135,7 @@ class QGFlow:
     @property
     def trainable(self) -> bool:
         scalars = (self.beta, self.kd, self.shear, self.drag, self.hyperviscosity)
-        return trainable(*scalars, self.topography.coefficients)
+        return trainable(*scalars, self.topography.coefficients, self.damping)
 
     def vorticity_operator(self, modes: Modes) -> Tensor:
         """M in q = M psi + h, float64 (mode, layer, layer)."""
@@ -160,12 +168,27 @@ class QGFlow:
             + torch.nn.functional.pad(friction[..., None], (self.layers - 1, 0))
             - viscosity[:, None].expand(-1, self.layers).diag_embed()
         )
+        if self.damping is not None:
+            rings = rings_of(modes).clamp(max=self.damping.shape[1] - 1)
+            rates = _double(self.damping).T[rings, :, None]
+            operator = operator - inverse @ (rates * self.vorticity_operator(modes)).to(inverse)
         source = -(ikx * self.mean_flows[-1] + viscosity) * self.topography.on(modes)
         forcing = inverse[..., -1].T * source
         if closure is not None:
             closure = closure.to("cpu", operator.dtype)
             operator, forcing = operator + closure[..., :-1], forcing + closure[..., -1].T
         return operator, forcing, inverse
+
+
+def rings_of(modes: Modes) -> Tensor:
+    """The ring of each mode, (mode,): 0 where |k| rounds to 1."""
+    return modes.k_squared.sqrt().round().long() - 1
+
+
+def _is_table(rates: object, layers: int) -> bool:
+    if not isinstance(rates, Tensor) or rates.ndim != 2:
+        return False
+    return len(rates) == layers and rates.numel() > 0 and bool(rates.isfinite().all())
 
 
 def _plain(value: object) -> object:
