@@ -27,13 +27,13 @@ from cgfilter.io.tracks.record import Tracks
 
 def read_observations(settings: Settings) -> TrackFile | Tracks:
     """The tracers in observations.path: on one clock if they are in the model's units."""
-    options = settings.observations
+    options, every = settings.observations, settings.tracers.every
     assert options.path is not None
     if settings.initial == "truth":
         raise InputError("initial=truth needs a simulated flow; a file has no truth to start from.")
     path = Path(options.path).expanduser()
     if path.suffix.lower() == ".npz":
-        return read_authors_file(path, options.dt or settings.dt)
+        return read_authors_file(path, options.dt or settings.dt, every)
     if options.dt is not None:
         say("Warning: observations.dt is not used; only the authors' .npz has no times.")
     tracks = read_tracks(
@@ -44,7 +44,9 @@ def read_observations(settings: Settings) -> TrackFile | Tracks:
         date_order=options.date_order,
         decimal=options.decimal,
     ).within(options.window)
-    return on_one_clock(tracks) if tracks.units == "model" else tracks
+    if tracks.units != "model":
+        return tracks
+    return on_one_clock(tracks, every, settings.tracers.interpolate)
 
 
 def track_problem(settings: Settings, file: TrackFile, watch: Stopwatch) -> Problem:
@@ -52,6 +54,8 @@ def track_problem(settings: Settings, file: TrackFile, watch: Stopwatch) -> Prob
     truth, modes = build_truth(settings), Modes(settings.radius)
     tracers = build_tracers(settings, truth.flow, "paper" if file.authors_layout else "physical")
     tracers = tracers if file.noise is None else replace(tracers, noise=file.noise)
+    # So that the training twin has the file's interval between fixes.
+    tracers = replace(tracers, every=max(1, round(file.interval / settings.dt)))
     times, positions = _window(file.observations, settings.observations.window)
     count, held = positions.shape[1] // 2, settings.observations.holdout
     observations = Observations(times, cast(wrap(positions), truth.device, settings.precision))
