@@ -31,19 +31,20 @@ def posterior_dataset(scorer: Scorer) -> xr.Dataset:
         f"{view.name}_{suffix}": (dims, values.float().numpy(), {"long_name": text})
         for suffix, (values, text) in fields.items()
     }
-    time = tallies["time"][tallies["snapshot_index"]].numpy()
-    return xr.Dataset(variables, {"time": time, **view.coordinates()})
+    time = view.times(tallies["time"][tallies["snapshot_index"]])
+    return view.describe(xr.Dataset(variables, {"time": time, **view.coordinates()}))
 
 
 def series_dataset(scorer: Scorer) -> xr.Dataset:
     """The scores at every time, (time, layer)."""
-    tallies = scorer.tallies
+    view, tallies = scorer.view, scorer.tallies
     variables = {
         name: (("time", "layer"), tallies[name].float().numpy(), {"long_name": text})
         for name, text in _SERIES.items()
         if name in tallies
     }
-    coordinates = {"time": tallies["time"].numpy(), "layer": list(range(scorer.view.layers))}
-    return xr.Dataset(
-        variables, coordinates, {"scored_from": float(tallies["time"][scorer.first_scored])}
-    )
+    time = view.times(tallies["time"])
+    coordinates = {"time": time, "layer": list(range(view.layers))}
+    first = time[scorer.first_scored]
+    start = str(first) if time.dtype.kind == "M" else float(first)
+    return view.describe(xr.Dataset(variables, coordinates, {"scored_from": start}))

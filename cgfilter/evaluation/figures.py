@@ -21,6 +21,8 @@ def maps(posterior: xr.Dataset) -> Figure:
         error = last.psi_mean - last.psi_truth
         fields = {"truth": last.psi_truth, "estimate": last.psi_mean, "error": error, **fields}
     figure, axes = panels(layers, len(fields), 3.1, 2.8, sharex=True, sharey=True)
+    scale_down, length = (1e3, " (km)") if last.x.attrs.get("units") == "m" else (1, "")
+    x, y, psi = last.x / scale_down, last.y / scale_down, rf"$\psi${_units(last.psi_mean)}"
     for layer, row in enumerate(axes):
         limit = max(float(abs(field[layer]).max()) for field in fields.values()) or 1.0
         for axis, (name, field) in zip(row, fields.items(), strict=True):
@@ -31,16 +33,25 @@ def maps(posterior: xr.Dataset) -> Figure:
                     "vmin": 0,
                     "vmax": 1.2 * float(field[layer].max()) or 1,
                 }
-            mesh = axis.pcolormesh(last.x, last.y, field[layer], rasterized=True, **scale)
-            axis.set(
-                title=f"{name}, {layer_name(layer, layers)}", aspect="equal", xlabel="x", ylabel="y"
-            )
+            mesh = axis.pcolormesh(x, y, field[layer], rasterized=True, **scale)
+            axis.set(title=f"{name}, {layer_name(layer, layers)}", aspect="equal")
+            axis.set(xlabel=f"x{length}", ylabel=f"y{length}")
             axis.label_outer()
             if name == list(fields)[-2]:
-                figure.colorbar(mesh, ax=row[:-1], label=r"$\psi$", shrink=0.8, pad=0.01)
-        figure.colorbar(mesh, ax=row[-1], label=r"standard deviation of $\psi$", shrink=0.8)
-    figure.suptitle(f"Stream function at t = {float(last.time):g}")
+                figure.colorbar(mesh, ax=row[:-1], label=psi, shrink=0.8, pad=0.01)
+        figure.colorbar(mesh, ax=row[-1], label=f"standard deviation of {psi}", shrink=0.8)
+    figure.suptitle(f"Stream function at {_moment(last.time.values)}")
     return figure
+
+
+def _units(variable: xr.DataArray) -> str:
+    return f" ({variable.attrs['units']})" if "units" in variable.attrs else ""
+
+
+def _moment(time: np.ndarray) -> str:
+    if time.dtype.kind == "M":
+        return f"{str(time.astype('datetime64[m]')).replace('T', ' ')} UTC"
+    return f"t = {float(time):g}"
 
 
 def variables(posterior: xr.Dataset) -> Figure:
@@ -73,14 +84,16 @@ def errors(series: xr.Dataset, label: str, baseline: xr.Dataset | None) -> Figur
     ]
     figure, axes = panels(layers, 1, 9, 2.5, sharex=True)
     for layer, axis in enumerate(axes[:, 0]):
-        axis.axvspan(float(series.time[0]), series.scored_from, color="0.92", label="not scored")
+        unscored = np.array([series.time.values[0], series.scored_from], series.time.dtype)
+        axis.axvspan(*unscored, color="0.92", label="not scored")
         for source, name, text, colour, line in curves:
             if source is not None and name in source:
                 curve = source[name][:: max(1, source.sizes["time"] // _MOST_POINTS), layer]
                 axis.plot(curve.time, curve, line, color=colour, lw=1.2, label=text)
         # A transient at the start must not flatten the rest.
         top = 1.25 * max(np.quantile(line.get_ydata(), 0.95) for line in axis.lines) or 1.0
-        axis.set(ylabel=f"rms, {layer_name(layer, layers)}", ylim=(0, top), xmargin=0)
+        name = f"rms{_units(series.spread)}, {layer_name(layer, layers)}"
+        axis.set(ylabel=name, ylim=(0, top), xmargin=0)
     axes[-1, 0].set_xlabel("time")
     style.legend_above(figure, axes[0, 0])
     return figure

@@ -1,5 +1,6 @@
 """One filter on one problem: its baseline, its scores, the output files and the report."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from cgfilter.config.filter import FilterSettings
@@ -7,7 +8,7 @@ from cgfilter.config.settings import Settings
 from cgfilter.core.storable import Tree
 from cgfilter.evaluation import figures
 from cgfilter.evaluation.datasets import posterior_dataset, series_dataset
-from cgfilter.evaluation.report import Report, score_table
+from cgfilter.evaluation.report import Report, Table, score_table
 from cgfilter.evaluation.style import save_figure
 from cgfilter.experiments.methods import build_filter
 from cgfilter.experiments.problems.problem import Problem
@@ -18,7 +19,7 @@ from cgfilter.io.resources import Stopwatch
 from cgfilter.io.store.results import write_dataset
 
 _CAPTIONS = {
-    "maps": "The last time. Truth, estimate and error share one colour scale in each layer.",
+    "maps": "The last time. In each layer, all but the spread share one colour scale.",
     "variables": "Hidden variables against time.",
     "errors": "Error and spread against time.",
     "ranks": "The rank histogram: flat for honest error bars, U-shaped for too narrow ones.",
@@ -26,9 +27,14 @@ _CAPTIONS = {
 
 
 def solve(
-    settings: Settings, options: FilterSettings, problem: Problem, folder: Path, watch: Stopwatch
+    settings: Settings,
+    options: FilterSettings,
+    problem: Problem,
+    folder: Path,
+    watch: Stopwatch,
+    tables: Sequence[Table] = (),
 ) -> Tree:
-    """Assimilate, score and report."""
+    """Assimilate, score and report. `tables` follow the scores in the report."""
     name = options.label
     for note in problem.notes:
         say(note)
@@ -43,6 +49,7 @@ def solve(
     }
     summaries = {label: done.scorer.summary() for label, done in reversed(passes.items())}
     report = _report(settings, problem, passes, summaries, folder)
+    report.tables.extend(tables)
     report.write(folder)
     print_table(*report.tables[0])
     metrics = {

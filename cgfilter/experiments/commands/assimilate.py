@@ -11,7 +11,10 @@ from cgfilter.experiments.pipeline import solve
 from cgfilter.experiments.problems.file import read_observations, track_problem
 from cgfilter.experiments.problems.flow import is_flow_model, twin_problem
 from cgfilter.experiments.problems.model import model_problem
+from cgfilter.experiments.problems.model_output import output_case
 from cgfilter.experiments.threads import threads_for
+from cgfilter.io.console import say
+from cgfilter.io.datasets import is_saved
 from cgfilter.io.resources import Stopwatch, require_memory, require_output_disk
 from cgfilter.io.tracks.model_tracks import TrackFile
 
@@ -22,9 +25,13 @@ def run(settings: Settings, folder: Path) -> Tree:
     filter_class(options)  # refuse a wrong one before anything is simulated
     if settings.observations.path is not None:
         file = read_observations(settings)
-        if not isinstance(file, TrackFile):
+        if isinstance(file, TrackFile):
+            return solve(settings, options, track_problem(settings, file, watch), folder, watch)
+        if not _wants_filter(settings, options):
             return ocean.run(settings, file, folder)
-        return solve(settings, options, track_problem(settings, file, watch), folder, watch)
+        case = output_case(settings, file, Path(str(settings.calibration.path)).expanduser())
+        metrics = solve(case.settings, case.options, case.problem, folder, watch, [case.table()])
+        return {**metrics, **case.metrics()}
     layers = len(settings.flow.depths or (1, 1))
     require_output_disk(folder, settings.steps, layers)
     if is_flow_model(settings):
@@ -37,6 +44,21 @@ def run(settings: Settings, folder: Path) -> Tree:
             problem.notes.append("With one hidden layer, multi_step is one_step.")
             options = options.choosing("one_step")
     return solve(settings, options, problem, folder, watch)
+
+
+def _wants_filter(settings: Settings, options: FilterSettings) -> bool:
+    """Whether tracks in physical units go to the filter, and not to the drifter mapper."""
+    use, path = settings.calibration.use, settings.calibration.path
+    default = options.shipped and options.name == FilterSettings.name
+    if use == "mapper" or (use == "auto" and default):
+        return False
+    if path is None or is_saved(Path(path).expanduser()):
+        say(
+            f"Warning: the drifter mapper runs, not {options.label}. On tracks in metres or "
+            "degrees a filter needs gridded model output, as calibration.path."
+        )
+        return False
+    return True
 
 
 def _memory(settings: Settings, options: FilterSettings, layers: int) -> int:
