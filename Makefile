@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 PIP := "$(BIN)/pip" install --quiet --constraint constraints.txt
 
-.PHONY: run test install lint wheel
+.PHONY: run test install lint docs wheel
 
 run: install
 	"$(BIN)/cgfilter" $(ARGS)
@@ -16,6 +16,9 @@ lint: install
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports" --no-cache
+
+docs: install
+	"$(BIN)/mkdocs" build --strict
 
 install: $(VENV)/.installed
 

@@ -20,6 +20,8 @@ from cgfilter.experiments.problems.twin import Twin, simulate_twin
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
 from cgfilter.filters.multi_step import MultiStepCGDA
 from cgfilter.filters.one_step import OneStepCGDA
+from cgfilter.filters.particle import ParticleCGDA
+from cgfilter.fitting.likelihood import Fit, fit
 from cgfilter.fitting.search import tune
 from cgfilter.fitting.tuned import TunedFilter, Tuning
 from cgfilter.flows.gauges import Gauges
@@ -58,6 +60,7 @@ __all__ = [
     "ExtendedFilter",
     "Filter",
     "FilterState",
+    "Fit",
     "FullNoise",
     "Gauges",
     "Gaussian",
@@ -74,6 +77,7 @@ __all__ = [
     "Observations",
     "OneStepCGDA",
     "ParameterEstimate",
+    "ParticleCGDA",
     "PerModeCovariance",
     "Posterior",
     "QGConditionalGaussian",
@@ -90,6 +94,7 @@ __all__ = [
     "UpperLayerLSM",
     "estimate_currents",
     "estimate_parameters",
+    "fit",
     "from_real",
     "load",
     "read_tracks",

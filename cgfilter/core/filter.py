@@ -14,7 +14,8 @@ from cgfilter.core.forecast import forecast_steps
 from cgfilter.core.gaussian import Distribution, Gaussian
 from cgfilter.core.inputs import as_times
 from cgfilter.core.observations import Observations, Record, Sightings, Step, split_steps
-from cgfilter.core.posterior import Estimate, Posterior, Recorder, require_room
+from cgfilter.core.posterior import Estimate, Posterior
+from cgfilter.core.recorder import Recorder, require_room
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import ArrayLike, align, as_floating, like, seeded
 

@@ -38,7 +38,7 @@ from cgfilter.core.lone_step import (
 from cgfilter.core.matrices import Dense, Packed
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Record, Step
-from cgfilter.core.posterior import rows
+from cgfilter.core.recorder import rows
 from cgfilter.core.riccati import Gain
 from cgfilter.core.scan import Moments
 from cgfilter.core.scheme import DENSE, Scheme

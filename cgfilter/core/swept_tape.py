@@ -11,7 +11,8 @@ from cgfilter.core.filter import FilterState
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman import KalmanBelief, KalmanFilter
 from cgfilter.core.observations import Record, Step
-from cgfilter.core.posterior import Estimate, estimates
+from cgfilter.core.posterior import Estimate
+from cgfilter.core.recorder import estimates
 from cgfilter.core.scan import Affine, draw, scan
 from cgfilter.core.stacks import arranged
 from cgfilter.core.sweep import Sweep, as_gaussians, as_states, chunk_length, resized

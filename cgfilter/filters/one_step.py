@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -15,7 +14,8 @@ from cgfilter.core.gaussian import Gaussian, GaussianMixture
 from cgfilter.core.inputs import ArrayLike, as_floating
 from cgfilter.core.kalman import KalmanBelief, KalmanFilter
 from cgfilter.core.observations import Observations, Record, Step
-from cgfilter.core.posterior import Estimate, Posterior, Recorder, estimates, require_room
+from cgfilter.core.posterior import Estimate, Posterior
+from cgfilter.core.recorder import Recorder, estimates, require_room
 from cgfilter.core.sweep import chunk_length
 from cgfilter.core.swept_tape import SweptTape
 from cgfilter.core.tensors import draw_seed, like
@@ -146,7 +146,7 @@ class OneStepCGDA(KalmanFilter):
         exact = OneStepCGDA(self.model, numerics="exact", inflation=self.inflation)
         state = begin(exact, observations, prior, len(observations))
         belief, batch = state.belief, state.belief.mean.shape[:-1]
-        parts: Sequence[Record | Sequence[Step]]
+        parts: list[Record | list[Step]]
         if len(observations) > 1 and exact.sweeps(belief):
             length = chunk_length(state.observation, belief.mean)
             parts = [chunk for _, chunk in state.continued(observations[1:]).chunks(length)]
@@ -225,7 +225,7 @@ def _at_end(
 
 
 def _score(
-    method: KalmanFilter, belief: KalmanBelief, part: Record | Sequence[Step]
+    method: KalmanFilter, belief: KalmanBelief, part: Record | list[Step]
 ) -> tuple[KalmanBelief, Tensor]:
     """The belief after a part of the record, and that part's log-likelihood."""
     if isinstance(part, Record):
