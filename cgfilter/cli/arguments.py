@@ -84,9 +84,14 @@ class Arguments:
         if not _PATH_KEY.fullmatch(key) or value == "null":
             return value
         several = self.sweep and key.endswith("path") and not Path(value).expanduser().exists()
-        return ",".join(
-            quoted(_unquoted(part)) for part in (value.split(",") if several else [value])
-        )
+        parts = re.split(r",(?![^\[]*\])", value) if several else [value]
+        return ",".join(_as_path(part, key.endswith("observations.path")) for part in parts)
+
+
+def _as_path(value: str, may_be_list: bool) -> str:
+    if may_be_list and re.fullmatch(r"\[.*\]", value) and not Path(value).exists():
+        return f"[{','.join(quoted(_unquoted(item.strip())) for item in value[1:-1].split(','))}]"
+    return quoted(_unquoted(value))
 
 
 def _anchored(before: str, word: str) -> str:

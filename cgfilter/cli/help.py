@@ -11,6 +11,8 @@ Usage: cgfilter [-m] [key=value ...]
 Examples:
   cgfilter                                      a twin experiment at the paper's size
   cgfilter filter=one_step flow.beta=40         another method, another flow
+  cgfilter experiment=inspect observations.path=drifters.csv
+                                                how that file is understood
   cgfilter observations.path=drifters.csv observations.holdout=8
   cgfilter -m filter.members=1,4,16 out=sweep   a sweep, in sweep/0, sweep/1, ...
   cgfilter experiment=gather experiment.path=sweep

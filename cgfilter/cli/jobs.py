@@ -55,7 +55,13 @@ def _anchor_paths(section: dict[str, object]) -> None:
         if isinstance(value, dict):
             _anchor_paths(value)
         elif isinstance(value, str) and (key in ("cache", "path") or str(key).endswith("_path")):
-            section[key] = str(Path(value).expanduser().absolute())
+            section[key] = _anchored(value)
+        elif isinstance(value, list) and key == "path":
+            section[key] = [_anchored(item) if isinstance(item, str) else item for item in value]
+
+
+def _anchored(path: str) -> str:
+    return str(Path(path).expanduser().absolute())
 
 
 def how_to_resume(folder: Path) -> str:

@@ -1,10 +1,15 @@
-"""The settings under `observations`. docs/drifters.md explains every key."""
+"""The settings under `observations`. docs/files.md explains every key."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from cgfilter.core.errors import InputError, require_choice, require_count, require_positive
 from cgfilter.io.tracks.columns import Columns
+from cgfilter.io.tracks.options import Options
+from cgfilter.io.tracks.read import read_tracks
+from cgfilter.io.tracks.record import Tracks
 
 
 @dataclass(frozen=True)
@@ -12,7 +17,7 @@ class ObservationSettings:
     """What is observed, and from which file if it is not simulated."""
 
     kind: str = "tracers"
-    path: str | None = None
+    path: Any = None  # a path, a list of them or None
     dt: float | None = None
     window: list[Any] | None = None  # numbers, dates or None
     holdout: int = 0
@@ -21,9 +26,13 @@ class ObservationSettings:
     time_units: str | None = None
     date_order: str | None = None
     decimal: str | None = None
+    time_zone: str | None = None
+    positive: str | None = None
 
     def __post_init__(self) -> None:
         require_choice("observations.kind", self.kind, "tracers", "upper_layer")
+        if self.path is not None and not (self.paths and all(map(_is_path, self.paths))):
+            raise InputError(f"observations.path must be a path or a list, not {self.path!r}.")
         require_count("observations.holdout", self.holdout, 0)
         if self.dt is not None:
             require_positive("observations.dt", self.dt)
@@ -33,3 +42,27 @@ class ObservationSettings:
             raise InputError("observations.dt and observations.window need observations.path.")
         if self.kind != "tracers" and (self.path is not None or self.holdout):
             raise InputError("observations.path and observations.holdout are for tracers only.")
+
+    @property
+    def paths(self) -> list[str]:
+        """`path` as a list."""
+        return self.path if isinstance(self.path, list) else [self.path] * (self.path is not None)
+
+    @property
+    def name(self) -> str:
+        """A short name for the source, for a title."""
+        return Path(self.paths[0]).name + " and others" * (len(self.paths) > 1)
+
+    @property
+    def is_authors_file(self) -> bool:
+        """Whether `path` is an .npz, which has positions in the model's units and no times."""
+        return _is_path(self.path) and Path(self.path).suffix.lower() == ".npz"
+
+    def tracks(self) -> Tracks:
+        """Read `path`, and keep what is in the window."""
+        options = {entry.name: getattr(self, entry.name) for entry in fields(Options)}
+        return read_tracks(self.path, columns=vars(self.columns), **options).within(self.window)
+
+
+def _is_path(value: object) -> bool:
+    return isinstance(value, str | PathLike)

@@ -46,3 +46,10 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*row)
     _console(stderr=False).print(table)
+
+
+def print_facts(facts: Sequence[tuple[str, str]]) -> None:
+    """A topic and its text on each line of standard output."""
+    width = max(len(topic) for topic, _ in facts)
+    for topic, text in facts:
+        _console(stderr=False).print(f"{topic:<{width}}  {text}", soft_wrap=True)

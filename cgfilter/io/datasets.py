@@ -1,5 +1,10 @@
 """Recognising and opening files, with one message for whatever is wrong with one."""
 
+import errno
+import lzma
+import tarfile
+import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
@@ -10,6 +15,14 @@ from types import ModuleType
 import xarray as xr
 
 from cgfilter.core.errors import InputError
+
+MOST_UNPACKED = 2**30
+"""The bytes that one source may hold in compressed form."""
+
+_FAILURES = (
+    *(OSError, ValueError, LookupError, RuntimeError, TypeError, EOFError, SyntaxError),
+    *(zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile),
+)
 
 
 class Match(IntEnum):
@@ -56,14 +69,35 @@ def optional(module: str, extra: str) -> ModuleType:
 @contextmanager
 def reading(path: Path, option: str) -> Iterator[None]:
     """Name the file in every complaint about it."""
-    if not path.exists():
-        raise InputError(f"There is no file {path}. Check {option}.")
+    require_file(path, option)
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path}: It is empty.")
+    with naming(str(path)):
+        yield
+
+
+def require_file(path: Path, option: str) -> None:
+    """Refuse a path that does not exist."""
+    if not path.exists():
+        raise InputError(f"There is no file {path}. Check {option}.")
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Put `name`, unless it is empty, before every complaint."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__
+        if name:
+            error.args = (f"{name}: {error}",)
+        raise
+
+
+def too_large() -> InputError:
+    """The refusal of an archive that passes `MOST_UNPACKED`."""
+    return InputError(
+        "Unpacked, it passes the limit of 1 GB. Cut it to the region and dates that you need."
+    )
 
 
 @contextmanager
@@ -73,7 +107,9 @@ def intact(kind: str) -> Iterator[None]:
         yield
     except (InputError, PermissionError):
         raise
-    except (OSError, ValueError, KeyError, RuntimeError, TypeError, IndexError) as error:
+    except _FAILURES as error:
+        if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+            raise
         raise InputError(f"It is cut short, damaged or not {kind}. Copy it again.") from error
 
 

@@ -74,11 +74,7 @@ def read_flow(source: Path | xr.Dataset, modes: Modes) -> GriddedFlow:
 def read_axes(dataset: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """x and y of the stream function's grid, ascending, in metres or the model's units."""
     field = _stream_function(dataset)
-    square = _Square.of(field)
-    x, y = (
-        first + square.side * np.arange(field.sizes[name]) / field.sizes[name]
-        for first, name in zip(square.first, "xy", strict=True)
-    )
+    x, y = (np.sort(_axis(field, name)) for name in "xy")
     return x, y
 
 
@@ -176,6 +172,13 @@ def _require_one_system(*variables: xr.DataArray) -> None:
         )
 
 
+def _axis(field: xr.DataArray, name: str) -> np.ndarray:
+    if "deg" in _units(axis := field[name]):
+        raise InputError(f"Its {name} is in degrees. Regrid it to a square in metres.")
+    values = axis.values.astype(float) * _to_si(axis, "m")
+    return values if name in field.coords else (values / len(values) - 0.5) * 2 * math.pi
+
+
 def _spacing(values: np.ndarray, name: str) -> float:
     steps = np.diff(values)
     if not len(steps) or not steps.mean() or not np.allclose(steps, steps.mean(), 1e-2, 0):
@@ -207,12 +210,7 @@ class _Square:
     def of(cls, field: xr.DataArray) -> "_Square":
         sides, first, corner, backward = [], [], [], []
         for place, name in ((-1, "x"), (-2, "y")):
-            count, axis = field.sizes[name], field[name]
-            if "deg" in _units(axis):
-                raise InputError(f"Its {name} is in degrees. Regrid it to a square in metres.")
-            values = axis.values.astype(float) * _to_si(axis, "m")
-            if name not in field.coords:
-                values = (values / count - 0.5) * 2 * math.pi
+            count, values = field.sizes[name], _axis(field, name)
             spacing = _spacing(values, name)
             backward += [place] * (spacing < 0)
             sides.append(abs(spacing) * count)

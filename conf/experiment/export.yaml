@@ -1,4 +1,4 @@
-# The twin experiment's tracers and flow, as files. docs/drifters.md describes them.
+# The twin experiment's tracers and flow, as files. docs/files.md describes them.
 name: export
 format: csv # csv, parquet, netcdf or zarr
 layout: multidimensional # for netcdf and zarr; or the ragged contiguous or indexed

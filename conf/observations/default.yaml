@@ -1,2 +1,2 @@
-# The defaults of cgfilter/config/observations.py. docs/drifters.md explains every key.
+# The defaults of cgfilter/config/observations.py. docs/files.md explains every key.
 {}

@@ -29,30 +29,10 @@ def read(source, given):
         return select(pd.read_json(source, lines=True, dtype=False), given)
 """
 
-CONTAINER = """
-import gzip
-from pathlib import Path
-from tempfile import TemporaryDirectory
-
-from cgfilter.io.datasets import match_file
-from cgfilter.io.tracks.formats import read_table
-
-NAME = "a container"
-
-def recognise(source):
-    return match_file(source, signatures=(bytes([0x1F, 0x8B]),))
-
-def read(source, given):
-    with TemporaryDirectory() as folder:
-        member = Path(folder, source.stem)
-        member.write_bytes(gzip.decompress(source.read_bytes()))
-        return read_table(member, given)
-"""
-
 
 @pytest.fixture
-def two_more_formats(tmp_path, monkeypatch):
-    modules = {"json_lines": JSON_LINES, "container": CONTAINER}
+def one_more_format(tmp_path, monkeypatch):
+    modules = {"json_lines": JSON_LINES}
     (folder := tmp_path / "formats").mkdir()
     for name, code in modules.items():
         (folder / f"{name}.py").write_text(code)
@@ -73,11 +53,11 @@ def test_a_new_module_is_a_new_format(tmp_path, request):
     )
     with pytest.raises(cg.InputError):
         cg.read_tracks(path, columns={"x": "a"}, units="degrees")
-    request.getfixturevalue("two_more_formats")
+    request.getfixturevalue("one_more_format")
     assert_read(path, columns={"x": "a"}, units="degrees")
 
 
-def test_a_container_reads_what_it_holds_in_any_format(tmp_path, two_more_formats):
+def test_a_container_reads_what_it_holds_in_any_format(tmp_path):
     contents = {
         "a.csv.gz": FIXES.to_csv(index=False).encode(),
         "a.nc.gz": FIXES.to_xarray().to_netcdf(engine="netcdf4"),
@@ -96,8 +76,8 @@ def test_content_counts_for_more_than_a_name(tmp_path, name):
     assert_read(tmp_path / name)
 
 
-def test_what_no_format_recognises_is_told_the_formats(tmp_path, two_more_formats):
+def test_what_no_format_recognises_is_told_the_formats(tmp_path, one_more_format):
     (tmp_path / "a.bin").write_bytes(bytes(range(256)))
-    for source, fix in ((tmp_path / "a.bin", "as CSV"), (tmp_path, "one file"), (3, "not int")):
+    for source, fix in ((tmp_path / "a.bin", "as CSV"), (3, "not int")):
         with pytest.raises(cg.InputError, match=f"Parquet.*JSON lines.*{fix}"):
             cg.read_tracks(source)

@@ -1,6 +1,7 @@
 """Tracks from tables and datasets, in the forms that people bring."""
 
 import datetime
+import gzip
 import io
 import zipfile
 
@@ -254,7 +255,11 @@ def broken_files():
         "prose.txt": ("Dear all\n", "no header"),
         "columns.csv": ("id,time,depth\na,2023-04-14,1\n", "observations.columns.x"),
         "swapped.csv": ("id,time,lon,lat\na,2023-04-14,10,120\n", "not on the globe"),
-        "book.xlsx": (archive.getvalue(), "save a spreadsheet as CSV"),
+        "cut.zip": (archive.getvalue()[:-30], "cut short"),
+        "cut.csv.gz": (gzip.compress(PLAIN.encode())[:-30], "cut short"),
+        "old.xls": (b"\xd0\xcf\x11\xe0" + bytes(50), "Save it as .xlsx"),
+        "new.mat": (b"MATLAB 7.3 MAT-file" + bytes(200), "-v7"),
+        "cut.mat": (b"MATLAB 5.0 MAT-file" + bytes(20), "cut short|matlab"),
         "cut.nc": (bytes(dataset.to_netcdf(engine="netcdf4"))[:2000], "cut short"),
         "classic.nc": (bytes(long)[:20000], "cut short"),
         "text.nc": (PLAIN, "not netCDF"),

@@ -8,20 +8,13 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from cgfilter.core.errors import InputError
+from cgfilter.io.tracks.zones import split_zone
 
 EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
 
 _MISSING = ["", "nan", "nat", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "<na>"]
 _UNREADABLE_SHARE = 0.01  # beyond this it is the column that is misunderstood, not a few rows
-_SECONDS = {
-    **dict.fromkeys(("ns", "nanosecond"), 1e-9),
-    **dict.fromkeys(("us", "microsecond"), 1e-6),
-    **dict.fromkeys(("ms", "millisecond"), 1e-3),
-    **dict.fromkeys(("s", "sec", "second"), 1.0),
-    **dict.fromkeys(("min", "minute"), 60.0),
-    **dict.fromkeys(("h", "hr", "hour"), 3600.0),
-    **dict.fromkeys(("d", "day"), 86400.0),
-}
+_COMPACT = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(([01]\d|2[0-3])([0-5]\d){0,2})?(\.0)?"
 _THREE_NUMBERS = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d\d)\b,?"
 _MOST_SPELLINGS = 12
 
@@ -31,20 +24,28 @@ def is_missing(column: pd.Series) -> pd.Series:
     return column.isna() | column.astype(str).str.strip().str.lower().isin(_MISSING)
 
 
+def sample(column: pd.Series) -> pd.Series:
+    """Some of the cells that are not missing, as text: the first, and others from all along."""
+    some = pd.concat([column.iloc[:200], column.iloc[200 :: len(column) // 500 + 1]])
+    return some[~is_missing(some)].astype(str).str.strip()
+
+
 def is_numeric(column: pd.Series) -> bool:
-    """Whether most of a column is plain numbers. 20230424120000 is a date."""
+    """Whether most of a column is plain numbers."""
     if column.dtype.kind in "mM":
         return False
-    sample = column.iloc[:: max(1, len(column) // 1000)]
-    sample = sample[~is_missing(sample)].astype(str)
-    compact = sample.str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})")
-    plain = sample.str.fullmatch(r"[-+]?\d*([.,]\d*|([.,]\d{3})+[.,]?\d*)?([eE][-+]?\d+)?")
-    return bool(2 * (plain & ~compact).sum() >= len(sample))
+    plain = sample(column).str.fullmatch(r"[-+]?\d*([.,]\d*|([.,]\d{3})+[.,]?\d*)?([eE][-+]?\d+)?")
+    return bool(2 * plain.sum() >= len(plain))
+
+
+def is_compact_date(column: pd.Series) -> bool:
+    """Whether the numbers are dates such as 20230424 or 20230424120000."""
+    return bool(sample(column).str.fullmatch(_COMPACT).mean() > 0.9)
 
 
 def decimal_mark(columns: list[pd.Series]) -> str:
     """The point or the comma, from all the numeric columns of one table."""
-    texts = [column.astype(str) for column in columns if column.dtype.kind not in "fiu"]
+    texts = [column.astype(str).str.strip() for column in columns if column.dtype.kind not in "fiu"]
     commas = [text[text.str.contains(",", regex=False)] for text in texts]
     if not any(len(text) for text in commas):
         return "."
@@ -59,39 +60,26 @@ def decimal_mark(columns: list[pd.Series]) -> str:
     )
 
 
-def numbers(column: pd.Series, name: str, decimal: str) -> np.ndarray:
-    """Float64, with NaN for what is missing. 54.3°S is -54.3."""
+def plain_numbers(column: pd.Series, decimal: str) -> np.ndarray:
+    """Float64, with NaN for every cell that is not a number."""
     if column.dtype.kind in "fiu":
-        return column.to_numpy(float, na_value=np.nan)
-    text = column.astype(str).str.replace("\N{MINUS SIGN}", "-")
+        return column.to_numpy(float, na_value=np.nan, copy=True)
+    text = column.astype(str).str.strip().str.replace("\N{MINUS SIGN}", "-")
     grouping = "." if decimal == "," else ","
     if text.str.contains(grouping, regex=False).any():
         grouped = text.str.fullmatch(rf"[-+]?\d{{1,3}}([{grouping}]\d{{3}})+([{decimal}]\d*)?")
         text = text.mask(grouped, text.str.replace(grouping, "", regex=False))
     text = text.str.replace(",", ".") if decimal == "," else text
     values = pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
-    left = np.isnan(values)
-    spelled = text[left].str.normalize("NFKC").str.upper()
-    parts = spelled.str.extract(r"^([NSEW]?)\s*(-?[\d.]+)\s*°?\s*([NSEW]?)$")
-    sign = np.where((parts[0] + parts[2]).isin(["S", "W"]), -1, 1)
-    values[left] = sign * pd.to_numeric(parts[1], errors="coerce").to_numpy(float, na_value=np.nan)
-    _require_readable(column, values, name, "a number. Write decimal numbers")
+    values[text.str.fullmatch("-0+").to_numpy(bool)] = -0.0  # as in -0° 30'
     return values
 
 
-def time_scale(units: str) -> tuple[float, float | None] | None:
-    """The seconds in one of CF's `units`, and their origin since 1970 if they name one."""
-    unit, _, origin = (part.strip() for part in re.sub("(?i)since", "|", units).partition("|"))
-    unit = unit.casefold()
-    seconds = _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
-    if seconds is None or not origin:
-        return None if seconds is None else (seconds, None)
-    if not re.match(r"\d{4}", origin):
-        raise InputError(
-            f"Cannot read the date in the time units {units!r}. Give observations.time_units, "
-            "such as 'hours since 2020-01-31'."
-        )
-    return seconds, instant(origin, "The origin of the time units")
+def numbers(column: pd.Series, name: str, decimal: str) -> np.ndarray:
+    """Float64, with NaN for what is missing."""
+    values = plain_numbers(column, decimal)
+    require_readable(column, values, name, "a number. Write decimal numbers")
+    return values
 
 
 def instant(value: object, name: str) -> float:
@@ -109,15 +97,25 @@ def as_dates(seconds: np.ndarray) -> np.ndarray:
     return np.round(seconds * 1e3).astype("int64").astype("datetime64[ms]")
 
 
-def dates(column: pd.Series, name: str, order: str | None) -> np.ndarray:
-    """Seconds since 1970, with NaN for what is missing. `order` settles 03/04/2023."""
-    if column.dtype.kind == "M":
-        return _since_epoch(pd.to_datetime(column, utc=True))
+def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """Each cell's place among the column's different texts, and those."""
     codes, spellings = pd.factorize(column.astype(str), use_na_sentinel=False)
-    text = pd.Series(spellings, dtype=str).fillna("").str.strip()
-    text = text.str.replace(r"(?i)\s*(UTC|GMT)$", "", regex=True)
+    return codes, pd.Series(spellings, dtype=str).fillna("").str.strip()
+
+
+def dates(column: pd.Series, name: str, order: str | None) -> tuple[np.ndarray, pd.Categorical]:
+    """Seconds since 1970 on each cell's own clock, or NaN; and the zone that it names, or "".
+
+    `order` settles 03/04/2023.
+    """
+    if column.dtype.kind == "M":
+        zone = pd.Categorical(["" if column.dt.tz is None else "UTC"]).repeat(len(column))
+        return _since_epoch(pd.to_datetime(column, utc=True)), zone
+    codes, text = distinct(column)
+    text, zones = split_zone(text)
     text = _year_first(text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True), order)
-    text = text.str.replace(r"^(\d{8})(\d{4}|\d{6})$", r"\1T\2", regex=True)
+    text = text.str.replace(r"^(\d{8,14})\.0$", r"\1", regex=True)
+    text = text.str.replace(r"^(\d{8})_?((\d\d){1,3})$", r"\1T\2", regex=True)
     values = np.full(len(text), np.nan)
     iso = text.str.match(r"\d{4}([-/.]\d{1,2}[-/.]\d|\d{4})").to_numpy(bool)
     values[iso] = _parse(text[iso], "ISO8601")
@@ -130,8 +128,8 @@ def dates(column: pd.Series, name: str, order: str | None) -> np.ndarray:
             values[untried] = _parse(text[untried], pattern)
         untried &= np.isnan(values)
         untried[first] = False
-    _require_readable(column, values[codes], name, "a date. Write dates as 2023-04-24 12:00")
-    return values[codes]
+    require_readable(column, values[codes], name, "a date. Write dates as 2023-04-24 12:00")
+    return values[codes], zones[codes]
 
 
 def _year_first(text: pd.Series, order: str | None) -> pd.Series:
@@ -182,7 +180,8 @@ def _since_epoch(times: pd.Series) -> np.ndarray:
     return (times - EPOCH).dt.total_seconds().to_numpy(float, na_value=np.nan)
 
 
-def _require_readable(column: pd.Series, values: np.ndarray, name: str, wanted: str) -> None:
+def require_readable(column: pd.Series, values: np.ndarray, name: str, wanted: str) -> None:
+    """Refuse a column in which more than a few cells became NaN without being missing."""
     failed = column[np.isnan(values)]
     failed = failed[~is_missing(failed)]
     if len(failed) > max(_UNREADABLE_SHARE * len(column), min(2, len(column) // 4)):

@@ -1,7 +1,7 @@
-"""Which columns of a table or dataset hold the id, the time and the position."""
+"""What the names of a table's columns say: which hold the time and the position, and in what."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from cgfilter.core.errors import InputError
@@ -9,49 +9,78 @@ from cgfilter.core.errors import InputError
 Attributes = Mapping[str, Mapping[str, object]]
 """Each column's name, with its CF attributes."""
 
-_LONGITUDES, _LATITUDES = "longitude lon long lng londeg", "latitude lat latdeg"
+_LONGITUDES = "longitude lon long lng londeg longdeg lond lonw lone lons longitudes"
+_LATITUDES = "latitude lat latdeg latd latn lats latitudes"
 # For each role, in order of preference: whole names, then words within a name.
 _NAMES = {
-    "id": (
-        "id trajectoryid trajectory traj particleid drifterid buoyid tracerid trackid platformid "
-        "platformcode drifter buoy particle tracer float track platform instrument device imei wmo "
-        "name",
-        "id drifter buoy particle tracer trajectory platform instrument device serial number",
+    "x": (f"{_LONGITUDES} x easting", f"{_LONGITUDES} x"),
+    "y": (f"{_LATITUDES} y northing", f"{_LATITUDES} y"),
+    "time": (
+        "datetime timestamp time date t utc gmt juld epoch datenum mtime unixtime jd mjd",
+        "datetime timestamp time date datenum",
     ),
     "type": (
         "type buoytype typebuoy driftertype platformtype instrumenttype devicetype floattype kind "
         "buoymodel driftermodel drifterdesign",
         "",
     ),
-    "time": ("datetime timestamp time date t utc juld epoch", "datetime timestamp time date"),
-    "x": (f"{_LONGITUDES} x easting", f"{_LONGITUDES} x"),
-    "y": (f"{_LATITUDES} y northing", f"{_LATITUDES} y"),
 }
 _STANDARD_NAMES = {
-    "id": ("platform_id",),
-    "type": (),
     "time": ("time",),
     "x": ("longitude", "projection_x_coordinate"),
     "y": ("latitude", "projection_y_coordinate"),
 }
-_ROLES = {"id": "id", "type": "type", "time": "time", "x": "longitude or x", "y": "latitude or y"}
+_ROLES = {"time": "time", "x": "longitude or x", "y": "latitude or y"}
+_STEMS = {"x": "longitude|long|lon|lng", "y": "latitude|lat"}
+_ANGLE_PARTS = {
+    "minutes": r"(dec(imal)?)?(mm?|mn|mins?|minutes?)",
+    "seconds": r"ss?|secs?|seconds?",
+    "side": r"h|hem\w*|dir\w*|ref\w*|sign|ind\w*|card\w*|quad\w*|ns|nors|ew|eorw|we",
+}
+_DATE_PARTS = {
+    "year": r"years?|yr|yy|yyyy",
+    "month": r"months?|mon?|mth|mm",
+    "day": r"days?|dd|dy|dayofmonth",
+    "hour": r"hours?|hrs?|hh?|hhmm(ss)?",
+    "minute": r"minutes?|mins?|mn|mi|mm",
+    "second": r"seconds?|secs?|ss",
+    "half": r"ampm|meridiem",
+    "zone": r"tz|timezone|(tz|timezone|zone)?offset|zone",
+}
+_YEARDAY = re.compile(
+    r"yearday|yday|^yd$|doy|dayof(the)?year|dayof\d{4}|^jday|julianday|decimalday"
+)
+_CLOCK_WORDS = {"utc", "gmt", "ut", "z", "local", "gps"}
+_SUFFIXES = (
+    "m km cm mm ft feet mi miles nm nmi meters metres kilometers kilometres deg rad radians "
+    "ms s sec secs seconds min mins minutes h hr hrs hours d days"
+)
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+
+
+class NoTracksError(InputError):
+    """The source holds something other than tracks, as a README among a folder's files does."""
+
+
+class EmptyError(NoTracksError):
+    """The source has no rows, like the file of a buoy that never reported."""
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The names of the columns. None stands for one that is to be found, or is absent."""
+    """The names that the user gives. None is to be found; "" says that there is no id or type."""
 
     id: str | None = None
     time: str | None = None
     x: str | None = None
     y: str | None = None
     type: str | None = None
+    date: str | None = None
 
 
-def words(name: str) -> list[str]:
-    """A name in lower case words, without what it has in brackets."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BRACKETS.sub(" ", name))
+def words(name: str, *, bracketed: bool = False) -> list[str]:
+    """A name in lower case words, without what it has in brackets unless that is asked for."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name if bracketed else _BRACKETS.sub(" ", name))
     return re.findall(r"[^\W_]+", spaced.casefold())
 
 
@@ -60,69 +89,117 @@ def is_angle(name: str) -> bool:
     return bool({*words(name), _key(name)} & {*_LONGITUDES.split(), *_LATITUDES.split()})
 
 
+def is_yearday(name: str) -> bool:
+    """Whether the name is that of the day of the year."""
+    return bool(_YEARDAY.search("".join(words(name, bracketed=True))))
+
+
+def angle_part(name: str, axis: str) -> str | None:
+    """Which of the minutes, the seconds and the side of x or y a name such as `lat_min` is."""
+    rest, named = re.subn(_STEMS[axis], "", "".join(words(name, bracketed=True)), count=1)
+    return bare_angle_part(rest.removeprefix("gps")) if named else None
+
+
+def bare_angle_part(name: str) -> str | None:
+    """The same for a name that does not say of which angle, such as `Minutes`."""
+    key = "".join(words(name, bracketed=True))
+    return next((part for part, usual in _ANGLE_PARTS.items() if re.fullmatch(usual, key)), None)
+
+
+def date_parts(names: Iterable[str]) -> dict[str, str]:
+    """The columns for the year, the month and so on. The first `mm` is the month."""
+    found: dict[str, str] = {}
+    for name in names:
+        key = _key(name, _CLOCK_WORDS)
+        parts = [part for part, usual in _DATE_PARTS.items() if re.fullmatch(usual, key)]
+        if _key(name) == "offset":  # of something else than the time
+            continue
+        if parts := [part for part in parts if part not in found]:
+            found[parts[-1 if "hour" in found else 0]] = name
+    return found
+
+
 def stated_units(name: str, attributes: Mapping[str, object]) -> str:
     """From the attributes, or from a name such as `x (km)` or `time_s`; else empty."""
     bracket, suffix = _BRACKETS.search(name), "".join(words(name)[1:][-1:])
-    known = suffix in ("m", "km", "deg", "s", "sec", "seconds", "hours", "days")
+    since = re.search(r"(?i)[a-z]+[ _]since[ _].*", name)
     angle = attributes.get("standard_name") in ("longitude", "latitude")
-    named = bracket[1] if bracket else suffix if known else "degrees" * angle
+    known = suffix in _SUFFIXES.split() and not (is_angle(name) and suffix in ("s", "d"))
+    spelled = since[0].replace("_", " ") if since else suffix * known or "degrees" * angle
+    named = bracket[1] if bracket else spelled
     return str(attributes.get("units") or attributes.get("unit") or named).strip()
 
 
-def find_columns(attributes: Attributes, given: Columns) -> Columns:
-    """Complete `given` by usual names and CF attributes. The id and the type may stay absent."""
-    found: dict[str, str | None] = {}
-    for role in ("x", "y", "time", "type", "id"):
+def find_columns(attributes: Attributes, given: Columns) -> dict[str, str]:
+    """The name for each role: `given`, or else found by usual names and CF attributes.
+
+    There is always an x and a y, and a time unless the date is in parts. The id is only here if it
+    is certain: a name is not enough to tell.
+    """
+    found = {
+        role: _named(role, chosen, attributes) for role, chosen in vars(given).items() if chosen
+    }
+    for role in (role for role in _NAMES if role not in found):
         free = {name: attrs for name, attrs in attributes.items() if name not in found.values()}
-        chosen = getattr(given, role)
-        if chosen is None:
-            free = {name: attrs for name, attrs in free.items() if name not in vars(given).values()}
-        matches = _candidates(role, free) if chosen is None else _named(chosen, free)
-        option = f"observations.columns.{role}"
-        if len(matches) > 1:
+        matches = _candidates(role, free)
+        if role == "type":
+            if matches and given.type is None:
+                found[role] = matches[0]
+        elif len(matches) == 1:
+            found[role] = matches[0]
+        elif matches:
             raise InputError(
-                f"Each of {_listed(matches)} could be the {_ROLES[role]}. Name one with {option}."
+                f"Each of {listed(matches)} could be the {_ROLES[role]}. Name one with "
+                f"observations.columns.{role}."
             )
-        if not matches and (role not in ("id", "type") or chosen is not None):
-            wanted = f"for the {_ROLES[role]}" if chosen is None else repr(chosen)
-            raise InputError(
-                f"There is no column {wanted} among {_listed(list(attributes))}. Name it with "
-                f"{option}."
-            )
-        found[role] = matches[0] if matches else None
-    return Columns(**found)
+        elif role != "time" or not ("date" in found or "day" in date_parts(free)):
+            raise NoTracksError(_absent(f"for the {_ROLES[role]}", role, attributes))
+    marked = [name for name, attrs in attributes.items() if attrs.get("cf_role") == "trajectory_id"]
+    return found | ({"id": marked[0]} if marked and given.id is None else {})
 
 
-def _key(name: str) -> str:
-    return "".join(words(name))
+def listed(names: Iterable[str]) -> str:
+    """The first few, in quotes."""
+    names = list(names)
+    return ", ".join(repr(name[:30]) for name in names[:12]) + ", ..." * (len(names) > 12)
 
 
-def _named(chosen: str, attributes: Attributes) -> list[str]:
-    if chosen in attributes:
-        return [chosen]
-    return [name for name in attributes if name.strip().casefold() == chosen.strip().casefold()]
+def _key(name: str, without: Iterable[str] = ()) -> str:
+    return "".join(word for word in words(name) if word not in without) or "".join(words(name))
+
+
+def _named(role: str, chosen: str, attributes: Attributes) -> str:
+    alike = [name for name in attributes if name.strip().casefold() == chosen.strip().casefold()]
+    if chosen not in attributes and len(alike) != 1:
+        raise NoTracksError(_absent(repr(chosen), role, attributes))
+    return chosen if chosen in attributes else alike[0]
+
+
+def _absent(wanted: str, role: str, attributes: Attributes) -> str:
+    return (
+        f"There is no column {wanted} among {listed(attributes)}. Name it with "
+        f"observations.columns.{role}."
+    )
 
 
 def _candidates(role: str, attributes: Attributes) -> list[str]:
     """The columns that match the most telling sign that any matches."""
-    if role == "id":
-        attributes = {
-            name: attrs for name, attrs in attributes.items() if "type" not in words(name)
-        }
     whole, parts = (text.split() for text in _NAMES[role])
+    names = [name for name in attributes if role != "time" or "zone" not in words(name)]
+    ignored = _CLOCK_WORDS - {"gps"} if role == "time" else ()
 
     def having(key: str, *values: str) -> list[str]:
-        return [name for name, attrs in attributes.items() if str(attrs.get(key)) in values]
+        return [name for name in names if str(attributes[name].get(key)) in values]
 
     signs = [
-        having("cf_role", "trajectory_id") if role == "id" else [],
-        *([name for name in attributes if _key(name) == usual] for usual in whole),
-        having("standard_name", *_STANDARD_NAMES[role]),
+        *([name for name in names if _key(name, ignored) == usual] for usual in whole),
+        having("standard_name", *_STANDARD_NAMES.get(role, ())),
         having("axis", "T" if role == "time" else role.upper()),
-        *([name for name in attributes if word in words(name)] for word in parts),
+        *([name for name in names if word in words(name)] for word in parts),
+        [name for name in names if role == "time" and is_yearday(name)],
     ]
-    return next((names for names in signs if names), [])
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(repr(name[:30]) for name in names[:12]) + ", ..." * (len(names) > 12)
+    if role in _STEMS:
+        signs = [[name for name in sign if not angle_part(name, role)] for sign in signs] + signs
+    best = next((sign for sign in signs if sign), [])
+    universal = [name for name in best if re.search(r"(?i)(utc|gmt)(?!\s*[-+_]?\s*\d)", name)]
+    return universal if role == "time" and universal else best

@@ -1,197 +1,148 @@
-"""From the cells of a table to tracks: their units, their times, and which rows are fixes."""
+"""From the cells of tables to tracks: their units, their ids, and which rows are fixes."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
-from cgfilter.core.errors import InputError, require_choice
-from cgfilter.io.tracks import cells
-from cgfilter.io.tracks.columns import is_angle
+from cgfilter.core.errors import InputError
+from cgfilter.io.datasets import naming
+from cgfilter.io.tracks import identity, times
+from cgfilter.io.tracks.calendars import CENTURY
+from cgfilter.io.tracks.columns import listed
+from cgfilter.io.tracks.options import Findings, Options
+from cgfilter.io.tracks.positions import decimal_mark, positions, units_of
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.io.tracks.table import Table
+from cgfilter.io.tracks.table import Table, joined
 
-_METRES = {
-    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
-    **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1e3),
-}
-_FILL_VALUES = (-999.0, -9999.0, -99999.0, -999999.0)
-_HUGE = 1e15  # fill values such as -1e34 and netCDF's 9.97e36
 _DATES = (-8e9, 8e9)  # seconds since 1970: the years 1717 to 2223
-_UNIX_TIMES = (6e8, 4e9)  # the years 1989 to 2096
+_MODEL_DATES = (-62167219200, 253402300800)  # the years 0 to 9999
 
 
-@dataclass(frozen=True)
-class Interpreter:
-    """Gives the cells of a table their meaning. The fields are the options of `read_tracks`."""
-
-    units: str | None
-    time_units: str | None
-    date_order: str | None
-    decimal: str | None
-
-    def __post_init__(self) -> None:
-        choices = {
-            "units": ("degrees", "metres", "km", "model"),
-            "date_order": ("dmy", "mdy", "ymd"),
-            "decimal": ("point", "comma"),
-        }
-        for name, allowed in choices.items():
-            if getattr(self, name) is not None:
-                require_choice(f"observations.{name}", getattr(self, name), *allowed)
-        if self.time_units is not None and cells.time_scale(self.time_units) is None:
-            raise InputError(
-                "observations.time_units must be like 'seconds' or 'days since 2020-01-31', not "
-                f"{self.time_units!r}."
-            )
-
-    def tracks(self, table: Table) -> Tracks:
-        """The valid fixes, in order."""
-        rows, notes = table.rows, list(table.notes)
-        if rows.empty:
-            raise InputError("It has no rows.")
-        numeric_time = cells.is_numeric(rows["time"])
-        units, factors = self._position_units(table, numeric_time)
-        mark = self._decimal_mark(
-            [rows[role] for role in ("x", "y", "time")[: 2 + numeric_time]], units
-        )
-        position = np.stack(
-            [cells.numbers(rows[role], getattr(table.names, role), mark) for role in "xy"], -1
-        )
-        if numeric_time:
-            time = cells.numbers(rows["time"], str(table.names.time), mark)
-            if np.isin(time[time < 0], _FILL_VALUES).all():  # or else they are real times
-                time = np.where(time < 0, np.nan, time)
-            time = time if units == "model" else self._seconds(time, table, notes)
-        elif rows["time"].dtype.kind == "m":
-            time = rows["time"].dt.total_seconds().to_numpy(float)
-        else:
-            time = cells.dates(rows["time"], str(table.names.time), self.date_order)
-        tracer, ids = _tracers(rows)
-        if "id" not in rows:
-            notes.append("No column holds an id, so all fixes are taken as one tracer's.")
-        types = _types(table, tracer, len(ids), notes)
-        padding = np.isnan(position).all(-1) & np.isnan(time)
-        tracks = Tracks(ids, units, tracer, time, position, notes=tuple(notes), types=types)
-        tracks = replace(tracks.without(padding, ""), dropped={})
-        tracks = _ordered(_valid(tracks))
-        if units == "model" and self.units is None:
-            _require_model_scale(tracks)
-        return replace(tracks, position=tracks.position * factors)
-
-    def _decimal_mark(self, columns: list[pd.Series], units: str) -> str:
-        if self.decimal is not None:
-            return "," if self.decimal == "comma" else "."
-        try:
-            return cells.decimal_mark(columns)
-        except InputError:
-            if units == "degrees":  # which do not run to thousands
-                return ","
-            raise
-
-    def _position_units(self, table: Table, numeric_time: bool) -> tuple[str, list[float]]:
-        """The kind of units, and what x and y are to be multiplied by."""
-        stated = [self.units or table.units[role].casefold() for role in "xy"]
-        if all(unit in _METRES for unit in stated):
-            return "metres", [_METRES[unit] for unit in stated]
-        named = is_angle(str(table.names.x)) and is_angle(str(table.names.y))
-        labelled = all("deg" in unit or "°" in unit for unit in stated)
-        if labelled or (named and self.units is None and "rad" not in stated[0]):
-            return "degrees", [1, 1]
-        timed = not numeric_time or cells.time_scale(self.time_units or table.units["time"])
-        bare = not timed and set(stated) <= {"", "1", "-"}
-        if numeric_time and (bare or self.units == "model"):
-            return "model", [1, 1]
-        raise InputError(
-            f"Nothing says what {table.names.x!r} and {table.names.y!r} are measured in. Set "
-            f"observations.units=degrees, metres{', model' * numeric_time} or km."
-        )
-
-    def _seconds(self, time: np.ndarray, table: Table, notes: list[str]) -> np.ndarray:
-        scale = cells.time_scale(self.time_units or table.units["time"])
-        if scale is None:
-            typical = np.median(time[np.isfinite(time)]) if np.isfinite(time).any() else 0
-            name = str(table.names.time).casefold()
-            unix = any(word in name for word in ("stamp", "unix", "epoch"))
-            units = [s for s in (1, 1e-3) if unix and _UNIX_TIMES[0] < typical * s < _UNIX_TIMES[1]]
-            if not units:
-                raise InputError(
-                    f"The times in {table.names.time!r} are bare numbers. Say what they count with "
-                    "observations.time_units, such as seconds or 'days since 2020-01-31'."
-                )
-            scale = (units[0], None)
-        if scale[1] is None:
-            notes.append("The times have no origin, so their dates count from 1 January 1970.")
-        return time * scale[0] + (scale[1] or 0.0)
+def tracks_in(tables: Sequence[Table], options: Options) -> Tracks:
+    """The valid fixes of all the tables, in order."""
+    findings = Findings()
+    units, fixes = _all_fixes(tables, options, findings)
+    time, position = fixes["time"].to_numpy(), fixes[["x", "y"]].to_numpy()
+    ids, files = fixes["id"].array, fixes["source"].array
+    if len(files.categories) > 1:
+        ids = identity.across_files(ids, files, time, position, findings)
+    tracer, count = ids.codes.astype(np.int64), len(ids.categories)
+    types = _types(fixes["type"].array, tracer, count, findings)
+    notes, understood = tuple(findings.notes), findings.summary()
+    tracks = Tracks(
+        tuple(ids.categories), units, tracer, time, position, {}, notes, types, understood
+    )
+    padding = np.isnan(position).all(-1) & np.isnan(time)
+    tracks = _ordered(_valid(replace(tracks.without(padding, ""), dropped={})))
+    if units == "model" and options.units is None:
+        _require_model_scale(tracks)
+    return tracks
 
 
-def _tracers(rows: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Each row's place among the ids, or -1. Ids are text, whatever type they are stored as."""
-    if "id" not in rows:
-        return np.zeros(len(rows), np.int64), ("0",)
-    return _labels(rows["id"])
+def points_in(tables: Sequence[Table], options: Options) -> Tracks:
+    """Each row as a tracer of its own, with one fix."""
+    findings = Findings()
+    units, fixes = _all_fixes(tables, options, findings)
+    values, rows = fixes[["time", "x", "y"]].to_numpy(), np.arange(len(fixes))
+    if len(invalid := rows[~np.isfinite(values).all(-1)]):
+        raise InputError(f"Row {invalid[0] + 1} has no valid time or position. Mend or remove it.")
+    types = _types(fixes["type"].array, rows, len(rows), findings)
+    return Tracks(tuple(map(str, rows)), units, rows, values[:, 0], values[:, 1:], types=types)
+
+
+def _all_fixes(
+    tables: Sequence[Table], options: Options, findings: Findings
+) -> tuple[str, pd.DataFrame]:
+    """The units, and a row for each row: its time, x and y, and its id, type and source."""
+    parts, units = [], {}
+    for table in joined(table for table in tables if len(table.rows)):
+        with naming(listed(table.rows["source"].cat.categories[:3]) * bool(table.source)):
+            kind = units_of(table, options)
+            parts.append(_fixes(table, kind, options, findings))
+        units[kind] = table.source
+    if not parts:
+        raise InputError("It has no rows.")
+    if len(units) > 1:
+        (first, one), (second, other), *_ = units.items()
+        raise InputError(f"{one} is in {first}, but {other} in {second}. Convert one of them.")
+    fixes = pd.concat([part[["time", "x", "y"]] for part in parts], ignore_index=True)
+    for role in ("id", "type", "source"):
+        fixes[role] = union_categoricals([part[role] for part in parts], sort_categories=True)
+    return kind, fixes
+
+
+def _fixes(table: Table, units: str, options: Options, findings: Findings) -> pd.DataFrame:
+    rows, names = table.rows, dict(table.names)
+    findings.note(*table.notes)
+    findings.say("format", table.format)
+    findings.say("time", times.described(table))
+    mark = decimal_mark(table, options, units)
+    reader = times.Times(table, options, mark, findings)
+    time = reader.bare() if units == "model" else reader.in_utc()
+    position = positions(table, options, units, mark, findings)
+    if "id" not in rows and (name := identity.choose_id(table.spare, time, position, findings)):
+        rows, names["id"] = rows.assign(id=table.spare[name]), name
+    if "id" in rows:
+        findings.say("id", repr(names["id"]) if "id" in names else "the order of the trajectories")
+    elif table.source:
+        findings.say("id", "the name of each file, sheet or structure")
+    else:
+        findings.note("No column holds an id, so all fixes are taken as one tracer's.")
+    if "type" in rows:
+        findings.say("type", repr(names["type"]))
+    if unused := [name for name in table.unused if name != names.get("id") and name.strip()]:
+        findings.say("not used", listed(unused))
+    fixes = pd.DataFrame({"time": time, "x": position[:, 0], "y": position[:, 1]})
+    for role, default in (("id", "0"), ("type", ""), ("source", "")):
+        column = rows.get(role, rows["source"] if role == "id" and table.source else None)
+        if column is None:
+            column = pd.Series(pd.Categorical([default]).repeat(len(rows)))
+        fixes[role] = identity.as_labels(column)
+    return fixes
 
 
 def _types(
-    table: Table, tracer: np.ndarray, count: int, notes: list[str]
+    kinds: pd.Categorical, tracer: np.ndarray, count: int, findings: Findings
 ) -> tuple[str, ...] | None:
     """Each tracer's kind. A column that changes along a track says something else."""
-    if "type" not in table.rows:
-        return None
-    codes, kinds = _labels(table.rows["type"])
-    known = (codes >= 0) & (tracer >= 0)
+    known = (kinds.codes >= 0) & (tracer >= 0)
     own = np.full(count, -1)
-    own[tracer[known]] = codes[known]
-    if (own[tracer[known]] != codes[known]).any():
-        notes.append(f"{table.names.type!r} changes along a track, so it is not a kind of buoy.")
+    own[tracer[known]] = kinds.codes[known]
+    if (own[tracer[known]] != kinds.codes[known]).any():
+        findings.note("The type changes along a track, so it is not taken as a kind of buoy.")
         return None
-    return tuple((*kinds, "")[code] for code in own) if kinds else None
-
-
-def _labels(column: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
-    codes, values = pd.factorize(column)
-
-    def text(value: object) -> str | None:
-        if isinstance(value, float | np.floating) and float(value).is_integer():
-            value = int(value)
-        label = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-        return " ".join(label.split()) or None
-
-    places, ids = pd.factorize(np.array([*map(text, values), None], dtype=object), sort=True)
-    return places[codes], tuple(ids)
+    return tuple(np.append(kinds.categories, "")[own]) if known.any() else None
 
 
 def _valid(tracks: Tracks) -> Tracks:
     total = len(tracks)
     tracks = tracks.without(np.isnan(tracks.position).any(-1), "without a position")
-    low, high = (-_HUGE, _HUGE) if tracks.units == "model" else _DATES
-    tracks = tracks.without(~((tracks.time > low) & (tracks.time < high)), "without a time")
+    timed = np.abs(tracks.time) < 1e15 if tracks.units == "model" else _dated(tracks.time)
+    tracks = tracks.without(~timed, "without a time")
     tracks = tracks.without(tracks.tracer < 0, "without an id")
-    position = tracks.position
-    # In metres, one coordinate may really be -999.
-    filled = np.isin(position, _FILL_VALUES).sum(-1) >= (2 if tracks.units == "metres" else 1)
-    filled |= (np.abs(position) > _HUGE).any(-1)
-    if tracks.units == "degrees":
-        impossible = (np.abs(position) > (720, 90)).any(-1) & ~filled
-        if 2 * impossible.sum() > (~filled).sum():
-            x, y = position[impossible][0]
-            raise InputError(
-                f"Longitude {x:g}, latitude {y:g} is not on the globe. Check observations.columns, "
-                "or set observations.units=metres."
-            )
-        filled |= impossible | (position == 0).all(-1)  # receivers log 0, 0 until they have a fix
-    tracks = tracks.without(filled, "with a fill value for a position")
+    tracks = tracks.without(np.isinf(tracks.position).any(-1), "with a fill value for a position")
     if not len(tracks):
         raise InputError(f"None of its {total:,} rows has an id, a time and a position.")
     return tracks
+
+
+def _dated(time: np.ndarray) -> np.ndarray:
+    """A date in our centuries is real. So is one in any other, if most of the record is there."""
+    dated = (time > _DATES[0]) & (time < _DATES[1])
+    possible = (time >= _MODEL_DATES[0]) & (time < _MODEL_DATES[1])
+    if (possible & ~dated).any():
+        middle = np.quantile(np.unique(time[possible]), 0.5, method="higher")
+        dated |= possible & (np.abs(time - middle) < CENTURY)
+    return dated
 
 
 def _ordered(tracks: Tracks) -> Tracks:
     """Sorted, with one fix for each tracer and time, whatever the order of the rows."""
     order = np.lexsort((tracks.time, tracks.tracer))
     position = tracks.position[order]
-    if tracks.units == "degrees":
-        position[:, 0] -= 360 * np.floor((position[:, 0] + 180) / 360)
     tracks = replace(
         tracks, tracer=tracks.tracer[order], time=tracks.time[order], position=position
     )

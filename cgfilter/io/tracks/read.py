@@ -1,42 +1,80 @@
-"""Tracks from a file, a DataFrame or a Dataset, in whatever units they come."""
+"""Tracks from files, a DataFrame or a Dataset, in whatever units they come."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TypeAlias
 
 import pandas as pd
 import xarray as xr
 
-from cgfilter.core.errors import require_choice
-from cgfilter.io.datasets import reading
+from cgfilter.core.errors import InputError, require_choice
+from cgfilter.io.datasets import naming, require_file
 from cgfilter.io.tracks.columns import Columns
-from cgfilter.io.tracks.formats import read_table
-from cgfilter.io.tracks.interpret import Interpreter
+from cgfilter.io.tracks.containers import Unpacker, matching
+from cgfilter.io.tracks.formats import read_tables
+from cgfilter.io.tracks.interpret import points_in, tracks_in
+from cgfilter.io.tracks.options import Options
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.io.tracks.table import Table
+
+Place = str | os.PathLike[str]
+Source: TypeAlias = Place | Sequence[Place] | pd.DataFrame | xr.Dataset
 
 
 def read_tracks(
-    source: str | os.PathLike[str] | pd.DataFrame | xr.Dataset,
+    source: Source,
     *,
     columns: Mapping[str, str | None] | None = None,
     units: str | None = None,
     time_units: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
+    time_zone: str | None = None,
+    positive: str | None = None,
 ) -> Tracks:
-    """Read delimited text, Parquet, netCDF, zarr, a DataFrame or a Dataset.
+    """Read the fixes of some tracers. What the source leaves open is refused, never guessed.
 
-    The options settle what the source leaves open. `columns` maps any of id, time, x, y and
-    type to a name. `units` is "degrees", "metres", "km" or "model". `time_units` is as in CF, such
-    as "days since 2020-01-01". `date_order` is "dmy", "mdy" or "ymd", and `decimal` is "point" or
-    "comma".
+    `source` is a DataFrame, a Dataset or a path: of delimited text, Excel, MATLAB, Parquet, netCDF
+    or zarr; or of a folder or an archive of those; or a pattern or a list of paths.
+
+    The options settle what is open:
+
+    - `columns` maps any of id, time, date, x, y and type to a name.
+    - `units` is "degrees", "nmea" (ddmm.mmm), "metres", "km" or "model".
+    - `time_units` is as in CF, such as "days since 2020-01-01", or "unix", "matlab" or "excel".
+    - `date_order` is "dmy", "mdy" or "ymd", and `decimal` is "point" or "comma".
+    - `time_zone`, such as "UTC-4" or "America/Halifax", is that of times that name none.
+    - `positive` is "NE", "NW", "SE" or "SW": the hemispheres in which the angles are positive.
     """
     for role in columns or {}:
         require_choice("Each key of columns", role, *vars(Columns()))
-    given = Columns(**(columns or {}))
-    interpreter = Interpreter(units, time_units, date_order, decimal)
-    if not isinstance(source, str | os.PathLike):
-        return interpreter.tracks(read_table(source, given))
-    path = Path(source).expanduser()
-    with reading(path, "observations.path"):
-        return interpreter.tracks(read_table(path, given))
+    options = Options(units, time_units, date_order, decimal, time_zone, positive)
+    with _tables(source, Columns(**(columns or {})), "observations.path") as tables:
+        return tracks_in(tables, options)
+
+
+def read_points(source: Source, *, units: str | None = None, key: str = "its path") -> Tracks:
+    """A tracer for each row, in order, with ids "0", "1" and so on. `key` names the source."""
+    with _tables(source, Columns(id=""), key) as tables:
+        return points_in(tables, Options(units))
+
+
+@contextmanager
+def _tables(source: Source, given: Columns, key: str) -> Iterator[list[Table]]:
+    """The tables in `source`, which is named in every complaint meanwhile."""
+    places = source if isinstance(source, list | tuple) else [source]
+    if not places:
+        raise InputError(f"The list of files is empty. Check {key}.")
+    if not all(isinstance(place, str | os.PathLike) for place in places):
+        yield read_tables(source, given)
+        return
+    asked = [Path(place).expanduser() for place in places if isinstance(place, str | os.PathLike)]
+    paths = list(dict.fromkeys(path for pattern in asked for path in matching(pattern)))
+    for path in paths:
+        require_file(path, key)
+    with naming(str(asked[0]) * (len(asked) == 1)), TemporaryDirectory() as scratch:
+        several = paths != [*asked[:1]] or isinstance(source, list | tuple)
+        yield Unpacker(Path(scratch), given).tables(paths, several=several)

@@ -18,6 +18,7 @@ class Tracks:
     With `units` "degrees" or "metres", times are seconds since 1970 in UTC. With "model" they and
     the positions are in the model's own units. `dropped` counts the fixes left out, by reason.
     `types` has the kind of buoy for each of `ids` ("" if it is not given), or is None.
+    `understood` says how the source was read, and `notes` what had to be assumed.
     """
 
     ids: tuple[str, ...] = field(repr=False)
@@ -28,6 +29,7 @@ class Tracks:
     dropped: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     types: tuple[str, ...] | None = field(default=None, repr=False)
+    understood: Mapping[str, str] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.time)

@@ -1,23 +1,39 @@
-"""The table that every format is read as: an id, a time and a position in each row."""
+"""The table that every format is read as: the cells of each fix, as stored, by their roles."""
 
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
 from cgfilter.core.errors import InputError
-from cgfilter.io.tracks.columns import Attributes, Columns, find_columns, stated_units, words
+from cgfilter.io.tracks import cells
+from cgfilter.io.tracks.columns import Attributes, Columns, find_columns, stated_units
+from cgfilter.io.tracks.companions import angle_columns, time_columns
+from cgfilter.io.tracks.identity import likely_ids
 
 MOST_FIXES = 10**7
+FILL_VALUES = (-999.0, -9999.0, -99999.0, -999999.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """One row for each fix, as stored, in columns named by role; and the units that are stated."""
+    """One row for each fix, in columns named by role; and what the source says about them."""
 
     rows: pd.DataFrame
-    names: Columns
-    units: dict[str, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    names: dict[str, str]
+    """The source's name for each role."""
+    units: dict[str, str]
+    spare: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The other columns that could be the id, if `rows` has none."""
+    unused: tuple[str, ...] = ()
+    calendar: str = "standard"
+    title: str = ""
+    """What stands above the header."""
+    format: str = ""
+    source: str = ""
+    """The file or sheet, where there may be several. It is the id of fixes that have none."""
+    notes: tuple[str, ...] = ()
 
 
 def require_few_fixes(count: int) -> None:
@@ -30,26 +46,80 @@ def require_few_fixes(count: int) -> None:
 
 
 def select(frame: pd.DataFrame, given: Columns, described: Attributes | None = None) -> Table:
-    """The four columns of `frame`. A date and a time of day in two columns are joined."""
+    """The columns of `frame` that say which tracer was where and when."""
     require_few_fixes(len(frame))
     indexed = any(name is not None and name not in frame for name in frame.index.names)
     frame = frame.reset_index(drop=not indexed).rename(columns=str)
     attributes = {name: (described or {}).get(name, {}) for name in frame.columns}
     names = find_columns(attributes, given)
-    used = {role: name for role, name in vars(names).items() if name is not None}
-    for name in used.values():
+    for name in names.values():
         if list(frame.columns).count(name) > 1:
             raise InputError(f"Two columns are named {name!r}. Rename or remove one.")
-    rows = pd.DataFrame({role: frame[name] for role, name in used.items()})
-    dates = [name for name in attributes if "date" in words(name) and name != names.time]
-    sample = rows["time"].head(100).astype(str)
-    if len(dates) == 1 and sample.str.fullmatch(r"\d{1,2}:\d\d(:[\d.,]+)?\s*\w*").any():
-        rows["time"] = frame[dates[0]].astype(str) + " " + rows["time"].astype(str)
-    units = {role: stated_units(name, attributes[name]) for role, name in used.items()}
-    return Table(rows, names, units)
+    frame = frame.set_axis(_distinct(frame.columns), axis=1)
+
+    def units_of(name: str) -> str:
+        return stated_units(name, attributes.get(name, {}))
+
+    names |= angle_columns(frame, names)
+    time = time_columns(frame, names, units_of(names.get("time", "")), named=bool(given.time))
+    names = {role: name for role, name in names.items() if role not in ("time", "date")} | time
+    unused = [name for name in frame.columns if name not in names.values()]
+    spare = [] if "id" in names or given.id == "" else [n for n in unused if _could_label(frame[n])]
+    return Table(
+        pd.DataFrame({role: frame[name] for role, name in names.items()}),
+        names,
+        {role: units_of(name) for role, name in names.items()},
+        frame[spare],
+        tuple(unused),
+        str(attributes.get(names.get("time", ""), {}).get("calendar", "standard")).lower(),
+    )
 
 
-def with_mesh(table: Table, mesh: str) -> Table:
-    """On a flat mesh Parcels labels its positions as degrees, though they are metres."""
-    unit = {"flat": "m", "spherical": "degrees"}.get(mesh)
+def with_attributes(table: Table, attributes: Mapping[str, object]) -> Table:
+    """What a whole file's attributes say: its time zone, and the mesh of a run of Parcels.
+
+    On a flat mesh Parcels labels its positions as degrees, though they are metres.
+    """
+    zones = [value for key, value in attributes.items() if key.lower() in ("time_zone", "timezone")]
+    table = replace(table, title="".join(f"time zone {zone}\n" for zone in zones))
+    mesh = str(attributes.get("parcels_grid_mesh", attributes.get("parcels_mesh"))).lower()
+    unit = "m" if "flat" in mesh else "degrees" if "spherical" in mesh else None
     return table if unit is None else replace(table, units={**table.units, "x": unit, "y": unit})
+
+
+def joined(tables: Iterable[Table]) -> list[Table]:
+    """Tables of one form as one, with a role `source`: a date in one settles those in another."""
+    forms: dict[str, list[Table]] = {}
+    for table in tables:
+        types = [*table.rows.dtypes.items(), *table.spare.dtypes.items()]
+        form = (table.names, table.units, table.calendar, table.title, table.format, types)
+        forms.setdefault(repr(form), []).append(table)
+    return [
+        replace(
+            same[0],
+            rows=pd.concat([t.rows for t in same], ignore_index=True).assign(
+                source=pd.Categorical([t.source for t in same]).repeat([len(t.rows) for t in same])
+            ),
+            spare=pd.concat([t.spare for t in same], ignore_index=True),
+            notes=tuple(note for table in same for note in table.notes),
+        )
+        for same in forms.values()
+    ]
+
+
+def _distinct(names: Iterable[str]) -> list[str]:
+    """A name that comes again, as `Hemisphere` may, gets a space more each time."""
+    seen: Counter[str] = Counter()
+    distinct = []
+    for name in names:
+        distinct.append(name + " " * seen[name])
+        seen[name] += 1
+    return distinct
+
+
+def _could_label(column: pd.Series) -> bool:
+    """Text and whole numbers could. Measurements could not, unless their name says so."""
+    if column.dtype == object and not all(map(pd.api.types.is_scalar, column.iloc[:100])):
+        return False
+    measured = cells.sample(column).str.fullmatch(r"[-+]?\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?").any()
+    return bool(likely_ids([str(column.name)])) or not (measured or column.dtype.kind in "mM")

@@ -1,13 +1,14 @@
 """The formats that hold tracks. Every module in this folder is a `Format`, and is found here."""
 
 import pkgutil
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Protocol, cast
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import Match
-from cgfilter.io.tracks.columns import Columns
+from cgfilter.io.tracks.columns import Columns, EmptyError, NoTracksError
 from cgfilter.io.tracks.table import Table
 
 
@@ -19,19 +20,30 @@ class Format(Protocol):
     def recognise(self, source: object) -> Match:
         """How surely `source` is in this format, from a quick look that needs no extra."""
 
-    def read(self, source: object, given: Columns) -> Table:
+    def read(self, source: object, given: Columns) -> Table | list[Table]:
         """The fixes in a source that it recognised. `given` are the columns that the user named."""
 
 
-def read_table(source: object, given: Columns) -> Table:
-    """Read `source` in the format that matches best. A container calls this on what it holds."""
-    modules = pkgutil.iter_modules(__path__, f"{__name__}.")
-    formats = [cast(Format, import_module(module.name)) for module in modules]
-    matches = [one.recognise(source) for one in formats]
-    if any(matches):
-        return formats[matches.index(max(matches))].read(source, given)
-    known = ", ".join(one.NAME for one in formats)
+def best_format(source: object) -> tuple[Format, Match]:
+    """The format that matches `source` best, and how well."""
+    return max(((one, one.recognise(source)) for one in _formats()), key=lambda pair: pair[1])
+
+
+def read_tables(source: object, given: Columns) -> list[Table]:
+    """Read `source` in the format that matches best. A workbook has a table for each sheet."""
+    if isinstance(source, Path) and source.is_file() and not source.stat().st_size:
+        raise EmptyError("It is empty.")
+    chosen, match = best_format(source)
+    if match:
+        found = chosen.read(source, given)
+        tables = found if isinstance(found, list) else [found]
+        return [replace(table, format=table.format or chosen.NAME) for table in tables]
+    known = ", ".join(one.NAME for one in _formats())
     if not isinstance(source, Path):
-        raise InputError(f"Expected one of {known}; not {type(source).__name__}.")
-    fix = "Name one file" if source.is_dir() else "Unpack an archive, or save a spreadsheet as CSV"
-    raise InputError(f"It is none of {known}. {fix}.")
+        raise InputError(f"Expected paths or one of {known}; not {type(source).__name__}.")
+    raise NoTracksError(f"It is none of {known}. Save it as CSV.")
+
+
+def _formats() -> list[Format]:
+    modules = pkgutil.iter_modules(__path__, f"{__name__}.")
+    return [cast(Format, import_module(module.name)) for module in modules]

@@ -1,19 +1,30 @@
-"""netCDF, zarr and Datasets, in CF's layouts: multidimensional, contiguous or indexed ragged."""
+"""netCDF, zarr and Datasets: multidimensional, ragged by trajectory or by time, or a table."""
 
+from collections.abc import Hashable
+from dataclasses import replace
 from pathlib import Path
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import Match, match_dataset, opened
-from cgfilter.io.tracks.columns import Columns, find_columns, stated_units
-from cgfilter.io.tracks.table import Table, require_few_fixes, with_mesh
+from cgfilter.io.tracks.columns import (
+    Columns,
+    NoTracksError,
+    angle_part,
+    date_parts,
+    find_columns,
+    is_yearday,
+)
+from cgfilter.io.tracks.identity import likely_ids
+from cgfilter.io.tracks.table import Table, require_few_fixes, select, with_attributes
 
 NAME = "netCDF, zarr, a Dataset"
 
-_USUAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_LAYOUT_MARKS = {"sample_dimension", "instance_dimension", "ragged_row_count"}
 
 
 def recognise(source: object) -> Match:
@@ -28,83 +39,141 @@ def read(source: Path | xr.Dataset, given: Columns) -> Table:
 
 
 def _flatten(dataset: xr.Dataset, given: Columns) -> Table:
-    """One row for each fix. Only the four variables that matter are loaded."""
+    """One row for each fix. Only the variables that may matter are loaded."""
     variables = {str(name): variable for name, variable in dataset.variables.items()}
-    layout = _layout_variable(variables)
-    attributes = {name: v.attrs for name, v in variables.items() if name != layout}
-    names = find_columns(attributes, given)
-    x, y, time = (variables[str(name)] for name in (names.x, names.y, names.time))
-    if x.ndim not in (1, 2) or set(x.dims) != set(y.dims) or not set(time.dims) <= set(x.dims):
-        raise InputError(
-            f"It holds no trajectories: {names.x} is on {x.dims}, {names.y} on {y.dims} and "
-            f"{names.time} on {time.dims}. A gridded flow goes in calibration.path."
-        )
+    names = find_columns({name: variable.attrs for name, variable in variables.items()}, given)
+    when = names.get("time") or names.get("date") or date_parts(variables)["day"]
+    x, y, time = (variables[name] for name in (names["x"], names["y"], when))
     require_few_fixes(x.size)
-    ids = None if names.id is None else variables[names.id]
-    if x.ndim == 1 and layout is not None:
-        tracer = _owners(variables[layout], x.size)
-        labels = tracer if ids is None else _labels(ids, tracer, x)
-    elif ids is not None and set(ids.dims) <= set(x.dims):
-        labels = _spread(ids, x)
-    elif x.ndim == 2:
-        across = next((dim for dim in x.dims if dim not in time.dims), x.dims[0])
-        labels = _spread(xr.Variable(across, np.arange(x.sizes[across])), x)
-    elif ids is None or ids.size == 1:
-        labels = None
-    else:
+    fixes = _Fixes(x, _layout(variables, x))
+    if x.ndim not in (1, 2) or set(x.dims) != set(y.dims) or not fixes.have(time):
+        raise NoTracksError(
+            f"It holds no trajectories: {names['x']} is on {x.dims}, {names['y']} on {y.dims} and "
+            f"{when} on {time.dims}. A gridded flow goes in calibration.path."
+        )
+    ids = [names["id"]] if "id" in names else likely_ids(variables) * (given.id is None)
+    tracer, layout = fixes.tracers(time)
+    loose = [
+        name for name in ids[:1] if variables[name].size > 1 and not fixes.have(variables[name])
+    ]
+    if loose and tracer is None:
         raise InputError(
-            f"Nothing ties the fixes to the ids in {names.id}. Add CF's sample_dimension or "
+            f"Nothing ties the fixes to the ids in {loose[0]}. Add CF's sample_dimension or "
             "instance_dimension attribute."
         )
-    columns = {"time": _spread(time, x), "x": _spread(x, x), "y": _spread(y, x)}
-    rows = pd.DataFrame(columns if labels is None else {"id": labels, **columns})
-    if names.type is not None:
-        kinds = variables[names.type]
-        if set(kinds.dims) <= set(x.dims):
-            rows["type"] = _spread(kinds, x)
-        elif x.ndim == 1 and layout is not None:
-            rows["type"] = _labels(kinds, tracer, x)
-    if x.ndim == 2:  # padding, before a tracer's release and after its loss
-        rows = rows.dropna(subset=["x", "y"], how="all")
-    units = {
-        role: stated_units(vars(names)[role], attributes[vars(names)[role]]) for role in columns
-    }
-    table = Table(rows, names, units)
-    if (calendar := str(time.attrs.get("calendar", "standard"))).lower() not in _USUAL_CALENDARS:
-        table.notes.append(f"Times in the {calendar} calendar are counted on in the usual one.")
-    return with_mesh(table, str(dataset.attrs.get("parcels_mesh")))
+    wanted = {*names.values(), *ids, *date_parts(variables).values()}
+    wanted |= {n for n in variables if is_yearday(n) or angle_part(n, "x") or angle_part(n, "y")}
+    wanted |= {n for n, v in variables.items() if n == "date" or (x.ndim == 1 and _is_text(v))}
+    used = {n: _counted(v) for n, v in variables.items() if n in wanted and fixes.have(v)}
+    frame = pd.DataFrame({name: fixes.spread(variable) for name, variable in used.items()})
+    chosen = {role: name for role, name in names.items() if name in used and role != "time"}
+    if tracer is not None:
+        # The rest is padding, and slots that no trajectory has taken yet.
+        placed = frame[[names["x"], names["y"]]].notna().any(axis=1).to_numpy()
+        real = placed & ((tracer >= 0) | (frame[names["x"]].abs() < 1e15).to_numpy())
+        frame, tracer = frame[real], tracer[real]
+        fitting = (name for name in ids if name in used and _is_of(frame[name], tracer))
+        chosen["id"] = chosen.get("id") or next(fitting, "")
+    elif given.id == "":
+        chosen["id"] = ""
+    described = {name: variable.attrs for name, variable in used.items()}
+    table = select(frame, replace(given, **{"id": None, "type": ""} | chosen), described)
+    rows = table.rows
+    if tracer is not None and "id" not in rows and tracer.max(initial=0) > 0:
+        rows = rows.assign(id=np.where(tracer < 0, np.nan, tracer))
+    unused = tuple(name for name in variables if name not in table.names.values())
+    table = replace(table, rows=rows, unused=unused, format=f"a dataset, {layout}")
+    return with_attributes(table, {**dataset.attrs, **time.attrs})
 
 
-def _layout_variable(variables: dict[str, xr.Variable]) -> str | None:
+def _is_text(variable: xr.Variable) -> bool:
+    return variable.dtype.kind in "OSUT"
+
+
+def _is_of(labels: pd.Series, tracer: np.ndarray) -> bool:
+    """Whether each trajectory has one of the labels, and no two the same."""
+    pairs = (
+        pd.DataFrame({"tracer": tracer, "label": labels})[tracer >= 0].drop_duplicates().dropna()
+    )
+    return bool(len(pairs) and pairs["tracer"].is_unique and pairs["label"].is_unique)
+
+
+def _counted(variable: xr.Variable) -> xr.Variable:
+    """Dates that xarray has decoded in a model's calendar, as numbers again."""
+    dates = variable.values if variable.dtype == object else np.empty(0)
+    real = np.array([isinstance(date, cftime.datetime) for date in dates.flat], bool)
+    if not real.any():
+        return variable
+    first, seconds = dates.ravel()[real][0], np.full(dates.size, np.nan)
+    seconds[real] = [(date - first).total_seconds() for date in dates.ravel()[real]]
+    attributes = {**variable.attrs, "units": f"seconds since {first}", "calendar": first.calendar}
+    return xr.Variable(variable.dims, seconds.reshape(dates.shape), attributes)
+
+
+def _layout(variables: dict[str, xr.Variable], x: xr.Variable) -> xr.Variable | None:
     """The count or index variable of a ragged array. The Global Drifter Program's has no mark."""
     for name, variable in variables.items():
-        marked = {"sample_dimension", "instance_dimension"} & variable.attrs.keys()
-        if marked or name.lower().replace("_", "") == "rowsize":
-            return name
+        usual = name.lower().replace("_", "") in ("rowsize", "particlecount")
+        counts_x = (
+            str(variable.attrs.get("sample_dimension", x.dims[0] if x.dims else "")) in x.dims
+        )
+        if x.ndim == 1 and counts_x and (usual or _LAYOUT_MARKS & variable.attrs.keys()):
+            return variable
     return None
 
 
-def _owners(layout: xr.Variable, fixes: int) -> np.ndarray:
-    """The trajectory of each fix, counted from 0; -1 for none."""
-    require_few_fixes(layout.size)
-    values = np.nan_to_num(layout.values.astype(float), nan=-1).astype(np.int64)
-    if "instance_dimension" in layout.attrs:
-        return values
-    counts = values.clip(0)
-    if counts.sum() != fixes:
-        raise InputError(f"Its row sizes add up to {counts.sum():,}, but it has {fixes:,} fixes.")
-    return np.repeat(np.arange(len(counts)), counts)
+class _Fixes:
+    """The elements of `x`. In a ragged array each has an owner: a trajectory, or a time."""
 
+    def __init__(self, x: xr.Variable, layout: xr.Variable | None) -> None:
+        self.x = x
+        self.owner: np.ndarray | None = None
+        self.owners_on: tuple[Hashable, ...] | None = None
+        if layout is None:
+            return
+        require_few_fixes(layout.size)
+        values = np.nan_to_num(layout.values.astype(float).ravel(), nan=-1).clip(-1, 2**31)
+        values = values.astype(np.int64)
+        if "instance_dimension" in layout.attrs:
+            self.owner, self.owners_on = values, (layout.attrs["instance_dimension"],)
+            return
+        counts = values.clip(0)
+        if (spare := x.size - counts.sum()) < 0:
+            raise InputError(
+                f"Its row sizes add up to {counts.sum():,}, but it has {x.size:,} fixes."
+            )
+        self.owner = np.repeat([*range(len(counts)), -1], [*counts, spare])
+        self.owners_on = layout.dims
 
-def _labels(ids: xr.Variable, tracer: np.ndarray, x: xr.Variable) -> np.ndarray:
-    if ids.dims == x.dims:
-        return ids.values
-    require_few_fixes(ids.size)
-    if tracer.max(initial=0) >= ids.size:
-        raise InputError("Its index variable points beyond its trajectories; CF counts from 0.")
-    return np.append(ids.values.ravel().astype(object), [None])[tracer.clip(-1)]
+    def have(self, variable: xr.Variable) -> bool:
+        """Whether `variable` has a value for each fix."""
+        on_x = set(variable.dims) <= set(self.x.dims)
+        return on_x or variable.dims == self.owners_on or variable.size == 1
 
+    def spread(self, variable: xr.Variable) -> np.ndarray:
+        """Those values."""
+        if set(variable.dims) <= set(self.x.dims):
+            return variable.to_base_variable().set_dims(dict(self.x.sizes)).values.ravel()
+        if self.owner is None or variable.dims != self.owners_on:
+            return np.repeat(variable.values.ravel(), self.x.size)
+        require_few_fixes(variable.size)
+        if self.owner.max(initial=0) >= variable.size:
+            raise InputError("Its index variable points beyond its trajectories; CF counts from 0.")
+        values = pd.Series(variable.values)
+        exact = values.astype(object) if values.dtype.kind in "iu" else values  # not through floats
+        return (exact if self.owner.min(initial=0) < 0 else values).reindex(self.owner).to_numpy()
 
-def _spread(variable: xr.Variable, like: xr.Variable) -> np.ndarray:
-    """The value at each element of `like`."""
-    return variable.to_base_variable().set_dims(dict(like.sizes)).values.ravel()
+    def tracers(self, time: xr.Variable) -> tuple[np.ndarray | None, str]:
+        """The trajectory of each fix from 0, or -1, if the layout tells; and the layout's name."""
+        if self.x.ndim == 2:
+            across = next((dim for dim in self.x.dims if dim not in time.dims), None)
+            across = across or next(
+                (dim for dim in self.x.dims[::-1] if "traj" in str(dim).lower()), self.x.dims[0]
+            )
+            places = xr.Variable(across, np.arange(self.x.sizes[across]))
+            return self.spread(places), "multidimensional"
+        if self.owner is None:
+            return None, "with a row for each fix"
+        if time.dims == self.owners_on:
+            return None, "ragged in time"
+        return self.owner, "ragged"

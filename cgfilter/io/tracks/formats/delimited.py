@@ -12,13 +12,13 @@ import pandas as pd
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import Match
-from cgfilter.io.tracks.columns import Columns, find_columns
+from cgfilter.io.tracks.columns import Columns, EmptyError, NoTracksError, find_columns
 from cgfilter.io.tracks.table import Table, require_few_fixes, select
 
 NAME = "delimited text"
 
 _MOST_BYTES = 2**30
-_MOST_COLUMNS = 500
+MOST_COLUMNS = 500
 _HEAD = 2**16  # characters within which the header must lie
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}  # for bytes that are not UTF-8
@@ -41,26 +41,33 @@ def recognise(source: object) -> Match:
 
 
 def read(source: Path, given: Columns) -> Table:
-    """The cells under the first line that names a time and a position, as text."""
     if (size := source.stat().st_size) > _MOST_BYTES:
         raise InputError(
             f"It has {size / 2**30:.1f} GB, and the limit for text is 1 GB. Cut it to the region "
             "and dates that you need."
         )
     text, notes = _decode(source.read_bytes())
+    return replace(read_text(text, given), notes=tuple(notes))
+
+
+def read_text(text: str, given: Columns) -> Table:
+    """The cells under the first line that names a time and a position, as text."""
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     require_few_fixes(text.count("\n") - 1)
     line, delimiter, names = _header(text, given)
     frame = _cells(text, line, delimiter, names)
-    table = select(frame, given)
-    rows = table.rows.apply(lambda column: column.str.strip())
+    found = find_columns({name: {} for name in names}, given)
+    roles = [role for role in ("x", "y", "time") if role in found]
+    core = pd.DataFrame({r: frame.iloc[:, names.index(found[r])].str.strip() for r in roles})
     # Files that were joined repeat their header.
-    rows = rows[(rows != "").any(axis=1) & (rows["y"] != table.names.y)]
-    units = table.units
-    if len(rows) and _holds_units(rows.iloc[0]):
-        units = {role: rows.iloc[0][role].strip("()[]") or units[role] for role in units}
-        rows = rows.iloc[1:]
-    return replace(table, rows=rows, units=units, notes=notes)
+    kept = (core != "").any(axis=1) & (core["y"] != found["y"])
+    described = {}
+    if kept.any() and _holds_units(core.iloc[first := int(kept.argmax())]):
+        units = frame.iloc[first].str.strip().str.strip("()[]")
+        described = {name: {"units": unit} for name, unit in units.items()}
+        kept &= (core != core.iloc[first]).any(axis=1)
+    title = "\n".join(text[:_HEAD].split("\n")[:line])
+    return replace(select(frame[kept], given, described), title=title)
 
 
 def _wide_encoding(content: bytes) -> str | None:
@@ -86,7 +93,7 @@ def _decode(content: bytes) -> tuple[str, list[str]]:
     if "\0" in text:
         raise InputError("It is damaged: there are zero bytes in its text. Copy it again.")
     if not text.strip():
-        raise InputError("It is empty.")
+        raise EmptyError("It is empty.")
     return text, notes
 
 
@@ -103,7 +110,7 @@ def _header(text: str, given: Columns) -> tuple[int, str, list[str]]:
     for number, line in enumerate(lines):
         for delimiter in _DELIMITERS:
             names = _split(line.lstrip("#% "), delimiter)
-            if not 3 <= len(names) <= _MOST_COLUMNS:
+            if not 3 <= len(names) <= MOST_COLUMNS:
                 continue
             # A title may mention every name, but has no rows of numbers to match its width.
             below = [_split(row, delimiter) for row in lines[number + 1 : number + 20]]
@@ -111,7 +118,7 @@ def _header(text: str, given: Columns) -> tuple[int, str, list[str]]:
             try:
                 find_columns({name: {} for name in names}, given)
             except InputError as error:
-                failures.append((not fits, delimiter == " ", number, str(error)))
+                failures.append(((not fits, delimiter == " ", number), error))
             else:
                 headers.append((not fits, delimiter == " ", -number, delimiter, names))
             break
@@ -121,14 +128,14 @@ def _header(text: str, given: Columns) -> tuple[int, str, list[str]]:
         *_, number, delimiter, names = min(headers)
         return -number, delimiter, names
     if failures:
-        raise InputError(min(failures)[-1])
-    raise InputError("It has no header line that names the id, the time and the position.")
+        raise min(failures, key=lambda failure: failure[0])[1]
+    raise NoTracksError("It has no header line that names the id, the time and the position.")
 
 
 def _cells(text: str, line: int, delimiter: str, names: list[str]) -> pd.DataFrame:
     body = "".join(text.split("\n", line + 1)[line + 1 :])
     if not body.strip():
-        raise InputError("It has a header but no rows.")
+        raise EmptyError("It has a header but no rows.")
     last = body[body.rfind("\n") + 1 :]
     if re.search(r"\d", last) and len(_split(last, delimiter)) < len(names):
         raise InputError(
@@ -158,4 +165,4 @@ def _cells(text: str, line: int, delimiter: str, names: list[str]) -> pd.DataFra
 
 def _holds_units(row: pd.Series) -> bool:
     position = f"{row['x']} {row['y']}".casefold()
-    return not re.search(r"\d|nan|n/a|null", position) and not row["time"][:1].isdecimal()
+    return not re.search(r"\d|nan|n/a|null", position) and not row.get("time", "")[:1].isdecimal()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from cgfilter.io.datasets import Match, intact, match_file, optional
 from cgfilter.io.tracks.columns import Columns
-from cgfilter.io.tracks.table import Table, require_few_fixes, select, with_mesh
+from cgfilter.io.tracks.table import Table, require_few_fixes, select, with_attributes
 
 NAME = "Parquet"
 
@@ -20,7 +20,7 @@ def read(source: Path, given: Columns) -> Table:
         schema = file.schema_arrow
         attributes = {column.name: _texts(column.metadata) for column in schema}
         table = select(file.read().to_pandas(), given, attributes)
-    return with_mesh(table, _texts(schema.metadata).get("parcels_mesh", ""))
+    return with_attributes(table, _texts(schema.metadata))
 
 
 def _texts(metadata: Mapping[bytes, bytes] | None) -> dict[str, str]:
