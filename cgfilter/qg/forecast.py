@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -30,6 +31,9 @@ class ForecastErrors:
     """(mode, layer, layer): and the rate at which its covariance is fed."""
     longest_step: float
     """A longer step is divided into parts."""
+    diffusion: float | None = None
+    """The rate at which the unresolved modes add variance to a tracer's coordinate. An ensemble
+    needs it to carry the tracers along; with None it reads their displacements as velocities."""
 
 
 def parts(covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,28 +68,44 @@ class ForecastStep:
 
     def __init__(self, terms: QGTerms, errors: ForecastErrors, dt: float, other: Tensor) -> None:
         self._terms, self._errors, self._dt = terms, errors, dt
-        self._substeps = math.ceil(dt / errors.longest_step)
-        self._half = terms.propagator(dt / self._substeps / 2)
-        self._projectors, self._growth = parts(like(errors.growth, other))
+        self.substeps = math.ceil(dt / errors.longest_step)
+        self.length = dt / self.substeps
+        """Of one substep."""
+        self._half = terms.propagator(self.length / 2)
         self._rates = like(errors.decay, other)[..., None, None]
-        self._single = self.dynamics(1)
-        self.shock = Blocks(errors.model_noise * (dt / 2)).like(other).root()
-        """A factor of the model noise of the step."""
+
+    @cached_property
+    def shock(self) -> Blocks:
+        """A factor of the model noise of the whole step."""
+        return Blocks(self._errors.model_noise * (self._dt / 2)).like(self._rates).root()
+
+    @cached_property
+    def _parts(self) -> tuple[Tensor, Tensor]:
+        return parts(like(self._errors.growth, self._rates))
+
+    @cached_property
+    def _single(self) -> tuple[Blocks, Blocks]:
+        return self.dynamics(1)
+
+    def substep(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The states half a substep and a whole one later, from a real (*batch, 2 layer mode)."""
+        half, nonlinear, dt = self._half.mix, self._terms.nonlinear, self.length
+        psi = to_complex(state).unflatten(-1, (self._errors.growth.shape[-1], -1))
+        middle = half(psi.add(nonlinear(psi), alpha=dt / 2))
+        end = half(half(psi).add(nonlinear(middle), alpha=dt))
+        return to_real(middle.flatten(-2)), to_real(end.flatten(-2))
 
     def advance(self, state: Tensor) -> Tensor:
-        """The next state, from a real (*batch, 2 layer mode)."""
-        half, nonlinear, dt = self._half.mix, self._terms.nonlinear, self._dt / self._substeps
-        psi = to_complex(state).unflatten(-1, (self._errors.growth.shape[-1], -1))
-        for _ in range(self._substeps):
-            middle = half(psi.add(nonlinear(psi), alpha=dt / 2))
-            psi = half(half(psi).add(nonlinear(middle), alpha=dt))
-        return to_real(psi.flatten(-2))
+        """The state at the end of the step."""
+        for _ in range(self.substeps):
+            state = self.substep(state)[1]
+        return state
 
     def dynamics(self, span: int) -> tuple[Blocks, Blocks]:
         """F and Q of the error over `span` steps."""
-        exponent = self._rates * (-span * self._dt)
-        noise = self._growth * (torch.expm1(2 * exponent) / (-4 * self._rates))
-        return Blocks((exponent.exp() * self._projectors).sum(1)), Blocks(noise.sum(1))
+        exponent, (projectors, growth) = self._rates * (-span * self._dt), self._parts
+        noise = growth * (torch.expm1(2 * exponent) / (-4 * self._rates))
+        return Blocks((exponent.exp() * projectors).sum(1)), Blocks(noise.sum(1))
 
     def block_dynamics(self) -> tuple[Blocks, Blocks]:
         """F and Q of the error over one step."""

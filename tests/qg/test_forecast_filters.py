@@ -76,7 +76,8 @@ def first_update(small_flow, generator, localisation):
     model, prior, observations, _ = linear_twin(
         calibration.to("cpu", torch.float64), 9, 1, generator
     )
-    method = cg.EnsembleFilter(model, flow, inflation=1, size=12, localisation=localisation)
+    options = {"size": 12, "localisation": localisation, "adaptive": False}
+    method = cg.EnsembleFilter(model, flow, inflation=1, **options)
     state = method.start(0.0, observations.values[0], prior)
     ours = method.update(state.belief, *state.steps(observations[1:])).analysis
     sample = cg.Gaussian(prior.mean, state.belief.anomalies.T.cov())
