@@ -114,6 +114,8 @@ class Tracers(Instrument):
         count = float(values.isfinite().sum(-1).double().mean()) / 2
         noise = float(torch.as_tensor(self.noise, device="cpu").detach()) ** 2
         k_squared, damping = modes.k_squared, (diffusion / (2 * variance)).nan_to_num(1.0)
+        if self.every > 1:  # the factor then multiplies the allowance for a long leg too
+            noise += Scales.of(modes, variance, damping).diffusion
         sweeping = (k_squared * (k_squared * variance).sum()).sqrt()
         factor = 1.0
         for _ in range(_ITERATIONS):
