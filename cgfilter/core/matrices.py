@@ -14,7 +14,7 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.storable import storable
-from cgfilter.core.tensors import from_real, like, to_real
+from cgfilter.core.tensors import like
 
 _COMPACT = 128  # dense matrices up to this size are cheap enough to keep for every time
 
@@ -146,20 +146,22 @@ class Blocks(Packed):
 
     def mix(self, layers: Tensor) -> Tensor:
         """The product with a state (..., column, mode) in its own dtype: (..., row, mode)."""
-        if len(self._columns) == 1:
-            return self._columns[0] * layers
-        return self.combine(layers.unsqueeze(-2).unbind(-3))
+        count = len(self._columns)
+        return self.combine([layers] if count == 1 else layers.split_with_sizes([1] * count, -2))
 
-    def combine(self, parts: Sequence[Tensor]) -> Tensor:
-        """`mix` of a state given as one (..., 1, mode) for each column."""
-        result = self._columns[0] * parts[0]
-        for column, part in zip(self._columns[1:], parts[1:], strict=True):
-            result = torch.addcmul(result, column, part)
-        return result
+    def combine(self, parts: Sequence[Tensor], plus: Tensor | None = None) -> Tensor:
+        """`mix` of a state given as one (..., 1, mode) for each column, `plus` another."""
+        for column, part in zip(self._columns, parts, strict=True):
+            plus = column * part if plus is None else torch.addcmul(plus, column, part)
+        assert plus is not None
+        return plus
 
     def apply(self, vector: Tensor) -> Tensor:
-        layers = from_real(vector, self.data.is_complex()).unflatten(-1, (self.data.shape[-1], -1))
-        return to_real(self.mix(layers).flatten(-2))
+        modes, _, count = self.data.shape[-3:]
+        if not self.data.is_complex():
+            return self.mix(vector.unflatten(-1, (count, -1))).flatten(-2)
+        pairs = vector.contiguous().view(*vector.shape[:-1], count, modes, 2)
+        return torch.view_as_real(self.mix(torch.view_as_complex(pairs))).flatten(-3)
 
     def _real_parts(self) -> Tensor:
         """Each entry as a real matrix, (..., mode, row, column, width, width)."""

@@ -49,10 +49,9 @@ class QGTerms:
     ) -> None:
         self.operator, forcing, inverse = flow.linear_terms(modes, closure)
         self.grid = product_grid(modes, other)
-        self._forcing, self._bottom = (
-            like(forcing, other),
-            like(flow.bottom_vorticity(modes), other),
-        )
+        # Pointwise operations are vectorised only if every operand is contiguous.
+        self._forcing = like(forcing, other).contiguous()
+        self._bottom = like(flow.bottom_vorticity(modes), other)
         self._vorticity = Blocks(flow.vorticity_operator(modes).to(inverse.dtype)).like(other)
         self._inverse = Blocks(-inverse).like(other)
 

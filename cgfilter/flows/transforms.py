@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -29,14 +30,14 @@ class Separable:
         one, s = torch.ones_like(modes.k_squared), modes.ky.sign().double()
         weights = 2 * torch.stack([one, -s, -one, -s], -1).reshape(-1, 2).T
         cells = rows * self.width + columns
-        self._cells, self._weights = like(cells.flatten(), other), like(weights.flatten(), other)
+        self._cells, self._weights = (_rows(t, other) for t in (cells, weights))
         # The same map by cell: each takes one term from ky >= 0 and one from ky < 0.
         side = (modes.ky < 0).long().repeat_interleave(2).expand(2, -1)
         sources = cells.new_zeros((2, self.width**2))
         factors = weights.new_zeros((2, self.width**2))
         sources[side, cells] = torch.arange(cells.shape[1], device="cpu").expand(2, -1)
         factors[side, cells] = weights
-        self._sources, self._factors = (like(t.flatten(), other) for t in (sources, factors))
+        self._sources, self._factors = (_rows(t, other) for t in (sources, factors))
         # Both functions and their slopes as amplitude cos(j x + phase).
         wavenumber = torch.arange(half, dtype=torch.float64, device="cpu").repeat(2)
         phase = wavenumber.new_tensor([0, -math.pi / 2]).repeat_interleave(half)
@@ -52,7 +53,7 @@ class Separable:
     def unpack(self, cells: Tensor) -> Tensor:
         """The transpose of `pack`."""
         pairs = _combine(cells.flatten(-2), self._cells, self._weights)
-        return torch.view_as_complex(pairs.view(*cells.shape[:-2], len(self._cells) // 4, 2))
+        return torch.view_as_complex(pairs.view(*cells.shape[:-2], pairs.shape[1] // 2, 2))
 
     def basis(self, coordinate: Tensor) -> Tensor:
         """The basis functions and their slopes at (...): (..., 2, width)."""
@@ -63,10 +64,15 @@ class Separable:
         return torch.addcmul(phase, coordinate[..., None, None], self._wavenumber).cos() * amplitude
 
 
-def _combine(values: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+def _rows(table: Tensor, other: Tensor) -> tuple[Tensor, ...]:
+    return like(table, other).contiguous().unbind()
+
+
+def _combine(values: Tensor, index: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
     """A sparse matrix with two entries in each row, applied to (..., n): (batch, row)."""
-    terms = values.reshape(-1, values.shape[-1]).index_select(1, index).mul_(weights)
-    return torch.add(*terms.chunk(2, 1))
+    rows = values.reshape(-1, values.shape[-1])
+    first = rows.index_select(1, index[0]).mul_(weights[0])
+    return first.addcmul_(rows.index_select(1, index[1]), weights[1])
 
 
 class Grid(ABC):
@@ -93,12 +99,12 @@ class Grid(ABC):
     def advect(self, gradient: tuple[Tensor, Tensor], values: Tensor) -> Tensor:
         """The coefficients of J(psi, q) = d_y(psi_x q) - d_x(psi_y q), from grad psi and q."""
         northward, westward = (self.coefficients(slope * values) for slope in gradient)
-        return torch.addcmul(self.iky * northward, self.ikx, westward, value=-1)
+        return (self.iky * northward).addcmul_(self.ikx, westward, value=-1)
 
 
 def jacobian(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
     """J(a, b) = a_x b_y - a_y b_x on the grid, from the two gradients."""
-    return torch.addcmul(a[0] * b[1], a[1], b[0], value=-1)
+    return (a[0] * b[1]).addcmul_(a[1], b[0], value=-1)
 
 
 class MatrixGrid(Grid):

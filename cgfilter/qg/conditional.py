@@ -20,7 +20,6 @@ from cgfilter.core.tensors import (
     Tables,
     as_floating,
     like,
-    to_complex,
     to_real,
     trainable,
 )
@@ -62,7 +61,9 @@ class QGConditionalGaussian(ConditionalGaussianModel):
         self.sigma2 = _amplitudes("sigma2", sigma2, self.hidden_layers, modes)
         if not bool((self.sigma1 > 0).all()):
             raise InputError("sigma1 must be positive: the filter divides by it.")
-        self._tables = Tables(not (flow.trainable or trainable(self.sigma1, self.sigma2, closure)))
+        self._tables = Tables(
+            not (flow.trainable or trainable(self, self.sigma1, self.sigma2, closure))
+        )
 
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
         return self._drifts(u1, u2)[..., : self.observed_layers, :].flatten(-2)
@@ -109,7 +110,7 @@ class QGConditionalGaussian(ConditionalGaussianModel):
     def _drifts(self, u1: Tensor, u2: Tensor) -> Tensor:
         """Both drifts, (*batch, layer, mode)."""
         tendency, hidden = self._tendency(u1), split_layers(u2, self.hidden_layers, self.modes)
-        return tendency.known + self._mix(u1).combine(tendency.terms(hidden))
+        return self._mix(u1).combine(tendency.terms(hidden), tendency.known)
 
     def _splitting(self, dt: float, scheme: Scheme, other: Tensor) -> "_Splitting":
         return self._tables.get(
@@ -170,23 +171,26 @@ class _QGTransition(Transition):
         return self._tendency.known.tensor_split([self._model.observed_layers], -2)
 
     def _layers(self, vector: Tensor) -> Tensor:
-        return to_complex(vector).unflatten(-1, (-1, len(self._model.modes)))
+        """Real (..., 2 layer mode) as complex (..., layer, mode)."""
+        *batch, size = vector.shape
+        modes = len(self._model.modes)
+        return torch.view_as_complex(vector.contiguous().view(*batch, size // modes // 2, modes, 2))
 
     def residual(self, state: Tensor) -> Tensor:
         step, constants = self._step, self._constants
         surprise = (step.after - step.before).add(self._known[0].flatten(-2), alpha=-step.dt)
         expected = constants.observation.combine(self._tendency.terms(self._layers(state)))
-        return to_real(surprise) * constants.whitening - to_real(expected.flatten(-2))
+        return to_real(surprise) * constants.whitening - _vector(expected)
 
     def adjoint(self, residual: Tensor) -> Tensor:
         terms = self._constants.adjoint.mix(self._layers(residual))
-        return to_real(self._tendency.terms_adjoint(terms).flatten(-2))
+        return _vector(self._tendency.terms_adjoint(terms))
 
     def advance(self, state: Tensor) -> Tensor:
         middle = self._constants.half.mix(self._layers(state))
-        middle = middle + self._constants.euler.combine(self._tendency.terms(middle))
+        middle = self._constants.euler.combine(self._tendency.terms(middle), middle)
         middle = middle.add(self._known[1], alpha=self._step.dt)
-        return to_real(self._constants.half.mix(middle).flatten(-2))
+        return _vector(self._constants.half.mix(middle))
 
     def observation(self) -> Tensor:
         return self._tendency.matrix(self._constants.observation)
@@ -214,6 +218,11 @@ class _QGTransition(Transition):
 
     def noise(self) -> Packed:
         return self._constants.noise
+
+
+def _vector(layers: Tensor) -> Tensor:
+    """Complex (..., layer, mode) as real (..., 2 layer mode)."""
+    return torch.view_as_real(layers).flatten(-3)
 
 
 def _amplitudes(name: str, given: ArrayLike, layers: int, modes: Modes) -> Tensor:

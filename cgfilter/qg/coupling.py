@@ -8,6 +8,7 @@ involve a hidden layer, however many layers there are:
 Every hidden-dependent term is a per-mode mix of the hidden layers, X and Y.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -26,7 +27,12 @@ Slope = tuple[Tensor, Tensor]
 
 def _both_halves(psi: Tensor) -> Tensor:
     """The coefficients, their conjugates and a zero."""
-    return torch.cat([psi, psi.conj(), psi.new_zeros((*psi.shape[:-1], 1))], -1)
+    return torch.cat([psi, psi.conj_physical(), psi.new_zeros((*psi.shape[:-1], 1))], -1)
+
+
+def _each_layer(layers: Tensor) -> Sequence[Tensor]:
+    """(..., layer, mode) as one (..., 1, mode) for each."""
+    return [layers] if layers.shape[-2] == 1 else layers.split(1, -2)
 
 
 class Coupling:
@@ -46,7 +52,7 @@ class Coupling:
         kx, ky, own = modes.kx[:, None, None], modes.ky[:, None, None], -inverse[..., :observed]
         known = [operator[..., :observed], (kx**2 - ky**2) * own, kx * ky * own]
         self.known = Blocks(torch.cat([*known, interfaces[..., : observed - 1]], -1)).like(other)
-        self.forcing = like(forcing, other)
+        self.forcing = like(forcing, other).contiguous()
         self.mix = torch.cat(
             [operator[..., observed:], interfaces[..., observed - 1, None], -inverse[..., -1:]], -1
         )
@@ -114,23 +120,25 @@ class Tendency:
 
     def __init__(self, coupling: Coupling, observed: Tensor) -> None:
         self._coupling, self._observed, self._grid = coupling, observed, coupling.grid
-        self._slopes = self._grid.gradient(observed)
-        self._slope = (self._slopes[0][..., -1:, :, :], self._slopes[1][..., -1:, :, :])
+        self._slope = self._slopes = self._grid.gradient(observed)
+        if coupling.observed > 1:
+            self._slope = (self._slopes[0][..., -1:, :, :], self._slopes[1][..., -1:, :, :])
 
     @cached_property
     def known(self) -> Tensor:
         """What does not depend on the hidden layers, (*batch, layer, mode)."""
         along_x, along_y = self._slopes
-        products = [along_x * along_y, torch.addcmul(along_y * along_y, along_x, along_x, value=-1)]
+        products = [along_x * along_y, (along_y * along_y).addcmul_(along_x, along_x, value=-1)]
         if self._coupling.observed > 1:
             above = (along_x[..., :-1, :, :], along_y[..., :-1, :, :])
             products.append(jacobian(above, (along_x[..., 1:, :, :], along_y[..., 1:, :, :])))
-        terms = [self._observed, self._grid.coefficients(torch.cat(products, -3))]
-        return self._coupling.known.mix(torch.cat(terms, -2)) + self._coupling.forcing
+        terms = (self._observed, *map(self._grid.coefficients, products))
+        parts = [part for term in terms for part in _each_layer(term)]
+        return self._coupling.known.combine(parts, self._coupling.forcing)
 
     def terms(self, hidden: Tensor) -> list[Tensor]:
         """The hidden layers, X and Y, each (*batch, 1, mode)."""
-        layers = [hidden] if self._coupling.hidden == 1 else hidden.split(1, -2)
+        layers = _each_layer(hidden)
         slope = self._grid.gradient(layers[0])
         across = self._grid.coefficients(jacobian(self._slope, slope))
         bottom = self._coupling.over_bottom(layers[-1], slope if len(layers) == 1 else None)
