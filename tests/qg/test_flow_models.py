@@ -191,7 +191,7 @@ def test_the_linear_model_equals_its_own_equations_filtered_the_general_way(smal
 
     calibration = small_flow[3].to("cpu", torch.float64)
     _, prior, observations, _ = linear_twin(calibration, 5, 6, generator)
-    observations.values[2:4, 2:4] = torch.nan
+    observations.values[4:, 2:4] = torch.nan
     options = {"tracers": cg.Tracers(0.1, "physical", 1.0), "correlated_noise": True}
     ours, general = (
         cg.OneStepCGDA(calibration.linear_model(model_class=cls, **options), numerics="exact")
