@@ -8,6 +8,7 @@ experiment:
   first_guess: 1.25 # of each of those, as a multiple of its true value
   height: 100.0 # the rms of the bottom under the weak prior
   passes: 8 # over the whole record, at most
+  replicas: 2 # simulations of the estimated flow, which measure the estimator's own error
 
 steps: 4000
 calibration:

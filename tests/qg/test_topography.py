@@ -11,6 +11,7 @@ from helpers import close, metrics, scatter
 import cgfilter as cg
 from cgfilter.flows.tracers import TracerSolver
 from cgfilter.qg.topography.innovations import CandidateFilter
+from cgfilter.qg.topography.uncertainty import Fit, corrected, jackknife
 
 DT, TRACERS = 0.004, cg.Tracers(0.1, "physical", 1.0)
 TRUTH = cg.QGFlow(
@@ -57,6 +58,85 @@ def test_tracers_with_gaps_give_the_bottom_within_its_errors(twin):
     assert spread / 4 < error < 2.5 * spread
 
 
+@pytest.mark.parametrize("correlation", [0.0, 0.5])
+def test_the_jackknife_gives_the_variance_of_a_mean_of_correlated_blocks(correlation, generator):
+    places = torch.arange(16.0, dtype=torch.float64)
+    covariance = correlation ** (places[:, None] - places).abs()
+    noise = torch.randn(16, 1000, generator=generator, dtype=torch.float64)
+    blocks = torch.linalg.cholesky(covariance) @ noise
+    variances = jackknife((blocks.sum(0) - blocks) / 15).diagonal()
+    assert variances.mean() / covariance.mean() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(("bias", "spread"), [(0, 1), (0, 2), (2, 1), (20, 2)])
+def test_replicas_make_a_biased_and_overconfident_estimator_honest(bias, spread, generator):
+    noise, eye = torch.randn(4, 1000, generator=generator), torch.eye(1000)
+    errors = bias * noise[0] + spread * noise[1:]
+    replicas = [Fit(errors[0] + error, eye) for error in errors[1:]]
+    point, covariance = corrected(Fit(errors[0], eye), replicas, [slice(1000)])
+    assert point.square().mean() / covariance.diagonal().mean() == pytest.approx(1, abs=0.15)
+    assert point.square().mean() < (1.6 if bias else 1.1) * spread**2
+
+
+def test_a_replica_that_errs_as_the_record_did_takes_the_bias_away(twin):
+    calibration, top, _ = twin
+    times, asked = top.times[:201], []
+
+    def exaggerated(flow):
+        """A world whose beta is always 3 more than the estimator's model has it."""
+        asked.append(flow.beta)
+        solver = cg.QGSolver(flow.replace(beta=flow.beta + 3), calibration.modes, DT)
+        generator = torch.Generator().manual_seed(len(asked))
+        psi = [calibration.climatology().sample(1, generator).view(2, -1)]
+        for _ in range(200):
+            psi.append(solver.step(psi[-1]))
+        return cg.Observations(times, torch.stack(psi)[:, 0])
+
+    def unstable(flow):
+        raise cg.NumericalError("It blew up.")
+
+    record = exaggerated(TRUTH)
+    replicas = [exaggerated, unstable, exaggerated]
+    found = cg.estimate_parameters(
+        TRUTH, calibration, record, radius=0, scalars=["beta"], replicas=replicas
+    )
+    assert (found.replicas, asked[1]) == (2, pytest.approx(25, abs=0.7))
+    assert found.flow.beta == pytest.approx(22, abs=0.7)
+
+
+def test_a_stopped_search_goes_on_to_the_same_result(twin, tmp_path, monkeypatch):
+    calibration, _, tracks = twin
+    products, done, stops = CandidateFilter.products, [], []
+
+    def counted(*arguments):
+        if len(done) in stops:
+            stops.remove(len(done))
+            raise KeyboardInterrupt
+        done.append(None)
+        return products(*arguments)
+
+    def estimate(record=tracks[:201], **options):
+        options = {"tracers": TRACERS, "radius": 1, "passes": 1, **options}
+        return cg.estimate_parameters(FLAT, calibration, record, **options).topography
+
+    monkeypatch.setattr(CandidateFilter, "products", counted)
+    whole, stretches = estimate(), len(done)
+    done.clear()
+    stops += [1, 2, stretches - 20, stretches - 7]  # in the approach, at its end, and in a pass
+    stored = {"checkpoint": tmp_path / "search.npz", "checkpoint_seconds": 0}
+    while stops:
+        with pytest.raises(KeyboardInterrupt):
+            estimate(**stored)
+    resumed = estimate(**stored)
+    assert len(done) == stretches
+    assert torch.equal(resumed.mean, whole.mean)
+    assert torch.equal(resumed.covariance, whole.covariance)
+    with pytest.raises(cg.InputError, match="observations have changed"):
+        estimate(tracks[1:202], **stored)
+    with pytest.raises(cg.InputError, match="unknowns have changed"):
+        estimate(radius=2, **stored)
+
+
 @pytest.mark.parametrize("tracers", [None, TRACERS])
 def test_the_mark_of_a_bottom_on_the_calibration_is_not_used(twin, tracers):
     calibration, top, tracks = twin
@@ -90,6 +170,8 @@ def test_each_candidate_is_the_nonlinear_filter_of_its_own_flow(twin):
         (300, {"tracers": TRACERS, "radius": 0}, "Nothing is unknown"),
         (300, {"tracers": TRACERS, "scalars": "beta"}, "list each name once"),
         (300, {"tracers": TRACERS, "scalars": ["shear"]}, "beta, drag"),
+        (300, {"tracers": TRACERS, "replicas": 2}, "list of functions"),
+        (300, {"tracers": TRACERS, "checkpoint": "absent/search.npz"}, "no folder absent"),
     ],
 )
 def test_bad_input_names_its_fix(twin, length, options, expected):
@@ -98,17 +180,31 @@ def test_bad_input_names_its_fix(twin, length, options, expected):
         cg.estimate_parameters(FLAT, calibration, tracks[:length], **options)
 
 
-def test_the_command_scores_the_maps_that_it_writes(command, tmp_path):
+def test_the_command_resumes_and_scores_the_maps_that_it_writes(command, tmp_path, monkeypatch):
     words = ["experiment=topography", "experiment.quick=true", "experiment.radius=1", "out=run"]
     words += ["observations.kind=upper_layer", "flow.topography=[{kx:1,ky:0,sin:60}]", "steps=200"]
     short = ["simulation.spin_up=1", "calibration.duration=1", "radius=5"]
-    code, messages = command(*words, "experiment.passes=1", *short, small=False)
+    products, done = CandidateFilter.products, []
+
+    def stopping(*arguments):
+        if len(list(tmp_path.glob("run/replicas/state*"))) == 2 and "stop" not in done:
+            done.append("stop")
+            raise KeyboardInterrupt
+        done.append("stretch")
+        return products(*arguments)
+
+    monkeypatch.setattr(CandidateFilter, "products", stopping)
+    assert "resume=run" in command(*words, *short, "checkpoint_seconds=0", small=False)[1]
+    code, messages = command("resume=run", small=False)
     assert code == 0, messages
+    assert done[done.index("stop") + 1 :] == 20 * ["stretch"]  # the pass over the last replica
+    assert not [*tmp_path.glob("run/replicas"), *tmp_path.glob("run/checkpoint*")]
     scores, fields = metrics("run"), xr.load_dataset("run/topography.nc")
     assert float(abs(fields.h_truth - 60 * np.sin(fields.x)).max()) < 1e-9
     correlation = float(xr.corr(fields.h_mean, fields.h_truth))
     assert scores["pattern_correlation"] == pytest.approx(correlation)
     assert correlation > 0.9
+    assert scores["replicas"] == 2
     assert scores["parameters"]["beta"]["first_guess"] == 27.5
     assert "figures/topography.png" in (tmp_path / "run/report.html").read_text()
 

@@ -1,6 +1,8 @@
 """A twin experiment that recovers the bottom and some scalar parameters from the surface."""
 
+import shutil
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from cgfilter.config.schema import parse
@@ -17,11 +19,13 @@ from cgfilter.experiments.problems.instruments import (
     summary,
 )
 from cgfilter.experiments.problems.records import SimulatedRecord
-from cgfilter.flows.instrument import Instrument
+from cgfilter.experiments.threads import threads_for
 from cgfilter.flows.modes import Modes
+from cgfilter.flows.qg import QGFlow
 from cgfilter.io.console import progress_bar, say
 from cgfilter.io.resources import Stopwatch, require_memory
-from cgfilter.qg.topography.parameters import FEWEST_STEPS, estimate_parameters
+from cgfilter.io.store.cache import Cache
+from cgfilter.qg.topography.parameters import FEWEST_STEPS, ParameterEstimate, estimate_parameters
 from cgfilter.qg.topography.unknowns import check_unknowns
 from cgfilter.qg.truth import Simulation, Truth
 
@@ -35,28 +39,36 @@ class _Options:
     first_guess: float
     height: float
     passes: int
+    replicas: int = 0  # for a configuration that was stored without the key
 
     def __post_init__(self) -> None:
         require_positive("experiment.first_guess", self.first_guess)
         require_count("experiment.passes", self.passes)
+        require_count("experiment.replicas", self.replicas, 0)
 
 
 def run(settings: Settings, folder: Path) -> Tree:
     """Fill `folder`, and return the metrics. The estimator only ever observes the truth."""
     options, watch = parse(_Options, settings.experiment, "experiment."), Stopwatch()
     if options.quick:
-        settings, options = _quick(settings), replace(options, passes=min(options.passes, 2))
+        settings = _quick(settings)
     _check(settings, options)
     truth = build_truth(settings)
     guesses = {name: options.first_guess * getattr(settings.flow, name) for name in options.scalars}
     flat = replace(settings.flow, topography=None, topography_path=None, **guesses)
     guess = build_truth(replace(settings, flow=flat))
-    calibration = calibrate(settings, guess)
+    with threads_for(truth.flow.layers * truth.resolution**2):
+        calibration = calibrate(settings, guess)
     watch.lap("calibrate")
     instruments, count = build_instruments(settings, truth.flow)
-    observations = _observe(settings, truth, instruments, count)
+    observations = _observe(settings, truth, "scored")
     watch.lap("simulate")
-    most = settings.steps * options.passes + (settings.steps + 1) // 2
+    scratch = Cache(folder / "replicas", shipped=False)  # no other run has a use for them
+
+    def replica(history: str, flow: QGFlow) -> Observations:
+        return _observe(settings, replace(truth, flow=flow, cache=scratch), history)
+
+    most = settings.steps * (options.passes + options.replicas) + (settings.steps + 1) // 2
     with progress_bar("Estimate (steps, at most)", most) as advance:
         estimate = estimate_parameters(
             guess.flow,
@@ -69,22 +81,39 @@ def run(settings: Settings, folder: Path) -> Tree:
             height=options.height,
             passes=options.passes,
             progress=advance,
+            replicas=[partial(replica, f"replica {n + 1}") for n in range(options.replicas)],
+            checkpoint=folder / "checkpoint_topography.npz",
+            checkpoint_seconds=settings.checkpoint_seconds,
         )
     watch.lap("assimilate")
     notes = [_summary(settings, summary(instruments, count))]
     if options.quick:
         notes.append("This is the quick setting: a small, viscous flow and a short record.")
-    if not estimate.converged:
-        notes.append(
-            "Warning: the estimate had not settled, so its standard errors are too small. "
-            "Raise experiment.passes or steps."
-        )
+    notes.append(_verdict(estimate, options.replicas))
     for note in notes:
         say(note)
     scores = topography_report.write(
         folder, estimate, options.radius, truth.flow, guess.flow, notes
     )
+    shutil.rmtree(scratch.folder, ignore_errors=True)
     return {"steps": settings.steps, "seconds": watch.seconds, **scores}
+
+
+def _verdict(estimate: ParameterEstimate, replicas: int) -> str:
+    """How far the standard errors can be trusted."""
+    if not estimate.converged:
+        return (
+            "Warning: the estimate had not settled, so its standard errors are too small. "
+            "Raise experiment.passes or steps."
+        )
+    if estimate.replicas < replicas:
+        return (
+            f"Warning: the estimated flow blew up in {replicas - estimate.replicas} of {replicas} "
+            "replicas, so the standard errors may be too small. Use a smaller dt."
+        )
+    if replicas < 2:
+        return "Warning: with experiment.replicas below 2 the standard errors may be too small."
+    return f"The bias and the standard errors were measured on {replicas} simulated replicas."
 
 
 def _quick(settings: Settings) -> Settings:
@@ -115,13 +144,13 @@ def _check(settings: Settings, options: _Options) -> None:
     require_memory(int(numbers * settings.precision.itemsize), "steps, radius or tracers.count")
 
 
-def _observe(
-    settings: Settings, truth: Truth, instruments: list[Instrument], count: int
-) -> Observations:
-    """The record of the scored history, which has `count` tracers."""
+def _observe(settings: Settings, truth: Truth, history: str) -> Observations:
+    """What the instruments record of one history."""
+    instruments, count = build_instruments(settings, truth.flow)
     tracers = build_tracers(settings, truth.flow) if count else None
-    simulation = Simulation(truth, "scored", Modes(settings.radius), tracers, count, settings.seed)
-    simulate(simulation, settings.steps, "Simulating the true flow")
+    simulation = Simulation(truth, history, Modes(settings.radius), tracers, count, settings.seed)
+    with threads_for(truth.flow.layers * truth.resolution**2):
+        simulate(simulation, settings.steps, f"Simulating the flow ({history})")
     return SimulatedRecord(simulation, settings.steps, settings.precision, instruments).whole()[0]
 
 

@@ -50,6 +50,7 @@ def write(
         for name, error in estimate.standard_errors.items()
     }
     metrics: dict[str, object] = {"converged": estimate.converged, "parameters": scalars}
+    metrics["replicas"] = estimate.replicas
     if estimate.topography is not None:
         bottom = Gaussian(
             estimate.topography.mean.to("cpu", torch.complex128),

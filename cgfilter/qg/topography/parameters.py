@@ -1,12 +1,13 @@
 """The bottom and the scalar parameters of a flow, from observations of its surface."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from cgfilter.core.errors import InputError, require_count
+from cgfilter.core.errors import InputError, NumericalError, require_count, require_positive
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.matrices import Dense
 from cgfilter.core.observations import Observations
@@ -17,6 +18,8 @@ from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.tracers import Tracers
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.topography.innovations import CandidateFilter, with_means
+from cgfilter.qg.topography.journal import Journal, checksum
+from cgfilter.qg.topography.uncertainty import Fit, corrected, jackknife
 from cgfilter.qg.topography.unknowns import Unknowns
 
 _BLOCKS = 20  # stretches in each pass, and at most in the approach
@@ -28,6 +31,8 @@ _LONGEST_MOVE = 0.5  # rms, in the same unit
 _FORGETTING = 3  # the approach weighs its n-th stretch by this power of n
 _DEPENDENCE = 10.0  # innovations that count as one against the prior: they are correlated in time
 _TOLERANCE = 1.0  # the rms of a last step, in standard errors
+
+Replica = Callable[[QGFlow], Observations]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,8 @@ class ParameterEstimate:
     """Of each estimated scalar, by name."""
     converged: bool
     """Whether the last step was within one standard error. If not, the errors are too small."""
+    replicas: int = 0
+    """The simulated records that corrected it. With none, the errors leave out its bias."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +59,7 @@ class _Problem:
     tracers: Tracers | None
     gauges: Instrument | Sequence[Instrument] | None
     progress: Callable[[int], object]
+    journal: Journal
 
     def candidates(self, point: Tensor) -> CandidateFilter:
         """The filter for `point`, and for a nudge of each unknown."""
@@ -101,7 +109,7 @@ def _approach(problem: _Problem) -> Tensor:
     half, times = len(problem.observations) // 2, problem.observations.times
     room = int(float(times[half] - times[0]) * problem.unknowns.rate)
     for n, stretch in enumerate(problem.stretches(half, min(max(room, 1), _BLOCKS))):
-        state, products = problem.candidates(point).products(state, stretch)
+        state, products = problem.journal.products(problem.candidates(point), state, stretch)
         equations = problem.equations(products, point, stretch)
         if n == 0:  # the start from rest says nothing about the flow
             continue
@@ -115,18 +123,47 @@ def _approach(problem: _Problem) -> Tensor:
     return point
 
 
-def _pass(problem: _Problem, point: Tensor) -> tuple[Tensor, Tensor]:
+def _pass(problem: _Problem, point: Tensor) -> Fit:
     """The Gauss-Newton target of the whole record, and its covariance by a block jackknife."""
     method = problem.candidates(point)
     state, blocks = method.at_rest(problem.observations), []
     for stretch in problem.stretches(len(problem.observations) - 1):
-        state, products = method.products(state, stretch)
+        state, products = problem.journal.products(method, state, stretch)
         blocks.append(problem.equations(products, point, stretch))
     used = torch.stack(blocks[_SKIPPED:])
     count = len(used)
     target, unseen = _solve(used.sum(0), count)
     without = _solve(used.sum(0) - used, count - 1)[0]
-    return target, without.T.cov(correction=0) * (count - 1) + unseen @ unseen.T
+    return Fit(target, jackknife(without) + unseen @ unseen.T)
+
+
+def _search(problem: _Problem, passes: int) -> tuple[Fit, bool]:
+    """The approach and then passes; and whether they converged."""
+    point, unknowns = _approach(problem), problem.unknowns
+    for _ in range(passes):
+        target, covariance = _pass(problem, point)
+        distance = (target.maximum(unknowns.least) - point) / covariance.diagonal().sqrt()
+        point = point + problem.move(point, target)
+        if converged := bool(_rms(distance[: unknowns.scalars.stop]) < _TOLERANCE):
+            break
+    return Fit(point, covariance), converged
+
+
+def _replicate(problem: _Problem, point: Tensor, simulate: Replica) -> Fit | None:
+    """The fit to a simulated record of the flow at `point`, or None if that flow blows up."""
+    real = problem.observations
+    try:
+        # Rounded, so that a search that is resumed on another processor asks for the same flow.
+        record = simulate(problem.unknowns.flow(point.float().double()))
+    except NumericalError:
+        return None
+    if not isinstance(record, Observations) or record.values.shape != real.values.shape:
+        raise InputError(
+            "Each of replicas must return Observations like the record, whose shape is "
+            f"{tuple(real.values.shape)}."
+        )
+    values = torch.where(real.values.isnan(), real.values, like(record.values, real.values))
+    return _pass(replace(problem, observations=Observations(record.times, values)), point)
 
 
 @torch.no_grad()
@@ -142,6 +179,9 @@ def estimate_parameters(
     height: float = 100.0,
     passes: int = 8,
     progress: Callable[[int], object] = lambda steps: None,
+    replicas: Sequence[Replica] = (),
+    checkpoint: str | Path | None = None,
+    checkpoint_seconds: float = 30.0,
 ) -> ParameterEstimate:
     """The bottom up to wavenumber `radius`, and the `scalars` named: "beta", "drag" or both.
 
@@ -153,27 +193,42 @@ def estimate_parameters(
 
     It runs one forecast for each real unknown over half the record, then over all of it at most
     `passes` times. `progress` is told of the steps as they are done.
+
+    The filter's model is truncated, so the estimate has a bias that no record reveals. Each of
+    `replicas` is a function that simulates an independent record like `observations` from a given
+    flow, at full resolution; the gaps are copied into it. Once the search has converged, one more
+    pass over each measures the estimator's error where the truth is known. That corrects the bias
+    and the standard errors. Give at least two.
+
+    The search is stored in the file `checkpoint` every `checkpoint_seconds`. The same call goes on
+    from there, and gives the same result.
     """
     _check(flow, calibration, observations, not (tracers or gauges))
     require_count("passes", passes)
+    require_positive("checkpoint_seconds", checkpoint_seconds, or_zero=True)
+    if not isinstance(replicas, Sequence) or not all(map(callable, replicas)):
+        raise InputError("replicas must be a list of functions from a QGFlow to Observations.")
     values = observations.values
     calibration = calibration.to(values.device, values.dtype.to_real())
     unknowns = Unknowns(flow, calibration, radius, scalars, height)
-    problem = _Problem(unknowns, calibration, observations, tracers, gauges, progress)
-    point, reported = _approach(problem), slice(unknowns.scalars.stop)
-    for _ in range(passes):
-        target, covariance = _pass(problem, point)
-        distance = (target.maximum(unknowns.least) - point) / covariance.diagonal().sqrt()
-        point = point + problem.move(point, target)
-        if converged := bool(_rms(distance[reported]) < _TOLERANCE):
-            break
-    fitted, topography = unknowns.flow(point), None
-    covariance = covariance * torch.outer(unknowns.scale, unknowns.scale)
+    subject = flow.describe(), radius, list(scalars), height, tracers
+    marks = checksum(calibration.covariance, calibration.rates), len(observations)
+    journal = Journal(checkpoint, checkpoint_seconds, repr((subject, marks)), values.device)
+    problem = _Problem(unknowns, calibration, observations, tracers, gauges, progress, journal)
+    fit, converged = _search(problem, passes)
+    journal.save()
+    attempts = (_replicate(problem, fit.point, simulate) for simulate in replicas if converged)
+    if fits := [attempt for attempt in attempts if attempt is not None]:
+        fit = corrected(fit, fits, unknowns.groups)
+        journal.save()
+    fitted, topography = unknowns.flow(fit.point.maximum(unknowns.least)), None
+    covariance = fit.covariance * torch.outer(unknowns.scale, unknowns.scale)
     if radius:
         bottom = like(covariance[unknowns.bottom, unknowns.bottom], values)
         topography = Gaussian(like(fitted.topography.on(Modes(radius)), values), Dense(bottom))
     errors = covariance.diagonal()[unknowns.scalars].sqrt().tolist()
-    return ParameterEstimate(fitted, topography, dict(zip(scalars, errors, strict=True)), converged)
+    by_name = dict(zip(scalars, errors, strict=True))
+    return ParameterEstimate(fitted, topography, by_name, converged, len(fits))
 
 
 def _check(flow: QGFlow, calibration: Calibration, observations: Observations, whole: bool) -> None:

@@ -56,6 +56,9 @@ class Unknowns:
         self._flow, self._scalars = flow, tuple(scalars)
         self._kx, self._ky = modes.kx[:count], modes.ky[:count]
         self.bottom, self.scalars = slice(2 * count), slice(2 * count, 2 * count + len(scalars))
+        each = [slice(n, n + 1) for n in range(self.scalars.start, self.scalars.stop)]
+        self.groups = [self.bottom] * bool(radius) + each
+        """The reported unknowns, with those of one kind together."""
         self.rate = -float(calibration.rates.real.median())
         """The flow's typical rate of decorrelation."""
         wavenumber = modes.k_squared.sqrt() / modes.radius

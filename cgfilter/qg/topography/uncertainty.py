@@ -1,0 +1,65 @@
+"""The error of an estimate: from the scatter within its record, and from simulated records."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_MOST_CORRELATED = 0.8  # beyond this a few blocks cannot tell one correlation from another
+
+
+class Fit(NamedTuple):
+    """A value of the unknowns, (unknown,), and the covariance of its error."""
+
+    point: Tensor
+    covariance: Tensor
+
+
+def jackknife(without: Tensor) -> Tensor:
+    """The covariance of an estimate, from those `without` each block of time: (block, unknown).
+
+    The flow remembers, so neighbouring blocks err alike, and their scatter understates the error of
+    the whole. Each unknown's blocks are taken as a first-order autoregression. Its correlation is
+    poorly known from so few, so it is averaged with that of all the unknowns.
+    """
+    count, anomalies = len(without), without - without.mean(0)
+    own = ((anomalies[1:] * anomalies[:-1]).sum(0) / anomalies.square().sum(0)).nan_to_num()
+    expected, factors = _autoregressions(count, without)
+    factor = factors[(expected - (own + own.mean())[:, None] / 2).abs().argmin(1)]
+    anomalies = anomalies * factor.sqrt()
+    return anomalies.T @ anomalies * ((count - 1) / count)
+
+
+def _autoregressions(count: int, other: Tensor) -> tuple[Tensor, Tensor]:
+    """For a range of correlations between neighbours in a series of `count`: what that correlation
+    seems to be once the series' mean is removed, and the mean's true variance over its usual
+    estimate."""
+    places = torch.arange(count).to(other)
+    correlations = torch.linspace(0, _MOST_CORRELATED, 81).to(other)
+    covariance = correlations[:, None, None] ** (places[:, None] - places).abs()
+    centring = torch.eye(count).to(other) - 1 / count
+    centred = centring @ covariance @ centring
+    square, lagged = (centred.diagonal(lag, 1, 2).sum(1) for lag in (0, 1))
+    return lagged / square, covariance.mean((1, 2)) * count * (count - 1) / square
+
+
+def corrected(fit: Fit, replicas: Sequence[Fit], groups: Sequence[slice]) -> Fit:
+    """`fit`, given the same estimator's fits to records whose truth is `fit.point`.
+
+    Their scatter, in units of their own standard errors, shows what the jackknife misses because it
+    changes too slowly, and widens the covariance. Their mean error is the bias plus noise. Each of
+    `groups` of unknowns loses the share of it that stands out from the noise (empirical Bayes),
+    and gains the variance of that correction.
+    """
+    count = len(replicas)
+    errors = torch.stack([replica.point - fit.point for replica in replicas])
+    covariances = torch.stack([replica.covariance for replica in replicas])
+    variances, bias = covariances.diagonal(dim1=1, dim2=2), errors.mean(0)
+    scatter = ((errors - bias).square() / variances).sum(0).mean() / max(count - 1, 1)
+    widening = scatter.clamp(min=1)
+    noise, share = widening * covariances.mean(0) / count, torch.zeros_like(bias)
+    for group in groups:
+        share[group] = 1 - 1 / (bias.square() / noise.diagonal())[group].mean().clamp(min=1)
+    added = noise * torch.outer(share, share).sqrt()
+    return Fit(fit.point - share * bias, widening * fit.covariance + added)
