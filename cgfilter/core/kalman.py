@@ -43,8 +43,8 @@ from cgfilter.core.riccati import Gain
 from cgfilter.core.scan import Moments
 from cgfilter.core.scheme import DENSE, Scheme
 from cgfilter.core.storable import storable
-from cgfilter.core.sweep import Sweep, as_gaussians, as_moments, chunk_length, sweep
-from cgfilter.core.tensors import align, cast, from_real, normal, to_real
+from cgfilter.core.sweep import Sweep, as_gaussians, as_moments, chunk_length, resized, sweep
+from cgfilter.core.tensors import align, cast, from_real, normal, recomputed, to_real
 from cgfilter.core.transition import Inflated, Transition
 
 _CHECK_EVERY = 128  # steps of a stream, between two extra calls of the drifts to test them
@@ -233,9 +233,12 @@ class KalmanFilter(Filter[KalmanBelief]):
         return lone or self.sweep(belief, Record.of([step]), checked)[1]
 
     def _lone_step(self, belief: KalmanBelief, step: Step) -> KalmanBelief | None:
-        model, hidden, (mean, covariance) = self.model, belief.mean, belief.moments
+        model, hidden = self.model, belief.mean
         plain = step.complete and self.inflation * belief.form.inflation == 1
-        if not (plain and applies(model, step.before, hidden)) or covariance.requires_grad:
+        if not (plain and applies(model, step.before, hidden)):
+            return None
+        mean, covariance = resized(belief.moments, hidden.shape[-1] * (1 + hidden.is_complex()))
+        if covariance.requires_grad:
             return None
         u1, dt = as_array(step.before), step.end - step.time
         change = lone_change(model, step.time, dt, u1, (step.before, hidden))
@@ -284,7 +287,7 @@ class KalmanFilter(Filter[KalmanBelief]):
                 yield belief.gaussian
             return belief
         for _, chunk in Record.of(steps).chunks(chunk_length(steps[0].before, belief.mean)):
-            done, belief = self.sweep(belief, chunk)
+            done, belief = recomputed(self.sweep, belief, chunk)
             yield from rows(done.gaussians(belief.mean))
         return belief
 

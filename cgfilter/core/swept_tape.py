@@ -13,10 +13,10 @@ from cgfilter.core.kalman import KalmanBelief, KalmanFilter
 from cgfilter.core.observations import Record, Step
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.recorder import estimates
-from cgfilter.core.scan import Affine, draw, scan
+from cgfilter.core.scan import Affine, Moments, draw, scan
 from cgfilter.core.stacks import arranged
 from cgfilter.core.sweep import Sweep, as_gaussians, as_states, chunk_length, resized
-from cgfilter.core.tensors import normal, seeded
+from cgfilter.core.tensors import normal, recomputed, seeded
 
 _KEPT_BYTES = 2**28
 _NOISE_NUMBERS = 2**15  # that are drawn from one seed
@@ -52,7 +52,7 @@ class SweptTape:
         """The beliefs after `mark` steps, and after all."""
         length, room = chunk_length(state.observation, state.belief.mean, count), _KEPT_BYTES
         for first, chunk in record.chunks(length, mark):
-            done, after = method.sweep(self.final, chunk)
+            done, after = recomputed(method.sweep, self.final, chunk)
             room -= sum(part.nbytes for part in (*done.steps, *done.moments))
             self._chunks.append((chunk, self.final, done if room > 0 else None))
             self.final = after
@@ -67,18 +67,28 @@ class SweptTape:
             paths = draw(moments, self._noise(seed, index, 1, moments[0]))
         yield Smoothed(index, times, as_gaussians(moments, hidden), as_states(paths, hidden))
         for chunk, start, kept in reversed(self._chunks):
-            F, f, Q = kernel = (kept or self._method.sweep(start, chunk)[0]).backward()
-            assert Q is not None
-            steps, size, gaussians = len(F), F.shape[-1], None
-            index -= steps
-            if smooth:
-                moments = scan(kernel, steps, resized([part[-1:] for part in moments], size))
-                gaussians = as_gaussians(tuple(part[1:].flip(0) for part in moments), hidden)
-            if self._count:
-                shaken = draw((f, Q), arranged(self._noise(seed, index, steps, f).flip(0)))
-                (paths,) = scan(Affine(F, shaken), steps, resized([paths[-1:]], size))
-            drawn = as_states(paths[1:].flip(0) if self._count else f[..., :0], hidden)
-            yield Smoothed(index, chunk.times[:-1], gaussians, drawn)
+            done = kept or recomputed(self._method.sweep, start, chunk)[0]
+            index -= len(chunk.times) - 1
+            moments, paths = recomputed(
+                self._back, done, moments if smooth else (), paths, seed, index
+            )
+            earlier = tuple(part[1:].flip(0) for part in (*moments, paths))
+            gaussians = as_gaussians(earlier, hidden) if smooth else None
+            yield Smoothed(index, chunk.times[:-1], gaussians, as_states(earlier[-1], hidden))
+
+    def _back(
+        self, done: Sweep, moments: Moments, paths: Tensor, seed: int, first: int
+    ) -> tuple[Moments, Tensor]:
+        """The smoother's `moments` if any, and the `paths`, from a chunk's end to its start."""
+        F, f, Q = kernel = done.backward()
+        assert Q is not None
+        steps, size = len(F), F.shape[-1]
+        if moments:
+            moments = scan(kernel, steps, resized([part[-1:] for part in moments], size))
+        if not self._count:
+            return moments, done.moments[0][..., :0]
+        shaken = draw((f, Q), arranged(self._noise(seed, first, steps, f).flip(0)))
+        return moments, scan(Affine(F, shaken), steps, resized([paths[-1:]], size))[0]
 
     def _noise(self, seed: int, first: int, times: int, column: Tensor) -> Tensor:
         """Standard normals that depend on `seed` and on each time's index alone."""

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from cgfilter.core.errors import InputError
 from cgfilter.core.inputs import ArrayLike as ArrayLike
@@ -91,6 +92,14 @@ def seeded(other: Tensor, *parts: object) -> torch.Generator:
     """A new generator for tensors like `other`, seeded by `parts`."""
     device = other.device if other.is_cuda else torch.device("cpu")
     return torch.Generator(device).manual_seed(derive_seed(*parts))
+
+
+def recomputed(function: Callable[..., T], *arguments: object) -> T:
+    """function(*arguments), whose inner results autograd makes again rather than keep them."""
+    if not torch.is_grad_enabled():
+        return function(*arguments)
+    result: T = checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+    return result
 
 
 class Tables:

@@ -5,7 +5,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from cgfilter.core.backward import Tape, walk_back
 from cgfilter.core.errors import InputError, NumericalError, require_count
@@ -18,7 +17,7 @@ from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.core.recorder import Recorder, estimates, require_room
 from cgfilter.core.sweep import chunk_length
 from cgfilter.core.swept_tape import SweptTape
-from cgfilter.core.tensors import draw_seed, like
+from cgfilter.core.tensors import draw_seed, like, recomputed
 
 _STRETCH = 64  # steps whose intermediate results autograd holds at one time
 
@@ -76,7 +75,7 @@ class OneStepCGDA(KalmanFilter):
         require_exact(self, observations)
         record, belief = state.continued(observations), state.belief
         for start, chunk in record.chunks(chunk_length(state.observation, belief.mean)):
-            done, belief = self.sweep(belief, chunk)
+            done, belief = recomputed(self.sweep, belief, chunk)
             first, times = state.index + start + 1, chunk.times[1:]
             if isinstance(callback, Recorder):
                 callback.extend(first, times, done.gaussians(belief.mean))
@@ -155,10 +154,8 @@ class OneStepCGDA(KalmanFilter):
             parts = [steps[start : start + _STRETCH] for start in range(0, len(steps), _STRETCH)]
         total = state.observation.real.new_zeros(batch)
         for n, part in enumerate(parts, 1):
-            if torch.is_grad_enabled() and n < len(parts):  # the last would be needed again at once
-                belief, score = checkpoint(
-                    _score, exact, belief, part, use_reentrant=False, preserve_rng_state=False
-                )
+            if n < len(parts):  # the last would be needed again at once
+                belief, score = recomputed(_score, exact, belief, part)
             else:
                 belief, score = _score(exact, belief, part)
             total = total + score.view(batch)

@@ -93,6 +93,24 @@ def test_a_stream_saved_at_every_step_is_the_joint_gaussian(dtype, noise, gaps, 
         close(state.estimate.distribution.covariance, covariance, 1e-9)
 
 
+def test_a_stream_goes_on_after_a_gap_has_closed():
+    record, method = path(8), cg.OneStepCGDA(Integrator())
+    record.values[3] = math.nan
+    close(stream(method, record, PRIOR).estimate.mean, method.run(record, PRIOR).mean[-1], 1e-10)
+
+
+def test_the_filter_the_smoother_and_their_paths_have_gradients(monkeypatch):
+    monkeypatch.setattr(sweep, "_LONGEST", 30)
+
+    def results(values):
+        method, record = cg.OneStepCGDA(cg.Dyad(values[0], sigma2=values[1])), path(40)
+        paths = method.sample(record, PRIOR, 2, torch.Generator().manual_seed(0))
+        return method.run(record, PRIOR).mean, method.smooth(record, PRIOR).variance, paths
+
+    values = torch.tensor([1.0, 1.5], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(results, values, fast_mode=True)
+
+
 def test_one_simulated_path_has_the_models_stationary_law(generator):
     seen, hidden = Integrator().simulate([0.0], [0.0], torch.arange(3000) / 2, generator)
     moved = 0.05**2 / 2 + 0.5 + math.expm1(-0.5)  # the variance of du1 over a step
