@@ -73,7 +73,7 @@ def run_in(config: dict[str, object], folder: Path, *, chdir: bool = False) -> N
     """Run, or go on, in `folder`. With `chdir`, that is the current folder meanwhile."""
     from cgfilter.experiments.runner import run_experiment  # loads PyTorch
 
-    _keep_freed_memory()
+    keep_freed_memory()
     place = folder.absolute() if chdir else folder
     try:
         with contextlib.chdir(folder if chdir else "."):
@@ -90,7 +90,7 @@ def find_own_modules() -> None:
         sys.path.append(str(Path.cwd()))
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """Stop glibc from handing each step's temporaries back to the system.
 
     It raises its threshold for that to the size of the largest block freed so far, up to 32 MB.

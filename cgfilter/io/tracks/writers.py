@@ -37,7 +37,7 @@ def require_format(kind: str) -> None:
 
 def track_dataset(times: np.ndarray, positions: np.ndarray, scales: Scales | None) -> xr.Dataset:
     """From positions (time, tracer, 2) in the model's units, which stay without `scales`."""
-    axes = {name: {"units": "1" if scales is None else "m"} for name in "xy"}
+    axes = {name: _length(name, scales) for name in "xy"}
     if scales is not None:
         positions = scales.plane.from_metres(positions * scales.length)
         if scales.plane.origin is not None:
@@ -46,13 +46,14 @@ def track_dataset(times: np.ndarray, positions: np.ndarray, scales: Scales | Non
                 "lon": {"units": "degrees_east", "standard_name": "longitude"},
                 "lat": {"units": "degrees_north", "standard_name": "latitude"},
             }
-    ids = ("trajectory", np.arange(positions.shape[1]), {"cf_role": "trajectory_id"})
+    labels = {"cf_role": "trajectory_id", "long_name": "number of the tracer"}
+    ids = ("trajectory", np.arange(positions.shape[1]), labels)
     variables = {
         name: (("trajectory", "time"), values, attributes)
         for (name, attributes), values in zip(axes.items(), positions.T, strict=True)
     }
-    attributes = {"Conventions": "CF-1.10", "featureType": "trajectory"}
-    return xr.Dataset({"id": ids, **variables}, {"time": _time(times, scales)}, attributes)
+    attributes = {**_about("Simulated tracers", scales), "featureType": "trajectory"}
+    return xr.Dataset(variables, {"id": ids, "time": _time(times, scales)}, attributes)
 
 
 def flow_dataset(
@@ -61,9 +62,9 @@ def flow_dataset(
     """From the stream function (time, layer, y, x) and h (y, x), on the grid of `Modes.to_grid`."""
     length, time = (1.0, 1.0) if scales is None else (scales.length, scales.time)
     axis = (np.arange(psi.shape[-1]) / psi.shape[-1] - 0.5) * 2 * math.pi * length
-    metres, area = ("1", "1") if scales is None else ("m", "m2 s-1")
+    area = "1" if scales is None else "m2 s-1"
     attributes = {
-        "Conventions": "CF-1.10",
+        **_about("A simulated quasi-geostrophic flow", scales),
         "beta": float(flow.beta) / (length * time),
         "rd": length / float(flow.kd),
         "drag": float(flow.drag) / time,
@@ -76,7 +77,9 @@ def flow_dataset(
     if scales is not None and scales.plane.origin is not None:
         attributes["centre_longitude"], attributes["centre_latitude"] = scales.plane.origin
     described = {"units": area, "long_name": "stream function, without the mean flow"}
-    coordinates = {name: (name, axis, {"units": metres}) for name in "yx"}
+    coordinates = {n: (n, axis, {**_length(n, scales), "axis": n.upper()}) for n in "yx"}
+    levels = {"long_name": "layer, from the top", "units": "1", "axis": "Z", "positive": "down"}
+    coordinates["layer"] = ("layer", np.arange(flow.layers), levels)
     fields = {"psi": xr.Variable(("time", "layer", "y", "x"), psi * (length**2 / time), described)}
     if bottom.any():
         rate = "1" if scales is None else "s-1"
@@ -84,7 +87,7 @@ def flow_dataset(
         fields["h"] = xr.Variable(("y", "x"), bottom / time, described)
     return xr.Dataset(
         fields,
-        {"time": _time(times, scales), "layer": np.arange(flow.layers), **coordinates},
+        {"time": _time(times, scales), **coordinates},
         attributes,
     )
 
@@ -93,7 +96,7 @@ def write_tracks(folder: Path, tracks: xr.Dataset, kind: str, layout: str) -> Pa
     """Write a `track_dataset` as `tracks` with the suffix of `kind`."""
     if kind in ("netcdf", "zarr"):
         return write(folder / "tracks", _in_layout(tracks, layout), kind)
-    path, (_, x, y) = folder / f"tracks{SUFFIXES[kind]}", tracks.data_vars
+    path, (x, y) = folder / f"tracks{SUFFIXES[kind]}", tracks.data_vars
     table = tracks.to_dataframe(["trajectory", "time"]).reset_index()[["id", "time", x, y]]
     if tracks[x].units == "m":
         table = table.rename(columns={x: "x_m", y: "y_m"})
@@ -119,6 +122,18 @@ def write(stem: Path, dataset: xr.Dataset, kind: str) -> Path:
     return unfinished.rename(path)
 
 
+def _about(title: str, scales: Scales | None) -> dict[str, object]:
+    """CF's time must have a date, so a file in the model's units does not claim to follow it."""
+    about: dict[str, object] = {"title": title, "history": "cgfilter experiment=export"}
+    return about if scales is None else {"Conventions": "CF-1.10", **about}
+
+
+def _length(axis: str, scales: Scales | None) -> dict[str, str]:
+    if scales is None:
+        return {"units": "1", "long_name": axis}
+    return {"units": "m", "standard_name": f"projection_{axis}_coordinate"}
+
+
 def _time(times: np.ndarray, scales: Scales | None) -> xr.Variable:
     values = times if scales is None else as_dates(instant(_START, "") + times * scales.time)
     encoding = {} if scales is None else {"units": f"seconds since {_START}", "dtype": "float64"}
@@ -130,9 +145,10 @@ def _in_layout(tracks: xr.Dataset, layout: str) -> xr.Dataset:
         return tracks
     count, times = tracks.sizes["trajectory"], tracks.sizes["time"]
     ragged = tracks.drop_vars("id").stack(obs=("trajectory", "time"), create_index=False)
-    ragged = ragged.assign(id=tracks["id"])
+    ragged = ragged.assign_coords(id=tracks["id"])
     ragged["time"].encoding = tracks["time"].encoding
     if layout == "contiguous":
-        return ragged.assign(rowSize=("trajectory", [times] * count, {"sample_dimension": "obs"}))
-    index = np.repeat(np.arange(count), times)
-    return ragged.assign(trajectory_index=("obs", index, {"instance_dimension": "trajectory"}))
+        marks = {"sample_dimension": "obs", "long_name": "number of fixes"}
+        return ragged.assign(rowSize=("trajectory", [times] * count, marks))
+    marks = {"instance_dimension": "trajectory", "long_name": "place of the tracer among the ids"}
+    return ragged.assign(trajectory_index=("obs", np.repeat(np.arange(count), times), marks))
