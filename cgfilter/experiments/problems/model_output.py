@@ -204,7 +204,8 @@ def _tracers(settings: Settings, tracks: Tracks, replica: Replica, frame: Frame)
     least = _QUIETEST * speed * math.sqrt(usual_interval(tracks))
     # Rounded, so that the cache knows the same tracks again.
     noise = float(f"{max(noise, least):.2g}")
-    return Tracers(noise, "physical", float(replica.physics.mean_flows[0]), error)
+    # Whatever the fixes' interval, the flow's change over a leg outweighs so small a noise.
+    return Tracers(noise, "physical", float(replica.physics.mean_flows[0]), error, every=2)
 
 
 def _placed(observations: Observations, settings: Settings) -> Observations:
