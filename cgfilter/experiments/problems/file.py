@@ -21,7 +21,6 @@ from cgfilter.flows.tracers import wrap
 from cgfilter.io.console import say
 from cgfilter.io.resources import Stopwatch
 from cgfilter.io.tracks.model_tracks import TrackFile, on_one_clock, read_authors_file
-from cgfilter.io.tracks.read import read_tracks
 from cgfilter.io.tracks.record import Tracks
 
 
@@ -31,19 +30,12 @@ def read_observations(settings: Settings) -> TrackFile | Tracks:
     assert options.path is not None
     if settings.initial == "truth":
         raise InputError("initial=truth needs a simulated flow; a file has no truth to start from.")
-    path = Path(options.path).expanduser()
-    if path.suffix.lower() == ".npz":
+    if options.is_authors_file:
+        path = Path(str(options.path)).expanduser()
         return read_authors_file(path, options.dt or settings.dt, every)
     if options.dt is not None:
         say("Warning: observations.dt is not used; only the authors' .npz has no times.")
-    tracks = read_tracks(
-        path,
-        columns=vars(options.columns),
-        units=options.units,
-        time_units=options.time_units,
-        date_order=options.date_order,
-        decimal=options.decimal,
-    ).within(options.window)
+    tracks = options.tracks()
     if tracks.units != "model":
         return tracks
     return on_one_clock(tracks, every, settings.tracers.interpolate)
@@ -64,7 +56,7 @@ def track_problem(settings: Settings, file: TrackFile, watch: Stopwatch) -> Prob
     )
     calibration, shift = calibrate(settings, truth), 0.0
     notes = [
-        f"{count} tracers from {settings.observations.path}, {held} of them held out, taken to "
+        f"{count} tracers from {settings.observations.name}, {held} of them held out, taken to "
         f"follow the {tracers.convention} convention with noise {float(tracers.noise):g}.",
         *file.notes,
     ]

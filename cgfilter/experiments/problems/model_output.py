@@ -18,6 +18,7 @@ from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.core.tensors import cast, seeded
 from cgfilter.evaluation.physical_view import PhysicalView
 from cgfilter.evaluation.report import Table
+from cgfilter.experiments.methods import filter_class
 from cgfilter.experiments.problems.flow import build_models
 from cgfilter.experiments.problems.problem import Problem, Training
 from cgfilter.experiments.problems.records import Holdout, MemoryRecord, Record
@@ -31,6 +32,7 @@ from cgfilter.io.tracks.record import Tracks
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.conditional import QGConditionalGaussian
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
+from cgfilter.qg.ensemble import EnsembleFilter
 from cgfilter.qg.model_output import ModelOutput, read_output
 from cgfilter.qg.periodic_tracks import in_frame, roughness, usual_interval
 from cgfilter.qg.replica import Replica, resolving_radius
@@ -220,8 +222,9 @@ def _identity(replica: Replica) -> dict[str, object]:
 
 
 def _options(options: FilterSettings, frame: Frame) -> FilterSettings:
-    """In the model's units. No default suits every flow, so the package's filters are tuned."""
+    """In the model's units. The paper's defaults suit no other flow, so its filters are tuned."""
     untouched = options.shipped and options.tune is None and options.inflation is None
+    untouched = untouched and filter_class(options) is not EnsembleFilter
     return replace(
         options,
         tune=True if untouched else options.tune,
