@@ -25,6 +25,7 @@ Case = Callable[[Problem], cases.Work]
 
 PATHS = {
     "One-step, `fast`": cases.one_step,
+    "First step with 64 tracers": cases.few_tracers,
     "Constant covariance": cases.constant_covariance,
     "Multi-step, `fast`": cases.multi_step,
     "Nonlinear": cases.nonlinear,
@@ -132,7 +133,8 @@ def main() -> None:
     if options.device != "cpu" and not (options.device[:4] == "cuda" and torch.cuda.is_available()):
         sys.exit(f"PyTorch finds no device {options.device} here. Use device=cpu.")
     kind = torch.backends.cpu.get_cpu_capability()
-    print(f"{platform.machine()}, {kind}, PyTorch {torch.__version__}, device={options.device}\n")
+    print(f"{platform.machine()}, {kind}, PyTorch {torch.__version__}, device={options.device}")
+    print("As in the command, the threads are set and the allocator keeps freed memory.\n")
     benchmark = Benchmark(options)
     for part in options.parts:
         getattr(benchmark, part)()

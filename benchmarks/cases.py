@@ -1,6 +1,7 @@
 """What is timed of cgfilter and of the baseline. Each case returns a call and its steps."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -33,10 +34,12 @@ def _steps(problem: Problem) -> int:
 
 
 def one_step(problem: Problem) -> Work:
-    steps = (
-        2**17 // max(problem.tracers, 256) if problem.tracers >= 128 else 32
-    )  # few tracers get a dense covariance
+    steps = 2**17 // max(problem.tracers, 256)
     return _filtering(cg.OneStepCGDA(problem.linear), problem.twin(steps)[0], problem.prior)
+
+
+def few_tracers(problem: Problem) -> Work:
+    return one_step(replace(problem, tracers=64))
 
 
 def multi_step(problem: Problem) -> Work:

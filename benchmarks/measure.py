@@ -13,6 +13,7 @@ import torch
 
 from benchmarks.cases import Work
 from benchmarks.problem import Problem
+from cgfilter.cli.jobs import keep_freed_memory
 
 
 class Cost(NamedTuple):
@@ -53,6 +54,7 @@ def _measure(
             torch.cuda.synchronize(problem.device)
         return time.perf_counter() - began
 
+    keep_freed_memory()
     torch.set_num_threads(1)
     call, steps = case(problem)
     seconds(call, threads)  # builds tables, and compiles
