@@ -18,6 +18,7 @@ ONE = CLEAN[CLEAN["id"] == "A1"]
 def assert_clean(tracks, expected=CLEAN):
     found = tracks.to_frame()
     assert found["id"].tolist() == expected["id"].tolist()
+    assert set(tracks.ids) == set(expected["id"])
     assert found["time"].tolist() == expected["time"].tolist()
     np.testing.assert_allclose(found[["lon", "lat"]], expected[["lon", "lat"]], atol=1e-7, rtol=0)
     assert not tracks.dropped

@@ -87,9 +87,11 @@ FORMS = {
             *("{d}°{w}'{s:.2f}\"{h}", "{d}:{w:02}:{s:.2f} {h}", "{d}d{w}m{s:.2f}s{h}"),
             *("-{d}d {w}m {s:.2f}s", "{d}º {w}\N{PRIME} {s:.2f}\N{DOUBLE PRIME} {h}"),
             *("{d}{h}{m:.4f}", "{d} deg {m:.4f} min {h}", "-{v:.6f} {h}", "{d}Â°{m:.4f}'{h}"),
-            *("{d:03}{m:07.4f}{h}", "-{d}{m:07.4f}"),
+            *("{d:03}{m:07.4f}{h}", "-{d}{m:07.4f}", "({v:.6f})", "{v:.6f}-", "\N{EN DASH}{v:.6f}"),
         )
     },
+    "wide digits": placed(LON, LAT).replace("-38.5\n", "-3\N{FULLWIDTH DIGIT EIGHT}.5\n"),
+    "a row of totals": placed(LON, LAT) + "Total,,,\n",
     "minutes with a comma": angles("{d}°{m:.4f}'{h}").replace(",", ";").replace(".", ","),
     "NMEA": placed(("Lat", nmea(SOUTH)), ("NS", "S"), ("Lon", nmea(WEST)), ("EW", "W")),
     "minutes": placed(
@@ -184,6 +186,8 @@ def test_every_form_gives_the_same_fixes(read, form):
         (placed(("Longitude (°O)", WEST), LAT), "positive", "NW"),
         (placed(("side", "W"), LAT, ("lon", WEST)), "positive", "NW"),
         (placed(("lon", WEST), ("lon_dir", "O"), LAT), "positive", "NW"),
+        (placed(("lat", SOUTH), ("N/S", "S"), ("lon", WEST), ("E/W", "")), "positive", "SW"),
+        (timed(clock("Time (Utc 4)", -4)), "time_zone", "UTC-4"),
         (timed(clock("Local time", -3)), "time_zone", "America/Halifax"),
         (timed(clock("Time (CST)", 8)), "time_zone", "UTC+8"),
         (timed(clock("time", 1, "%Y-%m-%d %H:%M BST")), "time_zone", "Europe/London"),
@@ -224,6 +228,13 @@ def test_buoys_on_their_own_clocks_are_told_apart(read):
 )
 def test_one_buoy_stays_one(read, other):
     assert_clean(read(ONE.drop(columns="id").assign(**other).to_csv()), ONE.assign(id="0"))
+
+
+def test_a_mark_or_a_part_that_is_not_understood_is_refused(read):
+    with pytest.raises(cg.InputError, match="not a number or an angle"):
+        read(angles("~{v:.6f}"))
+    with pytest.raises(cg.InputError, match="no column holds its minutes"):
+        read(placed(("lat_deg", -38), ("lat_min", SOUTH % 1 * 60), ("lon_deg", -57)))
 
 
 def test_less_than_a_degree_west_keeps_its_sign(read):

@@ -13,18 +13,23 @@ from cgfilter.io.tracks.options import Findings, Options
 from cgfilter.io.tracks.table import FILL_VALUES, Table
 
 _SIDES = {"x": ("east", "west"), "y": ("north", "south")}
+_OTHER = {"x": "y", "y": "x"}
 _NUMBER = r"(\d+\.?\d*|\.\d+)"
 _SPELLED = (
     rf"^([NSEW]?) ?([-+]?) ?{_NUMBER}(?:(?: ?([NSEW]) ?| ){_NUMBER}(?: {_NUMBER})?)? ?([NSEW]?)$"
 )
 # Each is replaced in turn, in upper case, until only numbers, spaces and a hemisphere are left.
 _TIDYING = (
+    (r"[\u2010-\u2015\u2212]", "-"),
+    (r"^\s*\(([\d.]+)\)", r"-\1"),  # as accountants write it
+    (r"^\s*([\d.]+)-\s*$", r"-\1"),
     (r"\b(N|S)[OU]+R?TH\b|\b(E|W)[AE]ST\b", r"\1\2"),
     (r"(\d) ?D ?([\d.]+) ?M(?: ?([\d.]+) ?S)?", r"\1 \2 \3 "),
     (r"DEG(?:REES?)?|MIN(?:UTES?)?|SEC(?:ONDS?)?", " "),
     (r"(\d)-(\d)", r"\1 \2"),
     (r"(\d)-(\d)", r"\1 \2"),
-    (r"[^A-Z0-9.,+-]+", " "),
+    # The marks of degrees, minutes and seconds, and what wrong encodings make of them.
+    (r"[\s°'\"`:*?_ÂØ\u00a1\u2018-\u201d\u2032\u0300-\u030a\u02b9\u02ba\ufffd]+", " "),
 )
 _HEADER_TIDYING = (
     (r"(?<![\w\s])-(?=\s?[A-Za-z=])|\s-(?=\S)|(?<=[A-Za-z=(])-(?![\w\s])|= -|< ?0", " negative "),
@@ -69,25 +74,32 @@ class Angles:
 
     def _column(self, axis: str) -> np.ndarray:
         """(2, row): the numbers, and whether a letter has given each its sign."""
-        rows, name = self.table.rows, self.table.names[axis]
-        values, lettered = cells.plain_numbers(rows[axis], self.mark), np.zeros(len(rows))
-        if rows[axis].dtype.kind not in "fiu" and (left := np.isnan(values)).any():
-            values[left], lettered[left] = self._spelled(rows[axis][left], axis)
-        cells.require_readable(
-            rows[axis], values, name, "a number or an angle. Write decimal degrees"
-        )
-        if f"{axis} minutes" in rows:
+        values, lettered = self._cells(axis, axis)
+        if f"{axis} minutes" in self.table.rows:
             values, lettered = self._with_minutes(axis, values, lettered)
-        if self.options.units is None and re.match(
-            r"(?i)rad(ians?)?(\b|_)", self.table.units[axis]
-        ):
+        elif f"{_OTHER[axis]} minutes" in self.table.rows and not (values % 1 > 0).any():
+            raise InputError(
+                f"{self.table.names[axis]!r} holds whole degrees, but no column holds its minutes. "
+                "Name that one like lon_min or lat_min."
+            )
+        radians = re.match(r"(?i)rad(ians?)?(\b|_)", self.table.units[axis])
+        if radians and self.options.units is None:
             self.findings.say(axis, "radians")
             values = np.degrees(values)
         return np.stack([values, lettered])
 
+    def _cells(self, role: str, axis: str) -> tuple[np.ndarray, np.ndarray]:
+        column = self.table.rows[role]
+        values, lettered = cells.plain_numbers(column, self.mark), np.zeros(len(column))
+        if column.dtype.kind not in "fiu" and (left := np.isnan(values)).any():
+            values[left], lettered[left] = self._spelled(column[left], axis)
+        wanted = "a number or an angle. Write decimal degrees"
+        cells.require_readable(column, values, self.table.names[role], wanted)
+        return values.clip(-1e300, 1e300), lettered
+
     def _spelled(self, column: pd.Series, axis: str) -> tuple[np.ndarray, np.ndarray]:
         """48°42.0'N, N 48 42 00, 48:42:00 and the like."""
-        text = column.astype(str).fillna("").str.replace("\N{MINUS SIGN}", "-").str.upper()
+        text = column.astype(str).fillna("").str.replace("º", "°").str.normalize("NFKC").str.upper()
         text = text.str.replace(",", ".") if self.mark == "," else text
         for pattern, replacement in _TIDYING:
             text = text.str.replace(re.compile(pattern), replacement, regex=True)
@@ -114,7 +126,7 @@ class Angles:
         for role in (f"{axis} minutes", f"{axis} seconds"):
             part = np.zeros(len(whole))
             if role in self.table.rows:
-                part, has_letter = self._spelled(self.table.rows[role], axis)
+                part, has_letter = self._cells(role, axis)
                 negative, lettered = negative | np.signbit(part), np.maximum(lettered, has_letter)
             parts.append(np.abs(part))
         size = np.where(np.abs(whole) > 720, np.abs(whole), _sexagesimal(np.abs(whole), *parts))
@@ -163,7 +175,7 @@ class Angles:
         rows, names, (plus, minus) = self.table.rows, self.table.names, _SIDES[axis]
         if self.options.positive is not None:
             flipped = minus[0].upper() in self.options.positive
-        elif f"{axis} side" in rows:
+        elif f"{axis} side" in rows and len(cells.sample(rows[f"{axis} side"])):
             return self._sided(axis, values)
         else:
             flipped = _counts_toward(self._header(axis), minus, plus)
@@ -171,6 +183,9 @@ class Angles:
             negative = values[~lettered & (np.abs(values) <= 360) & (values != 0)] < 0
             if flipped and len(negative) and negative.all():
                 raise _ask(f"{names[axis]!r} is said to count {minus}, but is negative.")
+            expected = f"{axis} side" in rows or f"{_OTHER[axis]} side" in rows
+            if expected and not flipped and len(negative) and not negative.any():
+                raise _ask(f"Columns give hemispheres, but not that of {names[axis]!r}.")
             if (doubt := f"{axis} doubt") in rows and not flipped and not negative.any():
                 unsigned = self._sides(doubt, axis)[~lettered]
                 if (unsigned < 0).any():
@@ -195,8 +210,6 @@ class Angles:
         signs, wanted = self._sides(role, axis), " or ".join(_SIDES[axis])
         fix = f"{wanted}. Set observations.positive"
         cells.require_readable(self.table.rows[role], signs, self.table.names[role], fix)
-        if cells.is_missing(self.table.rows[role]).all():
-            return values
         return np.where(values < 0, values, signs * values)
 
 

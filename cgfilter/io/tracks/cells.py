@@ -78,6 +78,8 @@ def plain_numbers(column: pd.Series, decimal: str) -> np.ndarray:
 def numbers(column: pd.Series, name: str, decimal: str) -> np.ndarray:
     """Float64, with NaN for what is missing."""
     values = plain_numbers(column, decimal)
+    if column.dtype.kind not in "fiu" and (left := np.isnan(values)).any():  # such as wide digits
+        values[left] = plain_numbers(column[left].astype(str).str.normalize("NFKC"), decimal)
     require_readable(column, values, name, "a number. Write decimal numbers")
     return values
 

@@ -39,7 +39,9 @@ def tracks_in(tables: Sequence[Table], options: Options) -> Tracks:
     tracks = _ordered(_valid(replace(tracks.without(padding, ""), dropped={})))
     if units == "model" and options.units is None:
         _require_model_scale(tracks)
-    return tracks
+    kept, tracer = np.unique(tracks.tracer, return_inverse=True)  # a row of totals is no tracer
+    types = types and tuple(types[number] for number in kept)
+    return replace(tracks, ids=tuple(tracks.ids[n] for n in kept), tracer=tracer, types=types)
 
 
 def points_in(tables: Sequence[Table], options: Options) -> Tracks:

@@ -47,7 +47,7 @@ _OFFSET = r"(?:UTC|GMT|UT)? ?([-+]?) ?(\d\d?)(?:([.,]\d\d?)|[:H]?(\d\d))? ?H?"
 _SPELLED_OFFSET = r"(?i:UTC|GMT)[ _]?[-+] ?\d[\d:.]*\d?|(?<![\w:])[-+]\d\d:?\d\d\b"
 _VAGUE = (
     r"(?i)(?<![a-z])(local|ship|eastern|central|mountain|pacific|atlantic|solar|[ecmpl]t"
-    r"|[abcil][sd]t|(utc|gmt)_[mp]?\d+)(?![a-z])|(?-i:(?<![A-Za-z])(?!LAST)[A-Z]{1,2}[SD]T\b)"
+    r"|[abcil][sd]t|(utc|gmt)[_ ]?[mp]?\d+)(?![a-z])|(?-i:(?<![A-Za-z])(?!LAST)[A-Z]{1,2}[SD]T\b)"
 )
 _IN_A_CELL = (
     r"^(.*?(?:\d:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?|\dT\d{2,6})) *\(?"
