@@ -27,6 +27,8 @@ class FilterSettings:
     ensemble: int = 64
     localisation: float | None = None
     adaptive: bool = added(True, legacy=False)
+    published: bool = added(False, legacy=True)
+    """The paper's method as it stands, with no allowance for what it leaves out."""
     own: dict[str, Any] = field(default_factory=dict)
     """The section's other keys, which are arguments of the class."""
 

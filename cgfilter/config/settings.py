@@ -9,9 +9,10 @@ from typing import Any
 import torch
 
 from cgfilter.config.calibration import CalibrationSettings
-from cgfilter.config.filter import SECTION_DEFAULTS
+from cgfilter.config.filter import SECTION_DEFAULTS, FilterSettings
 from cgfilter.config.observations import ObservationSettings
 from cgfilter.config.ocean import OceanSettings
+from cgfilter.config.schema import added
 from cgfilter.config.tracers import GaugeSettings, TracerSettings
 from cgfilter.core.errors import InputError, require_choice, require_count, require_positive
 
@@ -53,6 +54,7 @@ class NumericsSettings:
     name: str = "fast"
     first: CovarianceSettings = field(default_factory=CovarianceSettings)
     later: CovarianceSettings = field(default_factory=CovarianceSettings)
+    exact_steps: bool = added(True, legacy=False)
 
     def __post_init__(self) -> None:
         require_choice("numerics", self.name, "fast", "exact", "euler")
@@ -135,6 +137,11 @@ class Settings:
     def precision(self) -> torch.dtype:
         """The filter's real dtype."""
         return torch.float32 if self.dtype == "float32" else torch.float64
+
+    @property
+    def published(self) -> bool:
+        """Whether the run keeps to the paper's method."""
+        return self.numerics.name == "euler" or FilterSettings.of(self.filter).published
 
     def torch_device(self) -> torch.device:
         """The device, which must exist."""

@@ -1,13 +1,15 @@
-"""Covariances that estimates report, built from other parts. No filter advances them."""
+"""Covariances that are built from other parts."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
-from cgfilter.core.matrices import Matrix, Packed
+from cgfilter.core.matrices import Blocks, Dense, Matrix, Packed
 from cgfilter.core.storable import storable
+from cgfilter.core.tensors import like
 
 
 @storable("independent")
@@ -111,9 +113,76 @@ class Scaled(Matrix):
 
     def select(self, start: int, stop: int) -> Packed:
         part, factors = self.inner.select(start, stop), self.factors[start:stop]
-        if bool((factors == factors[0]).all()):
+        if len(part.tensors()) == 1 and bool((factors == factors[0]).all()):
             return part.holding(part.data * factors[0].square())
         return Scaled(part, factors).packed()
+
+
+@storable("by_scale")
+@dataclass(frozen=True, eq=False)
+class ByScale(Packed):
+    """For layers of complex modes: every entry among the leading modes, and blocks for the rest.
+
+    `data` is the dense part, itself laid out as (layer, mode).
+    """
+
+    small: Blocks
+
+    @classmethod
+    def of(cls, matrix: Packed, layers: int, large: int) -> "ByScale":
+        """`matrix`, with its first `large` modes dense."""
+        if isinstance(matrix, cls):
+            return matrix
+        blocks = matrix.blocks(layers, True).data
+        return cls(Blocks(blocks[..., :large, :, :]).dense(), Blocks(blocks[..., large:, :, :]))
+
+    @property
+    def _layers(self) -> int:
+        return self.small.data.shape[-1]
+
+    @property
+    def size(self) -> int:
+        return self.data.shape[-1] + self.small.size
+
+    def _merge(self, *parts: Tensor) -> Tensor:
+        return join([part.unflatten(-1, (self._layers, -1)) for part in parts]).flatten(-2)
+
+    def apply(self, vector: Tensor) -> Tensor:
+        layers = vector.unflatten(-1, (self._layers, -1))
+        large, small = layers.tensor_split([self.data.shape[-1] // self._layers], -1)
+        return self._merge(
+            linalg.matvec(self.data, large.flatten(-2)), self.small.apply(small.flatten(-2))
+        )
+
+    def dense(self) -> Tensor:
+        eye = torch.eye(self.size, dtype=self.data.dtype, device=self.data.device)
+        return self.apply(eye.view(self.size, *[1] * (self.data.ndim - 2), -1)).movedim(0, -1)
+
+    def diagonal(self) -> Tensor:
+        return self._merge(linalg.diagonal(self.data), self.small.diagonal())
+
+    def tensors(self) -> list[Tensor]:
+        return [self.data, self.small.data]
+
+    def select(self, start: int, stop: int) -> Packed:
+        layer, width = self.size // self._layers, self.data.shape[-1] // self._layers
+        if start % layer or stop % layer:
+            return super().select(start, stop)
+        low, high = start // layer, stop // layer
+        rows = slice(low * width, high * width)
+        return ByScale(self.data[..., rows, rows], Blocks(self.small.data[..., low:high, low:high]))
+
+    def blocks(self, count: int, is_complex: bool) -> Blocks:
+        layers = self._layers
+        parts = (Dense(self.data).blocks(layers, True), self.small)
+        entries = join([part.data.flatten(-3) for part in parts])
+        return Blocks(entries.unflatten(-1, (-1, layers, layers))).blocks(count, is_complex)
+
+    def like(self, other: Tensor) -> Self:
+        return type(self)(like(self.data, other), self.small.like(other))
+
+    def root(self) -> Self:
+        return type(self)(linalg.cholesky(self.data), self.small.root())
 
 
 def join(pieces: list[Tensor]) -> Tensor:

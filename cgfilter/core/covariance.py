@@ -20,6 +20,30 @@ from cgfilter.core.transition import Transition
 _DENSE_BYTES = 2**29
 
 
+@storable("held_gain")
+@dataclass(frozen=True, eq=False)
+class HeldGain:
+    """The gain K = B H^T U^T U, for whichever H a step has."""
+
+    covariance: Packed
+    """B"""
+    whitening: Tensor | None = None
+    """U, (*batch, observed, observed); or (*batch, 1, 1) for a multiple of the identity."""
+
+    def correction(self, scheme: Scheme, transition: Transition, innovation: Tensor) -> Tensor:
+        """K r, shortened where it would overshoot."""
+        white = weighted = innovation
+        if self.whitening is not None:
+            white = _scale(self.whitening, innovation)
+            weighted = _scale(self.whitening.mT, white)
+        pull = transition.adjoint(weighted)
+        return scheme.limit(self.covariance.apply(pull), pull, white)
+
+
+def _scale(matrix: Tensor, vector: Tensor) -> Tensor:
+    return matrix[..., 0] * vector if matrix.shape[-1] == 1 else linalg.matvec(matrix, vector)
+
+
 class Refresh(NamedTuple):
     """A covariance advanced over a span of steps."""
 
@@ -31,6 +55,8 @@ class Refresh(NamedTuple):
     """R at the end of the span."""
     gain: riccati.Gain | None = None
     """The exact gain, where the span is one step and that is known."""
+    held: HeldGain | None = None
+    """The gain for each step of the span, where it is not R+ H^T."""
 
 
 @storable("covariance_cycle")
@@ -45,11 +71,17 @@ class CovarianceCycle:
     age: int = 0
     steady_steps: int = 0
     """Since the step's length or its gaps changed. No span is longer, so spans start short."""
+    held: HeldGain | None = None
+
+    @property
+    def gain(self) -> HeldGain:
+        """For the steps that have no exact one."""
+        return self.held or HeldGain(self.analysis)
 
     def older(self) -> "CovarianceCycle":
         """One steady step later."""
         matrices = (self.analysis, self.reported, self.forecast)
-        return CovarianceCycle(*matrices, self.span, self.age + 1, self.steady_steps + 1)
+        return CovarianceCycle(*matrices, self.span, self.age + 1, self.steady_steps + 1, self.held)
 
     def renewed(
         self, form: "CovarianceForm", step: Step, transition: Transition
@@ -58,8 +90,8 @@ class CovarianceCycle:
         steady_steps = self.steady_steps + 1 if step.steady else 0
         span = max(1, min(form.longest_span(step.dt), steady_steps))
         start = self.forecast if self.age == self.span else self.reported
-        analysis, reported, forecast, gain = form.advance(start, transition, span)
-        return CovarianceCycle(analysis, reported, forecast, span, 1, steady_steps), gain
+        analysis, reported, forecast, gain, held = form.renew(start, transition, step, span)
+        return CovarianceCycle(analysis, reported, forecast, span, 1, steady_steps, held), gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +134,10 @@ class CovarianceForm(ABC):
         data = like(prior.dense(), mean)
         return Dense(data if self.scheme.matrix_free else data.expand(*mean.shape[:-1], -1, -1))
 
+    def renew(self, covariance: Packed, transition: Transition, step: Step, span: int) -> Refresh:
+        """`advance`, for a form to override if it needs the span's first `step` too."""
+        return self.advance(covariance, transition, span)
+
     @abstractmethod
     def advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
         """Take in `span` steps with the coefficients of `transition`."""
@@ -131,15 +167,22 @@ class DenseCovariance(CovarianceForm):
         return self.sampler == "dense"
 
     def advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
-        observation = transition.observation()
-        data, gain = riccati.condition(covariance.data, observation * span**0.5)
-        analysis = Dense(data)
-        propagator, noise = transition.dynamics(span)
-        end = propagate(propagator, analysis, noise)
-        if span == 1:
-            return Refresh(analysis, end, end, gain)
-        # Lumping makes a sawtooth of the covariance, and the true one runs through its middle.
-        return Refresh(analysis, Dense(torch.lerp(data, end.data, 0.5)), end)
+        return advance_dense(
+            covariance.data, transition.observation(), *transition.dynamics(span), span
+        )
+
+
+def advance_dense(
+    covariance: Tensor, observation: Tensor, propagator: Packed, noise: Packed, span: int
+) -> Refresh:
+    """Condition on `span` times the `observation` H, and predict by the F and Q of them all."""
+    data, gain = riccati.condition(covariance, observation * span**0.5)
+    analysis = Dense(data)
+    end = propagate(propagator, analysis, noise)
+    if span == 1:
+        return Refresh(analysis, end, end, gain)
+    # Lumping makes a sawtooth of the covariance, and the true one runs through its middle.
+    return Refresh(analysis, Dense(torch.lerp(data, end.data, 0.5)), end)
 
 
 @storable("shared_covariance")
@@ -165,9 +208,15 @@ class PerModeCovariance(CovarianceForm):
         return prior.packed().like(mean)
 
     def advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
+        return self.informed(covariance, transition, transition.block_information(), span)
+
+    def informed(
+        self, covariance: Packed, transition: Transition, information: Blocks, span: int
+    ) -> Refresh:
+        """`advance`, where each step brings this `information`."""
         start = covariance.blocks(*transition.layout).data
         propagator, noise = transition.block_dynamics()
-        step = riccati.Map(propagator.data, transition.block_information().data, noise.data)
+        step = riccati.Map(propagator.data, information.data, noise.data)
         end = Blocks(step.repeated(span).apply(start))
         if span == 1:
             return Refresh(Blocks(riccati.inform(start, step.information)), end, end)

@@ -35,7 +35,7 @@ from cgfilter.core.lone_step import (
     lone_change,
     lone_update,
 )
-from cgfilter.core.matrices import Dense, Packed
+from cgfilter.core.matrices import Dense
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Record, Step
 from cgfilter.core.recorder import rows
@@ -70,15 +70,14 @@ def log_likelihood(
 def condition(
     scheme: Scheme,
     transition: Transition,
-    analysis: Annotated[Packed, "*batch hidden hidden"],
+    covariance: CovarianceCycle,
     gain: Gain | None,
     innovation: Annotated[Tensor, "*batch observed"],
 ) -> Annotated[Tensor, "*batch hidden"]:
-    """The mean's correction K (y - H m), by the exact `gain` or else with K = R+ H^T."""
+    """The mean's correction K (y - H m), by the exact `gain` or else by the one that is held."""
     if gain is not None:
         return gain.correction(innovation)
-    pull = transition.adjoint(innovation)
-    return scheme.limit(analysis.apply(pull), pull, innovation)
+    return covariance.gain.correction(scheme, transition, innovation)
 
 
 def predict(
@@ -126,6 +125,16 @@ class Update(NamedTuple):
     log_likelihood: Tensor | None = None
 
 
+class Followed(NamedTuple):
+    """Real paths, one step later."""
+
+    paths: Tensor
+    innovation: Tensor
+    """Each path's own, whitened."""
+    correction: Tensor
+    """What that moved it by, at the start of the step. The rest of its move is the model's."""
+
+
 class KalmanFilter(Filter[KalmanBelief]):
     """The closed-form filter of a conditional Gaussian `model` (equations 4 of the paper)."""
 
@@ -163,13 +172,13 @@ class KalmanFilter(Filter[KalmanBelief]):
 
         innovation = transition.residual(mean)
         score = log_likelihood(transition, gain, innovation) if scored and gain else None
-        correction = condition(scheme, transition, covariance.analysis, gain, innovation)
+        correction = condition(scheme, transition, covariance, gain, innovation)
         forecast = predict(scheme, transition, mean, correction)
 
         after = KalmanBelief(from_real(forecast, belief.mean.is_complex()), covariance, belief.form)
         return Update(after, transition, mean + correction, forecast, gain, score)
 
-    def follow(self, update: Update, paths: Tensor, generator: torch.Generator) -> Tensor:
+    def follow(self, update: Update, paths: Tensor, generator: torch.Generator) -> Followed:
         """Move real `paths` over the step of `update`, so that their law remains the filter's.
 
         Each is filtered with its own draw of both noises: forward sampling, which needs no future.
@@ -177,9 +186,10 @@ class KalmanFilter(Filter[KalmanBelief]):
         belief, transition, scheme = update.belief, update.transition, update.belief.form.scheme
         residual = transition.residual(paths)
         residual = residual + normal(residual.shape, paths, generator)
-        change = condition(scheme, transition, belief.covariance.analysis, update.gain, residual)
+        change = condition(scheme, transition, belief.covariance, update.gain, residual)
         paths = predict(scheme, transition, paths, change)
-        return paths + transition.noise().colour(normal(paths.shape, paths, generator))
+        shock = transition.noise().colour(normal(paths.shape, paths, generator))
+        return Followed(paths + shock, residual, change)
 
     def discretise(self, step: Step, mean: Tensor, scheme: Scheme) -> Transition:
         """The linear system of `step`. By default it is the model's own."""

@@ -21,6 +21,7 @@ from cgfilter.experiments.problems.problem import Problem
 from cgfilter.experiments.problems.records import Record
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
 from cgfilter.filters.multi_step import MultiStepCGDA
+from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.fitting.search import tune
 from cgfilter.fitting.tuned import TunedFilter
 from cgfilter.io.console import progress_bar, say
@@ -41,6 +42,10 @@ def filter_class(options: FilterSettings) -> type[Filter]:
 
 def build_filter(options: FilterSettings, numerics: NumericsSettings, problem: Problem) -> Filter:
     """The configured filter, with whatever it needs fitted on the training stretch."""
+    if numerics.name == "euler":
+        options = replace(options, published=True)
+    if options.published and problem.published:
+        problem = problem.published()
     if problem.known and options.tune:
         raise InputError("A filter of the whole upper layer cannot be tuned. Use gauges.grid.")
     if problem.known and filter_class(options) is MultiStepCGDA:  # its first step is done already
@@ -72,11 +77,18 @@ def build_filter(options: FilterSettings, numerics: NumericsSettings, problem: P
 
     key = {name: getattr(options, name) for name in SECTION_DEFAULTS.keys() - {"_target_"}}
     key |= {**options.own, "tune": True, "numerics": asdict(numerics)}
+    del key["numerics"]["exact_steps"], key["published"]
     key |= dict.fromkeys({"members", "lag", "first", "smooth"} - asked)
     if not options.adaptive:  # as in the names of the entries that stored runs made
         key = {name: value for name, value in key.items() if name != "adaptive"}
         key |= {} if "first" in asked else {"lag": None}
+    key |= _unpublished(options)
     return TunedFilter(method, from_tree(problem.training.fitted("tuning", key, fit)))
+
+
+def _unpublished(options: FilterSettings) -> dict[str, object]:
+    """For a cache's key. The entries of the published method are named without it."""
+    return {} if options.published else {"published": False}
 
 
 def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Problem) -> Filter:
@@ -84,6 +96,7 @@ def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Pro
     cls = filter_class(options)
     asked = targets.parameters(cls)
     layered = "first" in asked
+    linear = problem.inflation if issubclass(cls, OneStepCGDA) else None
     offered = {
         "model": problem.model,
         "models": None if problem.known else problem.lower or None,
@@ -91,8 +104,9 @@ def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Pro
         "layer_sizes": problem.layer_sizes,
         "numerics": numerics.name,
         "covariance": _form(numerics.later if layered else numerics.first),
-        "inflation": options.inflation or (problem.path_inflation if layered else None),
+        "inflation": options.inflation or (problem.path_inflation if layered else linear),
         "size": options.ensemble,
+        "published": options.published,
         "lag": options.lag if layered or options.adaptive else None,
         **{key: getattr(options, key) for key in ("members", "smooth", "adaptive", "localisation")},
     }
@@ -141,4 +155,5 @@ def _with_covariances(
 
     key = {name: getattr(method, name) for name in ("members", "inflation", "layer_sizes")}
     key |= {"numerics": numerics.name, "first": [options.first, asdict(numerics.first)]}
+    key |= _unpublished(options)
     return method.holding(from_tree(problem.training.fitted("constant_covariance", key, fit)))

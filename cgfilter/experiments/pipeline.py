@@ -10,6 +10,7 @@ from cgfilter.evaluation import figures
 from cgfilter.evaluation.datasets import posterior_dataset, series_dataset
 from cgfilter.evaluation.report import Report, Table, score_table
 from cgfilter.evaluation.style import save_figure
+from cgfilter.experiments.advice import score_warnings
 from cgfilter.experiments.methods import build_filter
 from cgfilter.experiments.problems.problem import Problem
 from cgfilter.experiments.scored_pass import Pass, assimilate
@@ -42,16 +43,20 @@ def solve(
     watch.lap("calibrate")
     scorable = problem.record.holdout is not None or problem.record.piece(0).truth is not None
     if settings.scores.baseline and scorable and name != "one_step":
-        methods["one_step"] = OneStepCGDA(problem.model)
+        methods["one_step"] = OneStepCGDA(problem.model, inflation=problem.inflation or 1.0)
     passes = {
         label: assimilate(method, problem, settings, label, folder / f"checkpoint_{label}.npz")
         for label, method in methods.items()
     }
     summaries = {label: done.scorer.summary() for label, done in reversed(passes.items())}
     report = _report(settings, problem, passes, summaries, folder)
+    warnings = score_warnings(name, summaries[name], problem)
+    report.notes[:0] = warnings
     report.tables.extend(tables)
     report.write(folder)
     print_table(*report.tables[0])
+    for warning in warnings:
+        say(warning)
     metrics = {
         "steps": problem.record.steps,
         "seconds": {**watch.seconds, "assimilate": passes[name].seconds},

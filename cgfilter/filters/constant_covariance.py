@@ -38,6 +38,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
         smooth: bool = False,
         lag: float | None = None,
         layer_sizes: Sequence[int] | None = None,
+        published: bool = False,
     ) -> None:
         super().__init__(
             first,
@@ -49,6 +50,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
             smooth=smooth,
             lag=lag,
             layer_sizes=layer_sizes,
+            published=published,
         )
 
     @property
@@ -73,6 +75,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
             numerics="fast",
             inflation=self.inflation,
             layer_sizes=self.layer_sizes,
+            published=self.published,
         )
         state = begin(evolving, observations, prior, len(observations), generator)
         top, *lower = state.belief.settled.belief
@@ -93,6 +96,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
             smooth=self.smooth,
             lag=self.lag,
             layer_sizes=self.layer_sizes,
+            published=self.published,
         )
 
     def run(

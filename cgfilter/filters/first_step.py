@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from cgfilter.core.covariance import CovarianceCycle, CovarianceForm
+from cgfilter.core.covariance import CovarianceForm
 from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Filter, Prior
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.kalman import KalmanBelief, KalmanFilter, Update
+from cgfilter.core.kalman import Followed, KalmanBelief, KalmanFilter, Update
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import storable
@@ -62,9 +62,10 @@ class _Guided(KalmanFilter):
         adopted = self._adopt(update.belief, self._guide.assimilate(belief.own, step))
         return update._replace(belief=adopted)
 
-    def follow(self, update: Update, paths: Tensor, generator: torch.Generator) -> Tensor:
+    def follow(self, update: Update, paths: Tensor, generator: torch.Generator) -> Followed:
         shift = to_real(update.belief.mean) - update.forecast
-        return super().follow(update, paths, generator) + shift
+        followed = super().follow(update, paths, generator)
+        return followed._replace(paths=followed.paths + shift)
 
     def _adopt(self, kalman: KalmanBelief, own: object) -> _GuidedBelief:
         law = self._guide.distribution(own)
@@ -72,5 +73,5 @@ class _Guided(KalmanFilter):
             raise InputError(f"As a first step, {type(self._guide).__name__} must give a Gaussian.")
         mean = law.mean.to(kalman.mean.dtype).expand_as(kalman.mean)
         covariance = kalman.form.initial(law.matrix, mean)
-        cycle = CovarianceCycle(kalman.covariance.analysis, covariance, covariance, 1, 1)
+        cycle = replace(kalman.covariance, reported=covariance, forecast=covariance, span=1, age=1)
         return _GuidedBelief(mean, cycle, kalman.form, own)

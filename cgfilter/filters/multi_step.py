@@ -21,22 +21,21 @@ from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Step, split_steps
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.storable import storable
-from cgfilter.core.tensors import derive_seed, draw_seed, from_real, seeded, to_real
+from cgfilter.core.swept_tape import SweptTape, forward_pass
+from cgfilter.core.tensors import derive_seed, draw_seed, seeded, to_real
 from cgfilter.filters.first_step import as_first_step
+from cgfilter.filters.forward_sampling import step_forward
+from cgfilter.filters.regression import Regression, given_leading, on_whole_draw
+from cgfilter.filters.sampled_paths import Allowance, LaterStep, for_paths, shifted
 
 _WINDOW_BYTES = 2**26  # of sampled paths
 _SHORTEST_WINDOW = 250
 _LONGEST_WINDOW = 20_000
 _PATH_BYTES = 2**32
-
-
-class _LaterStep(KalmanFilter):
-    """Filters the deeper layers, given sampled paths of those above."""
-
-    over_paths = True
-
+_REJOINED = 256  # the most real variables for which windows are joined by a dense regression
 
 Beliefs = tuple[KalmanBelief, ...]
+Stages = tuple[KalmanFilter, *tuple[LaterStep, ...]]
 
 
 @storable("multi_step_belief")
@@ -52,6 +51,10 @@ class MultiStepBelief:
     values: tuple[Tensor, ...] = ()
     paths: tuple[Tensor, ...] | None = None
     """In forward sampling, where the real paths of each step but the last now stand."""
+    regressions: tuple[Regression | None, ...] = ()
+    """How each later step's mean depends on where the next window's paths start."""
+    published: bool = True
+    """Whether the run began with the published method, which it then keeps."""
 
     @property
     def oldest(self) -> float:
@@ -77,6 +80,10 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
     A long record is sampled in windows that overlap by a quarter, so memory does not grow with it.
     With a `lag` the method is online: an estimate is settled within that time of its own, and has
     seen at least half of it. With `lag=0` paths are sampled forward, and every layer is filtered.
+
+    The later steps start from the prior given the paths' start, and allow for paths that are
+    rougher than their own models. With `published` they do neither, as in the paper and as under
+    `numerics="euler"`.
     """
 
     tunable = ("inflation", "first")
@@ -93,6 +100,7 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
         smooth: bool = False,
         lag: float | None = None,
         layer_sizes: Sequence[int] | None = None,
+        published: bool = False,
     ) -> None:
         self.first, top = first, as_first_step(first)
         self.needs_tuning = first.needs_tuning
@@ -104,18 +112,26 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
         self.members = require_count("members", members)
         self.numerics = numerics or (top.numerics if covariance is None else "fast")
         self.inflation, self.smooth, self.layer_sizes = inflation, smooth, layer_sizes
-        later = [
-            _LaterStep(model, numerics=self.numerics, covariance=form, inflation=inflation)
-            for model, form in zip(self.models, forms, strict=True)
-        ]
-        self.stages: tuple[KalmanFilter, ...] = (top, *later)
+        self.published, self._forms = published or self.numerics == "euler", tuple(forms)
+        self._built: dict[bool, Stages] = {}
+        self._stages(self.published)  # which checks the arguments
+
+    @property
+    def stages(self) -> tuple[KalmanFilter, ...]:
         """The filter of each step."""
+        return self._stages(self.published)
+
+    def _stages(self, published: bool) -> Stages:
+        if published not in self._built:
+            top, later = as_first_step(self.first), []
+            for model, form in zip(self.models, self._forms, strict=True):
+                allowance = Allowance(model) if published else for_paths(model, top.model)
+                later.append(LaterStep.of(allowance, self.numerics, form, self.inflation))
+            self._built[published] = (top, *later)
+        return self._built[published]
 
     def with_settings(self, **settings: object) -> Self:
-        other = super().with_settings(**settings)
-        later = (stage.with_settings(inflation=other.inflation) for stage in self.stages[1:])
-        other.stages = (as_first_step(other.first), *later)
-        return other
+        return super().with_settings(**settings, _built={})
 
     def conform(self, observation: Tensor, prior: Prior) -> Tensor:
         return self.stages[0].conform(observation, prior)
@@ -133,21 +149,32 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
                 f"The paths of {self.members} members would take "
                 f"{3 * window * path_bytes / 2**30:.1f} GB, and the limit is 4. Use fewer members."
             )
-        for stage, own, size in zip(self.stages[1:], priors[1:], sizes, strict=False):
-            known = join([known, beliefs[-1].mean[..., :size]])
-            known = known.expand(self.members, *known.shape[1:])
-            beliefs.append(stage.initialise(time, stage.conform(known, own), own, None))
+        seed = 0 if generator is None else draw_seed(generator)
+        draws, paths, regressions = seeded(known, seed), [], []
+        for n, (stage, own) in enumerate(zip(self.stages[1:], priors[1:], strict=True)):
+            above = beliefs[n].mean
+            if self.lag == 0 or not self.published:
+                drawn = beliefs[n].gaussian.sample(1 if n else self.members, draws)
+                paths.append(drawn[0] if n else drawn)
+                above = above if self.published else paths[n]
+            known = join([known, above[..., : sizes[n]]])
+            known, regression = known.expand(self.members, *known.shape[1:]), None
+            if isinstance(prior, Gaussian) and not self.published:
+                own, regression = given_leading(prior, known.shape[-1])
+            belief = stage.initialise(time, stage.conform(known, own), own, None)
+            if regression is not None:
+                regression = regression.like(known)
+                belief = shifted(belief, regression.shift(known))
+                regression = replace(regression, anchor=known)
+            beliefs.append(belief)
+            regressions.append(regression)
         settled = FilterState(
             index=0, time=time, dt=0.0, observation=observation, belief=tuple(beliefs)
         )
-        seed = 0 if generator is None else draw_seed(generator)
-        if self.lag != 0:
-            return MultiStepBelief(settled, sizes, seed, window)
-        draws, paths = seeded(known, seed), []
-        for n, belief in enumerate(beliefs[:-1]):
-            drawn = belief.gaussian.sample(1 if n else self.members, draws)
-            paths.append(to_real(drawn[0] if n else drawn))
-        return MultiStepBelief(settled, sizes, seed, window, paths=tuple(paths))
+        begun = MultiStepBelief(settled, sizes, seed, window, published=self.published)
+        if self.lag == 0:
+            return replace(begun, paths=tuple(map(to_real, paths)))
+        return replace(begun, regressions=tuple(regressions))
 
     def split(self, prior: Prior) -> tuple[list[Gaussian], tuple[int, ...]]:
         """Each step's prior, and each layer's size."""
@@ -170,14 +197,25 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
         return list(prior), (*sizes[:-1], hidden[-1])
 
     def assimilate(self, belief: MultiStepBelief, step: Step) -> MultiStepBelief:
-        if self.lag == 0:
-            return self._sample_forward(belief, step)
-        return replace(belief, times=(*belief.times, step.end), values=(*belief.values, step.after))
+        if belief.paths is None:
+            times, values = (*belief.times, step.end), (*belief.values, step.after)
+            return replace(belief, times=times, values=values)
+        beliefs, paths = step_forward(
+            self._stages(belief.published),
+            belief.sizes,
+            (belief.settled.belief, belief.paths),
+            step,
+            seeded(step.after, belief.seed, step.index + 1),
+            corrected=not belief.published,
+        )
+        return replace(belief, settled=state_after(step, beliefs), paths=paths)
 
     def distribution(self, belief: MultiStepBelief) -> GaussianMixture:
         """Every layer's filter at the last settled time."""
         pairs = zip(belief.settled.belief, belief.sizes, strict=True)
-        return _mixture([own.gaussian.part(0, size) for own, size in pairs])
+        return _mixture(
+            self._stages(belief.published), [own.gaussian.part(0, n) for own, n in pairs]
+        )
 
     def settle(self, state: FilterState[MultiStepBelief], emit: Callback) -> MultiStepBelief:
         if self.lag == 0:
@@ -205,75 +243,101 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
         """The pending steps within half a lag of the oldest, and at least one."""
         return max(1, bisect_right(belief.times, belief.oldest + (self.lag or 0) / 2))
 
-    def _sample_forward(self, belief: MultiStepBelief, step: Step) -> MultiStepBelief:
-        """One step of every filter, each given the paths sampled forward by those above."""
-        assert belief.paths is not None
-        generator, seen = seeded(step.after, belief.seed, step.index + 1), step
-        beliefs, paths, ends = [], [], []
-        for n, stage in enumerate(self.stages):
-            update = stage.update(belief.settled.belief[n], seen)
-            beliefs.append(update.belief)
-            if n < len(self.models):
-                paths.append(stage.follow(update, belief.paths[n], generator))
-                both = torch.stack([belief.paths[n], paths[n]])
-                ends.append(from_real(both, beliefs[n].mean.is_complex())[..., : belief.sizes[n]])
-                before, after = torch.cat(ends, -1)
-                seen = replace(step, before=before, after=after, complete=True)
-        return replace(belief, settled=state_after(step, tuple(beliefs)), paths=tuple(paths))
-
     def _sample_backward(
         self, belief: MultiStepBelief, count: int, emit: Callback, reach: int | None = None
     ) -> MultiStepBelief:
         """Sample over `reach` pending steps or all, and emit the estimates of the first `count`."""
-        base = belief.settled
+        base, stages = belief.settled, self._stages(belief.published)
         times = [base.time, *belief.times[:reach]]
         values = torch.stack([base.observation, *belief.values[:reach]])
-        observed = steps = split_steps(times, values, base.dt, base.index)
-        beliefs, paths = list(base.belief), None
+        observed = steps = split_steps(times, values, base.dt, base.index, seen=base.seen)
+        beliefs, paths, ends = list(base.belief), None, []
         layers: list[Iterator[Gaussian]] = []
-        for n, stage in enumerate(self.stages):
+        for n, stage in enumerate(stages):
             last = n == len(self.models)
             if last and not self.smooth:
-                layers.append(self._filtered(beliefs, steps[:count]))
+                layers.append(_filtered(stage, beliefs, steps[:count]))
                 break
-            tape = Tape(stage, base.holding(beliefs[n]), steps, mark=count)
-            draws = 0 if last else self.members if n == 0 else 1
-            marginals, drawn = _draw(tape, belief.sizes[n], draws, derive_seed(belief.seed, n))
+            draws, seed = 0 if last else 1 if n else self.members, derive_seed(belief.seed, n)
+            tape = forward_pass(stage, base.holding(beliefs[n]), steps, draws, mark=count)
+            marks = (base.index, base.index + count)
+            marginals, drawn, whole = _draw(tape, belief.sizes[n], draws, seed, marks)
             beliefs[n] = tape.marked
             layers.append(iter(marginals[: count + 1]))
-            if not last:
-                paths = drawn if paths is None else torch.cat([paths, drawn.squeeze(1)], -1)
-                steps = split_steps(times, paths, base.dt, base.index)
+            if last:
+                break
+            if paths is not None:
+                drawn = torch.cat([paths, drawn.squeeze(1)], -1)
+                whole = torch.cat([paths[[0, count]], whole.squeeze(1)], -1)
+            paths, steps = drawn, split_steps(times, drawn, base.dt, base.index)
+            ends.append(whole[1])
+            if belief.regressions and (regression := belief.regressions[n]):
+                beliefs[n + 1] = shifted(beliefs[n + 1], regression.shift(whole[0]))
         for n, parts in enumerate(zip(*layers, strict=True)):
             if n or base.index == 0:
-                emit(Estimate(base.index + n, times[n], _mixture(parts)))
-        settled = state_after(observed[count - 1], tuple(beliefs)) if count else base
-        self.stages[-1].verify(beliefs[-1], settled.time)
+                emit(Estimate(base.index + n, times[n], _mixture(stages, parts)))
+        if not count:
+            return belief
+        stages[-1].verify(beliefs[-1], times[count])
         return replace(
-            belief, settled=settled, times=belief.times[count:], values=belief.values[count:]
+            belief,
+            settled=state_after(observed[count - 1], tuple(beliefs)),
+            times=belief.times[count:],
+            values=belief.values[count:],
+            regressions=self._rejoining(belief, beliefs, ends),
         )
 
-    def _filtered(self, beliefs: list[KalmanBelief], steps: Sequence[Step]) -> Iterator[Gaussian]:
-        """The last step's estimate at each time, advancing its belief in `beliefs`."""
-        yield beliefs[-1].gaussian
-        for step in steps:
-            beliefs[-1] = self.stages[-1].assimilate(beliefs[-1], step)
-            yield beliefs[-1].gaussian
+    def _rejoining(
+        self, belief: MultiStepBelief, beliefs: Sequence[KalmanBelief], ends: Sequence[Tensor]
+    ) -> tuple[Regression, ...]:
+        """After a short lag, the next window's paths do not start where these `ends` are.
+
+        The first step's covariance says what that means below, if the models agree about it.
+        """
+        joint, (_, *later) = beliefs[0].gaussian, self._stages(belief.published)
+        hidden = [sum(belief.sizes[n:]) for n in range(len(beliefs))]
+        if (
+            self.lag is None
+            or belief.published
+            or joint.matrix.size > _REJOINED
+            or [own.mean.shape[-1] for own in beliefs] != hidden
+            or any(stage.model is not own for stage, own in zip(later, self.models, strict=True))
+        ):
+            return ()
+        pairs = zip(beliefs[1:], ends, strict=True)
+        return tuple(on_whole_draw(joint, own.gaussian, end) for own, end in pairs)
 
 
-def _mixture(layers: Sequence[Gaussian]) -> GaussianMixture:
+def _filtered(
+    stage: KalmanFilter, beliefs: list[KalmanBelief], steps: Sequence[Step]
+) -> Iterator[Gaussian]:
+    """The last step's estimate at each time, advancing its belief in `beliefs`."""
+    yield beliefs[-1].gaussian
+    beliefs[-1] = yield from stage.filtered(beliefs[-1], steps)
+
+
+def _mixture(stages: Stages, layers: Sequence[Gaussian]) -> GaussianMixture:
     """The layers side by side. The top one is the same for every member."""
+    _, *later = stages
+    below = (stage.reported(layer.mean) for stage, layer in zip(later, layers[1:], strict=True))
     matrix = Independent(tuple(layer.matrix for layer in layers))
-    return GaussianMixture(Gaussian(join([layer.mean for layer in layers]), matrix))
+    return GaussianMixture(Gaussian(join([layers[0].mean, *below]), matrix))
 
 
-def _draw(tape: Tape, size: int, count: int, seed: int) -> tuple[list[Gaussian], Tensor]:
-    """A layer's smoothed marginals, and its paths (time, count, *batch, size), first time first."""
-    marginals, paths = [], []
+def _draw(
+    tape: Tape | SweptTape, size: int, count: int, seed: int, marks: tuple[int, int]
+) -> tuple[list[Gaussian], Tensor, Tensor]:
+    """A layer's smoothed marginals and its paths (time, count, *batch, size), first time first.
+
+    Last come the draws of the whole hidden state at the two indices `marks`.
+    """
+    marginals, paths, whole = [], [], {}
     for estimate, drawn in walk_back(tape, smooth=True, count=count, seed=seed):
         assert estimate is not None and isinstance(estimate.distribution, Gaussian)
         layer = estimate.distribution.part(0, size)
         matrix = layer.matrix.packed().compact(1, layer.mean.is_complex())
         marginals.append(Gaussian(layer.mean, matrix))
         paths.append(drawn[..., :size].clone())
-    return marginals[::-1], torch.stack(paths[::-1])
+        if estimate.index in marks:
+            whole[estimate.index] = drawn
+    return marginals[::-1], torch.stack(paths[::-1]), torch.stack([whole[n] for n in marks])

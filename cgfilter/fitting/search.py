@@ -71,11 +71,15 @@ class Judge:
         means, deviations = (
             torch.stack(part, 1) for part in zip(*map(_fields, marginals), strict=True)
         )
-        values = torch.stack(actual)
+        values, shares = (
+            torch.stack(actual),
+            [m.weights for m in marginals if m.weights is not None],
+        )
+        share = torch.stack(shares, 1) if shares else None
 
         def crps(log_factor: Tensor) -> Tensor:
             factors = log_factor.exp().repeat_interleave(probes.shape[1])
-            scores = Marginal(means, deviations * factors).crps(values)
+            scores = Marginal(means, deviations * factors, share).crps(values)
             return scores.view(len(values), len(probes), -1).mean((0, 2))
 
         best = _minimise(
@@ -136,9 +140,11 @@ def search(method: Filter, judge: Judge) -> Trial:
 @search.register
 def _search_layers(method: MultiStepCGDA, judge: Judge) -> Trial:
     first = replace(search(method.first, judge).tuning, spread=None)
-    return descend(
-        lambda own: judge(method, Tuning.of(own, first)), {"inflation": 16.0}, {"inflation": 4}
-    )
+
+    def trial(own: Settings) -> Trial:
+        return judge(method, replace(Tuning.of(own, first), published=method.published))
+
+    return descend(trial, {"inflation": 16.0 if method.published else 1.0}, {"inflation": 4})
 
 
 @torch.no_grad()

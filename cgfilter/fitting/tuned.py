@@ -35,6 +35,8 @@ class Tuning:
     """(hidden,): the factor on each reported standard deviation, one value for each layer."""
     others: dict[str, float] = field(default_factory=dict)
     """The attributes that have no field above."""
+    published: bool = True
+    """Whether a multi-step filter was tuned as the published method, which it must then be."""
 
     @classmethod
     def of(cls, settings: Mapping[str, float], first: "Tuning | None" = None) -> "Tuning":
@@ -54,6 +56,7 @@ def configured(method: Method, tuning: Tuning) -> Method:
         raise InputError(f"This tuning was not made for a {type(method).__name__}.")
     if tuning.first is not None:
         settings["first"] = configured(vars(method)["first"], tuning.first)
+        settings["published"] = tuning.published
     return method.with_settings(**settings)
 
 
@@ -68,14 +71,20 @@ class TunedFilter(Filter[Belief]):
         if not isinstance(method, Filter) or not isinstance(tuning, Tuning):
             raise InputError("TunedFilter takes a Filter and a Tuning.")
         self.method, self.tuning, self._tables = configured(method, tuning), tuning, Tables()
+        self.honours_error = method.honours_error
 
     def conform(self, observation: Tensor, prior: Prior) -> Tensor:
         return self.method.conform(observation, prior)
 
     def initialise(
-        self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
+        self,
+        time: float,
+        observation: Tensor,
+        prior: Prior,
+        generator: torch.Generator | None,
+        **error: Tensor | None,
     ) -> Belief:
-        return self.method.initialise(time, observation, prior, generator)
+        return self.method.initialise(time, observation, prior, generator, **error)
 
     def assimilate(self, belief: Belief, step: Step) -> Belief:
         return self.method.assimilate(belief, step)
@@ -105,4 +114,4 @@ class TunedFilter(Filter[Belief]):
         width = 2 if mean.is_complex() else 1
         factors = self._tables.get(0, mean, lambda: like(spread, mean).repeat_interleave(width))
         wider = Gaussian(mean, Scaled(gaussian.matrix, factors))
-        return wider if gaussian is law else GaussianMixture(wider)
+        return wider if gaussian is law else GaussianMixture(wider, law.weights)

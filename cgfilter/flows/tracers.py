@@ -18,7 +18,7 @@ CONVENTIONS = ("physical", "paper", "reversed")
 
 _ITERATIONS = 30
 _SHORT = 1 / 3  # radians that the smallest wave is swept through in a step
-_PAPER_WAVENUMBER = 15  # the authors move their tracers with |kx|, |ky| up to this
+PAPER_WAVENUMBER = 15  # the authors move their tracers with |kx|, |ky| up to this
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ class TracerSolver:
         self._tracers, self._dt = tracers, dt
         self._heun = tracers.convention == "physical"
         few = tracers.convention == "paper"
-        felt = Modes(min(_PAPER_WAVENUMBER, modes.radius), square=True) if few else modes
+        felt = Modes(min(PAPER_WAVENUMBER, modes.radius), square=True) if few else modes
         index = modes.index(felt.kx, felt.ky)
         self._index, self._present = like(index.clamp(min=0), other), like(index >= 0, other)
         self._velocities = Velocities(tracers, felt, other)

@@ -1,5 +1,6 @@
 """The conditional Gaussian approximation of layered quasi-geostrophic flow."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -24,10 +25,12 @@ from cgfilter.core.tensors import (
     trainable,
 )
 from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
+from cgfilter.filters.sampled_paths import Allowance, for_paths
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
+from cgfilter.qg import rough_paths
 from cgfilter.qg.coupling import Coupling, Tendency
-from cgfilter.qg.eigenmode import require_whole, split_layers
+from cgfilter.qg.eigenmode import LinearEigenmodeLSM, require_whole, split_layers
 
 
 class QGConditionalGaussian(ConditionalGaussianModel):
@@ -61,9 +64,7 @@ class QGConditionalGaussian(ConditionalGaussianModel):
         self.sigma2 = _amplitudes("sigma2", sigma2, self.hidden_layers, modes)
         if not bool((self.sigma1 > 0).all()):
             raise InputError("sigma1 must be positive: the filter divides by it.")
-        self._tables = Tables(
-            not (flow.trainable or trainable(self, self.sigma1, self.sigma2, closure))
-        )
+        self._tables = self._new_tables()
 
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
         return self._drifts(u1, u2)[..., : self.observed_layers, :].flatten(-2)
@@ -126,6 +127,27 @@ class QGConditionalGaussian(ConditionalGaussianModel):
 
     def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
         return DenseCovariance() if 2 * hidden.shape[-1] <= SMALL else PerModeCovariance(refresh=10)
+
+    def add_noise(self, variance: Tensor) -> None:
+        """Add `variance`, (layer, mode), to the squares of sigma1 and sigma2."""
+        seen, hidden = like(variance.flatten(), self.sigma1).tensor_split([len(self.sigma1)])
+        self.sigma1 = (self.sigma1.square() + seen).sqrt()
+        self.sigma2 = (self.sigma2.square() + like(hidden, self.sigma2)).sqrt()
+        self._tables = self._new_tables()
+
+    def _new_tables(self) -> Tables:
+        numbers = (self.sigma1, self.sigma2, self.closure)
+        return Tables(not (self.flow.trainable or trainable(self, *numbers)))
+
+
+@for_paths.register
+def _for_paths(model: QGConditionalGaussian, source: ConditionalGaussianModel) -> Allowance:
+    shape = (len(model.modes), model.flow.layers)
+    if not isinstance(source, LinearEigenmodeLSM) or source.gamma.shape != shape:
+        return Allowance(model)
+    noisier = copy.copy(model)
+    noisier.add_noise(rough_paths.noise(source, model.observed_layers))
+    return Allowance(noisier, rough_paths.WIDENING, rough_paths.longest_step(source, model.flow))
 
 
 class _Splitting:

@@ -25,11 +25,13 @@ from cgfilter.flows.scales import Scales
 from cgfilter.flows.tracers import Tracers, wrap
 from cgfilter.qg.network import Network, NetworkTransition
 from cgfilter.qg.ou import OUProcess
+from cgfilter.qg.scattered import ScatteredCovariance
 
 DENSE_LIMIT = 2500
 """The real size beyond which `numerics=fast` never picks a dense covariance."""
 
 _STILL = 0.1  # in decorrelation times: how long tracers and flow may be taken to stand still
+_LARGE_SCALES = 760  # real variables that are worth holding densely beside per-mode blocks
 
 
 class LinearEigenmodeLSM(ConditionalGaussianModel):
@@ -50,6 +52,8 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
 
     climate: Tensor | None = None
     """(mode, layer, layer): the flow's own E[psi psi^H] about its mean, if it was calibrated."""
+    published = False
+    """Whether `numerics=fast` picks the covariances that the paper's experiments are run with."""
 
     def __init__(
         self,
@@ -82,7 +86,7 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         if not bool((self.gamma > 0).all() & (self.sigma >= 0).all()):
             raise InputError("Every gamma must be positive, and no sigma negative.")
         parameters = (self.eigenvectors, self.gamma, self.omega, self.forcing, self.sigma)
-        self._tables = Tables(not trainable(*parameters, self.correlation))
+        self._tables = Tables(not trainable(self, *parameters, self.correlation))
         fixed = gauges if isinstance(gauges, Sequence) else [] if gauges is None else [gauges]
         self.network = Network([self.tracers, *fixed], modes, self.layers)
 
@@ -202,10 +206,21 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         size = 2 * hidden.shape[-1]
         if size <= SMALL:
             return DenseCovariance()
-        if size > DENSE_LIMIT or self.network.evenly_spread(u1):
+        # Gauges stand still, and those on a grid have no gaps.
+        plain, still = self.published or self.gauges, _STILL / float(self.gamma.detach().median())
+        plenty = self.network.evenly_spread(u1, 0.5 if plain else 1.0)
+        few = not plenty and size <= DENSE_LIMIT
+        if few and (plain or size <= _LARGE_SCALES or self.network.clustered(u1)):
+            return DenseCovariance(refresh=4, sampler="per_mode", horizon=still)
+        if plain:
             return PerModeCovariance(refresh=32, inflation=self._scatter_inflation(u1))
-        horizon = _STILL / float(self.gamma.detach().median())
-        return DenseCovariance(refresh=4, sampler="per_mode", horizon=horizon)
+        return ScatteredCovariance(
+            refresh=32 if plenty else 8,
+            horizon=None if plenty else 2 * still,
+            sweeping=(self.modes.k_squared * self.scales.velocity_variance).sqrt(),
+            large=min(_LARGE_SCALES // (2 * self.layers), len(self.modes) - 1),
+            dense_from=2 * still if plenty else 0.0,
+        )
 
     def _scatter_inflation(self, u1: Tensor) -> float:
         vectors, process = self._process()

@@ -105,16 +105,21 @@ class Network:
         """Where each entry of an observation is taken, (*batch, observed, 2)."""
         return torch.cat([one.places(values) for one, values in self.split(observation)], -2)
 
-    def evenly_spread(self, observation: Tensor) -> bool:
-        """Whether enough is observed, and everywhere, for a per-mode covariance."""
+    def evenly_spread(self, observation: Tensor, per_mode: float = 1.0) -> bool:
+        """Whether there are plenty of points, or this many `per_mode`, and they are everywhere."""
+        present = (self.places(observation).sum(-1) + observation).isfinite()
+        plenty = present.sum(-1) / 2 >= min(_PLENTY, per_mode * len(self.modes))
+        return bool(plenty.all()) and not self.clustered(observation)
+
+    def clustered(self, observation: Tensor) -> bool:
+        """Whether the points leave wider gaps than a random scatter would."""
         x, y = self.places(observation).unbind(-1)
         large, present = Modes(3), (x + y + observation).isfinite()
         phase = x[..., None] * like(large.kx, x) + y[..., None] * like(large.ky, x)
         waves = torch.where(present[..., None], torch.exp(1j * phase), 0)
         count = present.sum(-1) / 2  # most points have two entries
         structure = (waves.sum(-2) / 2).abs().square().mean(-1) / count
-        plenty = count >= min(_PLENTY, len(self.modes) / 2)
-        return bool((plenty & (structure < _CLUSTERED)).all())
+        return not bool((structure < _CLUSTERED).all())
 
     def scatter_inflation(self, observation: Tensor, variance: Tensor, diffusion: Tensor) -> float:
         """The least `Instrument.scatter_inflation`: one placed by design fills the others' gaps."""

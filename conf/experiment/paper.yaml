@@ -13,5 +13,7 @@ steps: 200000
 initial: truth
 tracers:
   convention: paper
+filter:
+  published: true
 model:
   closure: false

@@ -183,7 +183,7 @@ def test_the_authors_tracers_are_predicted(command, shared):
 def test_the_twin_in_python_is_the_commands(command):
     assert command("filter=one_step", "steps=40", "scores.skip=0", "out=run", small=False)[0] == 0
     twin = cg.simulate_twin(paper_flow(), steps=40)
-    method = cg.OneStepCGDA(twin.calibration.linear_model(twin.tracers))
+    method = twin.filter("one_step")
     error = method.run(twin.observations, twin.calibration.climatology()).mean - twin.truth
     rmse = twin.modes.mean_square(error.view(41, 2, -1)).sqrt().mean(0)
     assert rmse.tolist() == pytest.approx(metrics("run")["rmse"], rel=1e-5)

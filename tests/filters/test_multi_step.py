@@ -70,7 +70,8 @@ def test_each_member_is_the_second_step_on_its_sampled_path(twin):
             return super().discretise(step, hidden, scheme)
 
     watched = Watched(model.flow, model.modes, model.sigma1, model.sigma2)
-    mixture = cg.MultiStepCGDA(first, watched, members=3).run(observations, prior).at(-1)
+    mixture = cg.MultiStepCGDA(first, watched, members=3, published=True)
+    mixture = mixture.run(observations, prior).at(-1)
     paths = torch.stack([seen[0].before, *(step.after for step in seen)])
     lower = cg.Gaussian(prior.mean[size:], prior.covariance[2 * size :, 2 * size :])
     alone = cg.OneStepCGDA(model, numerics="exact").run(
@@ -140,7 +141,7 @@ def test_members_share_the_covariance_of_the_first_path_and_keep_their_own_means
     linear, models, observations, prior = twin
     first, size = cg.OneStepCGDA(linear), len(linear.modes)
     shared, own = (
-        cg.MultiStepCGDA(first, models, members=3, covariance=each, inflation=16)
+        cg.MultiStepCGDA(first, models, members=3, covariance=each, inflation=16, published=True)
         .run(observations, prior)
         .at(-1)
         .components.part(size, 2 * size)
@@ -242,12 +243,38 @@ def test_a_result_too_large_to_hold_is_refused():
         cg.OneStepCGDA(cg.Dyad()).run(observations, prior)
 
 
-def test_fast_allows_for_the_gaps_between_scattered_tracers(small_flow, generator):
-    """With few tracers for the modes, their average information overstates what they tell."""
-    model, prior, observations, _ = linear_twin(small_flow[3], 30, 150, generator)
-    exact, fast, plain = (
-        cg.OneStepCGDA(model, **options).run(observations, prior).variance[50:, :40].sum().sqrt()
-        for options in ({"numerics": "exact"}, {}, {"covariance": cg.PerModeCovariance(32)})
+def test_a_state_keeps_the_method_that_it_began_with(twin):
+    linear, models, observations, prior = twin
+    old, new = (
+        cg.MultiStepCGDA(cg.OneStepCGDA(linear), models, members=2, published=published)
+        for published in (True, False)
     )
-    assert abs(fast - exact) < 0.5 * abs(plain - exact)
-    close(fast, exact, 0.2)
+    state, means = old.start(0.0, observations.values[0], prior), []
+    new.finish(new.feed(state, observations[1:9], means.append), means.append)
+    close(means[-1].mean, old.run(observations[:9], prior).mean[-1], 1e-12)
+    assert not torch.allclose(means[-1].mean, new.run(observations[:9], prior).mean[-1])
+
+
+def test_a_long_step_in_parts_is_the_short_steps_along_a_straight_path(twin):
+    linear, models, _, prior = twin
+    stage = cg.MultiStepCGDA(cg.OneStepCGDA(linear), models, inflation=1e12).stages[1]
+    size, dt = len(linear.modes), stage.allowance.longest_step
+    ends = prior.sample(2, torch.Generator().manual_seed(0))[:, None, :size]
+    lower = prior.part(size, 2 * size)
+    long = stage.run(cg.Observations([0.0, 7.9 * dt], ends), lower)
+    shares = torch.linspace(0, 1, 129, dtype=torch.float64)
+    path = ends[0] + shares[:, None, None] * (ends[1] - ends[0])
+    short = stage.run(cg.Observations(shares * 7.9 * dt, path), lower)
+    plain = cg.OneStepCGDA(stage.model, inflation=1e12)
+    one = plain.run(cg.Observations([0.0, 7.9 * dt], ends), lower)
+    assert (long.mean - short.mean[-1])[-1].norm() < 0.2 * (one.mean - short.mean[-1])[-1].norm()
+    close(long.variance[-1].sum(), short.variance[-1].sum(), 0.1)
+
+
+def test_the_default_run_has_honest_error_bars_and_the_published_one_warns(command):
+    words = ["steps=500", "filter.members=6", "scores.skip=0.4", "scores.baseline=false"]
+    status, output = command(*words, "out=run", small=False)[:2]
+    assert status == 0 and "Warning" not in output
+    assert all(0.85 < covered < 0.95 for covered in metrics("run")["coverage_90"])
+    output = command(*words, "filter.published=true", "out=old", small=False)[1]
+    assert "the error bars are too narrow" in output

@@ -1,6 +1,7 @@
 """Problems about the quasi-geostrophic flow, and its twin experiment."""
 
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 from cgfilter.config.schema import parse
@@ -25,7 +26,7 @@ from cgfilter.experiments.problems.problem import CalibratedOptions, Problem, Tr
 from cgfilter.experiments.problems.records import Holdout, Record, SimulatedRecord
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
-from cgfilter.flows.tracers import Tracers
+from cgfilter.flows.tracers import PAPER_WAVENUMBER, Tracers
 from cgfilter.io.resources import Stopwatch
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.conditional import QGConditionalGaussian
@@ -35,8 +36,8 @@ from cgfilter.qg.upper_layer import UpperLayerLSM
 
 _FEWEST_FIXES = 40  # of a training stretch
 _FLOW_MODELS = (LinearEigenmodeLSM, QGConditionalGaussian)
-# Sampled paths are rougher than the QG model allows. With two hidden layers the second step takes
-# that for signal, and loses to one-step. Tuning chose this on qg_three_layer's training stretch.
+# With two hidden layers the published second step takes the paths' roughness for signal, and loses
+# to one-step. Tuning chose this on qg_three_layer's training stretch.
 _DEEP_INFLATION = 64.0
 
 
@@ -63,15 +64,26 @@ def build_models(
     custom, linear = {"model_class": target, **options}, issubclass(target, LinearEigenmodeLSM)
     fixed = fixed_instruments(settings, flow)
     gauges: dict[str, Any] = {"gauges": fixed if fixed[1:] else fixed[0]} if fixed else {}
-    return (
-        calibration.linear_model(
-            tracers,
-            correlated_noise=chosen.correlated_noise,
-            **gauges,
-            **(custom if linear else {}),
-        ),
-        calibration.nonlinear_models(flow, closure=chosen.closure, **({} if linear else custom)),
+    correlated = chosen.correlated_noise
+    first = calibration.linear_model(
+        tracers,
+        correlated_noise=not settings.published if correlated is None else correlated,
+        **gauges,
+        **(custom if linear else {}),
     )
+    first.published = settings.published
+    later = calibration.nonlinear_models(flow, closure=chosen.closure, **({} if linear else custom))
+    return first, later
+
+
+def _for_unresolved_modes(linear: LinearEigenmodeLSM, dt: float) -> float | None:
+    """Modes beyond the radius move the tracers too, like more diffusion. This is the factor on
+    their own. Over a long step `dt` the tracers allow for it themselves."""
+    tracers, scales = linear.tracers, linear.scales
+    all_felt_are_resolved = tracers.convention == "paper" and linear.modes.radius > PAPER_WAVENUMBER
+    if linear.gauges or all_felt_are_resolved or tracers.is_long(dt, scales):
+        return None
+    return 1 + scales.diffusion / float(tracers.noise) ** 2
 
 
 def twin_problem(settings: Settings, watch: Stopwatch) -> Problem:
@@ -94,7 +106,14 @@ def twin_problem(settings: Settings, watch: Stopwatch) -> Problem:
     if not (known := sum(one.known(modes) for one in instruments)):
         return problem
     assert isinstance(problem.model, LinearEigenmodeLSM)
-    return replace(problem, model=UpperLayerLSM(problem.model), flow=None, known=known)
+    return replace(
+        problem,
+        model=UpperLayerLSM(problem.model),
+        flow=None,
+        known=known,
+        inflation=None,
+        published=None,
+    )
 
 
 def flow_problem(
@@ -107,6 +126,8 @@ def flow_problem(
     shift: float = 0.0,
 ) -> Problem:
     """The models for `count` tracers, in a frame where the flow is moved east by `shift`."""
+    as_published = replace(settings, filter={**settings.filter, "published": True})
+    again = partial(flow_problem, as_published, truth, calibration, tracers, count, record, shift)
     flow, modes = (
         truth.flow.replace(topography=truth.flow.topography.shifted(shift)),
         calibration.modes,
@@ -127,7 +148,7 @@ def flow_problem(
         "tracers": [float(tracers.noise), tracers.convention, count, shift],
         "gauges": asdict(settings.gauges) if settings.gauges.any else None,
         "steps": steps,
-        "model": settings.model,
+        "model": {**settings.model, "correlated_noise": linear.correlation is not None},
     }
     if tracers.every > 1 or tracers.position_error:
         key["fixes"] = [tracers.every, tracers.position_error]
@@ -142,6 +163,8 @@ def flow_problem(
         lower,
         Training(training_record, key, cache),
         flow=flow,
-        path_inflation=_DEEP_INFLATION if flow.layers > 2 else None,
+        path_inflation=_DEEP_INFLATION if flow.layers > 2 and settings.published else None,
+        inflation=None if settings.published else _for_unresolved_modes(linear, truth.dt),
+        published=None if settings.published else again,
         built_in=ours,
     )

@@ -53,6 +53,9 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
     model = _build(arguments, "model.")
     lower = [_build(entry, f"model.lower.{n}.") for n, entry in enumerate(twin.lower)]
     source = model if twin.truth is None else _build(twin.truth, "model.truth.")
+    if not settings.numerics.exact_steps:
+        for one in (model, source, *lower):
+            one.exact_steps = False
     u1 = _state(twin.start.observed, twin.start.complex_observed, settings)
     u2 = _state(twin.start.hidden, twin.start.complex_hidden, settings)
     layers = 1 + len(lower)
@@ -71,12 +74,14 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
     def path(steps: int, *seed: object) -> tuple[Observations, Tensor]:
         skipped = round(settings.simulation.spin_up / settings.dt)
         times = torch.arange(-skipped, steps + 1, dtype=torch.float64) * settings.dt
-        generator, layered = seeded(u1, *seed), None
+        generator = seeded(u1, *seed)
         if lower and twin.truth is None:  # the last model has the equations of every layer
             upper, last = u2.tensor_split([-sizes[-1]])
             above, below = lower[-1].simulate(upper, last, times, generator)
             layered = torch.cat([above.values, below], -1)
-        observations, hidden = draw_path(source.discretise, u1, u2, times, generator, layered)
+            observations, hidden = draw_path(source.discretise, u1, u2, times, generator, layered)
+        else:
+            observations, hidden = source.simulate(u1, u2, times, generator)
         return observations[skipped:], hidden[skipped:]
 
     training = path(settings.calibration.filter_steps, "training")

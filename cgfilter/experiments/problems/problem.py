@@ -18,7 +18,8 @@ from cgfilter.io.store.cache import Cache
 class CalibratedOptions:
     """The keys under `model` that choose among the calibrated flow models."""
 
-    correlated_noise: bool = False
+    correlated_noise: bool | None = None
+    """By default true, except in the published method."""
     closure: bool = True
 
 
@@ -54,7 +55,11 @@ class Problem:
     flow: QGFlow | None = None
     """The equations of the whole hidden state, for the filters that forecast with them."""
     path_inflation: float | None = None
-    """The default factor on the variance of sampled paths, where 1 is too little."""
+    """The published method's factor on the variance of sampled paths, where 1 is too little."""
+    inflation: float | None = None
+    """The linear filter's factor on the observations' variance, for what `model` leaves out."""
+    published: "Callable[[], Problem] | None" = None
+    """Makes this problem with the models of the published method, unless it has those."""
     known: int = 0
     """How many leading entries of the state are the observations themselves."""
     built_in: bool = False

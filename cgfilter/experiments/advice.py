@@ -1,0 +1,39 @@
+"""What a run says when its scores show that the filter has failed."""
+
+from cgfilter.core.storable import Tree
+from cgfilter.experiments.problems.problem import Problem
+
+_CLEARLY = 2.0  # standard errors
+_TOO_NARROW = 0.75  # the coverage of 90% intervals below which they mislead
+
+
+def score_warnings(name: str, summary: Tree, problem: Problem) -> list[str]:
+    """For the filter `name`: each way in which its `summary` is bad, with what to do about it."""
+    if "rmse" not in summary:
+        return []
+    keys = ("rmse", "climatology_rmse", "rmse_standard_error", "coverage_90")
+    layers = list(enumerate(zip(*(summary[key] for key in keys), strict=True), 1))
+    worse = [n for n, (rmse, prior, noise, _) in layers if rmse > prior + _CLEARLY * (noise or 0)]
+    narrow = [n for n, (rmse, *_, covered) in layers if rmse > 0 and covered < _TOO_NARROW]
+    warnings = []
+    if worse:
+        fix = _better(name, problem)
+        warnings.append(f"Warning: in {_named(worse)}, {name} is worse than the time mean. {fix}")
+    if narrow:
+        fix = "" if problem.known else " filter.tune=true fits their width."
+        warnings.append(f"Warning: in {_named(narrow)}, the error bars are too narrow.{fix}")
+    return warnings
+
+
+def _named(layers: list[int]) -> str:
+    return f"layer{'s' * (len(layers) > 1)} {' and '.join(map(str, layers))}"
+
+
+def _better(name: str, problem: Problem) -> str:
+    if problem.flow is None:
+        other = "" if name == "one_step" else ", or use filter=one_step"
+        return f"Check the model's noises against the data{other}."
+    if name == "ensemble":
+        return "Raise radius or filter.ensemble."
+    better = "ensemble" if name == "nonlinear" else "nonlinear or filter=ensemble"
+    return f"Use filter={better}, or a larger radius."

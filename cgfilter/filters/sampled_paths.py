@@ -1,0 +1,115 @@
+"""What the later steps of multi-step assimilation must allow for when their data are samples."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial, singledispatch
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.backward import Kernel
+from cgfilter.core.covariance import CovarianceForm
+from cgfilter.core.kalman import KalmanBelief, KalmanFilter
+from cgfilter.core.matrices import Blocks, Packed
+from cgfilter.core.model import ConditionalGaussianModel
+from cgfilter.core.observations import Step
+from cgfilter.core.scheme import Scheme
+from cgfilter.core.transition import Inflated, Transition
+
+_MOST_PARTS = 1000
+
+
+class Allowance(NamedTuple):
+    """A later step, for paths that are drawn from another model than its own."""
+
+    model: ConditionalGaussianModel
+    """With the noise that such paths have, and leave in the layers below."""
+    widening: float = 1.0
+    """The factor on how far each member's estimate is reported from the mean of all."""
+    longest_step: float = math.inf
+    """Of the model. A longer one between two samples is taken in parts."""
+
+
+@singledispatch
+def for_paths(model: ConditionalGaussianModel, source: ConditionalGaussianModel) -> Allowance:
+    """`model`, given paths of `source`. Unless its kind registers a rule, the two must agree."""
+    return Allowance(model)
+
+
+class InParts(Inflated):
+    """A long `step` as `count` short ones, along the straight line between its two ends.
+
+    The increment is read once, and the covariance moves, with the coefficients of the middle part.
+    """
+
+    def __init__(self, discretise: Callable[[Step], Transition], step: Step, count: int) -> None:
+        dt, change = step.dt / count, (step.after - step.before) / count
+
+        def part(n: int) -> Transition:
+            # Coefficients are those at the start of a step, so each starts half a step late.
+            time, before = step.time + n * dt, step.before + (n + 0.5) * change
+            ends = replace(step, before=before, after=before + change)
+            return discretise(replace(ends, time=time, end=time + dt, dt=dt))
+
+        self._part, self._count, self._middle = part, count, part(count // 2)
+        super().__init__(self._middle, step, 1 / count)
+
+    def advance(self, state: Tensor) -> Tensor:
+        for n in range(self._count):
+            state = (self._middle if n == self._count // 2 else self._part(n)).advance(state)
+        return state
+
+    def dynamics(self, span: int) -> tuple[Packed, Packed]:
+        return _chained(self._middle.dynamics(1), self._count * span)
+
+    def block_dynamics(self) -> tuple[Blocks, Blocks]:
+        propagator, noise = _chained(self._middle.block_dynamics(), self._count)
+        return Blocks(propagator.data), Blocks(noise.data)
+
+    def noise(self) -> Packed:
+        return self.block_dynamics()[1]
+
+
+def _chained(step: tuple[Packed, Packed], count: int) -> tuple[Packed, Packed]:
+    """F and Q of `count` such steps."""
+    whole = Kernel(step[0], step[1].shaped_as(step[0])).repeated(count)
+    return whole.gain, whole.noise
+
+
+class LaterStep(KalmanFilter):
+    """Filters the deeper layers, given sampled paths of those above."""
+
+    over_paths = True
+
+    def __init__(
+        self, allowance: Allowance, numerics: str, form: CovarianceForm | None, inflation: float
+    ) -> None:
+        super().__init__(allowance.model, numerics=numerics, covariance=form, inflation=inflation)
+        self.allowance = allowance
+
+    @staticmethod
+    def of(
+        allowance: Allowance, numerics: str, form: CovarianceForm | None, inflation: float
+    ) -> "LaterStep":
+        """The kind that `allowance` needs."""
+        kind = LaterStep if allowance.longest_step == math.inf else _LaterStepInParts
+        return kind(allowance, numerics, form, inflation)
+
+    def reported(self, means: Tensor) -> Tensor:
+        """The members' `means`, as far apart as the allowance says."""
+        widening = self.allowance.widening
+        return means if widening == 1 else torch.lerp(means.mean(0), means, widening)
+
+
+class _LaterStepInParts(LaterStep):
+    def discretise(self, step: Step, mean: Tensor, scheme: Scheme) -> Transition:
+        whole = partial(super().discretise, mean=mean, scheme=scheme)
+        count = min(math.ceil(step.dt / self.allowance.longest_step), _MOST_PARTS)
+        return whole(step) if count == 1 else InParts(whole, step, count)
+
+
+def shifted(belief: KalmanBelief, change: Tensor) -> KalmanBelief:
+    """`belief` with `change` added to its mean."""
+    return replace(belief, mean=belief.mean + change, precise=None)
