@@ -11,6 +11,7 @@ from cgfilter.core.errors import InputError, require_count, require_positive
 from cgfilter.core.filter import Callback, FilterState, Prior
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman import KalmanBelief, Update
+from cgfilter.core.matrices import Blocks
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import Tables, draw_seed, like, normal, seeded, to_complex, to_real
@@ -32,7 +33,10 @@ _MOST_MEMBERS = 1024
 _TUNING_STEPS = 1000  # an ensemble is dear, and has few settings to fit
 _USUAL_INFLATION = 4.0  # what it stands for is modelled once the tracers are carried
 _MEMORY = 3.0  # decorrelation times, beyond which a smoother's corrections are noise
-_FLAT = 0.7  # of the eddies' wavenumber: where the spectrum of psi turns from flat to falling
+_SHARE = 0.35  # of the gain, for the anomalies: under a half, to make up for sampling errors
+_LASTING = 0.7  # sweeping times: how long a tracer keeps its unresolved velocity
+_FRESH = 0.25  # of the variance that is lost by chance
+_FLAT = 0.8  # of the eddies' wavenumber: where the spectrum of psi turns from flat to falling
 
 
 @storable("ensemble_belief")
@@ -162,10 +166,12 @@ class EnsembleFilter(NonlinearFilter):
             belief = self._analyse(belief, step.before, step.index)[0]
         mean, window = to_real(belief.mean), belief.window
         if window is None:
-            legs = Legs.starting(tracers, network.split(step.before)[0][1], self.size)
+            legs = Legs.starting(
+                tracers, network.split(step.before)[0][1], self.size, self.errors.diffusion
+            )
             window = Window.opening(mean, legs, step.before)
         drift = self._top(mean - window.mean)
-        window = window.after(network, tracers, step, drift, self.errors.diffusion)
+        window = window.after(network, tracers, step, drift)
         if window.span + step.dt > longest:  # another such step would not fit
             return self._analyse(replace(belief, window=window), step.after, step.index + 1)
         mean = self.forecaster.over(step.dt, mean).advance(mean)
@@ -180,22 +186,30 @@ class EnsembleFilter(NonlinearFilter):
         variance (Emerick and Reynolds): first on the members at its start, which then run again.
         """
         window, network, tracers = belief.window, self.model.network, self.model.tracers
-        assert window is not None
+        assert window is not None and self.errors.diffusion is not None
         members, legs, past = window.mean[..., None, :] + belief.anomalies, window.legs, belief.past
         forecast, carried = self.forecaster.over(window.span, members), legs.carried
         passes, fix, expected = 1 + (forecast.substeps > 2), legs.fix.nan_to_num()[..., None, :], []
+        lost = members.new_zeros(())
         for remaining in reversed(range(passes)):
             ends, moved = self._run(forecast, members, carried, seeded(members, belief.seed, index))
             expected.append(ends.mean(-2))
             goals = fix + legs.age[..., None, :] * self._velocity(fix, ends)
             rows = tracked = legs.rows(tracers, moved, goals)
+            if remaining == passes - 1:  # later innovations have been fitted once
+                shown = 1 / (1 + _LASTING / (window.span * self.model.scales.sweeping))
+                legs = legs.learnt(tracers, rows, shown, self.errors.diffusion)
             if network.fixed.instruments:
                 rows = rows.beside(window.gauged(network, observation, self._top(members)))
             inflation = passes * self.inflation / _USUAL_INFLATION
-            gain = LocalGain(self._taper(observation), rows.places, *rows.whitened(inflation))
+            gain = LocalGain(
+                self._taper(observation), rows.places, *rows.whitened(inflation), _SHARE
+            )
             members = corrected(members if remaining else ends, gain.of_flows)
             carried = corrected(carried if remaining else moved, gain.of_rows)
+            lost = lost + gain.chance
             past = tuple(stretch.corrected(gain) for stretch in past)
+        members = self._restored(members, lost, seeded(members, belief.seed, index, "restore"))
         mean, legs = members.mean(-2), legs.restarted(tracers, carried, goals, tracked.weights > 0)
         after = replace(
             belief,
@@ -226,6 +240,25 @@ class EnsembleFilter(NonlinearFilter):
         shocks = forecast.shock.apply(noise - noise.mean(0))
         return members.add(shocks, alpha=math.sqrt(self.model_noise / parts))
 
+    def _restored(self, members: Tensor, lost: Tensor, generator: torch.Generator) -> Tensor:
+        """With the share `lost` of their variance put back, but no mode's beyond the climate's.
+
+        A little more comes as draws from the climate, which lead in directions that they lack.
+        """
+        root = self._tables.get(
+            "climate", members, lambda: Blocks(self.model.host_climate()).root().like(members)
+        )
+        anomalies = to_complex(members - members.mean(-2, keepdim=True))
+        anomalies = anomalies.unflatten(-1, (self.flow.layers, -1))
+        variance = torch.view_as_real(anomalies[..., :1, :]).square().mean(-4, True).sum(-1)
+        most = root.data[:, 0, 0].real.square()
+        wider = anomalies * (lost[..., None] / 2 * (1 - variance / most).clamp(min=0))
+        noise = normal(members.shape[-2:], members, generator)
+        size = _FRESH * lost * variance.sum(-1) / (2 * most.sum())
+        return (
+            members + to_real(wider.flatten(-2)) + size.sqrt() * root.apply(noise - noise.mean(0))
+        )
+
     def _top(self, state: Tensor) -> Tensor:
         return state[..., : 2 * len(self.model.modes)]
 
@@ -254,7 +287,7 @@ class EnsembleFilter(NonlinearFilter):
         transition, mean = self.transition(belief.form, step, belief.mean), to_real(belief.mean)
         seen = linalg.product(self._top(belief.anomalies), transition.observation())
         places = self.model.network.places(step.before).nan_to_num()
-        gain = LocalGain(self._taper(step.before), places, seen, transition.residual(mean))
+        gain = LocalGain(self._taper(step.before), places, seen, transition.residual(mean), 0.5)
         members = corrected(mean[..., None, :] + belief.anomalies, gain.of_flows)
         forecast = self.forecaster.over(step.dt, mean)
         ends = self._shaken(forecast.advance(members), forecast, 1, step.generator(belief.seed))

@@ -11,7 +11,7 @@ from cgfilter.core.observations import Observations, split_steps
 from cgfilter.core.scheme import MATRIX_FREE
 from cgfilter.core.tensors import like, to_complex, to_real
 from cgfilter.flows.modes import Modes
-from cgfilter.flows.qg import QGFlow
+from cgfilter.flows.qg import QGFlow, rings_of
 from cgfilter.flows.scales import edge
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.forecast import Forecast, ForecastErrors, parts
@@ -19,9 +19,8 @@ from cgfilter.qg.forecast import Forecast, ForecastErrors, parts
 _SAMPLES = 400
 _SHOCK_TIME = 1.0  # in decorrelation times: how long the pull of the unresolved modes lasts
 _FORGETTING = 0.3  # in decorrelation rates: how fast the top layer draws the others into step
-_DAMPING = 0.6  # of the edge's decorrelation rate
-_BACKSCATTER = 1.0  # of that too
-_STIRRING = 0.08  # of the flow's decorrelation rate
+_DAMPING = 0.8  # of the edge's decorrelation rate
+_STIRRING = 0.05  # of the flow's decorrelation rate
 _TURN = 0.65  # radians that the smallest wave is swept through in one step
 
 
@@ -64,21 +63,24 @@ def first_guess(model: LinearEigenmodeLSM) -> ForecastErrors:
 def subgrid_errors(model: LinearEigenmodeLSM, flow: QGFlow) -> ForecastErrors:
     """What the unresolved modes do, judged from the climate at the edge of the resolved ones.
 
-    They damp the smallest scales, unless the flow has a measured damping of its own. They force
+    They damp the smallest scales, unless the flow has a measured damping. At a like rate they force
     the potential vorticity at random, with the k^4 spectrum of backscatter and a cusp at the edge.
     A faint noise shaped like the whole climate stands for every other error.
     """
     modes, climate, scales = model.modes, model.host_climate(), model.scales
     size, rim = (modes.k_squared / modes.k_squared.max()).sqrt()[:, None, None], edge(modes)
     rate = float(model.gamma.detach().cpu()[rim].mean())
-    damping = _DAMPING * rate * (getattr(flow, "damping", None) is None)
+    damping = _DAMPING * rate
+    if flow.damping is not None:
+        rings = rings_of(modes)[rim].clamp(max=flow.damping.shape[1] - 1)
+        damping, rate = 0.0, max(float(flow.damping.detach().cpu()[0, rings].mean()), 0.0)
     closure = torch.nn.functional.pad(-damping * size**6 * linalg.identity(climate), (0, 1))
     vorticity = flow.vorticity_operator(modes).detach().to(climate.dtype)
     forcing = linalg.sandwich(vorticity, climate)[rim].mean(0).real.to(climate.dtype)
     backscatter = linalg.sandwich(
         torch.linalg.inv(vorticity), forcing * size**4 * (1 + 3 * size**3) / 4
     )
-    noise = _BACKSCATTER * rate * backscatter + _STIRRING * scales.decay * climate
+    noise = rate * backscatter + _STIRRING * scales.decay * climate
     return replace(
         first_guess(model),
         closure=closure,

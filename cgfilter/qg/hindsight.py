@@ -41,6 +41,7 @@ class Stretch:
         """Given later observations, by their covariance with this ensemble."""
         change = gain.of_flows(self.anomalies)
         means, anomalies = self.means + change[..., :1, :], self.anomalies + change[..., 1:, :]
+        anomalies = anomalies * (1 + gain.chance).sqrt()
         return replace(self, means=means, anomalies=anomalies)
 
 

@@ -1,5 +1,6 @@
 """The update of an ensemble of flows by observations at points, with tapered covariances."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -35,17 +36,23 @@ class LocalGain:
     `innovation` (*batch, row) is the mean's. Each row is taken at `places` (*batch, row, 2).
 
     A correction is (*batch, 1 + member, ...): the mean's, then each anomaly's. The anomalies take
-    half the gain, which is Sakov and Oke's deterministic update.
+    a `share` of the gain. With a half this is Sakov and Oke's deterministic update.
     """
 
-    def __init__(self, taper: Taper, places: Tensor, seen: Tensor, innovation: Tensor) -> None:
+    def __init__(
+        self, taper: Taper, places: Tensor, seen: Tensor, innovation: Tensor, share: float
+    ) -> None:
         x, y = places.unbind(-1)
         self._taper, self._seen = taper, (seen.mT / (seen.shape[-2] - 1)).contiguous()
         self._among = taper.log(x, x).add_(taper.log(y, y)).exp_()
         covariance = (self._seen @ seen).mul_(self._among)
-        covariance.diagonal(dim1=-2, dim2=-1).add_(1)
+        total = covariance.diagonal(dim1=-2, dim2=-1).add_(1)
+        nearby = (1 - 1 / total).sum(-1) * min(taper.width**2 / (4 * math.pi), 1)
+        self.chance = (nearby / seen.shape[-2]).clamp(max=0.5)[..., None, None]
+        """The share of the variance that chance correlations remove, (*batch, 1, 1): each value
+        under the taper takes one member's worth, if its own error is small."""
         factor = linalg.cholesky(covariance)
-        residuals = linalg.divide(torch.cat([innovation[..., None, :], -seen / 2], -2), factor)
+        residuals = linalg.divide(torch.cat([innovation[..., None, :], -share * seen], -2), factor)
         self._weights: Tensor = torch.linalg.solve_triangular(
             factor, residuals, upper=False, left=False
         ).contiguous()

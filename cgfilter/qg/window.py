@@ -13,6 +13,8 @@ from cgfilter.core.tensors import to_complex
 from cgfilter.flows.tracers import Tracers, wrap
 from cgfilter.qg.network import Network
 
+_PATIENCE = 1000  # innovations that it takes to change the diffusion e-fold
+_BOUNDS = (0.01, 10.0)
 _WILD = 5.0  # deviations
 _LOST = 0.7  # the members' rms distance in a coordinate, beyond which a leg says nothing linear
 
@@ -59,20 +61,25 @@ class Legs:
     """Its newest fix that waits to be used; NaN if there is none."""
     age: Tensor
     """The time since that one."""
+    diffusion: Tensor
+    """(*batch, 1): the rate at which the unresolved flow adds to `variance`, as learnt so far."""
 
     @classmethod
-    def starting(cls, tracers: Tracers, positions: Tensor, members: int) -> "Legs":
+    def starting(
+        cls, tracers: Tracers, positions: Tensor, members: int, diffusion: float
+    ) -> "Legs":
         """From these first fixes."""
         start, zero = tracers.whole(positions), torch.zeros_like(positions)
         carried = start.nan_to_num()[..., None, :].expand(*start.shape[:-1], members, -1)
-        return cls(start, carried, zero + tracers.position_error**2, zero + torch.nan, zero)
+        variance, rate = zero + tracers.position_error**2, zero.sum(-1, keepdim=True) + diffusion
+        return cls(start, carried, variance, zero + torch.nan, zero, rate)
 
-    def after(self, tracers: Tracers, positions: Tensor, dt: float, diffusion: float) -> "Legs":
+    def after(self, tracers: Tracers, positions: Tensor, dt: float) -> "Legs":
         """A step later, with the fixes at its end. The members have yet to carry the tracers."""
         new = tracers.whole(positions).isfinite()
         return replace(
             self,
-            variance=self.variance + (tracers.noise**2 + diffusion) * dt,
+            variance=self.variance + (tracers.noise**2 + self.diffusion) * dt,
             fix=torch.where(new, positions, self.fix),
             age=torch.where(new, 0, self.age + dt),
         )
@@ -103,7 +110,23 @@ class Legs:
             torch.where(fixed, (1 - trust) * error, self.variance),
             torch.full_like(self.fix, torch.nan),
             self.age,
+            self.diffusion,
         )
+
+    def learnt(self, tracers: Tracers, rows: Rows, shown: float, guess: float) -> "Legs":
+        """With a `diffusion` nearer to that which explains the size of the innovations.
+
+        The unresolved flow changes slowly, so one leg shows only the share `shown` of what it adds
+        in the long run. The estimate stays within bounds about its first `guess`.
+        """
+        seen, innovation = rows.whitened(1.0)
+        expected, used = 1 + seen.square().mean(-2), rows.weights > 0
+        walked = (1 - 2 * (tracers.position_error * rows.weights).square()).clamp(min=0)
+        hidden = (1 - shown) * walked * self.diffusion / (tracers.noise**2 + self.diffusion)
+        excess = (used * ((innovation.square() + hidden) / expected - 1)).clamp(max=_WILD)
+        change = excess.sum(-1, keepdim=True) / (used.sum(-1, keepdim=True) + _PATIENCE)
+        bounds = (guess * factor for factor in _BOUNDS)
+        return replace(self, diffusion=(self.diffusion * change.exp()).clamp(*bounds))
 
 
 @storable("ensemble_window")
@@ -125,9 +148,7 @@ class Window:
         nothing = torch.zeros_like(observation[..., legs.fix.shape[-1] :])
         return cls(mean, legs, nothing, nothing)
 
-    def after(
-        self, network: Network, tracers: Tracers, step: Step, drift: Tensor, diffusion: float
-    ) -> "Window":
+    def after(self, network: Network, tracers: Tracers, step: Step, drift: Tensor) -> "Window":
         """With one more `step`, by whose start the mean's top layer has changed by `drift`."""
         size, precision, total = self.legs.fix.shape[-1], self.precision, self.total
         if precision.shape[-1]:
@@ -136,7 +157,7 @@ class Window:
             change = readings(to_complex(drift)) - readings(to_complex(0 * drift))
             precision = precision + measured.weights.square()
             total = total + measured.weights.square() * (measured.values - change)
-        legs = self.legs.after(tracers, step.after[..., :size], step.dt, diffusion)
+        legs = self.legs.after(tracers, step.after[..., :size], step.dt)
         return Window(self.mean, legs, precision, total, self.span + step.dt)
 
     def gauged(self, network: Network, observation: Tensor, top: Tensor) -> Rows:

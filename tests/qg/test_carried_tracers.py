@@ -58,10 +58,10 @@ def test_a_known_position_error_is_allowed_for(eddies, generator):
 
 def test_a_tracer_at_rest_is_placed_by_the_kalman_filter_of_its_fixes():
     tracers, fixes = cg.Tracers(0.3, position_error=0.2), [0.1, 0.4, -0.2, 0.3]
-    legs = Legs.starting(tracers, torch.full((2,), fixes[0]), 1)
+    legs = Legs.starting(tracers, torch.full((2,), fixes[0]), 1, 0.0)
     mean, variance = fixes[0], 0.2**2
     for fix in fixes[1:]:
-        legs = legs.after(tracers, torch.full((2,), fix), 0.5, 0.0)
+        legs = legs.after(tracers, torch.full((2,), fix), 0.5)
         legs = legs.restarted(tracers, legs.carried, legs.fix[None], torch.ones(2, dtype=bool))
         variance += 0.3**2 * 0.5
         gain = variance / (variance + 0.2**2)

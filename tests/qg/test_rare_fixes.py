@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -109,3 +110,17 @@ def test_rare_fixes_from_the_command(command):
         assert (scores["steps"], -0.1 < scores["holdout_skill"] < 1) == (steps, True)
         assert scores["rmse"][0] < scores["climatology_rmse"][0]
     assert "no second fix" in command("tracers.every=61")[1]
+
+
+def test_the_published_case_is_scored_against_the_whole_stream_function(command):
+    words = ["experiment=rare_fixes", "experiment.quick=true", "out=run"]
+    code, messages = command(*words, "experiment.filters=[one_step,ensemble]", small=False)
+    assert (code, "other settings" in messages) == (0, False)
+    assert "0.579, 0.310" in Path("run/report.html").read_text()
+    scores = metrics("run")
+    ours, linear = (scores["filters"][name] for name in ("ensemble", "one_step"))
+    whole = np.hypot(ours["resolved_rmse"], ours["unresolved_rms"])
+    assert (whole <= ours["rmse"]).all()
+    assert ours["rmse"] == pytest.approx(whole, rel=0.01)
+    assert max(ours["rmse"][0], linear["rmse"][0]) < scores["climatology_rmse"][0]
+    assert "all skipped" in command("experiment=rare_fixes", "steps=1000", small=False)[1]
