@@ -100,6 +100,7 @@ FORMS = {
     "minutes in brackets": placed(
         LAT, ("Longitude (deg)", 57), ("Longitude (min)", WEST % 1 * 60), ("E/W", "W")
     ),
+    "scaled minutes": placed(LAT, ("long(deg)", -57), ("long(min*1e5)", WEST % 1 * -6e6)),
     "bare minutes and seconds": placed(
         LAT, ("Long", 57), ("Min", WEST * 60 % 60 // 1), ("Sec", WEST * 3600 % 60), ("Hem", "W")
     ),

@@ -93,6 +93,8 @@ class Angles:
         values, lettered = cells.plain_numbers(column, self.mark), np.zeros(len(column))
         if column.dtype.kind not in "fiu" and (left := np.isnan(values)).any():
             values[left], lettered[left] = self._spelled(column[left], axis)
+        if scale := re.search(r"[*x] ?(1e\d)", self.table.names[role]):  # as in `lat (min*1e5)`
+            values /= float(scale[1])
         wanted = "a number or an angle. Write decimal degrees"
         cells.require_readable(column, values, self.table.names[role], wanted)
         return values.clip(-1e300, 1e300), lettered

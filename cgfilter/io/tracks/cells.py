@@ -26,8 +26,9 @@ def is_missing(column: pd.Series) -> pd.Series:
 
 def sample(column: pd.Series) -> pd.Series:
     """Some of the cells that are not missing, as text: the first, and others from all along."""
-    some = pd.concat([column.iloc[:200], column.iloc[200 :: len(column) // 500 + 1]])
-    return some[~is_missing(some)].astype(str).str.strip()
+    places = np.r_[: min(100, len(column)), 100 : len(column) : len(column) // 300 + 1]
+    texts = (str(cell).strip() for cell in column.array.take(places).tolist())
+    return pd.Series([text for text in texts if text.lower() not in _MISSING], dtype=str)
 
 
 def is_numeric(column: pd.Series) -> bool:

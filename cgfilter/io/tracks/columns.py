@@ -33,7 +33,7 @@ _STANDARD_NAMES = {
 _ROLES = {"time": "time", "x": "longitude or x", "y": "latitude or y"}
 _STEMS = {"x": "longitude|long|lon|lng", "y": "latitude|lat"}
 _ANGLE_PARTS = {
-    "minutes": r"(dec(imal)?)?(mm?|mn|mins?|minutes?)",
+    "minutes": r"(dec(imal)?)?(mm?|mn|mins?|minutes?)(x?1e\d)?",
     "seconds": r"ss?|secs?|seconds?",
     "side": r"h|hem\w*|dir\w*|ref\w*|sign|ind\w*|card\w*|quad\w*|ns|nors|ew|eorw|we",
 }
