@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -11,20 +12,18 @@ from cgfilter.core.errors import InputError, require_count, require_positive
 from cgfilter.core.filter import Callback, FilterState, Prior
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman import KalmanBelief, Update
-from cgfilter.core.matrices import Blocks
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import Tables, draw_seed, like, normal, seeded, to_complex, to_real
 from cgfilter.fitting.search import Judge, Settings, Trial, descend, search
 from cgfilter.fitting.tuned import Tuning
 from cgfilter.flows.qg import QGFlow
-from cgfilter.flows.tracers import Velocities
 from cgfilter.flows.transforms import MatrixGrid
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
-from cgfilter.qg.forecast import ForecastStep
 from cgfilter.qg.forecast_errors import subgrid_errors
 from cgfilter.qg.hindsight import Stretch, ensemble_gaussian, release
 from cgfilter.qg.localisation import LocalGain, Taper, corrected
+from cgfilter.qg.members import Analysis, Constants, shocks
 from cgfilter.qg.nonlinear import NonlinearFilter, forecast_trials
 from cgfilter.qg.window import Legs, Window
 
@@ -33,9 +32,6 @@ _MOST_MEMBERS = 1024
 _TUNING_STEPS = 1000  # an ensemble is dear, and has few settings to fit
 _USUAL_INFLATION = 4.0  # what it stands for is modelled once the tracers are carried
 _MEMORY = 3.0  # decorrelation times, beyond which a smoother's corrections are noise
-_SHARE = 0.35  # of the gain, for the anomalies: under a half, to make up for sampling errors
-_LASTING = 0.7  # sweeping times: how long a tracer keeps its unresolved velocity
-_FRESH = 0.25  # of the variance that is lost by chance
 _FLAT = 0.8  # of the eddies' wavenumber: where the spectrum of psi turns from flat to falling
 
 
@@ -141,10 +137,7 @@ class EnsembleFilter(NonlinearFilter):
         if past and span and past[-1].times[0] > state.time - span * (1 + 1e-6):
             past = (*past[:-1], past[-1].longer(state.time, mean))
         else:
-            past = (
-                *past,
-                Stretch(state.index, (state.time,), mean[..., None, :], belief.anomalies),
-            )
+            past += (Stretch(state.index, (state.time,), mean[..., None, :], belief.anomalies),)
         lag = min(self.lag * (1 + 1e-9), max(_MEMORY / self.model.scales.decay, 1.5 * state.dt))
         return replace(belief, past=release(past, state.time + state.dt - lag, emit))
 
@@ -154,8 +147,8 @@ class EnsembleFilter(NonlinearFilter):
 
     def remedy(self) -> str:
         return (
-            "Check that the flow and the calibration are those of the observations, or raise the "
-            "inflation."
+            "Check that the flow and the calibration are those of the observations, or take "
+            "shorter steps with filter.adaptive=false."
         )
 
     def _gather(self, belief: KalmanBelief, step: Step) -> tuple[EnsembleBelief, Tensor]:
@@ -166,9 +159,8 @@ class EnsembleFilter(NonlinearFilter):
             belief = self._analyse(belief, step.before, step.index)[0]
         mean, window = to_real(belief.mean), belief.window
         if window is None:
-            legs = Legs.starting(
-                tracers, network.split(step.before)[0][1], self.size, self.errors.diffusion
-            )
+            positions = network.split(step.before)[0][1]
+            legs = Legs.starting(tracers, positions, self.size, self.errors.diffusion)
             window = Window.opening(mean, legs, step.before)
         drift = self._top(mean - window.mean)
         window = window.after(network, tracers, step, drift)
@@ -180,92 +172,31 @@ class EnsembleFilter(NonlinearFilter):
     def _analyse(
         self, belief: EnsembleBelief, observation: Tensor, index: int
     ) -> tuple[EnsembleBelief, Tensor]:
-        """Run the members through the window, which ends at the time `index`, and correct them.
-
-        A long window is far from linear, so its observations are used twice, at twice their
-        variance (Emerick and Reynolds): first on the members at its start, which then run again.
-        """
-        window, network, tracers = belief.window, self.model.network, self.model.tracers
-        assert window is not None and self.errors.diffusion is not None
-        members, legs, past = window.mean[..., None, :] + belief.anomalies, window.legs, belief.past
-        forecast, carried = self.forecaster.over(window.span, members), legs.carried
-        passes, fix, expected = 1 + (forecast.substeps > 2), legs.fix.nan_to_num()[..., None, :], []
-        lost = members.new_zeros(())
-        for remaining in reversed(range(passes)):
-            ends, moved = self._run(forecast, members, carried, seeded(members, belief.seed, index))
-            expected.append(ends.mean(-2))
-            goals = fix + legs.age[..., None, :] * self._velocity(fix, ends)
-            rows = tracked = legs.rows(tracers, moved, goals)
-            if remaining == passes - 1:  # later innovations have been fitted once
-                shown = 1 / (1 + _LASTING / (window.span * self.model.scales.sweeping))
-                legs = legs.learnt(tracers, rows, shown, self.errors.diffusion)
-            if network.fixed.instruments:
-                rows = rows.beside(window.gauged(network, observation, self._top(members)))
-            inflation = passes * self.inflation / _USUAL_INFLATION
-            gain = LocalGain(
-                self._taper(observation), rows.places, *rows.whitened(inflation), _SHARE
-            )
-            members = corrected(members if remaining else ends, gain.of_flows)
-            carried = corrected(carried if remaining else moved, gain.of_rows)
-            lost = lost + gain.chance
-            past = tuple(stretch.corrected(gain) for stretch in past)
-        members = self._restored(members, lost, seeded(members, belief.seed, index, "restore"))
-        mean, legs = members.mean(-2), legs.restarted(tracers, carried, goals, tracked.weights > 0)
+        """Close the window at the time with this `index`."""
+        assert belief.window is not None
+        analysis = Analysis(
+            self.model,
+            self._tables.get(
+                "constants", observation, lambda: Constants.of(self.model, observation)
+            ),
+            self.forecaster,
+            self._taper(observation),
+            self.inflation / _USUAL_INFLATION,
+            self.model_noise,
+        )
+        found = analysis(belief.anomalies, belief.window, observation, belief.seed, index)
+        mean = found.members.mean(-2)
         after = replace(
             belief,
             mean=to_complex(mean),
-            anomalies=members - mean[..., None, :],
-            window=Window.opening(mean, legs, observation),
-            past=past,
+            anomalies=found.members - mean[..., None, :],
+            window=Window.opening(mean, found.legs, observation),
+            past=tuple(reduce(Stretch.corrected, found.gains, one) for one in belief.past),
         )
-        return after, expected[0]
-
-    def _run(
-        self, forecast: ForecastStep, members: Tensor, carried: Tensor, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        """The members and their tracers at the end of `forecast`, both by the midpoint rule."""
-        velocity = self._velocity(*(part.mean(-2, keepdim=True) for part in (carried, members)))
-        for _ in range(forecast.substeps):
-            middle, members = forecast.substep(members)
-            velocity = self._velocity(carried.add(velocity, alpha=forecast.length / 2), middle)
-            carried = carried.add(velocity, alpha=forecast.length)
-            members = self._shaken(members, forecast, forecast.substeps, generator)
-        return members, carried
-
-    def _shaken(
-        self, members: Tensor, forecast: ForecastStep, parts: int, generator: torch.Generator
-    ) -> Tensor:
-        """With the model noise of one of the step's `parts`, which leaves their mean alone."""
-        noise = normal(members.shape[-2:], members, generator)
-        shocks = forecast.shock.apply(noise - noise.mean(0))
-        return members.add(shocks, alpha=math.sqrt(self.model_noise / parts))
-
-    def _restored(self, members: Tensor, lost: Tensor, generator: torch.Generator) -> Tensor:
-        """With the share `lost` of their variance put back, but no mode's beyond the climate's.
-
-        A little more comes as draws from the climate, which lead in directions that they lack.
-        """
-        root = self._tables.get(
-            "climate", members, lambda: Blocks(self.model.host_climate()).root().like(members)
-        )
-        anomalies = to_complex(members - members.mean(-2, keepdim=True))
-        anomalies = anomalies.unflatten(-1, (self.flow.layers, -1))
-        variance = torch.view_as_real(anomalies[..., :1, :]).square().mean(-4, True).sum(-1)
-        most = root.data[:, 0, 0].real.square()
-        wider = anomalies * (lost[..., None] / 2 * (1 - variance / most).clamp(min=0))
-        noise = normal(members.shape[-2:], members, generator)
-        size = _FRESH * lost * variance.sum(-1) / (2 * most.sum())
-        return (
-            members + to_real(wider.flatten(-2)) + size.sqrt() * root.apply(noise - noise.mean(0))
-        )
+        return after, found.forecast
 
     def _top(self, state: Tensor) -> Tensor:
         return state[..., : 2 * len(self.model.modes)]
-
-    def _velocity(self, positions: Tensor, state: Tensor) -> Tensor:
-        tracers, modes = self.model.tracers, self.model.modes
-        operator = self._tables.get("velocity", state, lambda: Velocities(tracers, modes, state))
-        return operator.at(positions)(to_complex(self._top(state)))
 
     def _taper(self, observation: Tensor) -> Taper:
         """By default it is as wide as the eddies and the gaps between the instruments suggest."""
@@ -290,7 +221,8 @@ class EnsembleFilter(NonlinearFilter):
         gain = LocalGain(self._taper(step.before), places, seen, transition.residual(mean), 0.5)
         members = corrected(mean[..., None, :] + belief.anomalies, gain.of_flows)
         forecast = self.forecaster.over(step.dt, mean)
-        ends = self._shaken(forecast.advance(members), forecast, 1, step.generator(belief.seed))
+        noise = shocks(forecast.shock, members, step.generator(belief.seed))
+        ends = forecast.advance(members).add(noise, alpha=math.sqrt(self.model_noise))
         expected = ends.mean(-2)
         after = replace(
             belief,

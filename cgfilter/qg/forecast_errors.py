@@ -21,6 +21,7 @@ _SHOCK_TIME = 1.0  # in decorrelation times: how long the pull of the unresolved
 _FORGETTING = 0.3  # in decorrelation rates: how fast the top layer draws the others into step
 _DAMPING = 0.8  # of the edge's decorrelation rate
 _STIRRING = 0.05  # of the flow's decorrelation rate
+_LATENCY = 0.1  # decorrelation times that an observation may wait for its analysis
 _TURN = 0.65  # radians that the smallest wave is swept through in one step
 
 
@@ -76,16 +77,18 @@ def subgrid_errors(model: LinearEigenmodeLSM, flow: QGFlow) -> ForecastErrors:
         damping, rate = 0.0, max(float(flow.damping.detach().cpu()[0, rings].mean()), 0.0)
     closure = torch.nn.functional.pad(-damping * size**6 * linalg.identity(climate), (0, 1))
     vorticity = flow.vorticity_operator(modes).detach().to(climate.dtype)
+    inverse = torch.linalg.inv(vorticity)
     forcing = linalg.sandwich(vorticity, climate)[rim].mean(0).real.to(climate.dtype)
-    backscatter = linalg.sandwich(
-        torch.linalg.inv(vorticity), forcing * size**4 * (1 + 3 * size**3) / 4
-    )
+    backscatter = linalg.sandwich(inverse, forcing * size**4 * (1 + 3 * size**3) / 4)
     noise = rate * backscatter + _STIRRING * scales.decay * climate
+    # Waves along the bottom's slopes are stepped explicitly too, and are fastest at large scales.
+    slope = modes.mean_square(flow.topography.on(modes).detach() * modes.k_squared.sqrt()).sqrt()
+    waves = float(slope * (inverse[:, -1, -1].abs() * modes.k_squared.sqrt()).max())
     return replace(
         first_guess(model),
         closure=closure,
         model_noise=noise,
-        longest_step=_TURN / scales.sweeping,
+        longest_step=min(_TURN / max(scales.sweeping, waves), _LATENCY / scales.decay),
         diffusion=scales.diffusion,
     )
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import close
+from helpers import close, scatter
 
 import cgfilter as cg
 from cgfilter.flows.tracers import wrap
@@ -112,3 +112,13 @@ def test_a_smoother_settles_within_its_lag_and_can_be_stored_midway(eddies, tmp_
         early.append,
     )
     close(torch.stack([e.mean for e in early]), method.run(observations[:20], prior).mean, 1e-6)
+
+
+def test_a_coarse_model_over_a_steep_bottom_stays_near_its_climate(small_flow, generator):
+    """Its eddies are slow, so its bottom's waves must set the step. One gap is endless."""
+    flow, _, psi, calibration = small_flow
+    times = torch.tensor([0, 0.5, 1, 1e7], dtype=torch.float64)
+    observations = cg.Observations(times, scatter(16, generator).view(4, -1))
+    method = cg.EnsembleFilter(calibration.linear_model(), flow, size=4)
+    posterior = method.run(observations, calibration.climatology())
+    assert posterior.variance.sum(-1).max() < 10 * psi.flatten(1).abs().square().sum(-1).mean()
