@@ -13,7 +13,7 @@ from cgfilter.io.tracks.record import Tracks
 
 
 @dataclass(frozen=True)
-class ObservationSettings:
+class ObservationSettings(Options):
     """What is observed, and from which file if it is not simulated."""
 
     kind: str = "tracers"
@@ -22,14 +22,9 @@ class ObservationSettings:
     window: list[Any] | None = None  # numbers, dates or None
     holdout: int = 0
     columns: Columns = field(default_factory=Columns)
-    units: str | None = None
-    time_units: str | None = None
-    date_order: str | None = None
-    decimal: str | None = None
-    time_zone: str | None = None
-    positive: str | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_choice("observations.kind", self.kind, "tracers", "upper_layer")
         if self.path is not None and not (self.paths and all(map(_is_path, self.paths))):
             raise InputError(f"observations.path must be a path or a list, not {self.path!r}.")
