@@ -182,7 +182,8 @@ def advance_dense(
     if span == 1:
         return Refresh(analysis, end, end, gain)
     # Lumping makes a sawtooth of the covariance, and the true one runs through its middle.
-    return Refresh(analysis, Dense(torch.lerp(data, end.data, 0.5)), end)
+    room = linalg.large_empty(end.data.shape, data) if linalg.is_large(end.data) else None
+    return Refresh(analysis, Dense(torch.lerp(data, end.data, 0.5, out=room)), end)
 
 
 @storable("shared_covariance")

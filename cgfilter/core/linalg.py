@@ -1,7 +1,9 @@
 """Dense kernels, batched over leading axes, that stay positive in float32 and never synchronise."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +20,20 @@ def _is_large(a: Tensor, b: Tensor) -> bool:
         and a.is_cpu
         and not (a.is_complex() or a.requires_grad or b.requires_grad)
     )
+
+
+def is_large(matrix: Tensor) -> bool:
+    """Whether this is a real CPU matrix outside autograd, so large that copies of it matter."""
+    return matrix.shape[-1] >= 2 * _LARGE and _is_large(matrix, matrix)
+
+
+def large_empty(shape: Sequence[int], other: Tensor) -> Tensor:
+    """Room for a large CPU matrix of the dtype of `other`.
+
+    PyTorch aligns its memory, and glibc before 2.38 cannot reuse an aligned block for another of
+    the same size. A filter's process would grow by a matrix a step. NumPy's blocks are reused.
+    """
+    return torch.from_numpy(np.empty(shape, f"float{8 * other.itemsize}"))
 
 
 def times(a: Tensor, b: Tensor) -> Tensor:
@@ -45,7 +61,7 @@ def symmetric_product(a: Tensor, b: Tensor, start: Tensor | None = None) -> Tens
     if size < 2 * _LARGE or not _is_large(a, b):
         return hermitian(product(a, b) if start is None else start - product(a, b))
     a, b = a.contiguous(), b.contiguous()
-    result = a.new_empty((*torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]), size, size))
+    result = large_empty((*torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]), size, size), a)
     for low in range(0, size, _PANEL):
         rows, left = slice(low, low + _PANEL), slice(low + _PANEL)
         panel = product(a[..., rows, :], b[..., left, :])

@@ -16,6 +16,7 @@ from cgfilter.core import linalg
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import like
 
+_STRIP = 96  # rows
 _COMPACT = 128  # dense matrices up to this size are cheap enough to keep for every time
 
 
@@ -228,10 +229,21 @@ def times_transpose(matrix: Tensor, other: Packed) -> Tensor:
     return other.apply(matrix.movedim(-2, 0)).movedim(0, -2)
 
 
+def _between_blocks(blocks: Blocks, matrix: Tensor) -> Tensor:
+    """F R F^T for a symmetric R. A large one goes by strips, which stay in the cache."""
+    if blocks.data.ndim > 3 or blocks.data.requires_grad or not linalg.is_large(matrix):
+        return blocks.times(times_transpose(matrix, blocks))
+    for _ in range(2):
+        source, matrix = matrix, linalg.large_empty(matrix.shape, matrix)
+        for strip, out in zip(source.split(_STRIP, -2), matrix.split(_STRIP, -1), strict=True):
+            out.copy_(blocks.apply(strip).mT)
+    return matrix
+
+
 def propagate(propagator: Packed, covariance: Packed, noise: Packed) -> Packed:
     """F R F^T + Q, in the structure of R."""
     if isinstance(covariance, Dense) and isinstance(propagator, Blocks):
-        result = linalg.symmetrise_(propagator.times(times_transpose(covariance.data, propagator)))
+        result = linalg.symmetrise_(_between_blocks(propagator, covariance.data))
         linalg.lift_(result, linalg.diagonal(result).clone())
     else:
         result = linalg.sandwich(propagator.shaped_as(covariance).data, covariance.data)

@@ -6,7 +6,7 @@ from helpers import close, linear_twin
 
 import cgfilter as cg
 from cgfilter.core.composites import ByScale
-from cgfilter.core.matrices import Blocks
+from cgfilter.core.matrices import Blocks, Dense, propagate
 from cgfilter.qg import eigenmode
 
 
@@ -60,3 +60,10 @@ def test_a_stream_of_few_tracers_can_be_stored_and_sampled(
         state = method.feed(cg.load(tmp_path / "state.npz"), observations[14:], seen.append)
         method.finish(state, seen.append)
         close(seen[-1].mean, method.run(observations, prior).mean[-1], 1e-5)
+
+
+def test_a_large_covariance_is_propagated_by_strips_as_a_whole(generator):
+    blocks = Blocks(torch.randn(110, 2, 2, dtype=torch.complex128, generator=generator))
+    root = torch.randn(2, 440, 20, dtype=torch.float64, generator=generator)
+    moved = propagate(blocks, Dense(root @ root.mT), Blocks(0 * blocks.data)).data
+    close(moved, blocks.dense() @ root @ (blocks.dense() @ root).mT, 1e-10)
