@@ -10,7 +10,6 @@ from dataclasses import asdict
 import torch
 
 import cgfilter as cg
-from cgfilter.fitting.likelihood import fit
 
 CASES = [(cg.Dyad(), [0.0], 0.01), (cg.Lorenz63(), [1.0, 25.0], 0.005)]
 
@@ -30,7 +29,7 @@ def main() -> None:
             factors = 2 ** (2 * torch.rand(len(true), generator=generator) - 1)
             guess = type(model)(*(torch.tensor([*true.values()]) * factors).tolist())
             began = time.process_time()
-            found = fit(guess, cg.Observations(times, values), prior, progress=False)
+            found = cg.fit(guess, cg.Observations(times, values), prior, progress=False)
             seconds, errors = time.process_time() - began, found.standard_errors or {}
             misses = [f"{(found.parameters[n] - true[n]) / e:+.1f}" for n, e in errors.items()]
             print(

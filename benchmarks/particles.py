@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 import cgfilter as cg
-from cgfilter.filters.particle import ParticleCGDA
 
 SKIPPED = 4  # observations that the prior still affects
 
@@ -133,12 +132,12 @@ def race(methods: list[cg.Filter], observations: cg.Observations, prior: cg.Gaus
 
 
 def equal_cost(
-    rival: Callable[[int], Ensemble], ours: ParticleCGDA, observations, prior
+    rival: Callable[[int], Ensemble], ours: cg.ParticleCGDA, observations, prior
 ) -> Ensemble:
     """The rival at the size that takes as long as `ours`."""
     size = 20 * ours.particles
-    for _ in range(3):
-        mine, theirs = race([ours, rival(size)], observations, prior)[0].median(1).values
+    for fixes in (2, 3, 8):
+        mine, theirs = race([ours, rival(size)], observations[: fixes + 1], prior)[0].sum(1)
         size = max(2, round(size * float(mine / theirs)))
     return rival(size)
 
@@ -146,10 +145,8 @@ def equal_cost(
 def measure(case: Case, records: int, particles: int, fixes: int, seed: int) -> str:
     """One row of the table."""
     observations, truth, prior = twin(case, records, fixes, seed)
-    ours = ParticleCGDA(case.model, particles, case.dt)
-    rivals = [
-        equal_cost(partial(c, case), ours, observations[:4], prior) for c in (Bootstrap, EnKF)
-    ]
+    ours = cg.ParticleCGDA(case.model, particles, case.dt)
+    rivals = [equal_cost(partial(c, case), ours, observations, prior) for c in (Bootstrap, EnKF)]
     seconds, scores = race([ours, *rivals], observations, prior, truth)
     scores, states = scores[:, SKIPPED:], truth[SKIPPED + 1 :].flatten(0, 1)
     ranks = torch.linspace(-1, 1, len(states))[:, None]

@@ -22,6 +22,7 @@ from cgfilter.core.tensors import align, cast
 from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.fitting.trainable import Trainable
 from cgfilter.io.console import say
+from cgfilter.io.resources import require_memory
 
 _FEW = 40  # up to this many numbers, the Hessian is worth its one gradient for each
 _EVALUATIONS = 500
@@ -95,6 +96,11 @@ def fit(
     budget = _EVALUATIONS if evaluations is None else require_count("evaluations", evaluations)
     unknowns = Trainable(model, parameters)
     start = unknowns.read()
+    wanted = len(start) <= _FEW if standard_errors is None else standard_errors
+    if wanted:
+        require_memory(
+            64 * len(start) ** 2, "the number of parameters, or set standard_errors=False"
+        )
     report = progress if callable(progress) else _printer() if progress else lambda _: None
 
     # In float32 the last digit of a long record's likelihood is worth a standard error.
@@ -110,7 +116,6 @@ def fit(
         try:
             converged = search.run(budget, with_hessian=len(start) <= _FEW)
             search.restore_signs(start)
-            wanted = len(start) <= _FEW if standard_errors is None else standard_errors
             covariance = search.curvature().covariance() if wanted else None
         finally:  # an interrupt leaves the best values so far
             unknowns.write(search.point)

@@ -11,7 +11,6 @@ from joint_gaussian import case, pairs
 from scipy import linalg, stats
 
 import cgfilter as cg
-from cgfilter.filters.particle import ParticleCGDA
 
 STEP = 0.05
 PRIOR = cg.Gaussian.diagonal([0.0], 1.0)
@@ -96,7 +95,7 @@ def test_a_linear_model_has_the_posterior_of_its_kalman_filter(dtype, error, gap
         values[1, 0] = values[3] = values[4:6, 1] = torch.nan
     observations, prior = cg.Observations(path.times, values, error), cg.Gaussian.diagonal(start, 1)
     means, variances, total = kalman(model, observations)
-    method, seen = ParticleCGDA(model, 2000, STEP), []
+    method, seen = cg.ParticleCGDA(model, 2000, STEP), []
     state = method.start(0, values[0], prior, generator, error=error)
     state = method.feed(state, observations[1:], seen.append)
     misses = cg.to_real(torch.stack([e.mean for e in seen])).numpy() - means[1:]
@@ -110,7 +109,7 @@ def test_the_likelihood_of_a_few_particles_is_unbiased(generator):
     observations = cg.Observations([0, 0.4, 0.6], [[0, 0], [0.5, -0.3], [0.2, 0.1]], error=0.1)
     prior = cg.Gaussian.diagonal(zero.expand(3000, 2), 1)
     with warnings.catch_warnings(action="ignore"):
-        found = ParticleCGDA(model, 3, STEP).log_likelihood(observations, prior, generator)
+        found = cg.ParticleCGDA(model, 3, STEP).log_likelihood(observations, prior, generator)
     ratios = (found - kalman(model, observations)[2]).exp()
     assert abs(ratios.mean() - 1) < 3 * ratios.std() / len(ratios) ** 0.5 < 0.08
 
@@ -119,7 +118,7 @@ def test_the_likelihood_of_a_few_particles_is_unbiased(generator):
 @pytest.mark.parametrize("noise", ["diagonal", "shared"])
 def test_exact_values_at_every_step_give_the_closed_form(dtype, noise):
     model, observations, prior = case(dtype, noise)
-    method, exact = ParticleCGDA(model, 4, step=1.0), cg.OneStepCGDA(model)
+    method, exact = cg.ParticleCGDA(model, 4, step=1.0), cg.OneStepCGDA(model)
     found, expected = method.run(observations, prior), exact.run(observations, prior)
     close(found.mean, expected.mean, 1e-8)
     close(found.variance, expected.variance, 1e-8)
@@ -153,7 +152,7 @@ class WrappedRotor(Rotor):
 def test_an_angle_may_be_wrapped(error, generator):
     path = Rotor().simulate([0.0], [0.0], np.arange(41) * STEP, generator)[0][::10]
     runs = [
-        ParticleCGDA(model, 200, STEP).run(cg.Observations(path.times, values, error), PRIOR)
+        cg.ParticleCGDA(model, 200, STEP).run(cg.Observations(path.times, values, error), PRIOR)
         for model, values in ((Rotor(), path.values), (WrappedRotor(), path.values % math.tau))
     ]
     close(runs[1].mean, runs[0].mean, 0.02)
@@ -171,7 +170,7 @@ def dyad():
 
 def test_the_error_bars_of_a_nonlinear_model_are_right(dyad):
     observations, truth = dyad
-    posterior = ParticleCGDA(cg.Dyad(), 200, 0.02).run(observations, PRIOR)
+    posterior = cg.ParticleCGDA(cg.Dyad(), 200, 0.02).run(observations, PRIOR)
     assert posterior.mean.dtype == posterior.at(-1).weights.dtype == torch.float32
     assert ((posterior.mean - truth).square() / posterior.variance).mean() == pytest.approx(
         1, abs=0.2
@@ -180,7 +179,7 @@ def test_the_error_bars_of_a_nonlinear_model_are_right(dyad):
 
 
 def test_a_stream_that_was_saved_repeats_the_run(dyad, tmp_path):
-    method, observations = ParticleCGDA(cg.Dyad(), 100, 0.05), dyad[0][:4]
+    method, observations = cg.ParticleCGDA(cg.Dyad(), 100, 0.05), dyad[0][:4]
     whole = method.run(observations, PRIOR, generator=torch.Generator().manual_seed(5))
     state = method.start(
         0, observations.values[0], PRIOR, torch.Generator().manual_seed(5), error=0.05
@@ -195,7 +194,7 @@ def test_a_stream_that_was_saved_repeats_the_run(dyad, tmp_path):
 def test_a_collapse_is_reported_once():
     observations = cg.Observations([0, 0.2, 0.4, 0.6], [[1.0], [1.1], [40], [-40]], error=0.5)
     with pytest.warns(RuntimeWarning, match="collapsed at t=0.4") as caught:
-        ParticleCGDA(cg.Dyad(), 200, STEP).run(observations, PRIOR)
+        cg.ParticleCGDA(cg.Dyad(), 200, STEP).run(observations, PRIOR)
     assert len(caught) == 1
 
 
@@ -206,7 +205,7 @@ def test_a_particle_that_leaves_the_domain_of_the_equations_is_reported():
 
     observations = cg.Observations([0, 0.2, 0.4], [[0.2], [0.3], [0.2]], error=0.2)
     with pytest.raises(cg.InputError, match="clamp"):
-        ParticleCGDA(Root(), 200, STEP).run(observations, PRIOR)
+        cg.ParticleCGDA(Root(), 200, STEP).run(observations, PRIOR)
 
 
 def test_what_cannot_be_run_is_refused():
@@ -218,12 +217,14 @@ def test_what_cannot_be_run_is_refused():
         ({}, [0, 1], math.nan, "none may be missing"),
     ]:
         with pytest.raises(cg.InputError, match=message):
-            ParticleCGDA(cg.Dyad(), **settings).run(cg.Observations(times, [[first], [1]]), PRIOR)
+            cg.ParticleCGDA(cg.Dyad(), **settings).run(
+                cg.Observations(times, [[first], [1]]), PRIOR
+            )
 
 
 def test_a_forecast_decays_to_the_stationary_law():
     observations = cg.Observations([0, 0.5], [[0.0], [5.0]], error=0.1)
-    method = ParticleCGDA(Rotor(), 5000, 0.1)
+    method = cg.ParticleCGDA(Rotor(), 5000, 0.1)
     posterior = method.run(observations, PRIOR)
     ahead = method.forecast(posterior, [1.5, 3.5])
     decay = torch.tensor([[-1.0], [-3.0]]).exp()

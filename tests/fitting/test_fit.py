@@ -10,7 +10,6 @@ from helpers import close
 from torch import nn
 
 import cgfilter as cg
-from cgfilter.fitting.likelihood import fit
 
 PRIOR = cg.Gaussian.diagonal([0.0], 1.0)
 DT = 0.1
@@ -57,7 +56,7 @@ def test_a_regression_has_the_values_and_errors_of_least_squares(unit, dtype):
     errors = np.sqrt([*covariance.diagonal(), noise**2 / (2 * count)])
 
     model, seen = Regression(unit, 0.0, unit), []
-    found = fit(model, observations, PRIOR, progress=seen.append)
+    found = cg.fit(model, observations, PRIOR, progress=seen.append)
     assert found.converged and found.model is model and type(model.noise) is float
     assert (
         abs(np.array([model.offset, model.slope, model.noise]) - [*values, noise]) < errors / 20
@@ -81,7 +80,7 @@ def test_a_textbook_model_is_recovered(true, guess, start, dt, generator):
     prior = cg.Gaussian.diagonal(torch.tensor(start, dtype=torch.float64), 1.0)
     times = torch.arange(400, dtype=torch.float64) * dt
     observations = true.simulate([1.0], prior.sample(10, generator), times, generator)[0]
-    found = fit(guess, observations, prior, progress=False)
+    found = cg.fit(guess, observations, prior, progress=False)
     assert found.converged and found.parameters.keys() == vars(true).keys()
     assert max(found.standard_errors.values()) < 2
     for name, error in found.standard_errors.items():
@@ -91,12 +90,12 @@ def test_a_textbook_model_is_recovered(true, guess, start, dt, generator):
 def test_only_the_chosen_numbers_move_and_they_keep_their_types(generator):
     observations = cg.Dyad().simulate([1.0], [0.0], torch.arange(100) / 50, generator)[0]
     named = cg.Dyad(sigma1=2)
-    fit(named, observations, PRIOR, parameters=["sigma1"], progress=False)
+    cg.fit(named, observations, PRIOR, parameters=["sigma1"], progress=False)
     assert named.coupling == 1.2 and named.sigma1 == pytest.approx(0.5, abs=0.1)
     for value in (nn.Parameter(torch.tensor(2.0)), torch.tensor([2.0], requires_grad=True)):
         model = cg.Dyad(sigma1=value)
         with torch.no_grad():
-            found = fit(model, observations, PRIOR, progress=False)
+            found = cg.fit(model, observations, PRIOR, progress=False)
         assert list(found.parameters) == ["sigma1"] and list(model.parameters()) == [value]
         assert value.item() == pytest.approx(named.sigma1, abs=3e-3)
         assert value.dtype == torch.float32 and value.requires_grad and value.grad is None
@@ -123,7 +122,7 @@ class Network(cg.ConditionalGaussianModel, nn.Module):
 def test_a_module_that_runs_only_in_float32_is_fitted_in_that():
     observations, rates = record(dtype=torch.float32)
     model = Network(-torch.eye(1))
-    found = fit(model, observations, PRIOR, progress=False)
+    found = cg.fit(model, observations, PRIOR, progress=False)
     assert list(found.parameters) == ["layer.weight", "layer.bias"]
     line = np.polyfit(observations.times[:-1], rates, 1)
     assert [model.layer.weight.item(), model.layer.bias.item()] == pytest.approx(line, abs=0.01)
@@ -138,7 +137,7 @@ def test_what_the_record_does_not_determine_has_an_infinite_error():
             return 0 * u1 + self.offset + self.slope
 
     with pytest.warns(RuntimeWarning, match="does not determine offset, slope, unused:"):
-        found = fit(Twice(), record()[0], PRIOR, progress=False)
+        found = cg.fit(Twice(), record()[0], PRIOR, progress=False)
     error = found.standard_errors["noise"].item()
     assert error == pytest.approx(found.model.noise / math.sqrt(120), rel=0.01)
 
@@ -152,13 +151,13 @@ def test_an_interrupt_leaves_the_best_values_so_far():
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        fit(model, observations, PRIOR, progress=interrupt)
+        cg.fit(model, observations, PRIOR, progress=interrupt)
     assert type(model.noise) is float
     assert cg.OneStepCGDA(model).log_likelihood(observations, PRIOR) == pytest.approx(seen[-2])
 
 
 def test_a_short_budget_is_reported(capsys):
-    found = fit(Regression(), record()[0], PRIOR, evaluations=2, standard_errors=False)
+    found = cg.fit(Regression(), record()[0], PRIOR, evaluations=2, standard_errors=False)
     assert not found.converged and found.standard_errors is None and len(found.history) < 5
     assert "Fit: log-likelihood" in capsys.readouterr().err
 
@@ -175,4 +174,4 @@ def test_what_cannot_be_fitted_is_refused():
         (Regression(), noisy, None, "ParticleCGDA"),
     ]:
         with pytest.raises(cg.InputError, match=message):
-            fit(model, given, PRIOR, parameters=names, progress=False)
+            cg.fit(model, given, PRIOR, parameters=names, progress=False)
