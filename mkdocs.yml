@@ -33,12 +33,17 @@ nav:
   - Tutorials: [] # the notebooks, in order; docs/hooks.py fills this in
   - Flows:
       - filters.md
+      - rare-fixes.md
       - topography.md
   - Your own model:
       - extending.md
+      - fitting.md
+      - particles.md
       - own-filter.md
   - Your own data:
       - drifters.md
+      - model-output.md
+      - files.md
   - The command:
       - configuration.md
       - long-runs.md

@@ -2,14 +2,12 @@
 
 import re
 import shlex
-from pathlib import Path
 
 import nbformat
-import numpy as np
-import pandas as pd
 import pytest
 import torch
 import yaml
+from examples import ROOT, blocks, run_python
 from nbclient import NotebookClient
 from omegaconf import OmegaConf
 
@@ -19,7 +17,6 @@ from cgfilter.cli.main import main
 from cgfilter.experiments.runner import check
 from cgfilter.io.store.folder import leaves
 
-ROOT = Path(__file__).parents[1]
 PAGES = {
     path.name: path.read_text(encoding="utf-8")
     for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
@@ -27,25 +24,10 @@ PAGES = {
 NOTEBOOKS = sorted(ROOT.glob("tutorials/*.ipynb"))
 
 
-def blocks(text, languages):
-    return re.findall(rf"^```(?:{languages})\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
-
-
-def write_buoys():
-    hour, buoy = (axis.ravel() for axis in np.mgrid[:12, :4])
-    time = pd.Timestamp("2023-04-24T12:00") + pd.to_timedelta(hour, "h")
-    lon, lat = 10 + buoy / 20 + hour / 100, 55 + np.sin(hour / 4 + buoy) / 50
-    pd.DataFrame({"id": buoy, "time": time, "lon": lon, "lat": lat}).to_csv(
-        "buoys.csv", index=False
-    )
-
-
 @pytest.mark.parametrize("page", sorted(name for name in PAGES if blocks(PAGES[name], "python")))
 def test_the_python_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write_buoys()
-    names, printed = {"print": lambda *values: printed.extend(values)}, []
-    exec(compile("\n".join(blocks(PAGES[page], "python")), page, "exec"), names)
+    names, printed = run_python(PAGES[page], page)
     results = [value.mean for value in names.values() if isinstance(value, cg.Posterior)]
     results += [value for value in printed if isinstance(value, torch.Tensor)]
     assert all(value.isfinite().all() and value.abs().max() > 0 for value in results)
