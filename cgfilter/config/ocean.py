@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from cgfilter.core.errors import InputError, require_positive
 from cgfilter.io.plane import beta_at
+from cgfilter.ocean.drift import require_ensemble
 from cgfilter.ocean.sea import Ocean
 
 _MIDLATITUDE = [-30.0, 45.0]
@@ -11,12 +12,16 @@ _MIDLATITUDE = [-30.0, 45.0]
 
 @dataclass(frozen=True)
 class OceanSettings(Ocean):
-    """With what it takes to place a flow in the model's units on the globe."""
+    """With a release to follow, and what it takes to place a model's flow on the globe."""
 
     time_unit: float | None = None
+    release: str | None = None
+    hours: float = 24.0
+    members: int = 100
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_ensemble(self.hours, self.members, "ocean.")
         if self.time_unit is not None:
             require_positive("ocean.time_unit", self.time_unit)
 

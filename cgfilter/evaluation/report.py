@@ -1,13 +1,16 @@
 """One page with a run's scores and pictures. Whatever goes on it is escaped."""
 
+import base64
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import quote
 
 import jinja2
+from markupsafe import Markup
 
 from cgfilter.evaluation.style import layer_name
 from cgfilter.io.store.archive import write_text
@@ -31,21 +34,34 @@ class Table(NamedTuple):
 
 @dataclass
 class Report:
-    """`figures` maps the name of each file in figures/ to its caption."""
+    """`figures` maps the name of each file in figures/ to its caption.
+
+    A page with a `lead`, which is HTML, opens with that and the tables, and holds its figures
+    within itself, so that it can be sent on as one file.
+    """
 
     title: str
     notes: list[str] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
     figures: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    lead: Markup | None = None
 
-    def html(self) -> str:
-        """The page."""
+    def html(self, folder: Path = Path()) -> str:
+        """The page of the run in `folder`."""
+
+        def picture(name: str) -> str:
+            if self.lead is None:
+                return f"figures/{quote(name)}.png"
+            content = (folder / "figures" / f"{name}.png").read_bytes()
+            return f"data:image/png;base64,{base64.b64encode(content).decode()}"
+
         source = files("cgfilter.evaluation").joinpath("report.html").read_text(encoding="utf-8")
-        return jinja2.Template(source, autoescape=True).render(report=self)
+        return jinja2.Template(source, autoescape=True).render(report=self, picture=picture)
 
     def write(self, folder: Path) -> None:
         """Write the page as `folder`/report.html."""
-        write_text(folder / "report.html", self.html())
+        write_text(folder / "report.html", self.html(folder))
 
 
 def score_table(summaries: Mapping[str, Mapping[str, Sequence[float] | float | None]]) -> Table:

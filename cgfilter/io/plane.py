@@ -1,4 +1,4 @@
-"""The square of sea that the periodic model stands for."""
+"""The flat map that stands for a region of the globe."""
 
 import math
 from dataclasses import dataclass
@@ -59,6 +59,11 @@ class Plane:
     def grid_mapping(self) -> dict[str, object]:
         """CF's description of the projection."""
         return self._projection.crs.to_cf()
+
+
+def coriolis_at(latitude: np.ndarray) -> np.ndarray:
+    """The Coriolis parameter, in 1 / s."""
+    return 2 * _ROTATION * np.sin(np.radians(latitude))
 
 
 def beta_at(latitude: float) -> float:

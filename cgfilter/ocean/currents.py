@@ -1,10 +1,9 @@
-"""Maps of the current from drifters: calibrate, smooth, and test on tracers that were held out."""
+"""Currents from drifters: calibrate, smooth, map, and test on tracers that were held out."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field, fields, replace
-from pathlib import Path
+from dataclasses import dataclass, field, fields
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,32 +12,33 @@ import xarray as xr
 
 from cgfilter.core.errors import InputError, require_choice, require_count
 from cgfilter.core.tensors import derive_seed
-from cgfilter.flows.modes import Modes
-from cgfilter.io.datasets import is_saved
-from cgfilter.io.gridded import GriddedFlow, read_flow
-from cgfilter.io.store.objects import load
-from cgfilter.io.tracks.read import read_tracks
+from cgfilter.io.tracks.read import Source, read_tracks
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.ocean.cross_validation import (
-    INFLATIONS,
-    choose_folds,
-    predict,
-    smooth,
-    with_inflation,
-)
-from cgfilter.ocean.fit import MOST_EVALUATIONS, KnownEddies, fit_tracks
-from cgfilter.ocean.maps import MapMaker
-from cgfilter.ocean.model import kept_steps
+from cgfilter.ocean.cross_validation import choose_folds, compare, held_out_table
+from cgfilter.ocean.drift import drift, drift_delays
+from cgfilter.ocean.flow import Flow, Keep, T
+from cgfilter.ocean.grid import Grid
+from cgfilter.ocean.maps import map_dataset
 from cgfilter.ocean.notes import describe, find_warnings
-from cgfilter.ocean.sea import DAY, Ocean, OceanCalibration
+from cgfilter.ocean.periodic import PeriodicFlow
+from cgfilter.ocean.points import place_points, warn_of
+from cgfilter.ocean.regional import RegionalFlow
+from cgfilter.ocean.sea import Ocean, OceanCalibration
 from cgfilter.ocean.skill import Skill, skill
+from cgfilter.ocean.smoother import kept_steps
+from cgfilter.ocean.sources import (
+    CalibrationSource,
+    calibrate,
+    fitting_rounds,
+    open_calibration,
+    settled_by,
+)
 from cgfilter.ocean.survey import Survey, survey
-from cgfilter.qg.gridded_calibration import fit_gridded
 
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
-CalibrationSource = OceanCalibration | str | os.PathLike[str] | xr.Dataset | None
 
-_MOST_MAPS = 200
+_UNINFORMED = 0.02
+_NEVER = 1e12  # seconds after the record, when it has been forgotten
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +53,49 @@ class Currents:
     notes: list[str] = field(repr=False)
     warnings: list[str]
     survey: Survey = field(repr=False)
+    flow: Flow = field(repr=False)
+
+    @torch.no_grad()
+    def predict(self, points: Source) -> pd.DataFrame:
+        """The velocity of a new buoy at each of `points`, in order: u, v, u_std and v_std in m/s.
+
+        `points` is a table or a file with time, lon and lat (or x and y), and optionally type. The
+        errors include the buoy's own noise. A point on land, or far from the data in space or time,
+        gets the mean flow with the sea's whole spread as its error, and a warning.
+        """
+        placed = place_points(self.survey, points)
+        inland = self.survey.land.inland(placed.places)
+        found = self.flow.buoys(placed._replace(times=placed.times + _NEVER * inland))
+        found = found.turned(self.survey.plane.to_compass(placed.places))
+        warn_of(inland, "There is no current on land, so the error is the sea's whole spread")
+        warn_of(
+            (found.informed < _UNINFORMED) & ~inland, "Far from the data, this is the mean flow"
+        )
+        return pd.DataFrame(
+            np.hstack([found.mean, np.sqrt(found.variance)]),
+            points.index if isinstance(points, pd.DataFrame) else None,
+            ["u", "v", "u_std", "v_std"],
+        )
+
+    @torch.no_grad()
+    def drift(
+        self, points: Source, hours: float = 24.0, members: int = 100, *, seed: int = 0
+    ) -> xr.Dataset:
+        """Where buoys at `points` go in `hours`, or with negative `hours` where they came from.
+
+        The result has lon and lat (or x and y) and `stranded` on (point, member, elapsed), and
+        `time`. A member is one possible flow, the same for every point, so the spread of the
+        members is the uncertainty. Past the ends of the record the paths are forecasts.
+        """
+        area, placed = self.survey, place_points(self.survey, points)
+        delays = drift_delays(area.legs.step, len(placed.times), hours, members)
+        warn_of(area.land.inland(placed.places), "A release on land stays there")
+        generator = np.random.default_rng(derive_seed("drift", seed))
+        return drift(area, self.flow, placed, delays, members, generator)
 
 
 def estimate_currents(
-    tracks: Tracks | str | os.PathLike[str] | pd.DataFrame | xr.Dataset,
+    tracks: Tracks | Source,
     *,
     window: Sequence[object] | None = None,
     holdout: int = 0,
@@ -84,6 +123,10 @@ def _silent(description: str, total: int) -> Iterator[Callable[[int], None]]:
     yield lambda _: None
 
 
+def _unkept(name: str, build: Callable[[], T]) -> T:
+    return build()
+
+
 @torch.no_grad()
 def estimate(
     tracks: Tracks,
@@ -93,90 +136,44 @@ def estimate(
     seed: int,
     device: torch.device | str,
     progress: Progress = _silent,
+    keep: Keep = _unkept,
 ) -> Currents:
-    """`estimate_currents`, with a progress bar for each phase."""
+    """`estimate_currents`, with a progress bar for each phase and checkpoints within it."""
     if tracks.units == "model":
         raise InputError("Currents need tracks in degrees or metres; set units in read_tracks.")
     device, generator = torch.device(device), np.random.default_rng(derive_seed("drifters", seed))
-    given = _open_calibration(source, ocean.radius)
-    area = survey(tracks, _fitted_to(given, ocean, tracks.units), generator)
-    require_count("observations.holdout", holdout, 0)
-    folds = choose_folds(area.legs, holdout, generator)
-    legs, steps = area.legs, kept_steps(area.legs)
+    given = open_calibration(source, ocean.radius)
+    area = survey(tracks, settled_by(given, ocean, tracks), generator)
+    folds = choose_folds(area.legs, require_count("observations.holdout", holdout, 0), generator)
+    legs, steps = area.legs, len(kept_steps(area.legs))
     seen = legs[~np.isin(legs.tracer, folds[0])] if holdout else legs
     if isinstance(given, OceanCalibration):
         calibration = given
     else:
-        with progress("Calibrate", MOST_EVALUATIONS + len(INFLATIONS)) as advance:
-            known = KnownEddies() if given is None else _gridded_eddies(given, area)
-            calibration = fit_tracks(area, seen, known, generator, device, advance)
-            part = replace(area, legs=seen)
-            calibration = with_inflation(part, calibration, generator, device, advance)
+        with progress("Calibrate", fitting_rounds(area, seen, given)) as advance:
+            fit = partial(calibrate, area, seen, given, generator, device, advance)
+            calibration = keep("calibration", fit)
 
-    with progress("Assimilate", len(steps) * (1 + len(folds))) as advance:
-        model = area.model(calibration, seen, device, steps)
-        maker, mapped = MapMaker(area, model), set(steps[:: -(-len(steps) // _MOST_MAPS)])
-        smoothed = smooth(model, steps, advance)
-        maps = maker.dataset({n: maker.fields(one) for n, one in smoothed if n in mapped})
-        held_out = pd.concat(predict(area, calibration, f, steps, device, advance) for f in folds)
-    held_out = held_out.sort_values(["id", "time"], ignore_index=True)
+    periodic = area.is_periodic(calibration)
+    kind = PeriodicFlow if periodic else RegionalFlow
+    grid = Grid.of_box(area) if periodic else Grid.of_tracks(area)
+    flow, tables = kind(area, calibration, seen, device), []
+
+    def test(out: np.ndarray) -> np.ndarray:
+        blind = flow if holdout else kind(area, calibration, legs[~out], device)
+        return compare(area, blind, legs[out], legs[~out])
+
+    with progress("Assimilate", steps * (1 + len(folds)) + len(grid.steps)) as advance:
+        maps = map_dataset(grid, flow.fields(grid, keep, advance), calibration)
+        for n, fold in enumerate(folds):
+            out = np.isin(legs.tracer, fold)
+            tables.append(held_out_table(area, legs[out], keep(f"test_{n}", partial(test, out))))
+            advance(steps)
+    held_out = pd.concat(tables).sort_values(["id", "time"], ignore_index=True)
     scores = skill(held_out)
     origin = "tracks" if given is None else "saved" if calibration is given else "gridded"
-    notes = describe(area, calibration, origin, folds, holdout)
+    notes = describe(grid, calibration, origin, folds, holdout)
     warnings = find_warnings(area, calibration, scores)
     maps.attrs["comment"] = " ".join([*warnings, *notes])
     dropped = dict(area.tracks.dropped)
-    return Currents(maps, calibration, held_out, scores, dropped, notes, warnings, area)
-
-
-def _open_calibration(
-    source: CalibrationSource, radius: int
-) -> OceanCalibration | GriddedFlow | None:
-    given: object = source
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        given = load(path) if is_saved(path) else path
-    if isinstance(given, Path | xr.Dataset):
-        given = read_flow(given, Modes(radius))
-    if given is None or isinstance(given, OceanCalibration):
-        return given
-    if isinstance(given, GriddedFlow) and not given.in_model_units:
-        return given
-    raise InputError(
-        "These tracks need a calibration in metres and seconds: gridded output in those units, or "
-        "the calibration.npz of a run on such tracks. Change calibration.path, or leave it out."
-    )
-
-
-def _fitted_to(given: OceanCalibration | GriddedFlow | None, ocean: Ocean, units: str) -> Ocean:
-    """Gridded output settles the box, the layers and, where it says, the place."""
-    if isinstance(given, GriddedFlow):
-        lon, lat = (given.parameter(f"centre_{axis}") for axis in ("longitude", "latitude"))
-        place = None if lon is None or lat is None else [lon, lat]
-        layers, ratio = given.psi.shape[1], given.parameter("delta")
-        box, centre = given.side, place if units == "degrees" else list(given.middle)
-        ocean = replace(
-            ocean,
-            deformation_radius=given.parameter("rd") or ocean.deformation_radius,
-            depths=[ratio, 1.0] if ratio and layers == 2 else ocean.depths,
-        )
-    elif given is not None and given.flow is not None and given.box is not None:
-        if len(given.flow.mean) != len(ocean.depths):
-            raise InputError(f"The calibration needs {len(given.flow.mean)} ocean.depths.")
-        box, centre = given.box, None if given.centre is None else list(given.centre)
-        ocean = replace(ocean, radius=given.flow.radius)
-    else:
-        return ocean
-    if ocean.box is not None and abs(ocean.box / box - 1) > 1e-3:
-        raise InputError(f"The calibration's box is {box:g} m. Leave ocean.box out.")
-    return replace(ocean, box=box, centre=ocean.centre or centre)
-
-
-def _gridded_eddies(gridded: GriddedFlow, area: Survey) -> KnownEddies:
-    modes = Modes(area.ocean.radius)
-    if area.plane.origin is not None:  # the plane's origin is the middle of the file's square
-        phase = modes.kx.double() * gridded.middle[0] + modes.ky.double() * gridded.middle[1]
-        gridded = replace(gridded, psi=gridded.psi * torch.exp(2j * np.pi / area.box * phase))
-    flow = area.ocean.flow(area.box, gridded.parameter("beta") or area.beta)
-    centre = area.plane.origin or tuple(area.middle.tolist())
-    return {"flow": fit_gridded(gridded, flow, modes, DAY), "box": area.box, "centre": centre}
+    return Currents(maps, calibration, held_out, scores, dropped, notes, warnings, area, flow)

@@ -6,6 +6,7 @@ import numpy as np
 
 from cgfilter.io.tracks.record import Tracks
 
+DAY = 86400.0
 _HOUR = 3600.0
 _FEWEST_STEPS = 50
 _LONGEST_LEG = 3.5  # steps
@@ -20,6 +21,8 @@ class Legs:
     index: np.ndarray
     """(leg,): the step that holds the middle of the leg."""
     tracer: np.ndarray
+    time: np.ndarray
+    """(leg,): its middle."""
     duration: np.ndarray
     middle: np.ndarray
     """(leg, 2)"""
@@ -35,9 +38,21 @@ class Legs:
 
     def at_most(self, count: int, generator: np.random.Generator) -> "Legs":
         """In each step, the legs of no more than `count` tracers, chosen at random."""
+        return self[self.thinning(count, generator)]
+
+    def thinning(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """The indices of the legs that `at_most` keeps."""
         order = np.lexsort((generator.permutation(self.tracer.max() + 1)[self.tracer], self.index))
         rank = np.arange(len(self)) - np.searchsorted(self.index, self.index)
-        return self[np.sort(order[rank < count])]
+        return np.sort(order[rank < count])
+
+    def step_of(self, times: np.ndarray) -> np.ndarray:
+        """The step that holds each of `times`."""
+        return np.floor((times - self.origin) / self.step + 0.5 + 1e-6).astype(np.int64)
+
+    def time_of(self, steps: np.ndarray) -> np.ndarray:
+        """The middle of each of `steps`."""
+        return self.origin + steps * self.step
 
     @property
     def velocity(self) -> np.ndarray:
@@ -69,7 +84,8 @@ def split_legs(
     start, end = tracks.position[first], tracks.position[second]
     index = np.floor((phase[first] + phase[second]) / 2 + 1e-6).astype(np.int64)
     tracer, middle = tracks.tracer[first], (start + end) / 2
-    legs = Legs(origin + step / 2, step, index, tracer, duration[usable], middle, end - start)
+    times = ((time[first] + time[second]) / 2, duration[usable])
+    legs = Legs(origin + step / 2, step, index, tracer, *times, middle, end - start)
     return legs[np.argsort(index, kind="stable")], int(gaps.sum())
 
 

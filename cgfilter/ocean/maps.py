@@ -1,124 +1,95 @@
 """The estimated flow on a grid, in physical units, as a CF dataset."""
 
-from collections.abc import Mapping
-
 import numpy as np
-import torch
 import xarray as xr
-from torch import Tensor
 
 from cgfilter.core.errors import NumericalError
-from cgfilter.core.gaussian import Distribution
-from cgfilter.core.tensors import like
 from cgfilter.flows.modes import Modes
 from cgfilter.io.tracks.cells import as_dates
-from cgfilter.ocean.model import DrifterLSM
-from cgfilter.ocean.sea import vertical_structure
-from cgfilter.ocean.survey import Survey
+from cgfilter.ocean.flow import QUANTITIES, Fields
+from cgfilter.ocean.grid import Grid
+from cgfilter.ocean.sea import OceanCalibration
 
-_FEWEST_POINTS = 32
+TIME_ENCODING = {"units": "seconds since 1970-01-01", "dtype": "float64", "calendar": "standard"}
+LONGITUDE = {"units": "degrees_east", "standard_name": "longitude"}
+LATITUDE = {"units": "degrees_north", "standard_name": "latitude"}
+X = {"units": "m", "standard_name": "projection_x_coordinate"}
+Y = {"units": "m", "standard_name": "projection_y_coordinate"}
+
 _FIELDS = {
     "psi": ("psi_mean", "m2 s-1", "stream function, without the uniform current", None),
     "u": ("u", "m s-1", "eastward velocity", "eastward_sea_water_velocity"),
     "v": ("v", "m s-1", "northward velocity", "northward_sea_water_velocity"),
+    "vorticity": ("vorticity", "s-1", "relative vorticity", None),
+    "divergence": ("divergence", "s-1", "horizontal divergence", None),
+    "strain": ("strain", "s-1", "rate of strain", None),
 }
+_DIMS = {1: ("time",), 3: ("time", "y", "x"), 4: ("time", "layer", "y", "x")}
 
 
-class MapMaker:
-    """Turns the posterior of `model` at one time into fields on the survey's box."""
+def map_dataset(grid: Grid, fields: Fields, calibration: OceanCalibration) -> xr.Dataset:
+    """NaN marks the land. A layer that the tracks do not inform is at rest, with a prior error."""
+    if not all(np.isfinite(array).all() for array in fields):
+        raise NumericalError("The estimate is not finite. Check the tracks' units.")
+    area, known = grid.area, fields.mean.shape[1]
+    layers = np.arange(len(area.ocean.depths))
+    deep = np.zeros(0)
+    if known < len(layers):
+        modes = Modes(area.ocean.radius)
+        deep = calibration.layer_variances(area.flow, modes, area.box)[known:].numpy(force=True)
+    values = {"informed": fields.informed.astype("f4")}
+    values["u_uniform"], values["v_uniform"] = fields.uniform.T.astype("f4")
+    for n, (name, (mean_name, *_)) in enumerate(_FIELDS.items()):
+        mean, variance = fields.mean[:, :, n], fields.variance[:, :, n]
+        if name not in QUANTITIES:  # the strain, from its two components
+            mean = np.hypot(mean, fields.mean[:, :, n + 1])
+            variance = (variance + fields.variance[:, :, n + 1]) / 2
+        rest = np.zeros((len(mean), len(deep), *grid.land.shape), "f4")
+        prior = (deep * fields.prior[n]).astype("f4")[:, None, None]
+        values[mean_name] = np.concatenate([mean, rest], 1)
+        values[f"{name}_std"] = np.sqrt(np.concatenate([variance, rest + prior], 1))
+    for array in values.values():
+        if array.ndim > 1:
+            array[..., grid.land] = np.nan
+    attributes = _attributes()
+    dataset = xr.Dataset(
+        {name: (_DIMS[array.ndim], array, attributes[name]) for name, array in values.items()},
+        {
+            "time": ("time", as_dates(area.legs.time_of(grid.steps)), {"standard_name": "time"}),
+            "layer": ("layer", layers, {"long_name": "layer, top first"}),
+            "y": ("y", grid.y, Y | {"axis": "Y"}),
+            "x": ("x", grid.x, X | {"axis": "X"}),
+        },
+        {"Conventions": "CF-1.10", "title": "Currents estimated from drifters"},
+    ).assign(
+        land=(("y", "x"), grid.land.astype("i1"), flags("land", "sea land")),
+        layer_informed=(
+            "layer",
+            (layers < known).astype("i1"),
+            flags("whether the tracks inform the layer", "not_informed informed"),
+        ),
+    )
+    dataset.time.encoding = dict(TIME_ENCODING)
+    if area.plane.origin is None:
+        return dataset
+    lon, lat = np.moveaxis(area.plane.from_metres(grid.points), -1, 0)
+    for variable in dataset.data_vars.values():
+        if variable.ndim > 1:
+            variable.attrs["grid_mapping"] = "crs"
+    dataset = dataset.assign(crs=((), np.int32(0), area.plane.grid_mapping()))
+    return dataset.assign_coords(lon=(("y", "x"), lon, LONGITUDE), lat=(("y", "x"), lat, LATITUDE))
 
-    def __init__(self, survey: Survey, model: DrifterLSM) -> None:
-        self.survey, self._model = survey, model
-        count = max(_FEWEST_POINTS, 3 * model.modes.radius)
-        offsets = ((np.arange(count) + 0.5) / count - 0.5) * survey.box
-        self._x, self._y = (centre + offsets for centre in survey.middle)
-        self._points = np.stack(np.meshgrid(self._x, self._y), -1).reshape(-1, 2)
-        compass = torch.tensor(survey.plane.to_compass(self._points)).to(model.prior.mean)
-        velocity = compass @ model.velocity_weights(self._points) * model.speed
-        psi = 2 * model.waves(self._points) * model.speed * model.length
-        psi[:, 0] = 0
-        self._weights = torch.cat([psi, *velocity.unbind(1)])  # (field * point, mode)
-        self._power = self._weights[:, 1:].abs().square() * model.top_variance[1:] / 2
-        # With the top layer alone in the state, the others follow from the assumed physics.
-        self._structure = [
-            like(part, psi) for part in vertical_structure(survey.flow, Modes(model.modes.radius))
-        ]
 
-    def fields(self, posterior: Distribution) -> dict[str, np.ndarray]:
-        """Each variable of the dataset, at one time."""
-        layers = [self._layer(posterior, n) for n in range(len(self.survey.ocean.depths))]
-        shape = (3, len(self._y), len(self._x))
-        mean, variance = (
-            torch.stack(part).unflatten(1, shape) for part in zip(*layers, strict=True)
-        )
-        prior = self._power.sum(-1).reshape(shape)
-        current = posterior.mean[0] * self._model.speed
-        fields = {
-            "informed": (1 - variance[0, 1:].sum(0) / prior[1:].sum(0)).clamp(0, 1),
-            "u_uniform": current.real,
-            "v_uniform": current.imag,
-        }
-        for n, (name, (mean_name, *_)) in enumerate(_FIELDS.items()):
-            fields |= {mean_name: mean[:, n], f"{name}_std": variance[:, n].sqrt()}
-        return {name: values.float().numpy(force=True) for name, values in fields.items()}
-
-    def _layer(self, posterior: Distribution, layer: int) -> tuple[Tensor, Tensor]:
-        weights, rest = self._weights.clone(), self._power.new_zeros(())
-        size, layers = weights.shape[1], self._model.layers
-        if layer:
-            weights[:, 0] = 0  # nothing is known of a uniform current at depth
-        if layers == 1:
-            regression, remainder = (part[layer] for part in self._structure)
-            weights[:, 1:] *= regression
-            rest = self._power @ remainder
-        else:
-            weights = torch.nn.functional.pad(weights, (layer * size, (layers - 1 - layer) * size))
-        marginal = posterior.marginal(weights)
-        return marginal.mean, marginal.variance + rest
-
-    def dataset(self, snapshots: Mapping[int, dict[str, np.ndarray]]) -> xr.Dataset:
-        """From the `fields` of some steps."""
-        steps, legs, plane = sorted(snapshots), self.survey.legs, self.survey.plane
-        values = {
-            name: np.stack([snapshots[n][name] for n in steps]) for name in snapshots[steps[0]]
-        }
-        if not all(np.isfinite(array).all() for array in values.values()):
-            raise NumericalError("The estimate is not finite. Check the tracks' units.")
-        attributes = _attributes()
-        dims = {1: ("time",), 3: ("time", "y", "x"), 4: ("time", "layer", "y", "x")}
-        dataset = xr.Dataset(
-            {name: (dims[array.ndim], array, attributes[name]) for name, array in values.items()},
-            {
-                "time": ("time", as_dates(legs.origin + np.array(steps) * legs.step)),
-                "layer": (
-                    "layer",
-                    np.arange(values["u"].shape[1]),
-                    {"long_name": "layer, top first"},
-                ),
-                "y": ("y", self._y, {"units": "m", "standard_name": "projection_y_coordinate"}),
-                "x": ("x", self._x, {"units": "m", "standard_name": "projection_x_coordinate"}),
-            },
-            {"Conventions": "CF-1.10", "title": "Currents estimated from drifters"},
-        )
-        dataset.time.attrs["standard_name"] = "time"
-        dataset.time.encoding = {"units": "seconds since 1970-01-01", "dtype": "float64"}
-        if plane.origin is None:
-            return dataset
-        lon, lat = plane.from_metres(self._points).T.reshape(2, len(self._y), len(self._x))
-        for name, array in values.items():
-            if array.ndim > 1:
-                dataset[name].attrs["grid_mapping"] = "crs"
-        return dataset.assign(crs=((), np.int32(0), plane.grid_mapping())).assign_coords(
-            lon=(("y", "x"), lon, {"units": "degrees_east", "standard_name": "longitude"}),
-            lat=(("y", "x"), lat, {"units": "degrees_north", "standard_name": "latitude"}),
-        )
+def flags(text: str, meanings: str) -> dict[str, object]:
+    """CF's attributes of a variable that is 0 or 1."""
+    return {"long_name": text, "flag_values": np.array([0, 1], "i1"), "flag_meanings": meanings}
 
 
 def _attributes() -> dict[str, dict[str, str]]:
     attributes = {
         "informed": {
             "units": "1",
-            "long_name": "one minus the top layer's error variance over the eddies' prior variance",
+            "long_name": "one minus the top layer's error variance over its prior variance",
         },
         "u_uniform": {"units": "m s-1", "long_name": "uniform current of the top layer, along x"},
         "v_uniform": {"units": "m s-1", "long_name": "uniform current of the top layer, along y"},

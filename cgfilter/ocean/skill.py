@@ -1,11 +1,12 @@
-"""How well the velocities of held-out drifters are predicted, beside the plainest alternative."""
+"""How well the velocities of held-out drifters are predicted, beside the plainest alternatives."""
 
 from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
-_NINETY = 1.6449  # standard deviations that hold 90% of a Gaussian
+NINETY = 1.6449
+"""Standard deviations that hold 90% of a Gaussian."""
 
 
 class Skill(TypedDict):
@@ -14,21 +15,23 @@ class Skill(TypedDict):
     velocities: int
     skill: float | None
     others_mean_skill: float | None
+    nearest_skill: float | None
     rmse: float
+    nearest_rmse: float | None
     coverage_90: float
 
 
 def skill(held_out: pd.DataFrame) -> Skill:
-    """From rows with u and v, and each with the endings _predicted, _std and _others.
+    """From rows with u and v, and each with the endings _predicted, _std, _others and _nearest.
 
-    A skill is one minus the squared error over the variance. Both skills are over the same rows:
+    A skill is one minus the squared error over the variance. All skills are over the same rows:
     those with another tracer at that time, if there are any.
     """
     paired = held_out.dropna()
     held_out = paired if len(paired) else held_out
-    observed, predicted, deviation, others = (
+    observed, predicted, deviation, others, nearest = (
         held_out[[f"u{ending}", f"v{ending}"]].to_numpy()
-        for ending in ("", "_predicted", "_std", "_others")
+        for ending in ("", "_predicted", "_std", "_others", "_nearest")
     )
     variance = np.mean((observed - observed.mean(0)) ** 2)
 
@@ -40,6 +43,8 @@ def skill(held_out: pd.DataFrame) -> Skill:
         "velocities": len(held_out),
         "skill": explained(predicted),
         "others_mean_skill": explained(others),
+        "nearest_skill": explained(nearest),
         "rmse": float(np.sqrt(np.mean((observed - predicted) ** 2))),
-        "coverage_90": float(np.mean(np.abs(observed - predicted) < _NINETY * deviation)),
+        "nearest_rmse": float(np.sqrt(np.mean((observed - nearest) ** 2))) if len(paired) else None,
+        "coverage_90": float(np.mean(np.abs(observed - predicted) < NINETY * deviation)),
     }

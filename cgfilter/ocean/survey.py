@@ -1,21 +1,25 @@
 """From tracks in physical units to legs in a box: the data as the filter will have them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 
 from cgfilter.core.errors import InputError
 from cgfilter.flows.qg import QGFlow
-from cgfilter.io.plane import Plane, beta_at
+from cgfilter.io.plane import Plane, beta_at, coriolis_at
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean import cleaning
+from cgfilter.ocean.land import Land
 from cgfilter.ocean.legs import Legs, split_legs
-from cgfilter.ocean.model import DrifterLSM, kept_steps
 from cgfilter.ocean.sea import Ocean, OceanCalibration
+from cgfilter.ocean.sites import Sites
+from cgfilter.ocean.smoother import kept_steps
 
 _PADDING = 1.5  # the box's side over the tracks' extent
-_WIDEST = 5e6  # metres, at whose edge the projection stretches lengths by 4%
+WIDEST = 5e6
+"""Metres across a box, at whose edge the projection stretches lengths by 4%."""
 _MOST_AT_ONCE = 1000  # tracers: their shared errors cost the cube of this
 _FEWEST_TRACERS, _FEWEST_LEGS = 2, 30
 
@@ -34,24 +38,47 @@ class Survey:
 
     @property
     def beta(self) -> float:
-        """In 1 / (m s). Tracks in metres have no latitude, and get none."""
-        return 0.0 if self.plane.origin is None else beta_at(self.plane.origin[1])
+        """In 1 / (m s). It is 0 where the latitude is unknown."""
+        latitude = self.ocean.latitude if self.plane.origin is None else self.plane.origin[1]
+        return 0.0 if latitude is None else beta_at(latitude)
 
     @property
     def flow(self) -> QGFlow:
         """The assumed layers, in the models' units."""
         return self.ocean.flow(self.box, self.beta)
 
-    def model(
-        self,
-        calibration: OceanCalibration,
-        legs: Legs,
-        device: torch.device,
-        steps: np.ndarray | None = None,
-    ) -> DrifterLSM:
-        """The model that sees `legs`, over `steps` or else their own."""
-        steps = kept_steps(legs) if steps is None else steps
-        return DrifterLSM(calibration, self.flow, self.ocean.radius, self.box, legs, steps, device)
+    @cached_property
+    def types(self) -> np.ndarray:
+        """The kind of each tracer, as text."""
+        return np.array(self.tracks.types or [""] * len(self.tracks.ids), dtype=object)
+
+    @cached_property
+    def land(self) -> Land:
+        """The coasts. A periodic model has none."""
+        return Land.around(Plane(None) if self.ocean.periodic else self.plane, self.legs.middle)
+
+    def is_periodic(self, calibration: OceanCalibration) -> bool:
+        """Whether the flow is taken as Fourier modes in the box, and not as a real sea."""
+        return self.ocean.periodic or calibration.covariance is None
+
+    def coriolis(self, metres: np.ndarray) -> np.ndarray:
+        """At (point, 2), in 1 / s. It is 0 where the latitude is unknown."""
+        if self.plane.origin is None:
+            return coriolis_at(np.full(len(metres), self.ocean.latitude or 0.0))
+        return coriolis_at(self.plane.from_metres(metres)[:, 1])
+
+    def leg_sites(self, legs: Legs, kinds: list[str], device: torch.device) -> Sites:
+        """The middles of `legs`, with their buoys' types as indices into `kinds`."""
+        excess = np.sqrt(np.maximum(legs.duration**2 - legs.step**2, 0))
+        kind = kind_indices(self.types, kinds)[legs.tracer]
+        columns = (*legs.middle.T, legs.time, self.coriolis(legs.middle), excess, legs.tracer, kind)
+        return Sites(*(torch.tensor(column, device=device) for column in columns))
+
+
+def kind_indices(types: np.ndarray, kinds: list[str]) -> np.ndarray:
+    """The index of each of `types` among `kinds`, or -1."""
+    places = {name: n for n, name in enumerate(kinds)}
+    return np.array([places.get(name, -1) for name in types], int)
 
 
 def survey(tracks: Tracks, ocean: Ocean, generator: np.random.Generator) -> Survey:
@@ -88,10 +115,10 @@ def survey(tracks: Tracks, ocean: Ocean, generator: np.random.Generator) -> Surv
     tracers = len(np.unique(legs.tracer))
     if tracers < _FEWEST_TRACERS or len(legs) < _FEWEST_LEGS or not legs.chord.any():
         raise _too_little(tracks, tracers, len(legs), gaps)
-    if box > _WIDEST and plane.origin is not None:
+    if box > WIDEST and plane.origin is not None:
         raise InputError(
             f"The box would be {box / 1e3:,.0f} km wide, and the limit for a flat map is "
-            f"{_WIDEST / 1e3:,.0f} km. Choose a region with ocean.centre and ocean.box."
+            f"{WIDEST / 1e3:,.0f} km. Choose a region with ocean.centre and ocean.box."
         )
     if len(fewer := legs.at_most(_MOST_AT_ONCE, generator)) < len(legs):
         note = f"Of the tracers adrift at one time, a random {_MOST_AT_ONCE:,} are used."

@@ -1,7 +1,9 @@
 """Currents from drifters in physical units, against flows and formulas that are known."""
 
+import shutil
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -14,10 +16,14 @@ from scipy.integrate import solve_ivp
 from scipy.stats import multivariate_normal
 
 import cgfilter as cg
+from cgfilter.cli.main import main
 from cgfilter.io.plane import Plane
-from cgfilter.ocean.cross_validation import predict, with_inflation
-from cgfilter.ocean.model import kept_steps, time_average
-from cgfilter.ocean.sea import DAY, Ocean, OceanCalibration, vertical_structure
+from cgfilter.ocean.cross_validation import compare, held_out_table
+from cgfilter.ocean.legs import DAY
+from cgfilter.ocean.periodic import PeriodicFlow
+from cgfilter.ocean.periodic_fit import with_inflation
+from cgfilter.ocean.periodic_model import DrifterLSM, time_average
+from cgfilter.ocean.sea import Ocean, OceanCalibration
 from cgfilter.ocean.survey import survey
 
 CPU, HOUR, START = torch.device("cpu"), 3600.0, pd.Timestamp("2023-04-24")
@@ -40,10 +46,6 @@ def steady(hours, count=3, u=0.2):
 def surveyed(source, window=None, **ocean):
     tracks = cg.read_tracks(source).within(window)
     return survey(tracks, Ocean(**ocean), np.random.default_rng(0))
-
-
-def ignore(_):
-    pass
 
 
 def test_likelihood_and_prediction_are_those_of_the_gaussian_process():
@@ -69,13 +71,15 @@ def test_likelihood_and_prediction_are_those_of_the_gaussian_process():
     errors = np.kron(SEA.unresolved_speed**2 * shared + SEA.noise**2 * np.eye(len(legs)), np.eye(2))
     data = legs.velocity.ravel()
 
-    model = area.model(SEA, legs, CPU)
-    evidence = cg.OneStepCGDA(model).log_likelihood(model.observations(), model.prior)
+    model = DrifterLSM(area, SEA, legs, np.unique(legs.index), CPU)
+    evidence = cg.OneStepCGDA(model).log_likelihood(model.record.observations(), model.prior)
     jacobian = len(data) * np.log(model.length / HOUR)  # from m/s to the model's displacements
     expected = multivariate_normal(cov=flow(along, along) + errors).logpdf(data) + jacobian
     assert float(evidence) == pytest.approx(expected, rel=1e-6)
 
-    held = predict(area, replace(SEA, inflation=3.0), [0], kept_steps(legs), CPU, ignore)
+    first, rest = legs[legs.tracer == 0], legs[legs.tracer > 0]
+    blind = PeriodicFlow(area, replace(SEA, inflation=3.0), rest, CPU)
+    held = held_out_table(area, first, compare(area, blind, first, rest))
     out, point = np.repeat(legs.tracer == 0, 2), np.ones_like(along)
     cross = flow(point, along)[out][:, ~out]
     gain = cross @ np.linalg.inv((flow(along, along) + 3 * errors)[~out][:, ~out])
@@ -97,9 +101,10 @@ def test_assumed_physics_of_two_layers():
     modes, box, beta = cg.Modes(3), 1e6, 1.6e-11
     kx, squared = modes.kx * 2 * np.pi / box, modes.k_squared * (2 * np.pi / box) ** 2
     flow = Ocean(deformation_radius=50e3, depths=[1, 4]).flow(box, beta)
-    coupling = 0.2 / 50e3**2
-    expected = coupling / (squared + coupling)  # no potential vorticity in the lower layer
-    np.testing.assert_allclose(vertical_structure(flow, modes)[0][1], expected, 1e-5)
+    upper, lower = 0.8 / 50e3**2, 0.2 / 50e3**2  # the layers' couplings
+    energy = SEA.spectrum(modes, box)[0] * squared
+    expected = (energy * (squared + upper) / (squared + lower) / 4).sum() / energy.sum()
+    np.testing.assert_allclose(SEA.layer_variances(flow, modes, box), [1, expected], 1e-5)
     uncoupled = SEA.eddies(Ocean(deformation_radius=1e9).flow(box, beta), modes, box)
     np.testing.assert_allclose(uncoupled.omega[:, 0] / DAY, beta * kx / squared, 1e-4)  # westward
 
@@ -153,7 +158,7 @@ def test_errors_are_inflated_only_if_they_persist(persistent):
     walk = generator.uniform(-2e4, 2e4, (2, 40, 1)) + (0.1 + slip).cumsum(-1) * HOUR
     area = surveyed(table(np.arange(20), *walk), radius=3)
     sea = replace(SEA, noise=0.02, unresolved_speed=1e-4, eddy_time=30 * DAY)
-    assert (with_inflation(area, sea, generator, CPU, ignore).inflation > 1) == persistent
+    assert (with_inflation(area, sea, area.legs, generator, CPU).inflation > 1) == persistent
 
 
 def current(t, x, y):
@@ -209,19 +214,149 @@ def test_untidy_buoys_give_the_current_with_its_error(found):
     assert (found.held_out["id"].nunique(), found.warnings) == (4, [])
 
 
-def test_the_command_with_a_saved_calibration(command, buoys, found):
-    cg.save(found.calibration, "sea.npz")
-    words = ["ocean.radius=4", "observations.holdout=4", "calibration.path=sea.npz"]
-    assert command(f"observations.path={buoys}", *words, "out=run", small=False)[0] == 0
-    maps = xr.load_dataset("run/posterior.nc")
+def test_the_maps_gradients_and_stream_function_are_the_cells(found):
+    top, k = found.maps.isel(layer=0), 2 * np.pi / 60e3
+    azimuth, _, distance = GLOBE.inv(180 + 0 * top.lon, -40 + 0 * top.lat, top.lon, top.lat)
+    x, y = distance * np.sin(np.radians(azimuth)), distance * np.cos(np.radians(azimuth))
+    now = top.isel(time=top.sizes["time"] // 2)
+    known, cells = now.informed.values > 0.9, np.sin(k * x) * np.sin(k * y)
+    truths = {
+        "vorticity": -0.3 * k * cells,
+        "divergence": 0 * cells,
+        "strain": 0.3 * k * abs(np.cos(k * x) * np.cos(k * y)),
+    }
+    for name, truth in truths.items():
+        error = (now[name].values - truth)[known]
+        assert np.sqrt(np.mean(error**2)) < 0.08 * k, name
+        assert np.mean(abs(error) < 2.5 * now[f"{name}_std"].values[known]) > 0.8, name
+    assert np.corrcoef(now.psi_mean.values[known], cells[known])[0, 1] > 0.6
+    assert found.maps.layer_informed.values.tolist() == [1, 0]
+    assert not found.maps.u[:, 1].any() and (found.maps.u_std[:, 1] > 0.02).all()
+
+
+def at(hours, x, y):
+    """Points in metres from the middle of `current`."""
+    lon, lat, _ = GLOBE.fwd(180 + 0 * x, -40 + 0 * x, np.degrees(np.arctan2(x, y)), np.hypot(x, y))
+    return pd.DataFrame({"time": START + pd.to_timedelta(hours, "h"), "lon": lon, "lat": lat})
+
+
+def test_predictions_keep_their_rows_and_are_wide_far_from_the_data(found):
+    x, y = np.array([[9e3, 0, 9e3, 9e5, 0], [5e3, -8e3, 5e3, 0, 0]])
+    hours = np.array([20, 7.3, 20, 20, 5000])
+    with pytest.warns(UserWarning, match="Far from the data.*2 of 5 points"):
+        got = found.predict(at(hours, x, y).set_axis(list("edcba")))
+    assert (list(got), list(got.index)) == (["u", "v", "u_std", "v_std"], list("edcba"))
+    truth = np.transpose(current(hours * HOUR, x, y))
+    np.testing.assert_allclose(got[["u", "v"]][:3], truth[:3], atol=0.04)
+    assert got.u_std[:3].max() < 0.05 < got.u_std[3:].min()
+    with pytest.warns(UserWarning, match="on land"):
+        inland = found.predict(pd.DataFrame({"time": [START], "lon": [175.5], "lat": [-39.0]}))
+    assert inland.u_std[0] > 0.05
+    with pytest.raises(cg.InputError, match="off their map"):
+        found.predict(pd.DataFrame({"time": [START], "lon": [0.0], "lat": [40.0]}))
+
+
+@pytest.mark.parametrize("hours", [12, -12])
+def test_members_follow_the_true_path_and_share_one_flow(found, hours):
+    x, y = np.array([[9e3, 9.05e3, -5e3], [5e3, 5e3, -8e3]])
+    paths = found.drift(at(np.full(3, 24), x, y), hours=hours, members=40)
+    assert (paths.lon.dims, paths.elapsed[-1]) == (("point", "member", "elapsed"), hours)
+    true = solve_ivp(
+        lambda t, z: np.concatenate(current(t, *z.reshape(2, -1))),
+        (DAY, DAY + hours * HOUR),
+        np.r_[x, y],
+        rtol=1e-6,
+    ).y[:, -1]
+    true, end = at(np.zeros(3), *true.reshape(2, -1)), paths.isel(elapsed=-1)
+    centre = end.median("member")
+    assert GLOBE.inv(centre.lon, centre.lat, true.lon, true.lat)[2].max() < 1500
+    assert (abs(centre.lat - true.lat.values) < 4 * end.lat.std("member")).all()
+    assert np.corrcoef(end.lat[:2])[0, 1] > 0.3
+
+
+def test_a_forecast_spreads_and_stops_at_the_coast(found):
+    within, beyond = (
+        found.drift(at(np.array([hour]), np.array([9e3]), np.array([5e3])), 12, 40).lat[0, :, -1]
+        for hour in (20, 100)
+    )
+    assert beyond.std() > 2 * within.std()
+    shore = pd.DataFrame({"time": [START], "lon": [177.875], "lat": [-39.27]})  # off Mahia
+    paths = found.drift(shore, hours=30, members=20)
+    stopped = paths.stranded.values[0, :, :-1]
+    assert stopped.any() and not np.diff(paths.lon[0])[stopped].any()
+    places = found.survey.plane.to_metres(np.stack([paths.lon, paths.lat], -1)[0, :, 1:])
+    assert not found.survey.land.at(places).any()
+    with pytest.raises(cg.InputError, match="Use fewer"):
+        found.drift(shore, hours=8000, members=10_000)
+
+
+@pytest.fixture(scope="module")
+def run(buoys, found, tmp_path_factory):
+    """The command with a saved calibration and a release: stopped once, and resumed."""
+    folder = tmp_path_factory.mktemp("command")
+    cg.save(found.calibration, folder / "sea.npz")
+    at(np.array([20, 30]), *np.zeros((2, 2))).to_csv(folder / "points.csv", index=False)
+    words = [f"observations.path={buoys}", "ocean.radius=4", "observations.holdout=4", "steps=7"]
+    words += [f"calibration.path={folder}/sea.npz", f"ocean.release={folder}/points.csv"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("cgfilter.ocean.currents.compare", Mock(side_effect=KeyboardInterrupt))
+        with pytest.raises(SystemExit):
+            main([*words, "ocean.hours=-6", "ocean.members=5", f"out={folder}/run"])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr("cgfilter.ocean.regional.smooth_nodes")  # the checkpoint must serve
+        main([f"resume={folder}/run"])
+    return folder / "run"
+
+
+def test_a_resumed_command_with_a_saved_calibration(run, found):
+    maps = xr.load_dataset(run / "posterior.nc")
     np.testing.assert_allclose(maps.u, found.maps.u, atol=1e-6)
     assert (maps.u.units, maps.v_std.units, maps.format) == ("m s-1", "m s-1", 1)
     assert (maps.time.values == found.maps.time.values).all()
-    assert metrics("run")["holdout_skill"] == pytest.approx(found.scores["skill"])
-    assert cg.load("run/calibration.npz").parameters() == found.calibration.parameters()
-    page = Path("run/report.html").read_text(encoding="utf-8")
+    for key in ("holdout_skill", "holdout_skill_with_noise"):
+        assert metrics(run)[key] == pytest.approx(found.scores["skill"])
+    assert [text.rpartition(": ")[2] for text in metrics(run)["warnings"]] == ["steps."]
+    assert cg.load(run / "calibration.npz").parameters() == found.calibration.parameters()
+    page = (run / "report.html").read_text(encoding="utf-8")
     assert "rests on the assumed physics" in page
     assert "&lt;b&gt;buoys" in page
+    paths = cg.read_tracks(run / "drift.nc").to_frame()
+    assert paths["id"].nunique() == 10
+    assert paths["time"].min() == START + pd.Timedelta(hours=14)
+
+
+def test_the_report_works_alone_and_offline_in_a_browser(run, tmp_path):
+    playwright = pytest.importorskip("playwright.sync_api")
+    if (chromium := shutil.which("chromium")) is None:
+        pytest.skip("chromium is not installed")
+    alone, troubles = Path(shutil.copy(run / "report.html", tmp_path)), []
+    with playwright.sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=chromium).new_page(offline=True)
+        page.on("pageerror", troubles.append)
+        page.on("requestfailed", troubles.append)
+        page.goto(alone.as_uri())
+
+        def shown():
+            return page.inner_text("#date"), page.evaluate("map.toDataURL()")
+
+        middle = shown()
+        page.press("#time", "Home")
+        first = shown()
+        page.select_option("#field", "vorticity")
+        assert first[0] < middle[0] and len({middle[1], first[1], shown()[1]}) == 3
+        page.hover("#map")
+        assert "m/s" in page.inner_text("#readout")
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+    assert troubles == []
+
+
+def test_a_released_calibration_predicts_and_drifts():
+    sea = cg.load(Path(__file__).parents[1] / "stored/format_1/ocean_calibration.npz")
+    found = cg.estimate_currents(steady(np.arange(20)), calibration=sea, radius=2)
+    point = pd.DataFrame({"time": [START + pd.Timedelta("5h")], "x": [4600.0], "y": [2000.0]})
+    assert found.predict(point).u[0] == pytest.approx(0.2, abs=0.03)
+    end = found.drift(point, hours=5, members=30).x[0, :, -1]
+    assert float(end.mean()) == pytest.approx(4600 + 0.2 * 5 * HOUR, abs=700)
 
 
 def test_ids_stay_text_and_two_buoys_get_a_warning(command, monkeypatch):

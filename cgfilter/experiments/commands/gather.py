@@ -23,7 +23,8 @@ from cgfilter.io.store.folder import FAILED, job_folders, leaves, read_config
 from cgfilter.io.store.results import FORMAT
 
 _BY_LAYER = ("rmse", "rmse_standard_error", "spread", "crps", "climatology_rmse")
-_PLOTTED = ("rmse", "holdout_skill", "spread")  # the first that the jobs have
+_SKILLS = ("holdout_skill_net_of_noise", "holdout_skill_with_noise")
+_PLOTTED = (("rmse",), _SKILLS, ("spread",))  # the first that the jobs have
 _NO_EFFECT = ("out", "resume", "cache", "checkpoint_seconds")
 _LONGEST_LABEL = 40
 
@@ -64,8 +65,10 @@ def run(settings: Settings, folder: Path) -> Tree:
         for job in jobs
     ]
     write_text(folder / "table.csv", _csv(rows))
-    score = next((name for name in _PLOTTED if any(key.startswith(name) for key in scores)), None)
-    plotted = [key for key in scores if key.rstrip("0123456789").rstrip("_") == score]
+    named = (
+        [k for k in scores if k.rstrip("0123456789").rstrip("_") in names] for names in _PLOTTED
+    )
+    plotted: list[str] = next(filter(None, named), [])
     shown = ["job", "status", *varied, *plotted]
     cells = [[_text(row[key], 3 if key in plotted else 12) for key in shown] for row in rows]
     notes = [f"Job {job.name} failed: {job.error}" for job in jobs if job.error]
@@ -93,7 +96,9 @@ def _read(folder: Path) -> _Job:
         for name in _BY_LAYER:
             job.scores |= {f"{name}_{n}": v for n, v in enumerate(metrics.get(name, ()), 1)}
         if metrics.get("holdout_skill") is not None:
-            job.scores["holdout_skill"] = metrics["holdout_skill"]
+            # That key has two definitions. Only runs on real tracks have a step in seconds.
+            for name in ("holdout_skill", _SKILLS["step_seconds" in metrics]):
+                job.scores[name] = metrics["holdout_skill"]
         if "assimilate" in metrics.get("seconds", ()):
             job.scores["seconds"] = metrics["seconds"]["assimilate"]
     elif (folder / FAILED).is_file():

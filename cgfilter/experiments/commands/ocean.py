@@ -1,48 +1,41 @@
-"""A run on tracks in physical units: maps of the current, and their report."""
+"""A run on tracks in physical units: maps of the current, drift, and their report."""
 
+import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Final
 
-import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+import yaml
 
+from cgfilter.config.folder import CONF
+from cgfilter.config.schema import with_defaults
 from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError
-from cgfilter.evaluation.report import Report, Table, cell
-from cgfilter.evaluation.style import save_figure
+from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.io.console import print_table, progress_bar, say
 from cgfilter.io.resources import Stopwatch
+from cgfilter.io.store.archive import read_archive, write_archive
+from cgfilter.io.store.folder import leaves
 from cgfilter.io.store.objects import save
 from cgfilter.io.store.results import write_dataset
-from cgfilter.io.tracks.cells import as_dates
+from cgfilter.io.tracks.read import read_points
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.ocean import figures as current_figures
 from cgfilter.ocean.currents import Currents, estimate
-from cgfilter.ocean.model import kept_steps
-from cgfilter.ocean.notes import span
-from cgfilter.ocean.skill import skill
+from cgfilter.ocean.drift import as_trajectories
+from cgfilter.ocean.flow import T
+from cgfilter.ocean.report import report
+from cgfilter.ocean.smoother import kept_steps
 
-_MOST_ROWS = 12
-_SCORES: Final = ("skill", "others_mean_skill", "rmse", "coverage_90")
-_CAPTIONS = {
-    "currents": "The top layer's estimated current and its error, with the recent tracks.",
-    "informed": "Where the tracks inform the eddies of the top layer. Where it is white, the map "
-    "shows only the prior and the uniform current.",
-    "held_out": "Left: the held-out tracer with the longest record. Right: all held-out tracers.",
-    "layers": "Every layer. Where the error is as dark as the speed, the estimate says little.",
-}
-_PARAMETERS: dict[str, tuple[str, Callable[[float], str]]] = {
-    "current_speed": ("uniform current, rms of a component", "{:.3f} m/s".format),
-    "current_time": ("its decorrelation time", span),
-    "eddy_speed": ("eddies, rms of a component", "{:.3f} m/s".format),
-    "eddy_length": ("their length scale", lambda metres: f"{metres / 1e3:,.1f} km"),
-    "eddy_time": ("their decorrelation time", span),
-    "slope": ("slope of their energy spectrum", "-{:.1f}".format),
-    "unresolved_speed": ("finer flow than the maps resolve", "{:.3f} m/s".format),
-    "noise": ("noise of a tracer's velocity", "{:.3f} m/s".format),
-    "inflation": ("factor on those two variances, for errors that persist", "{:g}".format),
-}
+# Whole sections, and single keys, that a run on such tracks heeds.
+_USED = (
+    *("seed", "device", "out", "resume", "cache", "checkpoint_seconds", "observations", "ocean"),
+    *("experiment", "calibration.path", "calibration.use"),
+)
 
 
 def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
@@ -52,7 +45,7 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
             "flow.topography_path is for flows in the model's units. For these tracks a bottom "
             "counts through model output that has it: give that as calibration.path."
         )
-    watch = Stopwatch()
+    watch, points = Stopwatch(), _release_points(settings, tracks)
 
     @contextmanager
     def phase(description: str, total: int) -> Iterator[Callable[[int], None]]:
@@ -61,66 +54,107 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
         watch.lap(description.lower())
 
     holdout, source = settings.observations.holdout, settings.calibration.path
-    device = settings.torch_device()
-    found = estimate(tracks, settings.ocean, holdout, source, settings.seed, device, phase)
+    record = zlib.crc32(
+        b"".join(v.tobytes() for v in (tracks.tracer, tracks.time, tracks.position))
+    )
+    keep = _Checkpoints(folder, record, settings.torch_device())
+    found = estimate(
+        tracks, settings.ocean, holdout, source, settings.seed, keep.device, phase, keep
+    )
     write_dataset(folder / "posterior.nc", found.maps)
     save(found.calibration, folder / "calibration.npz")
-    report = _report(found, Path(str(settings.observations.path)).name, folder)
-    report.write(folder)
-    for note in report.notes:
+    doubts, paths = [*found.warnings, *_unused(settings)], None
+    if points is not None:
+        paths = _release(found, points, settings, doubts)
+        write_dataset(folder / "drift.nc", as_trajectories(paths))
+        watch.lap("drift")
+    page = report(found, paths, settings.observations.name, doubts, folder)
+    page.write(folder)
+    for note in (*(f"Warning: {doubt}" for doubt in doubts), *page.notes):
         say(note)
-    print_table(report.tables[0].header, report.tables[0].rows[:1])
+    print_table(page.tables[0].header, page.tables[0].rows[:1])
     legs = found.survey.legs
     return {
         "steps": len(kept_steps(legs)),
         "seconds": watch.seconds,
         "holdout_skill": found.scores["skill"],
+        "holdout_skill_with_noise": found.scores["skill"],
         "holdout": found.scores,
-        "tracers": len(np.unique(legs.tracer)),
+        "tracers": len(set(legs.tracer.tolist())),
         "step_seconds": legs.step,
         "dropped": found.dropped,
         "calibration": found.calibration.parameters(),
-        "warnings": found.warnings,
+        "warnings": doubts,
     }
 
 
-def _report(found: Currents, name: str, folder: Path) -> Report:
-    legs = found.survey.legs
-    lines, times = _lines(found), as_dates(legs.origin + legs.index * legs.step)
-    drawn = {
-        "currents": current_figures.currents(found.maps, lines, times),
-        "informed": current_figures.informed(found.maps, lines),
-        "held_out": current_figures.held_out(found.held_out),
-        "layers": current_figures.layers(found.maps),
-    }
-    for key, figure in drawn.items():
-        save_figure(figure, folder, key)
-    values = found.calibration.parameters()
-    fitted = [
-        [text, show(values[key])] for key, (text, show) in _PARAMETERS.items() if key in values
+@dataclass(frozen=True)
+class _Checkpoints:
+    """A file in `folder` for each finished stage of a run on the tracks with this checksum."""
+
+    folder: Path
+    record: int
+    device: torch.device
+
+    def __call__(self, name: str, build: Callable[[], T]) -> T:
+        path = self.folder / f"checkpoint_{name}.npz"
+        if path.exists():
+            try:
+                tree = read_archive(path, "checkpoint", self.device)
+            except InputError as error:
+                say(f"{error} Computing it again.")
+            else:
+                if tree["record"] == self.record:
+                    return from_tree(tree["value"])
+                raise InputError(
+                    f"The observations have changed since {path} was written. Put the old ones "
+                    "back, or delete the checkpoints to assimilate the new ones from the start."
+                )
+        value = build()
+        write_archive(path, "checkpoint", {"record": self.record, "value": to_tree(value)})
+        return value
+
+
+def _release_points(settings: Settings, tracks: Tracks) -> pd.DataFrame | None:
+    """Read before the fit, so that a mistake in them costs no time."""
+    if settings.ocean.release is None:
+        return None
+    units = settings.observations.units
+    points = read_points(settings.ocean.release, units=units, key="ocean.release")
+    if points.units != tracks.units:
+        raise InputError(f"ocean.release must be in {tracks.units}, as the tracks are.")
+    return points.to_frame()
+
+
+def _release(
+    found: Currents, points: pd.DataFrame, settings: Settings, doubts: list[str]
+) -> xr.Dataset:
+    """The paths. Warnings about them join `doubts`."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        paths = found.drift(
+            points, settings.ocean.hours, settings.ocean.members, seed=settings.seed
+        )
+    doubts += [str(one.message) for one in caught if one.category is UserWarning]
+    return paths
+
+
+def _unused(settings: Settings) -> list[str]:
+    """A warning that names each setting that was changed to no effect."""
+    defaults = with_defaults(Settings, {})
+    usual = dict(leaves(defaults))
+    for choice in yaml.safe_load((CONF / "config.yaml").read_text(encoding="utf-8"))["defaults"]:
+        for group, option in choice.items() if isinstance(choice, dict) else ():
+            text = (CONF / group / f"{option}.yaml").read_text(encoding="utf-8")
+            usual |= leaves(yaml.safe_load(text), f"{group}.")
+    del usual["filter._target_"]  # a shipped filter is known by its name
+    changed = [
+        key
+        for key, value in leaves(asdict(settings))
+        if value != usual.get(key) and key not in _USED and key.partition(".")[0] not in _USED
     ]
-    notes = [*(f"Warning: {warning}" for warning in found.warnings), *found.notes]
-    notes.append("A skill is the share of the held-out velocities' variance that is predicted.")
-    tables = [_skill_table(found), Table(["calibration", ""], fitted)]
-    return Report(f"cgfilter: currents from {name}", notes, tables, _CAPTIONS)
-
-
-def _lines(found: Currents) -> np.ndarray:
-    """Each leg's two ends, in the coordinates of the figures."""
-    area = found.survey
-    ends = area.legs.middle[:, None] + area.legs.chord[:, None] * [[-0.5], [0.5]]
-    if area.plane.origin is None or not current_figures.in_degrees(found.maps):
-        return ends / 1e3
-    return area.plane.from_metres(ends)
-
-
-def _skill_table(found: Currents) -> Table:
-    scores = [("all", found.scores)]
-    if found.held_out["id"].nunique() <= _MOST_ROWS:
-        scores += [(str(name), skill(rows)) for name, rows in found.held_out.groupby("id")]
-    rows = [
-        [name, f"{one['velocities']:,}", *(cell(one[key]) for key in _SCORES)]
-        for name, one in scores
-    ]
-    header = ["held out", "velocities", "skill", "skill of the others' mean", "error (m/s)"]
-    return Table([*header, "90% interval covers"], rows)
+    if settings.ocean.release is None:
+        wanted = (f"ocean.{name}" for name in ("hours", "members"))
+        changed += [key for key in wanted if getattr(settings.ocean, key[6:]) != usual[key]]
+    text = f"These settings do not apply to this run, and are not used: {', '.join(changed)}."
+    return [text] * bool(changed)

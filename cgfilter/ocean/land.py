@@ -1,0 +1,57 @@
+"""Where the land is, from the GSHHG shoreline on a raster of about 460 m."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from cgfilter.io.plane import Plane
+
+_CELL = 500.0  # metres
+_MOST_AGROUND = 0.1  # of the legs
+
+
+@cache
+def _raster() -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """The library's polygons are finer, but take 1.4 GB more."""
+    from roaring_landmask import LandmaskProvider, RoaringMask  # a second's work, so when needed
+
+    return RoaringMask.new(LandmaskProvider.Gshhg).contains_many
+
+
+@dataclass(frozen=True)
+class Land:
+    """The land on `plane`. A plane without an origin has none."""
+
+    plane: Plane
+
+    @classmethod
+    def around(cls, plane: Plane, afloat: np.ndarray) -> "Land":
+        """None if buoys drift over much of it, at `afloat` (n, 2): they are on a lake, say."""
+        land = cls(plane)
+        return land if land.at(afloat).mean() <= _MOST_AGROUND else cls(Plane(None))
+
+    @property
+    def known(self) -> bool:
+        """Whether there is a map of it."""
+        return self.plane.origin is not None
+
+    def at(self, metres: np.ndarray) -> np.ndarray:
+        """Whether each of (..., 2) is on land."""
+        if not self.known:
+            return np.zeros(metres.shape[:-1], bool)
+        lon, lat = self.plane.from_metres(metres).reshape(-1, 2).T
+        found = _raster()((lon + 180) % 360 - 180, lat.clip(-89.99, 89.99))
+        return found.reshape(metres.shape[:-1])
+
+    def inland(self, metres: np.ndarray) -> np.ndarray:
+        """Whether each of (n, 2) is on land by more than the raster can err."""
+        around = _CELL * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
+        return self.at(metres[:, None] + around).all(1)
+
+    def between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Whether the way from each `start` (n, 2) to its `end` meets land."""
+        count = int(np.clip(np.ceil(np.abs(end - start).max(initial=0) / _CELL), 1, 32))
+        shares = np.arange(1, count + 1)[:, None, None] / count
+        return self.at(start + shares * (end - start)).any(0)
