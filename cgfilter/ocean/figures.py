@@ -5,7 +5,6 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, QuadMesh
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -158,23 +157,25 @@ def held_out(velocities: pd.DataFrame) -> Figure:
     steps = one["time"].diff()
     breaks = one[steps > 4 * steps.median()][["time"]] - steps.median()
     one = pd.concat([one, breaks]).sort_values("time")
+    start = one["time"].min()
+    days = (one["time"] - start) / pd.Timedelta(days=1)  # Matplotlib has no dates for model years
     some = velocities.iloc[:: 1 + len(velocities) // _MOST_POINTS]
     figure, axes = panels(2, 2, 5.5, 2.9, width_ratios=[3, 1], sharex="col")
     for (series, scatter), name, text in zip(axes, "uv", ("eastward", "northward"), strict=True):
         mean, band = one[f"{name}_predicted"], 2 * one[f"{name}_std"]
         shading = {"color": style.BLUE, "alpha": 0.2, "lw": 0, "label": "2 standard deviations"}
-        series.fill_between(one["time"], mean - band, mean + band, **shading)
+        series.fill_between(days, mean - band, mean + band, **shading)
         for ending, colour, label in (
             ("_nearest", style.ORANGE, "the nearest buoy"),
             ("_predicted", style.BLUE, "predicted"),
             ("", style.BLACK, "observed"),
         ):
-            series.plot(one["time"], one[name + ending], color=colour, lw=0.9, label=label)
+            series.plot(days, one[name + ending], color=colour, lw=0.9, label=label)
         series.set_ylabel(f"{text} (m/s)")
-        series.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
         scatter.plot(some[f"{name}_predicted"], some[name], ".", color=style.BLUE, ms=2, alpha=0.5)
         scatter.axline((0, 0), slope=1, color=style.BLACK, lw=0.8)
         scatter.set_ylabel("observed (m/s)")
+    axes[1, 0].set_xlabel(f"days since {start:%Y-%m-%d %H:%M} UTC")
     axes[1, 1].set_xlabel("predicted (m/s)")
     style.legend_above(figure, axes[0, 0])
     return figure

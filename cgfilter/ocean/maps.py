@@ -32,7 +32,7 @@ def map_dataset(grid: Grid, fields: Fields, calibration: OceanCalibration) -> xr
     if not all(np.isfinite(array).all() for array in fields):
         raise NumericalError("The estimate is not finite. Check the tracks' units.")
     area, known = grid.area, fields.mean.shape[1]
-    layers = np.arange(len(area.ocean.depths))
+    layers = np.arange(len(area.ocean.depths), dtype="i4")
     deep = np.zeros(0)
     if known < len(layers):
         modes = Modes(area.ocean.radius)
