@@ -7,7 +7,7 @@ from cgfilter.config.schema import added
 from cgfilter.core.errors import require_choice, require_count, require_positive
 
 _NAMING = ("filter", "filter.name", "filter._target_")
-_STANDING_FOR = ("radius", "ocean.deformation_radius", "ocean.depths")
+_STANDING_FOR = ("radius", "filter.ensemble", "ocean.deformation_radius", "ocean.depths")
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class CalibrationSettings:
     filter_steps: int = 2000
     use: str = added("auto", legacy="mapper")
     radius: int | None = None
+    ensemble: int | None = None
     beta: float | None = None
     deformation_radius: float | None = None
     depths: list[float] | None = None
@@ -35,6 +36,8 @@ class CalibrationSettings:
         require_choice("calibration.use", self.use, "auto", "filter", "mapper")
         if self.radius is not None:
             require_count("calibration.radius", self.radius)
+        if self.ensemble is not None:
+            require_count("calibration.ensemble", self.ensemble, 2)
         if self.diffusivity is not None:
             require_positive("calibration.diffusivity", self.diffusivity, or_zero=True)
 

@@ -39,6 +39,7 @@ from cgfilter.qg.replica import Replica, resolving_radius
 
 _RESOLVED_ENERGY = 0.995
 _LARGEST_RADIUS = 24  # unless it is set: the cost of an ensemble's step grows with its cube
+_MEMBERS = 192  # where the model is nearly perfect, sampling is the ensemble's main error
 _MOST_POINTS = 128  # a side of the maps
 _FASTEST = 3.0  # in peak speeds of the output
 _QUIETEST = 0.01  # the least error of a tracer's velocity over a step, in rms speeds
@@ -96,10 +97,11 @@ def output_case(settings: Settings, tracks: Tracks, source: Path | xr.Dataset) -
             "of calibration.path, as a variable h."
         )
     asked = settings.calibration
-    output = read_output(source, asdict(asked), asked.radius)
+    radius = _set(asked.radius, settings.radius, Settings.radius)
+    output = read_output(source, asdict(asked), radius)
     replica, frame = output.replica, _frame(output, tracks, settings.ocean.centre)
     enough = resolving_radius(replica.snapshots, replica.modes, _RESOLVED_ENERGY)
-    settings = replace(settings, radius=asked.radius or min(enough, _LARGEST_RADIUS))
+    settings = replace(settings, radius=radius or min(enough, _LARGEST_RADIUS))
     tracks = in_frame(tracks, frame, _FASTEST * float(replica.speeds[0].max()))
     tracers, error = _tracers(settings, tracks, replica, frame), replica.forecast_error()
     warnings = _warnings(replica, tracks, error)
@@ -117,7 +119,7 @@ def output_case(settings: Settings, tracks: Tracks, source: Path | xr.Dataset) -
         "diffusivity": float(tracers.noise) ** 2 / 2 * frame.length * frame.speed,
         "forecast_error": error,
     }
-    options = _options(FilterSettings.of(settings.filter), frame)
+    options = _options(settings, frame)
     return OutputCase(problem, settings, options, parameters, dict(tracks.dropped), warnings)
 
 
@@ -177,6 +179,11 @@ def _problem(
     )
 
 
+def _set(typed: int | None, configured: int, default: int) -> int | None:
+    """A setting that was typed, or changed in a configuration file; None if it was left alone."""
+    return typed or (None if configured == default else configured)
+
+
 def _frame(output: ModelOutput, tracks: Tracks, centre: list[float] | None) -> Frame:
     gridded, plane = output.gridded, Plane(None)
     if tracks.units == "degrees":
@@ -221,12 +228,15 @@ def _identity(replica: Replica) -> dict[str, object]:
     return {"flow": replica.physics.describe(), "snapshots": digest, "dt": replica.dt}
 
 
-def _options(options: FilterSettings, frame: Frame) -> FilterSettings:
+def _options(settings: Settings, frame: Frame) -> FilterSettings:
     """In the model's units. The paper's defaults suit no other flow, so its filters are tuned."""
+    options = FilterSettings.of(settings.filter)
+    members = _set(settings.calibration.ensemble, options.ensemble, FilterSettings.ensemble)
     untouched = options.shipped and options.tune is None and options.inflation is None
-    untouched = untouched and filter_class(options) is not EnsembleFilter
+    untouched = untouched and filter_class(options) is not EnsembleFilter  # too dear to search
     return replace(
         options,
+        ensemble=members or _MEMBERS,
         tune=True if untouched else options.tune,
         lag=options.lag and options.lag / frame.time,
         localisation=options.localisation and options.localisation / frame.length,
