@@ -40,7 +40,7 @@ class PhysicalView(FieldView):
         kx, ky = modes.kx.double(), modes.ky.double()
         x, y = (float(axis[0]) / frame.length + math.pi for axis in (frame.x, frame.y))
         slopes = torch.stack([torch.full_like(kx, frame.length) + 0j, -1j * ky, 1j * kx])
-        self._factors = frame.speed * slopes * torch.exp(1j * (kx * x + ky * y))
+        self.factors = frame.speed * slopes * torch.exp(1j * (kx * x + ky * y))
 
     def layer_mean(self, power: Tensor) -> Tensor:
         return super().layer_mean(power) * self._unit**2
@@ -49,10 +49,7 @@ class PhysicalView(FieldView):
         return super().probes() * self._unit
 
     def draw(self, coefficients: Tensor) -> Tensor:
-        return super().draw(coefficients[..., None, :] * like(self._factors, coefficients))
-
-    def even_variance(self, power: Tensor) -> Tensor:
-        return 2 * (like(self._factors.abs().square(), power) @ power)[:, None, None]
+        return super().draw(coefficients[..., None, :] * like(self.factors, coefficients))
 
     def coordinates(self) -> dict[str, object]:
         axes = {

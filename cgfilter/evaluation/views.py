@@ -10,14 +10,13 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from cgfilter.core.composites import LowRank, Scaled
+from cgfilter.core.composites import ByScale, LowRank, Scaled
 from cgfilter.core.gaussian import Distribution
 from cgfilter.core.matrices import Blocks, Matrix
 from cgfilter.core.tensors import like, to_complex, to_real
 from cgfilter.flows.modes import Modes
 
 _PROBES = 64  # points in each layer at which the posterior's calibration is scored
-_ROWS_AT_ONCE = 256
 _PLASTIC = 1.324717957244746  # steps of its powers scatter points evenly over a square
 
 
@@ -75,6 +74,8 @@ class FieldView(View):
         self.modes, self.layers, self.point = modes, layers, point
         self.sizes = [len(modes)] * layers
         self.points = max(64, 2 * modes.radius + 2)
+        self.factors = torch.ones(len(modes), dtype=torch.complex128, device="cpu")
+        """(*quantity, mode): those by which `draw` multiplies the coefficients."""
 
     def layer_mean(self, power: Tensor) -> Tensor:
         return 2 * power.unflatten(-1, (self.layers, -1)).sum(-1)
@@ -90,9 +91,25 @@ class FieldView(View):
         """What is shown of one layer: a linear map from (..., mode) to real (..., y, x)."""
         return self.modes.to_grid(coefficients, self.points)
 
-    def even_variance(self, power: Tensor) -> Tensor:
-        """The variance of `draw` for independent modes with E|c|^2 = `power`, (mode,)."""
-        return 2 * power.sum()
+    def dense_variance(self, covariance: Tensor) -> Tensor:
+        """The variance of `draw`, from the real covariance of one layer's leading modes.
+
+        It is 2 Re sum_kl (E[c_k conj(c_l)] exp(i (k - l).x) + E[c_k c_l] exp(i (k + l).x)).
+        """
+        count, points = len(covariance) // 2, self.points
+        (aa, ab), (ba, bb) = covariance.reshape(count, 2, count, 2).permute(1, 3, 0, 2)
+        kx, ky = (like(k[:count], aa) for k in (self.modes.kx, self.modes.ky))
+        factors = like(self.factors[..., :count], aa) * (1 - 2 * ((kx + ky) % 2))  # x starts at -pi
+        spectrum = factors.new_zeros((*factors.shape[:-1], points**2))
+        for sign, other, moments in (
+            (-1, factors.conj(), torch.complex(aa + bb, ba - ab)),
+            (1, factors, torch.complex(aa - bb, ab + ba)),
+        ):
+            rows, columns = ((k[:, None] + sign * k) % points for k in (ky, kx))
+            terms = factors[..., None] * other[..., None, :] * moments
+            spectrum.index_add_(-1, (rows * points + columns).flatten(), terms.flatten(-2))
+        field: Tensor = torch.fft.ifft2(spectrum.unflatten(-1, (points, points)), norm="forward")
+        return 2 * field.real
 
     def render(self, state: Tensor) -> Tensor:
         return self.draw(state.unflatten(-1, (self.layers, -1)))
@@ -114,15 +131,16 @@ class FieldView(View):
 @singledispatch
 def _variance(matrix: Matrix, layer: slice, view: FieldView, law: Distribution) -> Tensor:
     """That of `view.draw` for the entries of one `layer`, averaged over the members of `law`."""
-    part = matrix.select(layer.start, layer.stop)
+    part, count = matrix.select(layer.start, layer.stop), len(view.modes)
+    if not isinstance(part, Blocks | ByScale):
+        return view.dense_variance(law.average(part.dense().reshape(-1, part.size, part.size)))
+    blocks = part if isinstance(part, Blocks) else part.small
+    power = law.average(blocks.diagonal().reshape(-1, blocks.size // 2, 2).sum(-1))
+    gains = like(view.factors[..., count - len(power) :].abs().square(), power)
+    even = 2 * (gains @ power)[..., None, None]
     if isinstance(part, Blocks):
-        power = law.average(part.diagonal().reshape(-1, len(view.modes), 2).sum(-1))
-        return view.even_variance(power)
-    rows = law.average(part.dense().reshape(-1, part.size, part.size))
-    units = like(torch.eye(part.size, device="cpu"), rows)
-    pieces = zip(rows.split(_ROWS_AT_ONCE), units.split(_ROWS_AT_ONCE), strict=True)
-    sums = [(view.draw(to_complex(a)) * view.draw(to_complex(b))).sum(0) for a, b in pieces]
-    return torch.stack(sums).sum(0)
+        return even
+    return even + view.dense_variance(law.average(part.data.reshape(-1, *part.data.shape[-2:])))
 
 
 @_variance.register

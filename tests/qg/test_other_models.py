@@ -13,7 +13,7 @@ import yaml
 from helpers import metrics
 
 import cgfilter as cg
-from cgfilter.core.composites import LowRank, Scaled
+from cgfilter.core.composites import ByScale, LowRank, Scaled
 from cgfilter.evaluation.physical_view import PhysicalView
 from cgfilter.experiments.estimate_flow import estimate_flow
 from cgfilter.flows.tracers import TracerSolver
@@ -117,7 +117,7 @@ def test_the_filters_recover_both_layers(sea):
         for name, keys in {
             "one_step": {"filter_steps": 60},
             "multi_step": {"filter_steps": 60, "members": 4},
-            "ensemble": {"filter_steps": 60, "ensemble": 32},
+            "ensemble": {"ensemble": 32},
         }.items()
     }
     assert (scores["one_step"][0] < [0.5, 0.9]).all()  # a guess of rest scores 1
@@ -274,7 +274,21 @@ def test_velocities_and_their_errors_are_those_of_the_stream_function(generator)
     ):
         found = view.deviation(cg.Gaussian(members[0], matrix))
         np.testing.assert_allclose(found, factor * np.sqrt((expected**2).sum(0)), 1e-4)
+    small = cg.Gaussian.diagonal(members[0, 10:], 2.0).matrix.blocks(1, True)
+    mixed = ByScale(rows.dense()[:20, :20], small)
+    whole = view.deviation(cg.Gaussian(members[0], mixed.dense()))
+    np.testing.assert_allclose(view.deviation(cg.Gaussian(members[0], mixed)), whole, 1e-6)
     even = cg.Gaussian.diagonal(members[0], 2.0)
     np.testing.assert_allclose(
         view.deviation(even), view.deviation(cg.Gaussian(even.mean, even.covariance))
     )
+
+
+def test_lost_fixes_and_errors_of_position_are_allowed_for(sea):
+    random = np.random.default_rng(0)
+    tracks = sea.tracks.sample(frac=0.5, random_state=0)
+    tracks[["x (m)", "y (m)"]] += random.normal(0, 300, (len(tracks), 2))
+    found = estimate_flow(tracks, sea.output, ensemble=32, position_error=300.0)
+    error, ratio = errors(found.maps, sea.truth)
+    assert (error < 0.5).all() and (ratio > 0.6).all() and (ratio < 1.7).all()
+    assert found.dropped == {} and not found.warnings

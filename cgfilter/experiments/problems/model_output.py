@@ -144,8 +144,6 @@ def _problem(
         "calibration", key, lambda: to_tree(replica.calibrate(flow, modes, interval, asked.method))
     )
     calibration: Calibration = from_tree(tree).to(settings.torch_device(), settings.precision)
-    # With independent eigenmodes the layers' covariance is far out, unless they are equally deep.
-    settings = replace(settings, model=settings.model | {"correlated_noise": True})
     linear, lower = build_models(settings, flow, calibration, tracers)
     adrift = tracks.joined.sum() * usual_interval(tracks) / np.ptp(tracks.time)  # at a usual time
     seen = max(1, round(min(adrift, count) * (1 - held / count)))
