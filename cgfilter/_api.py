@@ -16,6 +16,7 @@ from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import from_real, to_real
 from cgfilter.core.transition import Transition
+from cgfilter.experiments.estimate_flow import FlowEstimate, estimate_flow
 from cgfilter.experiments.problems.twin import Twin, simulate_twin
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
 from cgfilter.filters.multi_step import MultiStepCGDA
@@ -61,6 +62,7 @@ __all__ = [
     "Filter",
     "FilterState",
     "Fit",
+    "FlowEstimate",
     "FullNoise",
     "Gauges",
     "Gaussian",
@@ -93,6 +95,7 @@ __all__ = [
     "Twin",
     "UpperLayerLSM",
     "estimate_currents",
+    "estimate_flow",
     "estimate_parameters",
     "fit",
     "from_real",

@@ -11,6 +11,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import scipy.io
 from deployment import CLEAN, TIMES, assert_clean
 
 import cgfilter as cg
@@ -108,7 +109,7 @@ def test_limits_hold_after_unpacking_and_over_all_files(monkeypatch):
     with zipfile.ZipFile("a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a.csv", TEXT * 100)
     CLEAN.to_excel("a.xlsx")
-    pytest.importorskip("scipy.io").savemat("a.mat", {"x": np.ones(999)}, do_compression=True)
+    scipy.io.savemat("a.mat", {"x": np.ones(999)}, do_compression=True)
     for module in ("containers", "formats.workbook", "formats.matlab"):
         monkeypatch.setattr(f"cgfilter.io.tracks.{module}.MOST_UNPACKED", 5000)
     for name in ("a.gz", "a.zip", "a.xlsx", "a.mat"):
@@ -166,7 +167,7 @@ def matlab_files():
 
 @pytest.mark.parametrize("layout", matlab_files())
 def test_matlab(layout):
-    pytest.importorskip("scipy.io").savemat("a.mat", matlab_files()[layout], do_compression=True)
+    scipy.io.savemat("a.mat", matlab_files()[layout], do_compression=True)
     assert_clean(cg.read_tracks("a.mat"))
 
 

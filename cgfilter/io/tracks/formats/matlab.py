@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import scipy.io
 
 from cgfilter.core.errors import InputError
-from cgfilter.io.datasets import MOST_UNPACKED, Match, intact, match_file, optional, too_large
+from cgfilter.io.datasets import MOST_UNPACKED, Match, intact, match_file, too_large
 from cgfilter.io.tracks.columns import Columns, NoTracksError, date_parts, find_columns
 from cgfilter.io.tracks.identity import likely_ids
 from cgfilter.io.tracks.table import Table, require_few_fixes, select
@@ -30,12 +31,11 @@ def recognise(source: object) -> Match:
 def read(source: Path, given: Columns) -> list[Table]:
     if match_file(source, (b"MATLAB 7.3",)):
         raise InputError(f"It is in MATLAB's format 7.3. {_SAVE_AGAIN}")
-    loader = optional("scipy.io", "matlab")
     with intact("a MATLAB file"):
         _require_small(source)
         try:
-            content = loader.loadmat(source, appendmat=False, simplify_cells=True)
-        except loader.matlab.MatReadError as error:
+            content = scipy.io.loadmat(source, appendmat=False, simplify_cells=True)
+        except scipy.io.matlab.MatReadError as error:
             raise ValueError from error
     opaque = "__function_workspace__" in content
     content = {name: value for name, value in content.items() if not name.startswith("__")}
