@@ -6,12 +6,16 @@ from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
-from cgfilter.core.covariance import PerModeCovariance
+from cgfilter.core import linalg
+from cgfilter.core.covariance import CovarianceCycle, PerModeCovariance
 from cgfilter.core.errors import InputError
-from cgfilter.core.kalman import KalmanFilter
+from cgfilter.core.kalman import KalmanBelief, KalmanFilter
+from cgfilter.core.matrices import Packed, times_transpose
 from cgfilter.core.observations import Step
+from cgfilter.core.riccati import Gain
 from cgfilter.core.scheme import Scheme
 from cgfilter.core.tensors import to_real
 from cgfilter.core.transition import Transition
@@ -22,6 +26,8 @@ from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.forecast import Forecast, ForecastErrors
 from cgfilter.qg.forecast_errors import first_guess, fit_closure, matching_errors
 from cgfilter.qg.network import NetworkTransition
+
+_MOST_ROWS = 1024  # more tracers leave no gaps that matter
 
 
 class NonlinearFilter(KalmanFilter):
@@ -64,10 +70,43 @@ class NonlinearFilter(KalmanFilter):
 
     def discretise(self, step: Step, mean: Tensor, scheme: Scheme) -> Transition:
         model = self.model
-        if model.tracers.is_long(step.dt, model.scales) and not model.gauges:
+        if self._is_long(step):
             return _Centred(model, step, self.forecaster, mean)
         forecast = self.forecaster.over(step.dt, mean)
         return NetworkTransition(model.network, step, forecast, model.scales)
+
+    def refresh(
+        self, belief: KalmanBelief, step: Step, transition: Transition
+    ) -> tuple[CovarianceCycle, Gain | None]:
+        """A long step can afford the gain for the places where the tracers really are."""
+        cycle, gain = super().refresh(belief, step, transition)
+        if self._is_long(step) and step.after.shape[-1] <= _MOST_ROWS:
+            gain = _gain(cycle.reported, transition.observation())
+        return cycle, gain
+
+    def _is_long(self, step: Step) -> bool:
+        return self.model.tracers.is_long(step.dt, self.model.scales) and not self.model.gauges
+
+
+def _gain(covariance: Packed, observation: Tensor) -> Gain:
+    """R H^T (H R H^T + I)^-1, without forming R densely."""
+    columns = observation.shape[-1]
+    padded = torch.nn.functional.pad(observation, (0, covariance.size - columns))
+    cross = times_transpose(padded, covariance)
+    innovation = linalg.symmetric_product(observation, cross[..., :columns])
+    factor = linalg.cholesky(innovation + linalg.identity(innovation))
+
+    whitening = linalg.divide(linalg.identity(factor).expand_as(factor), factor)
+
+    def solve(residual: Tensor) -> Tensor:
+        return linalg.matvec(whitening, linalg.matvec(whitening.mT, residual))
+
+    return Gain(
+        lambda residual: linalg.matvec(cross.mT, solve(residual)),
+        lambda residual: (
+            -(residual * solve(residual)).sum(-1) / 2 - linalg.diagonal(factor).log().sum(-1)
+        ),
+    )
 
 
 class _Centred(NetworkTransition):

@@ -7,6 +7,8 @@ experiment:
   skip: 50 # the fixes that are not scored
 
 steps: 11000
+calibration:
+  filter_steps: 4000
 filter:
   ensemble: 96
 tracers:

@@ -12,6 +12,7 @@ from helpers import close, metrics, paper_flow, scatter
 
 import cgfilter as cg
 from cgfilter.core.observations import split_steps
+from cgfilter.core.tensors import to_complex, to_real
 from cgfilter.flows.instrument import Look
 from cgfilter.flows.scales import Scales
 from cgfilter.flows.tracers import wrap
@@ -124,3 +125,19 @@ def test_the_published_case_is_scored_against_the_whole_stream_function(command)
     assert ours["rmse"] == pytest.approx(whole, rel=0.01)
     assert max(ours["rmse"][0], linear["rmse"][0]) < scores["climatology_rmse"][0]
     assert "all skipped" in command("experiment=rare_fixes", "steps=1000", small=False)[1]
+
+
+def test_over_a_long_step_the_nonlinear_filter_takes_the_kalman_gain_half_way():
+    twin = small_twin(steps=10, every=10)
+    calibration = twin.calibration.to("cpu", torch.float64)
+    method = cg.NonlinearFilter(calibration.linear_model(twin.tracers), twin.flow, inflation=1)
+    state = method.start(0.0, twin.observations.values[0], calibration.climatology())
+    (step,), belief = state.steps(twin.observations[1:]), state.belief
+    update, half = method.update(belief, step), method.forecaster.over(step.dt / 2, belief.mean)
+    found, readings = method.model.network.measure(step, method.model.scales, step.dt / 2)
+    middle, covariance = half.advance(to_real(belief.mean)), update.belief.gaussian.covariance
+    operator = readings.matrix()
+    cross = covariance[:, : operator.shape[1]] @ operator.T
+    spread = operator @ cross[: operator.shape[1]] + (found.weights**-2).diag()
+    innovation = found.values - readings(to_complex(middle)[: len(twin.modes)])
+    close(update.forecast, half.advance(middle + cross @ spread.inverse() @ innovation), 1e-8)
