@@ -41,9 +41,9 @@ def on_grid_of(maps: xr.Dataset, flow: xr.Dataset, radius: int) -> xr.DataArray:
 
 
 def rms(error: xr.DataArray) -> str:
-    """By layer: the time mean of the spatial rms, in m2/s."""
+    """By layer: the time mean of the spatial rms, in m2/s; a dash if it is not informed."""
     by_layer = np.sqrt((error**2).mean(["y", "x"])).mean("time")
-    return "".join(f"{value:8.0f}" for value in by_layer.values)
+    return "".join(f"{value:8.0f}".replace("nan", "  -") for value in by_layer.values)
 
 
 def measure() -> None:
@@ -59,7 +59,8 @@ def measure() -> None:
         for name, calibration in (("tracks alone", None), ("true flow", flow)):
             found = cg.estimate_currents(out / "untidy.csv", calibration=calibration, **ocean)
             truth, drift = on_grid_of(found.maps, flow, 8), float(found.maps.u_uniform.mean())
-            print(f"{name:14}{rms(found.maps.psi_mean - truth)}   {found.scores['skill']:.3f}")
+            error = (found.maps.psi_mean - truth).where(found.maps.layer_informed)
+            print(f"{name:14}{rms(error)}   {found.scores['skill']:.3f}")
             print(f"{'  its spread':14}{rms(found.maps.psi_std)}")
             print(f"  inflation {found.calibration.inflation:g}, uniform current {drift:.4f} m/s")
         print(f"{'climatology':14}{rms(truth - truth.mean('time'))}")

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from cgfilter.evaluation import style
 from cgfilter.evaluation.style import layer_name, panels
 from cgfilter.ocean.survey import Survey
-from cgfilter.ocean.viewer import coast_raster
+from cgfilter.ocean.viewer import corners
 
 _MOST_LINES = 20000
 _MOST_POINTS = 3000
+_COAST_POINTS = 250  # a side
 _ARROWS = 16  # a side
 _POLAR = 80.0  # degrees, beyond which longitude and latitude make poor axes
 _LAND, _COAST = "#e6dfc8", "#7a7258"
@@ -29,8 +30,7 @@ class Chart:
         metres = np.stack(np.meshgrid(maps.x, maps.y), -1)
         self._cells = np.moveaxis(self._shown(metres), -1, 0)
         self._compass = area.plane.to_compass(metres.reshape(-1, 2)).reshape(*metres.shape, 2)
-        points, land = (values[::2, ::2] for values in coast_raster(area, maps))
-        self._coast = (*np.moveaxis(self._shown(points), -1, 0), land * 1.0)
+        self._coast = self._coast_within(*corners(maps))
         legs = area.legs
         self._lines = self._shown(legs.middle[:, None] + legs.chord[:, None] * [[-0.5], [0.5]])
         self._height = float(np.clip(maps.sizes["y"] / maps.sizes["x"], 0.45, 1.2))
@@ -102,16 +102,21 @@ class Chart:
         names = ("lon", "lat") if "lon" in paths else ("x", "y")
         places = np.stack([paths[name].values for name in names], -1)
         places = places[:, : max(1, _MOST_POINTS // len(places))]
-        lines = self._shown(self._area.plane.to_metres(places))
+        metres = self._area.plane.to_metres(places)
+        lines, low, high = self._shown(metres), metres.min((0, 1, 2)), metres.max((0, 1, 2))
+        margin = 0.2 * (high - low).max() + 0.03 * np.ptp(self._maps.x.values)
         colours = np.repeat(np.resize(style.CYCLE[:-1], len(lines)), lines.shape[1]).tolist()
         lines = lines.reshape(-1, *lines.shape[2:])
-        self._frame(axis)
+        self._frame(axis, self._coast_within(low - 2 * margin, high + 2 * margin))
         axis.add_collection(LineCollection(list(lines), colors=colours, lw=0.5, alpha=0.3))
         axis.scatter(*lines[:, -1].T, 6, colours, lw=0, zorder=3)
         axis.plot(*lines[:, 0].T, "o", color=style.BLACK, ms=4, zorder=4)
-        low, high = lines.min((0, 1)), lines.max((0, 1))
-        margin = 0.3 * (high - low) + 0.03 * np.ptp(self._cells, axis=(1, 2))
-        xlim, ylim = zip(low - margin, high + margin, strict=True)
+        view = self._shown(np.array([low - margin, high + margin]))
+        xlim, ylim = zip(
+            np.minimum(view.min(0), lines.min((0, 1))),
+            np.maximum(view.max(0), lines.max((0, 1))),
+            strict=True,
+        )
         axis.set(xlim=xlim, ylim=ylim, title=f"Drift over {float(paths.elapsed[-1]):g} hours")
         return figure
 
@@ -119,21 +124,26 @@ class Chart:
         return self._area.plane.from_metres(metres) if self._in_degrees else metres / 1e3
 
     def _panels(self, rows: int, columns: int, width: float) -> tuple[Figure, np.ndarray]:
-        height = 0.8 * width * self._height + 0.6
+        height = 0.8 * width * self._height + 0.9
         return panels(rows, columns, width, height, sharex=True, sharey=True)
 
     def _shade(
         self, axis: Axes, field: ArrayLike, colours: str, high: float, low: float = 0.0
     ) -> QuadMesh:
         mesh = axis.pcolormesh(*self._cells, field, cmap=colours, vmin=low, vmax=high or 1)
-        self._frame(axis)
+        self._frame(axis, self._coast)
         return mesh
 
-    def _frame(self, axis: Axes) -> None:
+    def _coast_within(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """(3, n, n): the two coordinates of points all over a rectangle, and 1 on land."""
+        points, land = self._area.land.raster(low, high, _COAST_POINTS)
+        return np.stack([*np.moveaxis(self._shown(points), -1, 0), land])
+
+    def _frame(self, axis: Axes, coast: np.ndarray) -> None:
         """The land and the axes."""
-        if self._coast[2].any():
-            axis.contourf(*self._coast, [0.5, 2], colors=_LAND)
-            axis.contour(*self._coast, [0.5], colors=_COAST, linewidths=0.6)
+        if coast[2].any():
+            axis.contourf(*coast, [0.5, 2], colors=_LAND)
+            axis.contour(*coast, [0.5], colors=_COAST, linewidths=0.6)
         if self._in_degrees:
             aspect = 1 / np.cos(np.radians(self._cells[1].mean()))
             axis.set(xlabel="longitude", ylabel="latitude", aspect=aspect)

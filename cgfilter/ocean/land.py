@@ -45,13 +45,20 @@ class Land:
         found = _raster()((lon + 180) % 360 - 180, lat.clip(-89.99, 89.99))
         return found.reshape(metres.shape[:-1])
 
+    def raster(
+        self, low: np.ndarray, high: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Points (count, count, 2) from the corner `low` to `high`, and whether each is on land."""
+        points = np.stack(np.meshgrid(*np.linspace(low, high, count).T), -1)
+        return points, self.at(points)
+
     def inland(self, metres: np.ndarray) -> np.ndarray:
         """Whether each of (n, 2) is on land by more than the raster can err."""
         around = _CELL * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
-        return self.at(metres[:, None] + around).all(1)
+        return np.logical_and.reduce(self.at(metres + around[:, None]))
 
     def between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Whether the way from each `start` (n, 2) to its `end` meets land."""
         count = int(np.clip(np.ceil(np.abs(end - start).max(initial=0) / _CELL), 1, 32))
         shares = np.arange(1, count + 1)[:, None, None] / count
-        return self.at(start + shares * (end - start)).any(0)
+        return np.logical_or.reduce(self.at(start + shares * (end - start)))

@@ -32,7 +32,7 @@ class Legs:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, chosen: np.ndarray) -> "Legs":
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Legs":
         arrays = {name: v[chosen] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **arrays)
 

@@ -112,7 +112,7 @@ def find_warnings(area: Survey, calibration: OceanCalibration, scores: Skill) ->
     travel = np.median(np.hypot(*legs.chord.T))
     resolved = area.box / area.ocean.radius / 2
     if not area.is_periodic(calibration):
-        times, resolved = [max(times)], np.pi * (calibration.eddy_length or 0)
+        times, resolved = [max(times)], np.pi * float(calibration.eddy_length or 0)
     if legs.step > min(times) or travel > resolved:
         found.append(
             f"Steps of {span(legs.step)} are long for this flow. The maps show the mean over a "

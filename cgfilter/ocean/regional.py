@@ -129,9 +129,9 @@ class RegionalFlow:
             explained = tiles.explained(one.weights, cross)
             variance = (prior[2:] - explained) * tiles.inner(one.scale.numpy(force=True)[..., None])
             found.append((*velocity, variance))
-        *velocity, variance = map(np.concatenate, zip(*found, strict=True))
+        *parts, variance = map(np.concatenate, zip(*found, strict=True))
         advance(1)
-        return tiles.joined(Prediction(*velocity), variance)
+        return tiles.joined(Prediction(*parts), variance)
 
     def _stream(
         self, grid: Grid, steps: np.ndarray, advance: Callable[[int], None]

@@ -14,29 +14,28 @@ from matplotlib.ticker import MaxNLocator
 from cgfilter.ocean.survey import Survey
 
 _MOST_FRAMES, _MOST_LEGS, _MOST_PATHS = 400, 60_000, 600
-_COAST_POINTS = 500  # a side
+_COAST_POINTS = 501  # a side
 
 
-def coast_raster(area: Survey, maps: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """Points (y, x, 2) all over the maps, in metres, and whether each is on land."""
+def corners(maps: xr.Dataset) -> np.ndarray:
+    """The lowest and the highest (x, y) of the maps' cells."""
     half = float(maps.x[1] - maps.x[0]) / 2
-    axes = maps.x.values, maps.y.values
-    x, y = (np.linspace(a[0] - half, a[-1] + half, _COAST_POINTS) for a in axes)
-    points = np.stack(np.meshgrid(x, y), -1)
-    return points, area.land.at(points)
+    return np.stack([maps.x.values[[0, -1]], maps.y.values[[0, -1]]], -1) + np.array(
+        [[-half], [half]]
+    )
 
 
 def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
     """A piece of HTML that needs no other file. Lengths in it are in cells, from the corner."""
     top = maps.isel(layer=0, time=slice(None, None, -(-maps.sizes["time"] // _MOST_FRAMES)))
     spacing = float(maps.x[1] - maps.x[0])
-    corner = np.array([maps.x[0], maps.y[0]]) - spacing / 2
+    low, high = corners(maps)
     seconds = (top.time.values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
     def cells(metres: np.ndarray) -> np.ndarray:
-        return (metres - corner) / spacing
+        return (metres - low) / spacing
 
-    points, land = coast_raster(area, maps)
+    points, land = area.land.raster(low, high, _COAST_POINTS)
     x, y = np.moveaxis(cells(points), -1, 0)
     filled = contourpy.contour_generator(x, y, land * 1.0, fill_type="OuterOffset").filled(0.5, 2)
     rings = [ring for xy, ends in zip(*filled, strict=True) for ring in np.split(xy, ends[1:-1])]
@@ -79,13 +78,14 @@ def _graticule(area: Survey, metres: np.ndarray, cells: np.ndarray) -> list[dict
         if area.plane.origin is not None and np.ptp(field) > 300:
             continue  # about a pole, where longitudes jump
         contours = contourpy.contour_generator(cells[..., 0], cells[..., 1], field)
-        for level in MaxNLocator(6).tick_values(field.min(), field.max()):
+        for level in MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(field.min(), field.max()):
             text = label.format(round(level, 6))
             if text.startswith("-"):
                 text = text[1:].replace("E", "W").replace("N", "S")
             for line in map(np.asarray, contours.lines(level)):
                 line = line if line[0, 1 - axis] < line[-1, 1 - axis] else line[::-1]
-                lines.append({"label": text, "points": line.round(2).tolist()})
+                on_edge = line[0, 1 - axis] < 0.01
+                lines.append({"label": text if on_edge else "", "points": line.round(2).tolist()})
     return lines
 
 

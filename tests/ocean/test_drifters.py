@@ -17,6 +17,7 @@ from scipy.stats import multivariate_normal
 
 import cgfilter as cg
 from cgfilter.cli.main import main
+from cgfilter.experiments.commands import gather
 from cgfilter.io.plane import Plane
 from cgfilter.ocean.cross_validation import compare, held_out_table
 from cgfilter.ocean.legs import DAY
@@ -316,6 +317,7 @@ def test_a_resumed_command_with_a_saved_calibration(run, found):
     for key in ("holdout_skill", "holdout_skill_with_noise"):
         assert metrics(run)[key] == pytest.approx(found.scores["skill"])
     assert [text.rpartition(": ")[2] for text in metrics(run)["warnings"]] == ["steps."]
+    assert {"holdout_skill_with_noise"} == gather._read(run).scores.keys() & set(gather._SKILLS)
     assert cg.load(run / "calibration.npz").parameters() == found.calibration.parameters()
     page = (run / "report.html").read_text(encoding="utf-8")
     assert "rests on the assumed physics" in page
