@@ -171,6 +171,8 @@ def test_the_mapper_runs_unless_a_filter_is_named(sea, command, monkeypatch, tmp
     assert chosen("-m", *sea.words, "filter=multi_step,one_step")[0] == "filter"
     assert chosen(*sea.words, "filter=ensemble", "calibration.use=mapper")[0] == "mapper"
     assert "the drifter mapper runs" in command(sea.words[0], "filter=ensemble", small=False)[1]
+    refused = command(*sea.words, "filter=ensemble", "ocean.release=a.csv", small=False)
+    assert "needs the drifter mapper" in refused[1]
     # The release ignored the filter, and stored none of the keys for model output.
     stored = yaml.safe_load((tmp_path / "b/config.yaml").read_text())
     stored["calibration"] = {"path": stored["calibration"]["path"]}

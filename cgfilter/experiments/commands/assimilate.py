@@ -4,6 +4,7 @@ from pathlib import Path
 
 from cgfilter.config.filter import FilterSettings
 from cgfilter.config.settings import Settings
+from cgfilter.core.errors import InputError
 from cgfilter.core.storable import Tree
 from cgfilter.experiments.commands import ocean
 from cgfilter.experiments.methods import filter_class
@@ -17,18 +18,23 @@ from cgfilter.io.console import say
 from cgfilter.io.datasets import is_saved
 from cgfilter.io.resources import Stopwatch, require_memory, require_output_disk
 from cgfilter.io.tracks.model_tracks import TrackFile
+from cgfilter.io.tracks.record import Tracks
 
 
 def run(settings: Settings, folder: Path) -> Tree:
     """Fill `folder`, and return the metrics."""
     options, watch = FilterSettings.of(settings.filter), Stopwatch()
     filter_class(options)  # refuse a wrong one before anything is simulated
-    if settings.observations.path is not None:
-        file = read_observations(settings)
-        if isinstance(file, TrackFile):
-            return solve(settings, options, track_problem(settings, file, watch), folder, watch)
-        if not _wants_filter(settings, options):
-            return ocean.run(settings, file, folder)
+    file = None if settings.observations.path is None else read_observations(settings)
+    if isinstance(file, Tracks) and not _wants_filter(settings, options):
+        return ocean.run(settings, file, folder)
+    if settings.ocean.release is not None:
+        raise InputError(
+            "ocean.release needs the drifter mapper: tracks in degrees or metres, and no filter."
+        )
+    if isinstance(file, TrackFile):
+        return solve(settings, options, track_problem(settings, file, watch), folder, watch)
+    if file is not None:
         case = output_case(settings, file, Path(str(settings.calibration.path)).expanduser())
         metrics = solve(case.settings, case.options, case.problem, folder, watch, [case.table()])
         return {**metrics, **case.metrics()}
