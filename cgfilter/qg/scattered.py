@@ -26,7 +26,7 @@ from cgfilter.core.transition import Transition
 
 # On the linear model's own data, the first share gives a variance equal to the squared error, and
 # the second the least error. They differ because a gain for white noise is not the best for this.
-_SHARE = 0.75
+_SHARE = 0.65
 _SHARE_IN_GAIN = 0.25
 
 
