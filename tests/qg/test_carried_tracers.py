@@ -20,10 +20,9 @@ def eddies():
     return twin.flow, twin.calibration, twin.tracers, twin.observations, twin.truth
 
 
-def run(eddies, observations, error=0.0, **options):
+def run(eddies, observations, **options):
     flow, calibration, tracers, *_ = eddies
-    model = calibration.linear_model(replace(tracers, position_error=error))
-    method = cg.EnsembleFilter(model, flow, **{"size": 24, **options})
+    method = cg.EnsembleFilter(calibration.linear_model(tracers), flow, **{"size": 24, **options})
     return method.run(observations, calibration.climatology())
 
 
@@ -48,12 +47,19 @@ def test_own_clocks_do_as_well_as_a_shared_one(eddies):
     assert rms(errors[0] - truth[::20]) < 1.25 * rms(errors[1] - truth[::20])
 
 
-def test_a_known_position_error_is_allowed_for(eddies, generator):
-    *_, observations, truth = eddies
+def test_a_position_error_that_is_not_declared_is_learnt_as_diffusion(eddies, generator):
+    """Two errors e on a leg of length T look like a random walk of the rate 2 e^2 / T."""
+    flow, calibration, tracers, observations, _ = eddies
     noise = 0.1 * torch.randn(observations.values.shape, generator=generator)
-    noisy = cg.Observations(observations.times, wrap(observations.values + noise))[::10]
-    known, ignored = (rms(run(eddies, noisy, e).mean - truth[::10]) for e in (0.1, 0.0))
-    assert known < 0.93 * ignored
+    noisy, learnt = cg.Observations(observations.times, wrap(observations.values + noise))[::10], []
+    for error in (0.1, 0.0):
+        model = calibration.linear_model(replace(tracers, position_error=error))
+        method = cg.EnsembleFilter(model, flow, size=24)
+        state = method.start(0.0, noisy.values[0], calibration.climatology())
+        state = method.feed(state, noisy[1:30], lambda _: None)
+        learnt.append(float(state.belief.window.legs.diffusion))
+    walk = 2 * 0.1**2 / (10 * DT)
+    assert learnt[0] < walk / 4 < walk / 2 < learnt[1] < 2 * walk
 
 
 def test_a_tracer_at_rest_is_placed_by_the_kalman_filter_of_its_fixes():
