@@ -231,6 +231,7 @@ def test_the_upper_layer_observed_whole(command):
 )
 def test_every_numerics_of_the_command_is_near_the_default_in_both_layers(command, words):
     common = ["initial=truth", "tracers.noise=0.5", "filter.inflation=20", "scores.baseline=false"]
+    common += ["filter.published=true"] * ("numerics=euler" in words)  # which euler always is
     assert command(*common, "out=fast")[0] == command(*common, *words, "out=run")[0] == 0
     assert relative_errors("run") == pytest.approx(relative_errors("fast"), rel=0.15)
     assert max(relative_errors("run")) < 1
