@@ -1,6 +1,6 @@
 """Tracks as legs: displacements between two real fixes, each filed under one time step."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -33,8 +33,8 @@ class Legs:
         return len(self.index)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Legs":
-        arrays = {name: v[chosen] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, **arrays)
+        arrays = (self.index, self.tracer, self.time, self.duration, self.middle, self.chord)
+        return Legs(self.origin, self.step, *(values[chosen] for values in arrays))
 
     def at_most(self, count: int, generator: np.random.Generator) -> "Legs":
         """In each step, the legs of no more than `count` tracers, chosen at random."""
