@@ -7,7 +7,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cgfilter.evaluation import style
-from cgfilter.evaluation.style import layer_name, panels
+from cgfilter.evaluation.report import layer_name
+from cgfilter.evaluation.style import panels
 
 _MOST_POINTS = 4000
 _MOST_VARIABLES = 6

@@ -12,7 +12,6 @@ from urllib.parse import quote
 import jinja2
 from markupsafe import Markup
 
-from cgfilter.evaluation.style import layer_name
 from cgfilter.io.store.archive import write_text
 
 _ROWS = {
@@ -23,6 +22,13 @@ _ROWS = {
     "coverage_90": "90% interval covers",
     "holdout_skill": "holdout skill",
 }
+
+
+def layer_name(layer: int, layers: int) -> str:
+    """A layer in words."""
+    if layers == 2:
+        return ("upper layer", "lower layer")[layer]
+    return "state" if layers == 1 else f"layer {layer + 1}"
 
 
 class Table(NamedTuple):

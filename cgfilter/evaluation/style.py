@@ -42,13 +42,6 @@ def panels(
     )
 
 
-def layer_name(layer: int, layers: int) -> str:
-    """A layer in words."""
-    if layers == 2:
-        return ("upper layer", "lower layer")[layer]
-    return "state" if layers == 1 else f"layer {layer + 1}"
-
-
 def legend_above(figure: Figure, axis: Axes, columns: int = 5) -> None:
     """One legend over all panels, of what `axis` holds."""
     entries = axis.get_legend_handles_labels()

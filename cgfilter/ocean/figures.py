@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from cgfilter.evaluation import style
-from cgfilter.evaluation.style import layer_name, panels
+from cgfilter.evaluation.report import layer_name
+from cgfilter.evaluation.style import panels
 from cgfilter.ocean.survey import Survey
 from cgfilter.ocean.viewer import corners
 

@@ -64,10 +64,12 @@ class ScatteredCovariance(PerModeCovariance):
             return fresh._replace(held=HeldGain(prior, noise(_SHARE_IN_GAIN).rsqrt()))
 
         large, from_small = self.large, noise(_SHARE, self.large)
+        propagator, shocks = (Blocks(m.data[..., :large, :, :]) for m in transition.dynamics(span))
         dense = advance_dense(
             ByScale.of(covariance, transition.layout.entries, large).data,
             transition.observation()[..., : 2 * large] * from_small.rsqrt(),
-            *(Blocks(matrix.data[..., :large, :, :]) for matrix in transition.dynamics(span)),
+            propagator,
+            shocks,
             span,
         )
 
