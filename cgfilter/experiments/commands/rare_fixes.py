@@ -13,7 +13,7 @@ from cgfilter.config.tracers import TracerSettings
 from cgfilter.core.errors import InputError, require_count
 from cgfilter.core.storable import Tree
 from cgfilter.evaluation import style
-from cgfilter.evaluation.report import Report, Table, cell
+from cgfilter.evaluation.report import Report, Table, cell, layer_name
 from cgfilter.evaluation.scores import Scorer
 from cgfilter.experiments.methods import build_filter, filter_class
 from cgfilter.experiments.problems.flow import twin_problem
@@ -133,7 +133,7 @@ def _figure(scorers: dict[str, Scorer]) -> Figure:
         axis.plot(times, first["climatology_rmse"][:, layer], color=style.GREY, label="climatology")
         for label, scorer in scorers.items():
             axis.plot(times, scorer.tallies["rmse"][:, layer], lw=1, label=label)
-        axis.set(ylabel=f"rms, {style.layer_name(layer, layers)}", ylim=(0, None), xmargin=0)
+        axis.set(ylabel=f"rms, {layer_name(layer, layers)}", ylim=(0, None), xmargin=0)
     axes[-1, 0].set_xlabel("time")
     style.legend_above(figure, axes[0, 0], 6)
     return figure

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from cgfilter.evaluation import style
+from cgfilter.evaluation.report import layer_name
 from cgfilter.experiments.paper.study import COMPARED, METHODS, Findings, Study
 from cgfilter.experiments.problems.calibrate import build_truth
 from cgfilter.flows.modes import Modes
@@ -71,7 +72,7 @@ def _draw(maps: dict[str, Tensor]) -> Figure:
             image = axis.imshow(
                 field[layer].numpy(), origin="lower", extent=[-math.pi, math.pi] * 2, **scale
             )
-            axis.set(title=f"{title}, {style.layer_name(layer, 2)}", xlabel="x", ylabel="y")
+            axis.set(title=f"{title}, {layer_name(layer, 2)}", xlabel="x", ylabel="y")
             axis.set_xticks(*ticks)
             axis.set_yticks(*ticks)
             axis.label_outer()

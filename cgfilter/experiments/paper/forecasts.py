@@ -11,7 +11,7 @@ from cgfilter.core.equations import clock
 from cgfilter.core.errors import NumericalError
 from cgfilter.core.tensors import like, normal, seeded, to_complex
 from cgfilter.evaluation import style
-from cgfilter.evaluation.report import Table
+from cgfilter.evaluation.report import Table, layer_name
 from cgfilter.experiments.paper.study import Findings, Study
 from cgfilter.experiments.problems.calibrate import calibrate
 from cgfilter.experiments.problems.flow import build_models
@@ -62,7 +62,7 @@ def free_forecasts(study: Study) -> Findings:
         for name, (title, colour, line) in _MODELS.items():
             axis.plot(times, errors[name][:, layer], line, color=colour, label=title)
         axis.plot(times, climatology[:, layer], ":", color=style.GREY, label="climatology")
-        axis.set(title=style.layer_name(layer, 2), xlabel="lead time", ylabel=r"RMSE of $\psi$")
+        axis.set(title=layer_name(layer, 2), xlabel="lead time", ylabel=r"RMSE of $\psi$")
         # The bare linear model may be unstable, and must not flatten the rest.
         top = min(axis.get_ylim()[1], 3 * float(climatology[:, layer].mean()))
         axis.set(xmargin=0, ylim=(0, top))

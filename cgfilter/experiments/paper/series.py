@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from cgfilter.evaluation import style
+from cgfilter.evaluation.report import layer_name
 from cgfilter.experiments.paper.study import COMPARED, METHODS, Findings, Study
 
 _WINDOW = (0.375, 0.5)  # of the record: 150 < t < 200 at the paper's length
@@ -38,7 +39,7 @@ def trajectories(study: Study) -> Findings:
         heights = np.array([fit.pdf(centre) for centre in centres])
         density.plot(heights, centres, "--", color=style.BLACK, lw=1, label="Gaussian fit to truth")
         density.set_xscale("log")
-        path.set(ylabel=rf"$\psi_{layer + 1}$, {style.layer_name(layer, 2)}", xmargin=0)
+        path.set(ylabel=rf"$\psi_{layer + 1}$, {layer_name(layer, 2)}", xmargin=0)
     axes[1, 0].set_xlabel("time")
     axes[1, 1].set_xlabel("probability density")
     style.legend_above(figure, axes[0, 1])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cgfilter.core.tensors import like, seeded
 from cgfilter.evaluation import style
+from cgfilter.evaluation.report import layer_name
 from cgfilter.experiments.paper.forecasts import eigenmode_path
 from cgfilter.experiments.paper.study import Findings, Study
 from cgfilter.experiments.problems.calibrate import calibrate
@@ -129,7 +130,7 @@ def _draw_moments(moments: dict[str, tuple[Tensor, Tensor]]) -> Figure:
                 axis.plot(truth[n][layer], own[n][layer], marker, **look)
             ends = [float(end) for end in truth[n][layer].aminmax()]
             axis.plot(ends, ends, color=style.BLACK, lw=0.8, label="equal to the truth")
-            scale, title = ("linear", "log")[n], style.layer_name(layer, 2)
+            scale, title = ("linear", "log")[n], layer_name(layer, 2)
             axis.set(xlabel=f"true {what}", ylabel=f"model {what}", title=title)
             axis.set(xscale=scale, yscale=scale)
     style.legend_above(figure, axes[0, 0])
