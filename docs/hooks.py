@@ -38,5 +38,5 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     elif name.startswith("tutorials/"):
         markdown = markdown.replace("](../docs/", "](../")
     elif "/" not in name:
-        markdown = markdown.replace("](../", "](")
+        markdown = markdown.replace("](../", "](").replace("](README.md", "](index.md")
     return re.sub(r"(\]\([^):]*)\.ipynb", r"\1.md", markdown)
