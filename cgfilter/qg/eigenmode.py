@@ -138,10 +138,14 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         own = 2 * self.stationary().matrix.packed().data if self.climate is None else self.climate
         return own.detach().to("cpu", torch.complex128)
 
-    @cached_property
+    @property
     def scales(self) -> Scales:
-        """The speeds and rates of the top layer."""
-        decay = self.gamma.detach().to("cpu", torch.float64).mean(-1)
+        """The speeds and rates of the top layer. They follow the parameters, with no gradient."""
+        return self._tables.get("scales", self.gamma, self._scales)
+
+    @torch.no_grad()
+    def _scales(self) -> Scales:
+        decay = self.gamma.to("cpu", torch.float64).mean(-1)
         return Scales.of(self.modes, self.host_climate()[:, 0, 0].real, decay)
 
     def by_layer(self, psi: Tensor) -> Tensor:

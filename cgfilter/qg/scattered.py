@@ -28,6 +28,7 @@ from cgfilter.core.transition import Transition
 # the second the least error. They differ because a gain for white noise is not the best for this.
 _SHARE = 0.65
 _SHARE_IN_GAIN = 0.25
+_ROUNDS = 3  # in which that noise and the rate of removal, which depends on it, are reconciled
 
 
 @storable("scattered_covariance")
@@ -51,17 +52,26 @@ class ScatteredCovariance(PerModeCovariance):
         start, information = covariance.blocks(*transition.layout), transition.block_information()
         variance = _top(start)
         rows = transition.present(step).clamp(min=1)[..., None]
-        in_reading = 2 * _top(information) * variance / rows
-        lasting = in_reading * self._memory(variance, transition, step.dt)
+        signal = _top(information) * variance
+        in_reading = 2 * signal / rows
+        renewal = _top(transition.block_dynamics()[1]) / variance.clamp(min=1e-30)
+        lasting = in_reading * self._memory(renewal, step.dt)
 
         def noise(share: float, first_mode: int = 0) -> Tensor:
             return 1 + (in_reading + share * lasting)[..., first_mode:].sum(-1)[..., None, None]
 
+        # After a wide prior or a gap, the filter removes errors faster than the model renews them.
+        for _ in range(_ROUNDS):
+            removal = signal / noise(_SHARE)[..., 0]
+            lasting = in_reading * self._memory(torch.maximum(renewal, removal), step.dt)
+
         discounted = Blocks(information.data / noise(_SHARE)[..., None])
         fresh = self.informed(start, transition, discounted, span)
-        prior = start if span == 1 else fresh.reported
+        in_gain, prior = noise(_SHARE_IN_GAIN), (start if span == 1 else fresh.reported).data
+        overshoot = _top(information) * _top(Blocks(prior)) / in_gain[..., 0]
+        prior = prior / overshoot.clamp(min=1)[..., None, None]
         if step.dt <= self.dense_from:
-            return fresh._replace(held=HeldGain(prior, noise(_SHARE_IN_GAIN).rsqrt()))
+            return fresh._replace(held=HeldGain(Blocks(prior), in_gain.rsqrt()))
 
         large, from_small = self.large, noise(_SHARE, self.large)
         propagator, shocks = (Blocks(m.data[..., :large, :, :]) for m in transition.dynamics(span))
@@ -76,7 +86,7 @@ class ScatteredCovariance(PerModeCovariance):
         def both(leading: Packed, blocks: Tensor) -> ByScale:
             return ByScale(leading.data, Blocks(blocks[..., large:, :, :]))
 
-        gain = both(dense.analysis, prior.data * (from_small / noise(_SHARE_IN_GAIN))[..., None])
+        gain = both(dense.analysis, prior * (from_small / in_gain)[..., None])
         return Refresh(
             both(dense.analysis, fresh.analysis.data),
             both(dense.reported, fresh.reported.data),
@@ -84,10 +94,9 @@ class ScatteredCovariance(PerModeCovariance):
             held=HeldGain(gain, from_small.rsqrt()),
         )
 
-    def _memory(self, variance: Tensor, transition: Transition, dt: float) -> Tensor:
+    def _memory(self, renewal: Tensor, dt: float) -> Tensor:
         """m_k, for an autocorrelation exp(-renewal n - (sweep n)^2 / 2) over n steps."""
-        renewal = _top(transition.block_dynamics()[1]) / variance.clamp(min=1e-30)
-        sweep = (like(self.sweeping, variance) * dt).clamp(min=1e-6)
+        sweep = (like(self.sweeping, renewal) * dt).clamp(min=1e-6)
         total = math.sqrt(2 * math.pi) / sweep * torch.special.erfcx(renewal / (sweep * 2**0.5))
         return (total - 1).clamp(min=0)
 

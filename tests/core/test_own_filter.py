@@ -72,14 +72,20 @@ class Kalman(cg.Filter):
         return cg.Gaussian(mean, (R + R.T) / 2)
 
 
+class Stepwise(cg.OneStepCGDA):
+    """The prefix scan draws its noise in another order."""
+
+    def sweeps(self, belief):
+        return False
+
+
 @pytest.mark.parametrize("lag", [None, 0, 0.1])
 def test_as_a_first_step_the_textbook_filter_draws_the_built_in_paths(lag, generator, tmp_path):
     prior = cg.Gaussian.diagonal(torch.ones(4).double(), 0.5)
     times = torch.arange(30).double() / 64
     observations = Surface().simulate([0.0, 0.0], prior.mean, times, generator)[0]
     ours, exact = (
-        cg.MultiStepCGDA(cls(Surface()), Deep(), members=3, lag=lag)
-        for cls in (Kalman, cg.OneStepCGDA)
+        cg.MultiStepCGDA(cls(Surface()), Deep(), members=3, lag=lag) for cls in (Kalman, Stepwise)
     )
     estimates, state = [], ours.start(0.0, observations.values[0], prior)
     cg.save(ours.feed(state, observations[1:15], estimates.append), tmp_path / "state.npz")
@@ -151,6 +157,7 @@ def test_its_arguments_are_swept_tuned_and_checked(command):
 
 def test_the_command_takes_it_as_the_first_step_of_the_flow(command):
     words = ("steps=30", "filter.members=2", "radius=3", "filter.ensemble=400")
+    words += ("filter.published=true",)  # or only the built-in allows for the unresolved modes
     assert command(*words, "filter.first=own_filter.EnKF", "out=own")[0] == 0
     assert command(*words, "out=exact")[0] == 0
     assert metrics("own")["rmse"] == pytest.approx(metrics("exact")["rmse"], rel=0.25)

@@ -60,7 +60,7 @@ def test_every_study_is_done_once_and_draws_its_figures(everything):
 
 def test_a_table_holds_what_the_plain_command_gives(everything, command):
     words = ["tracers.convention=paper", "initial=truth", "model.closure=false"]
-    words += ["filter.inflation=1", "filter.members=2", "out=run"]
+    words += ["filter.published=true", "filter.inflation=1", "filter.members=2", "out=run"]
     assert command(*words)[0] == 0
     plain, found = metrics("run"), metrics(everything[0])
     assert found["ensemble_size"]["multi_step"][1]["rmse"] == plain["rmse"]

@@ -233,3 +233,14 @@ def test_the_observed_upper_layer_gives_the_conditional_gaussian_of_the_path(sma
         posterior = method.run(cg.Observations(times, psi[:, 0]), prior)
         close(posterior.mean[-1, mode], condition(5)[0], 1e-9)
         close(posterior.variance[-1, mode], condition(5)[1], 1e-9)
+
+
+def test_the_scales_follow_a_trained_parameter(small_flow):
+    fixed = small_flow[3].linear_model()
+    gamma = fixed.gamma.clone().requires_grad_()
+    rest = (fixed.omega, fixed.forcing, fixed.sigma)
+    model = cg.LinearEigenmodeLSM(fixed.modes, fixed.eigenvectors, gamma, *rest)
+    before = model.scales
+    with torch.no_grad():
+        gamma *= 2
+    assert model.scales.decay == pytest.approx(2 * before.decay, rel=1e-4)
