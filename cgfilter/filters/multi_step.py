@@ -319,7 +319,7 @@ def _filtered(
 def _mixture(stages: Stages, layers: Sequence[Gaussian]) -> GaussianMixture:
     """The layers side by side. The top one is the same for every member."""
     _, *later = stages
-    below = (stage.reported(layer.mean) for stage, layer in zip(later, layers[1:], strict=True))
+    below = (stage.reported(layer) for stage, layer in zip(later, layers[1:], strict=True))
     matrix = Independent(tuple(layer.matrix for layer in layers))
     return GaussianMixture(Gaussian(join([layers[0].mean, *below]), matrix))
 

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from cgfilter.core.backward import Kernel
 from cgfilter.core.covariance import CovarianceForm
+from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman import KalmanBelief, KalmanFilter
 from cgfilter.core.matrices import Blocks, Packed
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Step
 from cgfilter.core.scheme import Scheme
+from cgfilter.core.tensors import to_real
 from cgfilter.core.transition import Inflated, Transition
 
 _MOST_PARTS = 1000
@@ -30,6 +32,8 @@ class Allowance(NamedTuple):
     """The factor on how far each member's estimate is reported from the mean of all."""
     longest_step: float = math.inf
     """Of the model. A longer one between two samples is taken in parts."""
+    widest: float = math.inf
+    """The total variance of the step's own layer that the mixture may be given: its climate's."""
 
 
 @singledispatch
@@ -97,10 +101,16 @@ class LaterStep(KalmanFilter):
         kind = LaterStep if allowance.longest_step == math.inf else _LaterStepInParts
         return kind(allowance, numerics, form, inflation)
 
-    def reported(self, means: Tensor) -> Tensor:
-        """The members' `means`, as far apart as the allowance says."""
-        widening = self.allowance.widening
-        return means if widening == 1 else torch.lerp(means.mean(0), means, widening)
+    def reported(self, layer: Gaussian) -> Tensor:
+        """The means of the members' estimates of a `layer`, as far apart as the allowance says."""
+        _, widening, _, widest = self.allowance
+        if widening == 1:
+            return layer.mean
+        centre = layer.mean.mean(0)
+        apart = layer.mean - centre
+        between = to_real(apart).square().sum(-1, keepdim=True).mean(0).clamp(min=1e-30)
+        room = (widest - layer.variance[0].sum(-1, keepdim=True)).clamp(min=1e-30)
+        return torch.addcmul(centre, apart, (room / between).clamp(max=widening**2).sqrt())
 
 
 class _LaterStepInParts(LaterStep):

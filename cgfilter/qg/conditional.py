@@ -128,11 +128,13 @@ class QGConditionalGaussian(ConditionalGaussianModel):
     def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
         return DenseCovariance() if 2 * hidden.shape[-1] <= SMALL else PerModeCovariance(refresh=10)
 
-    def add_noise(self, variance: Tensor) -> None:
-        """Add `variance`, (layer, mode), to the squares of sigma1 and sigma2."""
+    def amend(self, variance: Tensor, closure: Tensor) -> None:
+        """Add `variance`, (layer, mode), to the squares of the sigmas, and `closure` to its own."""
         seen, hidden = like(variance.flatten(), self.sigma1).tensor_split([len(self.sigma1)])
         self.sigma1 = (self.sigma1.square() + seen).sqrt()
         self.sigma2 = (self.sigma2.square() + like(hidden, self.sigma2)).sqrt()
+        given = self.closure
+        self.closure = closure if given is None else given + like(closure, given)
         self._tables = self._new_tables()
 
     def _new_tables(self) -> Tables:
@@ -145,9 +147,13 @@ def _for_paths(model: QGConditionalGaussian, source: ConditionalGaussianModel) -
     shape = (len(model.modes), model.flow.layers)
     if not isinstance(source, LinearEigenmodeLSM) or source.gamma.shape != shape:
         return Allowance(model)
-    noisier = copy.copy(model)
-    noisier.add_noise(rough_paths.noise(source, model.observed_layers))
-    return Allowance(noisier, rough_paths.WIDENING, rough_paths.longest_step(source, model.flow))
+    seen = model.observed_layers
+    own = model.flow.linear_terms(model.modes, model.closure)[0][:, seen:, seen:]
+    amended = copy.copy(model)
+    amended.amend(rough_paths.noise(source, seen), rough_paths.relaxation(source, own))
+    longest = rough_paths.longest_step(source, model.flow)
+    climate = float(source.host_climate()[:, seen, seen].real.sum())
+    return Allowance(amended, rough_paths.WIDENING, longest, climate)
 
 
 class _Splitting:

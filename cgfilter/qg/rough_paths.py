@@ -2,7 +2,7 @@
 
 Where the tracers say little, a sampled path is the linear model's invention. It is shaken by that
 model's noise, which is some hundred times the variance that the QG model leaves unexplained, and
-its drift says nothing of the layers below. The three factors here have no units. They were chosen
+its drift says nothing of the layers below. The factors here have no units. They were chosen
 on the training histories of the shipped flows, and serve all of them.
 """
 
@@ -11,6 +11,8 @@ import math
 import torch
 from torch import Tensor
 
+from cgfilter.core import linalg
+from cgfilter.core.tensors import like
 from cgfilter.flows.qg import QGFlow
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 
@@ -18,7 +20,9 @@ WIDENING = math.sqrt(2)
 """The true error of a layer lasts about twice as long as a path's, and drives those below twice as
 far in variance."""
 
-_OBSERVED = 10.0  # the path's drift is wrong too, and unlike its noise that does not average out
+# A path's drift is wrong too, and unlike its noise that does not average out. It lacks the sweeping
+# of small waves by the eddies, so this counts with the fourth power of k over the eddies' own.
+_DRIFT = 4.0
 _HIDDEN = 0.3  # the share of the linear model's noise that the QG terms do not account for
 _TURN = 0.5  # radians by which one explicit step may turn the fastest wave
 
@@ -30,8 +34,27 @@ def noise(source: LinearEigenmodeLSM, observed_layers: int) -> Tensor:
     """
     root = source.continuous(source.gamma)[2]
     seen, unseen = root[:, :observed_layers], root[:, observed_layers:, observed_layers:]
-    parts = [_OBSERVED * seen.abs().square().sum(-1), _HIDDEN * unseen.abs().square().sum(-1)]
-    return torch.cat(parts, -1).T
+    smallness = like(source.modes.k_squared[:, None] / source.scales.wavenumber**2, root)
+    above = (1 + _DRIFT * smallness.square()) * seen.abs().square().sum(-1)
+    return torch.cat([above, _HIDDEN * unseen.abs().square().sum(-1)], -1).T
+
+
+def relaxation(source: LinearEigenmodeLSM, own: Tensor) -> Tensor:
+    """A closure (mode, layer, layer + 1) with which the hidden layers forget as fast as `source`.
+
+    `own` (mode, hidden, hidden) is their linear drift, which lacks the products that would scramble
+    a wave or stop its growth. It draws them to what the climate expects given the layers above.
+    """
+    climate, seen = source.host_climate(), source.layers - own.shape[-1]
+    mean = source.by_layer(source.stationary().mean.detach()).T[..., None].to(climate)
+    least = source.gamma.detach().cpu().mean(-1)
+    rate = (torch.linalg.eigvals(own.detach().cpu()).real.amax(-1) + least).clamp(min=0)
+    expected = climate[:, seen:, :seen] @ torch.linalg.pinv(
+        climate[:, :seen, :seen], hermitian=True
+    )
+    excess = torch.cat([-expected, linalg.identity(climate)[seen:, seen:].expand_as(own)], -1)
+    pull = -rate[:, None, None] * torch.cat([excess, -excess @ mean], -1)
+    return torch.nn.functional.pad(pull, (0, 0, seen, 0))
 
 
 def longest_step(source: LinearEigenmodeLSM, flow: QGFlow) -> float:
