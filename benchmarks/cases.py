@@ -9,6 +9,7 @@ import torch
 import cgfilter as cg
 from benchmarks import baseline
 from benchmarks.problem import DT, Problem
+from cgfilter.config.filter import FilterSettings
 from cgfilter.flows.solver import QGTerms
 from cgfilter.flows.tracers import TracerSolver
 
@@ -60,8 +61,14 @@ def nonlinear(problem: Problem) -> Work:
 
 
 def ensemble(problem: Problem) -> Work:
-    method = cg.EnsembleFilter(problem.linear, problem.flow)
-    return _filtering(method, problem.twin(10)[0], problem.prior)
+    """On the real flow, whose speed sets how many steps share an analysis."""
+    twin = cg.simulate_twin(
+        steps=24, radius=problem.radius, count=problem.tracers, device=problem.device
+    )
+    method = cg.EnsembleFilter(
+        twin.calibration.linear_model(twin.tracers), twin.flow, size=FilterSettings.ensemble
+    )
+    return _filtering(method, twin.observations, twin.calibration.climatology())
 
 
 def one_step_exact(problem: Problem) -> Work:

@@ -25,6 +25,7 @@ from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.fitting.search import tune
 from cgfilter.fitting.tuned import TunedFilter
 from cgfilter.io.console import progress_bar, say
+from cgfilter.qg.ensemble import EnsembleFilter
 
 _USUAL_TRIALS = 10
 _LACKING = {
@@ -157,3 +158,17 @@ def _with_covariances(
     key |= {"numerics": numerics.name, "first": [options.first, asdict(numerics.first)]}
     key |= _unpublished(options)
     return method.holding(from_tree(problem.training.fitted("constant_covariance", key, fit)))
+
+
+@_trained.register
+def _with_errors(
+    method: EnsembleFilter, options: FilterSettings, numerics: NumericsSettings, problem: Problem
+) -> Filter:
+    def fit(record: Record) -> Tree:
+        observations, truth = record.whole()
+        assert truth is not None
+        return to_tree(method.fit(observations, truth).errors)
+
+    if not method.can_fit(problem.training.dt):
+        return method
+    return method.with_settings(errors=from_tree(problem.training.fitted("errors", {}, fit)))

@@ -61,7 +61,8 @@ class Separable:
 
     def waves(self, coordinate: Tensor, phase: Tensor, amplitude: Tensor) -> Tensor:
         """`basis`, with its two rows in another order or with other signs."""
-        return torch.addcmul(phase, coordinate[..., None, None], self._wavenumber).cos() * amplitude
+        angles = torch.addcmul(phase, coordinate[..., None, None], self._wavenumber)
+        return angles.cos_().mul_(amplitude)
 
 
 def _rows(table: Tensor, other: Tensor) -> tuple[Tensor, ...]:

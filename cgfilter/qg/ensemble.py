@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from cgfilter.core.errors import InputError, require_count, require_positive
 from cgfilter.core.filter import Callback, FilterState, Prior
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman import KalmanBelief, Update
-from cgfilter.core.observations import Step
+from cgfilter.core.observations import Observations, Step
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import Tables, draw_seed, like, normal, seeded, to_complex, to_real
 from cgfilter.fitting.search import Judge, Settings, Trial, descend, search
@@ -20,7 +21,7 @@ from cgfilter.fitting.tuned import Tuning
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.transforms import MatrixGrid
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
-from cgfilter.qg.forecast_errors import subgrid_errors
+from cgfilter.qg.forecast_errors import fit_closure, fit_diffusion, subgrid_errors
 from cgfilter.qg.hindsight import Stretch, ensemble_gaussian, release
 from cgfilter.qg.localisation import LocalGain, Taper, corrected
 from cgfilter.qg.members import Analysis, Constants, shocks
@@ -29,6 +30,7 @@ from cgfilter.qg.window import Legs, Window
 
 _MOST_OBSERVED = 4096
 _MOST_MEMBERS = 1024
+_FEWEST_TIMES = 20
 _TUNING_STEPS = 1000  # an ensemble is dear, and has few settings to fit
 _USUAL_INFLATION = 4.0  # what it stands for is modelled once the tracers are carried
 _MEMORY = 3.0  # decorrelation times, beyond which a smoother's corrections are noise
@@ -59,7 +61,8 @@ class EnsembleFilter(NonlinearFilter):
     what is observed within one is used at its end, and until then the estimate is a forecast.
 
     It needs no tuning. The closure, the errors of the model and of a leg, and the width
-    `localisation` of the taper on the sample covariance follow from the calibration of `model`.
+    `localisation` of the taper on the sample covariance follow from the calibration of `model`;
+    `fit` does better if there is a record whose truth is known.
     `model_noise` and `inflation` scale the variances of those two errors, in proportion to their
     defaults. With a `lag` it is a smoother: each estimate has seen that much time beyond its own.
 
@@ -92,6 +95,30 @@ class EnsembleFilter(NonlinearFilter):
         self.needs_tuning, self._tables = not adaptive, Tables()
         if adaptive:
             self.errors = subgrid_errors(model, flow)
+
+    def fit(self, observations: Observations, truth: Tensor) -> Self:
+        """A copy whose closure and errors are measured on a record, and no longer judged.
+
+        The record needs short steps, and its `truth`, (time, hidden). No filter is run.
+        """
+        wanted = (len(observations), self.model.layers * len(self.model.modes))
+        if truth.shape != wanted or len(truth) < _FEWEST_TIMES or not bool(truth.isfinite().all()):
+            raise InputError(
+                f"fit needs one record of {_FEWEST_TIMES} times or more, with a finite truth of "
+                f"shape {wanted}; this one has {tuple(truth.shape)}."
+            )
+        if not self.can_fit(float(observations.times.diff().median())):
+            raise InputError(
+                "fit needs an adaptive ensemble, and steps no longer than "
+                f"{self.errors.longest_step:.3g}. Use cgfilter.tune."
+            )
+        errors = fit_closure(self.model, self.forecaster, observations, truth)
+        least = fit_diffusion(self.model, observations, truth)
+        return self.with_settings(errors=replace(errors, least_diffusion=least))
+
+    def can_fit(self, dt: float) -> bool:
+        """Whether `fit` takes a record with steps of this length."""
+        return self.errors.diffusion is not None and dt <= self.errors.longest_step
 
     def initialise(
         self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None

@@ -34,6 +34,8 @@ class ForecastErrors:
     diffusion: float | None = None
     """The rate at which the unresolved modes add variance to a tracer's coordinate. An ensemble
     needs it to carry the tracers along; with None it reads their displacements as velocities."""
+    least_diffusion: float = 0.0
+    """What is known of that rate. An ensemble adapts it to the innovations, but not below this."""
 
 
 def parts(covariance: Tensor) -> tuple[Tensor, Tensor]:

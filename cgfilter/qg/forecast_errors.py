@@ -1,5 +1,6 @@
 """`ForecastErrors`: a first guess, and fits to a stretch whose truth is known."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -22,6 +23,7 @@ _FORGETTING = 0.3  # in decorrelation rates: how fast the top layer draws the ot
 _DAMPING = 0.8  # of the edge's decorrelation rate
 _STIRRING = 0.05  # of the flow's decorrelation rate
 _LATENCY = 0.1  # decorrelation times that an observation may wait for its analysis
+_RIDE = 2.0  # sweeping times over which a tracer's unresolved motion is added up
 _TURN = 0.65  # radians that the smallest wave is swept through in one step
 
 
@@ -119,6 +121,23 @@ def fit_closure(
     return replace(
         errors, closure=closure, model_noise=pooled(moments(rest, rest), model.modes) * lasting
     )
+
+
+def fit_diffusion(model: LinearEigenmodeLSM, observations: Observations, truth: Tensor) -> float:
+    """The rate at which the tracers stray from the resolved flow, beyond their own noise.
+
+    The unresolved flow lasts, so it shows in a run of steps far more than in one.
+    """
+    steps = split_steps(observations.times.tolist(), like(observations.values, truth))
+    run = min(math.ceil(_RIDE / (model.scales.sweeping * steps[0].dt)), len(steps))
+    tracers, size = model.tracers, model.network.split(steps[0].before)[0][1].shape[-1]
+    if not size or tracers.position_error:  # which would pass for straying
+        return 0.0
+    misses = truth.real.new_empty(len(steps) - len(steps) % run, size)
+    for n, step in enumerate(steps[: len(misses)]):  # whitened, and 0 where a fix is missing
+        misses[n] = model.discretise(step, truth[n]).residual(to_real(truth[n]))[:size]
+    ratio = misses.view(-1, run, size).sum(1).square().sum() / misses.count_nonzero().clamp(min=1)
+    return max(float(ratio) - 1, 0.0) * float(tracers.noise) ** 2
 
 
 def matching_errors(

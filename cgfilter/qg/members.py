@@ -85,7 +85,7 @@ class Analysis:
             rows = tracked = legs.rows(tracers, moved, goals)
             if not gains:  # later innovations have been fitted once
                 expected, shown = ends.mean(-2), 1 / (1 + _LASTING / window.span / scales.sweeping)
-                legs = legs.learnt(tracers, rows, shown, self.forecaster.errors.diffusion or 0.0)
+                legs = legs.learnt(tracers, rows, shown, self.forecaster.errors)
             if network.fixed.instruments:
                 rows = rows.beside(window.gauged(network, observation, self._top(members)))
             seen, innovation = rows.whitened(passes * self.inflation)

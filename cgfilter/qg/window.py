@@ -11,6 +11,7 @@ from cgfilter.core.observations import Step
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import to_complex
 from cgfilter.flows.tracers import Tracers, wrap
+from cgfilter.qg.forecast import ForecastErrors
 from cgfilter.qg.network import Network
 
 _PATIENCE = 1000  # innovations that it takes to change the diffusion e-fold
@@ -113,11 +114,11 @@ class Legs:
             self.diffusion,
         )
 
-    def learnt(self, tracers: Tracers, rows: Rows, shown: float, guess: float) -> "Legs":
+    def learnt(self, tracers: Tracers, rows: Rows, shown: float, errors: ForecastErrors) -> "Legs":
         """With a `diffusion` nearer to that which explains the size of the innovations.
 
         The unresolved flow changes slowly, so one leg shows only the share `shown` of what it adds
-        in the long run. The estimate stays within bounds about its first `guess`.
+        in the long run. The estimate stays within bounds about that of `errors`.
         """
         seen, innovation = rows.whitened(1.0)
         expected, used = 1 + seen.square().mean(-2), rows.weights > 0
@@ -125,8 +126,9 @@ class Legs:
         hidden = (1 - shown) * walked * self.diffusion / (tracers.noise**2 + self.diffusion)
         excess = (used * ((innovation.square() + hidden) / expected - 1)).clamp(max=_WILD)
         change = excess.sum(-1, keepdim=True) / (used.sum(-1, keepdim=True) + _PATIENCE)
-        bounds = (guess * factor for factor in _BOUNDS)
-        return replace(self, diffusion=(self.diffusion * change.exp()).clamp(*bounds))
+        lowest, highest = ((errors.diffusion or 0.0) * factor for factor in _BOUNDS)
+        diffusion = (self.diffusion * change.exp()).clamp(lowest, highest)
+        return replace(self, diffusion=diffusion.clamp(min=errors.least_diffusion))
 
 
 @storable("ensemble_window")

@@ -161,7 +161,7 @@ def flow_problem(
         calibration.climatology(),
         linear,
         lower,
-        Training(training_record, key, cache),
+        Training(training_record, key, cache, truth.dt * tracers.every),
         flow=flow,
         path_inflation=_DEEP_INFLATION if flow.layers > 2 and settings.published else None,
         inflation=None if settings.published else _for_unresolved_modes(linear, truth.dt),

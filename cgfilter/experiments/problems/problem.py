@@ -1,5 +1,6 @@
 """An assimilation problem: everything but the choice of filter."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -32,6 +33,8 @@ class Training:
     """What that record and the models depend on."""
     cache: Cache | None = None
     """Where fits are kept. None for a model of the user's, whose code may change unseen."""
+    dt: float = math.inf
+    """The record's time step, if it is a simulation at full resolution of the flow."""
 
     def fitted(self, kind: str, key: dict[str, object], fit: Callable[[Record], Tree]) -> Tree:
         """The tree that `fit` gives for the record, from the cache if it is there."""
