@@ -24,7 +24,7 @@ class FilterSettings:
     lag: float | None = None
     first: str = "one_step"
     tune: bool | None = None
-    ensemble: int = 128
+    ensemble: int = 96
     localisation: float | None = None
     adaptive: bool = added(True, legacy=False)
     published: bool = added(False, legacy=True)

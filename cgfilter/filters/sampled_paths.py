@@ -108,9 +108,11 @@ class LaterStep(KalmanFilter):
             return layer.mean
         centre = layer.mean.mean(0)
         apart = layer.mean - centre
-        between = to_real(apart).square().sum(-1, keepdim=True).mean(0).clamp(min=1e-30)
-        room = (widest - layer.variance[0].sum(-1, keepdim=True)).clamp(min=1e-30)
-        return torch.addcmul(centre, apart, (room / between).clamp(max=widening**2).sqrt())
+        between = torch.linalg.vector_norm(to_real(apart), dim=(0, -1)).square() / len(apart)
+        room = (widest - layer.matrix.diagonal().sum(-1)).clamp(min=1e-30)
+        return torch.addcmul(
+            centre, apart, (room / between).clamp(max=widening**2).sqrt()[..., None]
+        )
 
 
 class _LaterStepInParts(LaterStep):

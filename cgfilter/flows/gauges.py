@@ -86,6 +86,5 @@ class Gauges(Instrument):
         points = like(self.points, other)
         if self.quantity == "velocity":
             return Velocities(Tracers(mean_flow=self.mean_flow), modes, other).at(points.flatten())
-        separable = Separable(modes, other)
-        along_x, along_y = separable.basis(points.T)[..., 0, :]
-        return PointReadings(separable, along_x, along_y, torch.zeros_like(points[:, 0]))
+        itself = like(torch.ones(1, len(modes), dtype=torch.complex128, device="cpu"), other)
+        return PointReadings.of(Separable(modes, other), itself, points.new_zeros(1, 1), points)

@@ -56,23 +56,39 @@ class DenseReadings(Readings):
 
 @dataclass(frozen=True, eq=False)
 class PointReadings(Readings):
-    """Row r is along_x[r] C along_y[r] + offset[r], with the field C in a `separable` basis."""
+    """Some fields at each of some points, point by point, plus an `offset` for each field."""
 
     separable: Separable
+    factors: Tensor
+    """(field, mode): each field's coefficients over those of psi."""
+    offset: Tensor
+    """(field, 1)"""
     along_x: Tensor
     along_y: Tensor
-    offset: Tensor
+    """(*batch, width, point): the basis at the points."""
+
+    @classmethod
+    def of(
+        cls, separable: Separable, factors: Tensor, offset: Tensor, points: Tensor
+    ) -> "PointReadings":
+        """At `points`, (*batch, point, 2)."""
+        return cls(separable, factors, offset, *separable.basis(points.mT.contiguous()).unbind(-3))
 
     def __call__(self, psi: Tensor) -> Tensor:
-        along = self.along_x @ self.separable.pack(psi)
-        return (along * self.along_y).sum(-1) + self.offset
+        cells = self.separable.pack(psi[..., None, :] * self.factors)
+        along = (cells.flatten(-3, -2) @ self.along_y).unflatten(-2, cells.shape[-3:-1])
+        return ((along * self.along_x[..., None, :, :]).sum(-2) + self.offset).mT.flatten(-2)
 
     def adjoint(self, weights: Tensor) -> Tensor:
-        return self.separable.unpack(self.along_x.mT @ (self.along_y * weights[..., None]))
+        by_field = weights.unflatten(-1, (self.along_x.shape[-1], len(self.factors))).mT
+        along = self.along_x[..., None, :, :] * by_field.contiguous()[..., None, :]
+        cells = (along.flatten(-3, -2) @ self.along_y.mT).unflatten(-2, along.shape[-3:-1])
+        return torch.linalg.vecdot(self.factors, self.separable.unpack(cells), dim=-2)
 
     def matrix(self) -> Tensor:
-        cells = self.along_x[..., :, None] * self.along_y[..., None, :]
-        return to_real(self.separable.unpack(cells))
+        along_x, along_y = self.along_x.mT.contiguous(), self.along_y.mT.contiguous()
+        waves = self.separable.unpack(along_x[..., :, None] * along_y[..., None, :])
+        return to_real(waves[..., None, :] * self.factors.conj()).flatten(-3, -2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import require_choice, require_count, require_number, require_positive
-from cgfilter.core.tensors import Tables, like, normal, take
+from cgfilter.core.tensors import like, normal, take
 from cgfilter.flows.instrument import Instrument, Look, Measurement
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.readings import Operator, PointReadings
@@ -94,7 +94,9 @@ class Tracers(Instrument):
 
     def is_long(self, dt: float, scales: Scales | None) -> bool:
         """Whether the flow changes enough in a step to matter beside the tracers' own noise."""
-        return scales is not None and bool(self._outweighed(dt, scales))
+        if scales is None or (self.every == 1 and dt * scales.sweeping <= _SHORT):
+            return False
+        return bool(self._outweighed(dt, scales))
 
     def _outweighed(self, length: float | Tensor, scales: Scales) -> bool | Tensor:
         if self.every > 1:
@@ -142,23 +144,14 @@ class Velocities(Operator):
 
     def __init__(self, tracers: Tracers, modes: Modes, other: Tensor) -> None:
         physical = tracers.convention == "physical"
-        self._separable = Separable(modes, other)
-        constants = [[-1.0, 1.0], [tracers.mean_flow, 0.0]] if physical else [[1.0, -1.0], [0, 0]]
-        signs, self._uniform = like(modes.k_squared.new_tensor(constants), other)
-        # u pairs the functions of x with the slopes in y, and v the other way round.
-        phase, amplitude = self._separable.phase, self._separable.amplitude
-        self._phase = torch.stack([phase, phase.flip(0)])[:, None]
-        self._amplitude = torch.stack([amplitude, amplitude.flip(0) * signs[:, None]])[:, None]
-        self._tables = Tables()
+        curl = torch.stack([-modes.ky, modes.kx]).double() * (1j if physical else -1j)
+        uniform = modes.k_squared.new_tensor([[tracers.mean_flow if physical else 0.0], [0.0]])
+        self._parts = (Separable(modes, other), like(curl, other), like(uniform, other))
 
     def at(self, positions: Tensor) -> PointReadings:
         """The velocities (u 0, v 0, u 1, ...) at these positions, (*batch, 2 tracers)."""
-        count = positions.shape[-1] // 2
-        points = positions.unflatten(-1, (count, 2)).mT.contiguous()
-        both = self._separable.waves(points, self._phase, self._amplitude).flatten(-3, -2)
-        offset = self._tables.get(count, positions, lambda: self._uniform.repeat(count))
-        along_x, along_y = both.unbind(-3)
-        return PointReadings(self._separable, along_x, along_y, offset)
+        points = positions.unflatten(-1, (positions.shape[-1] // 2, 2))
+        return PointReadings.of(*self._parts, points)
 
 
 class TracerSolver:

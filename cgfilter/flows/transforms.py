@@ -38,12 +38,10 @@ class Separable:
         sources[side, cells] = torch.arange(cells.shape[1], device="cpu").expand(2, -1)
         factors[side, cells] = weights
         self._sources, self._factors = (_rows(t, other) for t in (sources, factors))
-        # Both functions and their slopes as amplitude cos(j x + phase).
-        wavenumber = torch.arange(half, dtype=torch.float64, device="cpu").repeat(2)
-        phase = wavenumber.new_tensor([0, -math.pi / 2]).repeat_interleave(half)
-        self._wavenumber = like(wavenumber, other)
-        self.phase = like(torch.stack([phase, phase + math.pi / 2]), other)
-        self.amplitude = like(torch.stack([torch.ones_like(phase), wavenumber]), other)
+        # Both functions as cos(j x + phase).
+        wavenumber = torch.arange(half, dtype=torch.float64, device="cpu").repeat(2)[:, None]
+        phase = wavenumber.new_tensor([0, -math.pi / 2]).repeat_interleave(half)[:, None]
+        self._wavenumber, self._phase = like(wavenumber, other), like(phase, other)
 
     def pack(self, coefficients: Tensor) -> Tensor:
         """Complex (..., mode) to C, real (..., width, width)."""
@@ -55,14 +53,14 @@ class Separable:
         pairs = _combine(cells.flatten(-2), self._cells, self._weights)
         return torch.view_as_complex(pairs.view(*cells.shape[:-2], pairs.shape[1] // 2, 2))
 
-    def basis(self, coordinate: Tensor) -> Tensor:
-        """The basis functions and their slopes at (...): (..., 2, width)."""
-        return self.waves(coordinate, self.phase, self.amplitude)
+    def basis(self, coordinates: Tensor) -> Tensor:
+        """The basis functions at (..., point): (..., width, point)."""
+        return torch.addcmul(self._phase, self._wavenumber, coordinates[..., None, :]).cos_()
 
-    def waves(self, coordinate: Tensor, phase: Tensor, amplitude: Tensor) -> Tensor:
-        """`basis`, with its two rows in another order or with other signs."""
-        angles = torch.addcmul(phase, coordinate[..., None, None], self._wavenumber)
-        return angles.cos_().mul_(amplitude)
+    def slopes(self, coordinates: Tensor) -> Tensor:
+        """The derivatives of `basis`."""
+        angles = torch.addcmul(self._phase, self._wavenumber, coordinates[..., None, :])
+        return -self._wavenumber * angles.sin()
 
 
 def _rows(table: Tensor, other: Tensor) -> tuple[Tensor, ...]:
@@ -115,7 +113,8 @@ class MatrixGrid(Grid):
         super().__init__(modes, other)
         points = points or _fewest_points(modes)
         axis = torch.arange(points, dtype=torch.float64, device="cpu") * (2 * math.pi / points)
-        waves, slopes = Separable(modes, axis).basis(axis).unbind(-2)
+        double = Separable(modes, axis)
+        waves, slopes = double.basis(axis).T, double.slopes(axis).T
         self.axis, self._separable = like(axis, other), Separable(modes, other)
         self._waves, self._slopes, self._analysis = (
             _Factor(like(matrix.contiguous(), other), like(matrix.T.contiguous(), other))

@@ -42,6 +42,8 @@ class QGConditionalGaussian(ConditionalGaussianModel):
     `Calibration.nonlinear_models` fits all three to a record of the flow.
     """
 
+    _refresh = 10
+
     def __init__(
         self,
         flow: QGFlow,
@@ -126,7 +128,8 @@ class QGConditionalGaussian(ConditionalGaussianModel):
         return _QGTransition(self, step, self._tendency(step.before), splitting)
 
     def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
-        return DenseCovariance() if 2 * hidden.shape[-1] <= SMALL else PerModeCovariance(refresh=10)
+        small = 2 * hidden.shape[-1] <= SMALL
+        return DenseCovariance() if small else PerModeCovariance(self._refresh)
 
     def amend(self, variance: Tensor, closure: Tensor) -> None:
         """Add `variance`, (layer, mode), to the squares of the sigmas, and `closure` to its own."""
@@ -135,6 +138,7 @@ class QGConditionalGaussian(ConditionalGaussianModel):
         self.sigma2 = (self.sigma2.square() + like(hidden, self.sigma2)).sqrt()
         given = self.closure
         self.closure = closure if given is None else given + like(closure, given)
+        self._refresh = 64  # with so much noise, the covariance hardly follows the observed layers
         self._tables = self._new_tables()
 
     def _new_tables(self) -> Tables:

@@ -219,7 +219,7 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         if plain:
             return PerModeCovariance(refresh=32, inflation=self._scatter_inflation(u1))
         return ScatteredCovariance(
-            refresh=32 if plenty else 8,
+            refresh=128 if plenty else 8,
             horizon=None if plenty else 2 * still,
             sweeping=(self.modes.k_squared * self.scales.velocity_variance).sqrt(),
             large=min(_LARGE_SCALES // (2 * self.layers), len(self.modes) - 1),

@@ -183,7 +183,7 @@ class EnsembleFilter(NonlinearFilter):
         assert isinstance(belief, EnsembleBelief) and self.errors.diffusion is not None
         network, tracers, longest = self.model.network, self.model.tracers, self.errors.longest_step
         if belief.window and belief.window.span and belief.window.span + step.dt > longest:
-            belief = self._analyse(belief, step.before, step.index)[0]
+            belief = self._analyse(belief, step.before, step.complete, step.index)[0]
         mean, window = to_real(belief.mean), belief.window
         if window is None:
             positions = network.split(step.before)[0][1]
@@ -192,12 +192,13 @@ class EnsembleFilter(NonlinearFilter):
         drift = self._top(mean - window.mean)
         window = window.after(network, tracers, step, drift)
         if window.span + step.dt > longest:  # another such step would not fit
-            return self._analyse(replace(belief, window=window), step.after, step.index + 1)
+            belief = replace(belief, window=window)
+            return self._analyse(belief, step.after, step.complete, step.index + 1)
         mean = self.forecaster.over(step.dt, mean).advance(mean)
         return replace(belief, mean=to_complex(mean), window=window), mean
 
     def _analyse(
-        self, belief: EnsembleBelief, observation: Tensor, index: int
+        self, belief: EnsembleBelief, observation: Tensor, complete: bool, index: int
     ) -> tuple[EnsembleBelief, Tensor]:
         """Close the window at the time with this `index`."""
         assert belief.window is not None
@@ -211,7 +212,7 @@ class EnsembleFilter(NonlinearFilter):
             self.inflation / _USUAL_INFLATION,
             self.model_noise,
         )
-        found = analysis(belief.anomalies, belief.window, observation, belief.seed, index)
+        found = analysis(belief.anomalies, belief.window, observation, complete, belief.seed, index)
         mean = found.members.mean(-2)
         after = replace(
             belief,

@@ -67,12 +67,13 @@ class Analysis:
     model_noise: float
 
     def __call__(
-        self, anomalies: Tensor, window: Window, observation: Tensor, *seed: int
+        self, anomalies: Tensor, window: Window, observation: Tensor, complete: bool, *seed: int
     ) -> Analysed:
         """Run the members through a `window` that ends with `observation`, and correct them.
 
         A long window is far from linear, so its observations are used twice, at twice their
         variance (Emerick and Reynolds): first on the members at its start, which then run again.
+        If the observation is `complete`, no fix is older than the window's end.
         """
         network, tracers, scales = self.model.network, self.model.tracers, self.model.scales
         members, legs = window.mean[..., None, :] + anomalies, window.legs
@@ -81,7 +82,7 @@ class Analysis:
         carried, gains = legs.carried, list[LocalGain]()
         for remaining in reversed(range(passes)):
             ends, moved = self._run(forecast, members, carried, seeded(members, *seed))
-            goals = fix + legs.age[..., None, :] * self._velocity(fix, ends)
+            goals = fix if complete else fix + legs.age[..., None, :] * self._velocity(fix, ends)
             rows = tracked = legs.rows(tracers, moved, goals)
             if not gains:  # later innovations have been fitted once
                 expected, shown = ends.mean(-2), 1 / (1 + _LASTING / window.span / scales.sweeping)

@@ -9,8 +9,6 @@ experiment:
 steps: 11000
 calibration:
   filter_steps: 4000
-filter:
-  ensemble: 96
 tracers:
   count: 64
   convention: reversed
