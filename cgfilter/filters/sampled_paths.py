@@ -101,6 +101,12 @@ class LaterStep(KalmanFilter):
         kind = LaterStep if allowance.longest_step == math.inf else _LaterStepInParts
         return kind(allowance, numerics, form, inflation)
 
+    def remedy(self) -> str:
+        return (
+            f"{super().remedy()} Multi-step also fails where products of two deeper layers "
+            "dominate: for such a QG flow use filter=nonlinear."
+        )
+
     def reported(self, layer: Gaussian) -> Tensor:
         """The means of the members' estimates of a `layer`, as far apart as the allowance says."""
         _, widening, _, widest = self.allowance

@@ -6,6 +6,8 @@ from helpers import close, linear_twin, metrics, relative_errors, scatter
 
 import cgfilter as cg
 from cgfilter.filters import multi_step
+from cgfilter.filters.sampled_paths import Allowance, LaterStep
+from cgfilter.qg.rough_paths import relaxation
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -270,6 +272,25 @@ def test_a_long_step_in_parts_is_the_short_steps_along_a_straight_path(twin):
     one = plain.run(cg.Observations([0.0, 7.9 * dt], ends), lower)
     assert (long.mean - short.mean[-1])[-1].norm() < 0.2 * (one.mean - short.mean[-1])[-1].norm()
     close(long.variance[-1].sum(), short.variance[-1].sum(), 0.1)
+
+
+def test_hidden_layers_that_would_grow_forget_as_fast_as_the_linear_model(twin, generator):
+    linear = twin[0]
+    own = 30 * torch.randn(len(linear.modes), 1, 1, dtype=torch.complex128, generator=generator)
+    closure, least = relaxation(linear, own), linear.gamma.mean(-1)
+    close((own[:, 0, 0] + closure[:, 1, 1]).real, own[:, 0, 0].real.minimum(-least), 1e-10)
+    # The pull is towards the regression on the layer above, so it is uncorrelated with that.
+    climate = linear.host_climate()
+    assert (closure[:, 1:, :2] @ climate[..., :1]).abs().max() < 1e-9 * climate.abs().max()
+    assert not closure[:, 0].any()
+
+
+@pytest.mark.parametrize(("widest", "variance"), [(9.0, 1 + 2 * 2), (4.0, 4), (0.5, 1)])
+def test_members_are_reported_further_apart_but_no_wider_than_the_climate(widest, variance):
+    """Each member has the variance 1, and their means the variance 2."""
+    step = LaterStep(Allowance(cg.Dyad(), 2**0.5, widest=widest), "exact", None, 1.0)
+    means = step.reported(cg.Gaussian.diagonal(torch.tensor([[3.0], [3], [6]]), 1.0))
+    assert (means.mean(), 1 + means.var(correction=0)) == pytest.approx((4, variance))
 
 
 def test_the_default_run_has_honest_error_bars_and_the_published_one_warns(command):

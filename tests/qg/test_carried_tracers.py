@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import close, scatter
+from helpers import close, linear_twin, scatter
 
 import cgfilter as cg
+from cgfilter.core.tensors import to_real
 from cgfilter.flows.tracers import wrap
+from cgfilter.qg.forecast_errors import fit_diffusion
 from cgfilter.qg.window import Legs
 
 DT, COUNT = 0.002, 128
@@ -73,6 +75,29 @@ def test_a_tracer_at_rest_is_placed_by_the_kalman_filter_of_its_fixes():
         gain = variance / (variance + 0.2**2)
         mean, variance = mean + gain * (fix - mean), (1 - gain) * variance
     close(torch.stack([legs.carried[0, 0], legs.variance[0]]), [mean, variance], 1e-6)
+
+
+def test_a_fit_to_a_known_truth_forecasts_the_record_that_follows_better(eddies):
+    flow, calibration, tracers, observations, truth = eddies
+    judged = cg.EnsembleFilter(calibration.linear_model(tracers), flow)
+    errors = [
+        rms(
+            method.forecaster.over(DT, truth).advance(to_real(truth[300:-1])) - to_real(truth[301:])
+        )
+        for method in (judged.fit(observations[:250], truth[:250]), judged)
+    ]
+    assert errors[0] < 0.95 * errors[1]
+    with pytest.raises(cg.InputError, match="steps no longer than"):
+        judged.fit(observations[::20], truth[::20])
+    with pytest.raises(cg.InputError, match="finite truth of shape"):
+        judged.fit(observations, truth[1:])
+
+
+@pytest.mark.parametrize("stated", [0.1, 0.06])
+def test_the_fitted_diffusion_is_the_noise_that_was_not_stated(small_flow, generator, stated):
+    _, _, observations, truth = linear_twin(small_flow[3], 100, 600, generator)  # noise of 0.1
+    model = small_flow[3].linear_model(cg.Tracers(stated, "physical", 1.0))
+    assert fit_diffusion(model, observations, truth) == pytest.approx(0.1**2 - stated**2, abs=8e-4)
 
 
 def test_a_wild_fix_does_little_harm(eddies):
