@@ -19,7 +19,8 @@ from cgfilter.core.joint import Change, given_increments, integrate
 from cgfilter.core.matrices import Dense
 from cgfilter.core.observations import Record, sightings
 from cgfilter.core.rates import Stretch
-from cgfilter.core.scan import Affine, LinearSteps, Moments, scan
+from cgfilter.core.scan import Affine, LinearSteps, Moments
+from cgfilter.core.scan_gradient import filter_scan
 from cgfilter.core.stacks import arranged
 from cgfilter.core.tensors import cast, from_real, like, to_real
 
@@ -143,7 +144,6 @@ def sweep(
     With `checked`, the drifts are called once more, to see that they are affine along the way.
     """
     times, values = record.times, cast(record.values, hidden.device, start[0].dtype)
-    count = len(times) - 1
     stretch, present, bridged = Stretch(model, times[:-1], values[:-1], hidden), None, None
     if bool((missing := values.isnan()).any()):
         last = like(sightings(times, values, record.seen).last[:-1], values)
@@ -170,7 +170,7 @@ def sweep(
     change = integrate(_inflated(rates, inflation), dt, tolerance(hidden))
     increments = as_columns(like(evaluate(model.increment, None, stretch.u1, values[1:]), values))
     steps, normaliser = given_increments(change, increments, present, bridged)
-    moments = scan(steps, count, resized(start, steps.F.shape[-1]))
+    moments = filter_scan(steps, resized(start, steps.F.shape[-1]))
     if checked:
         stretch.require_affine(rates, moments[0][:-1, :, -to_real(hidden).shape[-1] :].detach())
     return Sweep(steps, normaliser, moments)
