@@ -81,8 +81,8 @@ def test_the_api_loads_neither_hydra_nor_matplotlib():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
-def stored(name):
-    return cg.load(STORED / "format_1" / f"{name}.npz")
+def stored(name, version=1):
+    return cg.load(STORED / f"format_{version}" / f"{name}.npz")
 
 
 def methods(calibration, tuning, covariance):
@@ -95,6 +95,9 @@ def methods(calibration, tuning, covariance):
         "multi_step": cg.MultiStepCGDA(first, lower, members=2, covariance=cg.SharedCovariance()),
         "forward": cg.ConstantCovarianceCGDA(first, lower, members=2, covariance=covariance, lag=0),
         "extended": cg.TunedFilter(cg.ExtendedFilter(linear, flow, size=4), tuning),
+        "nonlinear": cg.NonlinearFilter(linear, flow),
+        "ensemble": cg.EnsembleFilter(linear, flow, size=4, lag=0.01),
+        "particle": cg.ParticleCGDA(linear, particles=3),
     }
 
 
@@ -103,21 +106,24 @@ def observations():
     return cg.Observations(times, torch.arange(6) - 2.5 + times[:, None].float())
 
 
-@pytest.mark.parametrize("kind", ["one_step", "euler", "multi_step", "forward", "extended"])
-def test_a_stream_of_format_1_goes_on_to_its_stored_result(kind):
-    method = methods(stored("calibration"), stored("tuning"), stored("constant_covariance"))[kind]
-    estimates = []
-    state = method.feed(stored(f"state_{kind}"), observations()[5:], estimates.append)
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [(path.parent.name[7:], path.stem[6:]) for path in sorted(STORED.glob("format_*/state_*"))],
+)
+def test_a_stored_stream_goes_on_to_its_stored_result(version, kind):
+    parts = (stored(name, version) for name in ("calibration", "tuning", "constant_covariance"))
+    method, estimates = methods(*parts)[kind], []
+    state = method.feed(stored(f"state_{kind}", version), observations()[5:], estimates.append)
     method.finish(state, estimates.append)
-    with xr.open_dataset(STORED / "format_1" / "expected.nc") as expected:
+    with xr.open_dataset(STORED / f"format_{version}" / "expected.nc") as expected:
         close(torch.view_as_real(estimates[-1].mean).double(), expected[kind].values, 1e-3)
 
 
-def test_a_calibration_from_tracks_of_format_1_opens():
-    with xr.open_dataset(STORED / "format_1" / "expected.nc") as expected:
-        assert stored("ocean_calibration").parameters()["eddy_speed"] == pytest.approx(
-            expected.eddy_speed
-        )
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_calibration_from_tracks_opens(version):
+    found = stored("ocean_calibration", version).parameters()
+    with xr.open_dataset(STORED / f"format_{version}" / "expected.nc") as expected:
+        assert found["eddy_speed"] == pytest.approx(expected.eddy_speed)
 
 
 def test_a_stopped_run_of_format_1_is_resumed_and_a_finished_one_gathered(command):

@@ -12,6 +12,7 @@ import cgfilter as cg
 from cgfilter.io.plane import Plane
 from cgfilter.io.store.results import write_dataset
 from cgfilter.io.tracks import writers
+from cgfilter.ocean.drift import as_trajectories
 
 CLOCK = np.arange(5) * 0.036
 SPEEDS = np.array([0.1, 0.2, 0.3])  # eastward, in m/s too with SCALES
@@ -67,13 +68,17 @@ def test_times_without_a_date_do_not_claim_cf():
 
 
 @pytest.mark.parametrize(("names", "size"), [(("lon", "lat"), 1), (("x_m", "y_m"), 1e5)])
-def test_maps_of_the_current_follow_cf(tmp_path, names, size):
+def test_maps_and_paths_in_the_current_follow_cf(tmp_path, names, size):
     steps = np.random.default_rng(0).normal(0.005, 0.003, (2, 5, 12))
     x, y = size * (steps.cumsum(-1) + np.linspace(1, 1.2, 5)[:, None]).reshape(2, -1)
     times = np.tile(pd.date_range("2020-01-01", periods=12, freq="h"), 5)
     fixes = pd.DataFrame({"id": np.arange(60) // 12, "time": times, names[0]: x, names[1]: y})
-    write_dataset(tmp_path / "posterior.nc", cg.estimate_currents(fixes, radius=2).maps)
+    currents = cg.estimate_currents(fixes, radius=2)
+    write_dataset(tmp_path / "posterior.nc", currents.maps)
     assert errors(tmp_path / "posterior.nc") == []
+    paths = currents.drift(fixes.iloc[[3, 20]], hours=2, members=3)
+    write_dataset(tmp_path / "drift.nc", as_trajectories(paths))
+    assert errors(tmp_path / "drift.nc") == []
 
 
 def test_trajan_finds_each_tracer_and_its_speed(tmp_path):

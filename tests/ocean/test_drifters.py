@@ -352,8 +352,9 @@ def test_the_report_works_alone_and_offline_in_a_browser(run, tmp_path):
     assert troubles == []
 
 
-def test_a_released_calibration_predicts_and_drifts():
-    sea = cg.load(Path(__file__).parents[1] / "stored/format_1/ocean_calibration.npz")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_calibration_predicts_and_drifts(version):
+    sea = cg.load(Path(__file__).parents[1] / f"stored/format_{version}/ocean_calibration.npz")
     found = cg.estimate_currents(steady(np.arange(20)), calibration=sea, radius=2)
     point = pd.DataFrame({"time": [START + pd.Timedelta("5h")], "x": [4600.0], "y": [2000.0]})
     assert found.predict(point).u[0] == pytest.approx(0.2, abs=0.03)
