@@ -236,7 +236,7 @@ class EnsembleFilter(NonlinearFilter):
             width, emphasis = 4.3 / modes.radius, torch.ones_like(modes.k_squared)
         else:
             spacing = 2 * math.pi / math.sqrt(max(observation.shape[-1] / 2, 1))
-            width = min(max(0.65 * spacing, 2 / eddies), 4 / eddies) * (self.size / 64) ** 0.25
+            width = min(max(0.65 * spacing, 3 / eddies), 4 / eddies) * (self.size / 64) ** 0.25
             emphasis = 1 + modes.k_squared / (_FLAT * eddies) ** 2
         return Taper(grid, self.localisation or width, like(emphasis, observation))
 

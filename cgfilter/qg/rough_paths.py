@@ -16,9 +16,9 @@ from cgfilter.core.tensors import like
 from cgfilter.flows.qg import QGFlow
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 
-WIDENING = math.sqrt(2)
-"""The true error of a layer lasts about twice as long as a path's, and drives those below twice as
-far in variance."""
+WIDENING = 1.6
+"""The true error of a layer lasts two or three times as long as a path's, and drives those below
+as many times as far in variance."""
 
 # A path's drift is wrong too, and unlike its noise that does not average out. It lacks the sweeping
 # of small waves by the eddies, so this counts with the fourth power of k over the eddies' own.
