@@ -145,10 +145,11 @@ class Blocks(Packed):
     def _columns(self) -> tuple[Tensor, ...]:
         return self.data.transpose(-3, -1).resolve_conj().contiguous().unbind(-3)
 
-    def mix(self, layers: Tensor) -> Tensor:
-        """The product with a state (..., column, mode) in its own dtype: (..., row, mode)."""
+    def mix(self, layers: Tensor, plus: Tensor | None = None) -> Tensor:
+        """The product with a state (..., column, mode) in its own dtype, `plus` another."""
         count = len(self._columns)
-        return self.combine([layers] if count == 1 else layers.split_with_sizes([1] * count, -2))
+        parts = [layers] if count == 1 else layers.split_with_sizes([1] * count, -2)
+        return self.combine(parts, plus)
 
     def combine(self, parts: Sequence[Tensor], plus: Tensor | None = None) -> Tensor:
         """`mix` of a state given as one (..., 1, mode) for each column, `plus` another."""

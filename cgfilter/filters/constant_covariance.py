@@ -11,7 +11,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Callback, Filter, Prior, begin
 from cgfilter.core.matrices import Packed
 from cgfilter.core.model import ConditionalGaussianModel
-from cgfilter.core.observations import Observations
+from cgfilter.core.observations import Observations, Step
 from cgfilter.core.posterior import Posterior
 from cgfilter.core.scheme import Scheme
 from cgfilter.core.transition import Transition
@@ -129,7 +129,6 @@ def _ignore(_: object) -> None:
 
 @dataclass
 class _Sum:
-    seen: int = 0
     weight: int = 0
     total: Packed | None = None
 
@@ -151,13 +150,16 @@ class _Averaging(CovarianceForm):
         return self.inner.scheme
 
     def advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
-        fresh, tally = self.inner.advance(covariance, transition, span), self._sum
-        tally.seen += span
-        if tally.seen > self.skip:
-            reported = fresh.reported.compact(*transition.layout)
-            data = reported.data.mean(0) * span  # over the members
-            tally.total = reported.holding(data if tally.total is None else tally.total.data + data)
-            tally.weight += span
+        return self.inner.advance(covariance, transition, span)
+
+    def renew(self, covariance: Packed, transition: Transition, step: Step, span: int) -> Refresh:
+        fresh, tally = self.advance(covariance, transition, span), self._sum
+        if step.index <= self.skip:  # of the spans that begin by then, only the last counts
+            tally.weight, tally.total = 0, None
+        reported = fresh.reported.compact(*transition.layout)
+        data = reported.data.mean(0) * span  # over the members
+        tally.total = reported.holding(data if tally.total is None else tally.total.data + data)
+        tally.weight += span
         return fresh
 
     def average(self) -> ConstantCovariance:

@@ -1,7 +1,7 @@
 """What the later steps of multi-step assimilation must allow for when their data are samples."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 from functools import partial, singledispatch
 from typing import NamedTuple
@@ -21,6 +21,7 @@ from cgfilter.core.tensors import to_real
 from cgfilter.core.transition import Inflated, Transition
 
 _MOST_PARTS = 1000
+_MOST_TOGETHER = 3  # more would save little, beside the cost of the paths
 
 
 class Allowance(NamedTuple):
@@ -126,6 +127,46 @@ class _LaterStepInParts(LaterStep):
         whole = partial(super().discretise, mean=mean, scheme=scheme)
         count = min(math.ceil(step.dt / self.allowance.longest_step), _MOST_PARTS)
         return whole(step) if count == 1 else InParts(whole, step, count)
+
+    def filtered(
+        self, belief: KalmanBelief, steps: Sequence[Step]
+    ) -> Generator[Gaussian, None, KalmanBelief]:
+        """Under "fast", short steps are taken together, and the means between are interpolated."""
+        longest = self.allowance.longest_step if self.numerics == "fast" else 0.0
+        for run in _runs(steps, longest):
+            whole = _together(run)
+            start, belief = belief.mean, self.assimilate(belief, whole)
+            end = belief.gaussian
+            for step in run[:-1]:
+                yield Gaussian(start.lerp(end.mean, (step.end - whole.time) / whole.dt), end.matrix)
+            yield end
+        return belief
+
+
+def _runs(steps: Sequence[Step], longest: float) -> list[list[Step]]:
+    """Consecutive steps that last no longer than `longest` together, or else one alone."""
+    runs: list[list[Step]] = []
+    for step in steps:
+        if runs and len(runs[-1]) < _MOST_TOGETHER and step.end - runs[-1][0].time <= longest:
+            runs[-1].append(step)
+        else:
+            runs.append([step])
+    return runs
+
+
+def _together(run: Sequence[Step]) -> Step:
+    """One step with the increment of all, and the coefficients of the middle one."""
+    if len(run) == 1:
+        return run[0]
+    before = run[len(run) // 2].before
+    return replace(
+        run[0],
+        end=run[-1].end,
+        dt=sum(step.dt for step in run),
+        before=before,
+        after=before + (run[-1].after - run[0].before),
+        steady=all(step.steady for step in run),
+    )
 
 
 def shifted(belief: KalmanBelief, change: Tensor) -> KalmanBelief:

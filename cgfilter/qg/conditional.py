@@ -43,6 +43,8 @@ class QGConditionalGaussian(ConditionalGaussianModel):
     """
 
     _refresh = 10
+    centre: Tensor | None = None
+    """The hidden state, (layer, mode), about which a step is split. None is rest."""
 
     def __init__(
         self,
@@ -131,14 +133,18 @@ class QGConditionalGaussian(ConditionalGaussianModel):
         small = 2 * hidden.shape[-1] <= SMALL
         return DenseCovariance() if small else PerModeCovariance(self._refresh)
 
-    def amend(self, variance: Tensor, closure: Tensor) -> None:
-        """Add `variance`, (layer, mode), to the squares of the sigmas, and `closure` to its own."""
+    def amend(self, variance: Tensor, closure: Tensor, centre: Tensor) -> None:
+        """Add `variance`, (layer, mode), to the squares of the sigmas, and `closure` to its own.
+
+        `centre` is the time mean of the hidden layers.
+        """
+        self.centre = centre
         seen, hidden = like(variance.flatten(), self.sigma1).tensor_split([len(self.sigma1)])
         self.sigma1 = (self.sigma1.square() + seen).sqrt()
         self.sigma2 = (self.sigma2.square() + like(hidden, self.sigma2)).sqrt()
         given = self.closure
         self.closure = closure if given is None else given + like(closure, given)
-        self._refresh = 64  # with so much noise, the covariance hardly follows the observed layers
+        self._refresh = 32  # with so much noise, the covariance hardly follows the observed layers
         self._tables = self._new_tables()
 
     def _new_tables(self) -> Tables:
@@ -154,10 +160,11 @@ def _for_paths(model: QGConditionalGaussian, source: ConditionalGaussianModel) -
     seen = model.observed_layers
     own = model.flow.linear_terms(model.modes, model.closure)[0][:, seen:, seen:]
     amended = copy.copy(model)
-    amended.amend(rough_paths.noise(source, seen), rough_paths.relaxation(source, own))
+    mean = source.by_layer(source.stationary().mean.detach())[seen:]
+    amended.amend(rough_paths.noise(source, seen), rough_paths.relaxation(source, own), mean)
     longest = rough_paths.longest_step(source, model.flow)
     climate = float(source.host_climate()[:, seen, seen].real.sum())
-    return Allowance(amended, rough_paths.WIDENING, longest, climate)
+    return Allowance(amended, rough_paths.widening(source.layers), longest, climate)
 
 
 class _Splitting:
@@ -165,6 +172,9 @@ class _Splitting:
 
     The hidden layers' own waves and damping take an exact half step on either side of an Euler
     step of the Jacobians and the noise (Strang splitting). The explicit scheme is all Euler.
+
+    Over topography the two parts balance in the mean, and taking them in turn would shift it. So
+    the half steps move only the departure from the model's `centre`, if it has one.
     """
 
     def __init__(
@@ -181,6 +191,13 @@ class _Splitting:
         euler = mix[:, observed:] - torch.nn.functional.pad(exact, (0, 2))
         self.euler = Blocks(euler * dt).like(other)
         self.half = Blocks(half).like(other)
+        self.offsets: tuple[Tensor | None, ...] = (None, None)
+        """What the first half step adds, and the second."""
+        if model.centre is not None:
+            centre = like(model.centre, mix)
+            first = centre - Blocks(half).mix(centre)
+            second = Blocks(half @ exact * dt).mix(centre, first)  # with the centre's own drift
+            self.offsets = (like(first, other), like(second, other))
         whole = half @ (linalg.identity(half) + euler[..., :hidden] * dt) @ half
         self.linear = Blocks(whole).like(other)
         self.noise = Blocks(linalg.hermitian(shaken @ shaken.mH) * (dt / 2)).like(other)
@@ -219,10 +236,11 @@ class _QGTransition(Transition):
         return _vector(self._tendency.terms_adjoint(terms))
 
     def advance(self, state: Tensor) -> Tensor:
-        middle = self._constants.half.mix(self._layers(state))
-        middle = self._constants.euler.combine(self._tendency.terms(middle), middle)
+        constants = self._constants
+        middle = constants.half.mix(self._layers(state), constants.offsets[0])
+        middle = constants.euler.combine(self._tendency.terms(middle), middle)
         middle = middle.add(self._known[1], alpha=self._step.dt)
-        return _vector(self._constants.half.mix(middle))
+        return _vector(constants.half.mix(middle, constants.offsets[1]))
 
     def observation(self) -> Tensor:
         return self._tendency.matrix(self._constants.observation)

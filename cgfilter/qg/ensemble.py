@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Self
 
 import torch
@@ -34,6 +33,7 @@ _FEWEST_TIMES = 20
 _TUNING_STEPS = 1000  # an ensemble is dear, and has few settings to fit
 _USUAL_INFLATION = 4.0  # what it stands for is modelled once the tracers are carried
 _MEMORY = 3.0  # decorrelation times, beyond which a smoother's corrections are noise
+_FADING = 0.5  # decorrelation times in which those corrections fall by e, for 64 members
 _FLAT = 0.8  # of the eddies' wavenumber: where the spectrum of psi turns from flat to falling
 
 
@@ -219,9 +219,18 @@ class EnsembleFilter(NonlinearFilter):
             mean=to_complex(mean),
             anomalies=found.members - mean[..., None, :],
             window=Window.opening(mean, found.legs, observation),
-            past=tuple(reduce(Stretch.corrected, found.gains, one) for one in belief.past),
+            past=tuple(self._in_hindsight(one, found.gains, belief.past) for one in belief.past),
         )
         return after, found.forecast
+
+    def _in_hindsight(
+        self, stretch: Stretch, gains: list[LocalGain], past: tuple[Stretch, ...]
+    ) -> Stretch:
+        """Covariances are tapered in time as in space, since far ones are mostly chance."""
+        age = (past[-1].times[0] - stretch.times[0]) * self.model.scales.decay
+        for gain in gains:
+            stretch = stretch.corrected(gain, math.exp(-age / _FADING / (self.size / 64) ** 0.5))
+        return stretch
 
     def _top(self, state: Tensor) -> Tensor:
         return state[..., : 2 * len(self.model.modes)]

@@ -37,11 +37,11 @@ class Stretch:
         means = torch.cat([self.means, mean[..., None, :]], -2)
         return replace(self, times=(*self.times, time), means=means)
 
-    def corrected(self, gain: LocalGain) -> "Stretch":
-        """Given later observations, by their covariance with this ensemble."""
-        change = gain.of_flows(self.anomalies)
+    def corrected(self, gain: LocalGain, taper: float) -> "Stretch":
+        """Given later observations, by their covariance with this ensemble times a `taper`."""
+        change = taper * gain.of_flows(self.anomalies)
         means, anomalies = self.means + change[..., :1, :], self.anomalies + change[..., 1:, :]
-        anomalies = anomalies * (1 + gain.chance).sqrt()
+        anomalies = anomalies * (1 + taper**2 * gain.chance).sqrt()
         return replace(self, means=means, anomalies=anomalies)
 
 

@@ -16,10 +16,6 @@ from cgfilter.core.tensors import like
 from cgfilter.flows.qg import QGFlow
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 
-WIDENING = 1.6
-"""The true error of a layer lasts two or three times as long as a path's, and drives those below
-as many times as far in variance."""
-
 # A path's drift is wrong too, and unlike its noise that does not average out. It lacks the sweeping
 # of small waves by the eddies, so this counts with the fourth power of k over the eddies' own.
 _DRIFT = 4.0
@@ -37,6 +33,15 @@ def noise(source: LinearEigenmodeLSM, observed_layers: int) -> Tensor:
     smallness = like(source.modes.k_squared[:, None] / source.scales.wavenumber**2, root)
     above = (1 + _DRIFT * smallness.square()) * seen.abs().square().sum(-1)
     return torch.cat([above, _HIDDEN * unseen.abs().square().sum(-1)], -1).T
+
+
+def widening(layers: int) -> float:
+    """The factor on the distance between members, found for two layers and for three.
+
+    The true error of a layer lasts about twice as long as a path's, and drives those below twice as
+    far in variance. A third layer brings more products that the steps drop.
+    """
+    return math.sqrt(min(layers, 3))
 
 
 def relaxation(source: LinearEigenmodeLSM, own: Tensor) -> Tensor:

@@ -1,10 +1,14 @@
 """The multi-step recursion, streams, and the covariance forms on the flow."""
 
+import copy
+
 import pytest
 import torch
 from helpers import close, linear_twin, metrics, relative_errors, scatter
 
 import cgfilter as cg
+from cgfilter.core.observations import split_steps
+from cgfilter.core.tensors import to_real
 from cgfilter.filters import multi_step
 from cgfilter.filters.sampled_paths import Allowance, LaterStep
 from cgfilter.qg.rough_paths import relaxation
@@ -272,6 +276,34 @@ def test_a_long_step_in_parts_is_the_short_steps_along_a_straight_path(twin):
     one = plain.run(cg.Observations([0.0, 7.9 * dt], ends), lower)
     assert (long.mean - short.mean[-1])[-1].norm() < 0.2 * (one.mean - short.mean[-1])[-1].norm()
     close(long.variance[-1].sum(), short.variance[-1].sum(), 0.1)
+
+
+def test_on_a_smooth_path_steps_taken_together_are_near_those_taken_singly(twin, generator):
+    linear, models, _, prior = twin
+    stage = cg.MultiStepCGDA(cg.OneStepCGDA(linear), models).stages[1]
+    size, dt = len(linear.modes), stage.allowance.longest_step / 3.5
+    times = torch.arange(21, dtype=torch.float64) * dt
+    ends = prior.sample(2, generator)[:, None, :size]
+    path = ends[0] + times[:, None, None] / times[-1] * (ends[1] - ends[0])
+    belief = stage.initialise(0.0, path[0], prior.part(size, 2 * size), None)
+    steps = split_steps(times.tolist(), path)
+    together, alone = (
+        torch.stack([law.mean for law in filtered(stage, belief, steps)]) - belief.mean
+        for filtered in (type(stage).filtered, LaterStep.filtered)
+    )
+    assert 0 < (together - alone).norm() < 0.15 * alone.norm()
+
+
+def test_a_later_step_leaves_a_mean_that_is_in_balance_where_it_is(twin):
+    linear, models, _, prior = twin
+    model = cg.MultiStepCGDA(cg.OneStepCGDA(linear), models).stages[1].model
+    upper, lower = prior.mean.chunk(2)
+    balanced = copy.copy(model)
+    closure = torch.zeros_like(model.closure)
+    closure[:, 1, 2] = -model.hidden_drift(upper, lower, 0.0)
+    balanced.amend(torch.zeros(2, len(lower)), closure, model.centre)
+    (step,) = split_steps([0.0, 0.01], torch.stack([upper, upper]))
+    close(balanced.discretise(step, lower).advance(to_real(lower)), to_real(lower), 1e-10)
 
 
 def test_hidden_layers_that_would_grow_forget_as_fast_as_the_linear_model(twin, generator):
