@@ -1,4 +1,4 @@
-"""A problem of any size. The cost of a step does not depend on its numbers, so none is fitted."""
+"""A problem of any size. Nothing is fitted: a step costs the same for any flow of about this speed."""
 
 import math
 from dataclasses import dataclass
