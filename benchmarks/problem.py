@@ -1,4 +1,4 @@
-"""A problem of any size. Nothing is fitted: a step costs the same for any flow of about this speed."""
+"""A problem of any size. None is fitted: a step costs the same for any flow of this speed."""
 
 import math
 from dataclasses import dataclass
