@@ -135,7 +135,7 @@ class _Sum:
 
 @dataclass(frozen=True, eq=False)
 class _Averaging(CovarianceForm):
-    """Another form, whose covariances it sums once `skip` steps have passed."""
+    """Another form, whose covariances it sums from the span that holds step `skip`."""
 
     inner: CovarianceForm = field(default=None)  # type: ignore[assignment]
     skip: int = 0
@@ -153,7 +153,7 @@ class _Averaging(CovarianceForm):
         return self.inner.advance(covariance, transition, span)
 
     def renew(self, covariance: Packed, transition: Transition, step: Step, span: int) -> Refresh:
-        fresh, tally = self.advance(covariance, transition, span), self._sum
+        fresh, tally = self.inner.renew(covariance, transition, step, span), self._sum
         if step.index <= self.skip:  # of the spans that begin by then, only the last counts
             tally.weight, tally.total = 0, None
         reported = fresh.reported.compact(*transition.layout)

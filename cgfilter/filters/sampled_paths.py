@@ -99,7 +99,7 @@ class LaterStep(KalmanFilter):
         allowance: Allowance, numerics: str, form: CovarianceForm | None, inflation: float
     ) -> "LaterStep":
         """The kind that `allowance` needs."""
-        kind = LaterStep if allowance.longest_step == math.inf else _LaterStepInParts
+        kind = LaterStep if allowance.longest_step == math.inf else _PacedLaterStep
         return kind(allowance, numerics, form, inflation)
 
     def remedy(self) -> str:
@@ -122,7 +122,9 @@ class LaterStep(KalmanFilter):
         )
 
 
-class _LaterStepInParts(LaterStep):
+class _PacedLaterStep(LaterStep):
+    """Keeps near the model's `longest_step`: it splits longer steps and joins shorter ones."""
+
     def discretise(self, step: Step, mean: Tensor, scheme: Scheme) -> Transition:
         whole = partial(super().discretise, mean=mean, scheme=scheme)
         count = min(math.ceil(step.dt / self.allowance.longest_step), _MOST_PARTS)
