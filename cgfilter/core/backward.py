@@ -1,25 +1,33 @@
 """Smoothing and path sampling: the filter's record, walked backward in bounded memory."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import singledispatch
 from itertools import groupby
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
+from cgfilter.core.covariance import ConstantCovariance
 from cgfilter.core.filter import FilterState, state_after
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman import KalmanBelief, KalmanFilter, Update
 from cgfilter.core.matrices import Dense, Matrix, Packed, propagate
 from cgfilter.core.observations import Step
 from cgfilter.core.posterior import Estimate
+from cgfilter.core.root_smoother import RootSmoother
 from cgfilter.core.scheme import Scheme
 from cgfilter.core.tensors import from_real, normal, seeded, to_real
 
 _TAPE_BYTES = 2**28
+_CHEAP = 128  # real variables, up to which the exact smoother may replace any form's
+_WATCH_EVERY = 16  # steady steps, between two looks at the rounding errors
+# The `_rounding_share` that a kernel may have. In float32 the filter's own errors are as large.
+_TOLERATED_SHARE = {torch.float64: 1e-8, torch.float32: 1e-2}
 
 
 class Kernel(NamedTuple):
@@ -79,7 +87,11 @@ class Tape:
         steps: Sequence[Step],
         mark: int = 0,
     ) -> None:
-        self._method, self._steps = method, steps
+        self._method, self._start, self._steps = method, state, steps
+        self._shares: list[Tensor] = []
+        form = state.belief.form
+        watched = form.scheme.exact and not isinstance(form, ConstantCovariance)
+        self._cheap = state.belief.covariance.forecast.size <= _CHEAP
         self._links: list[Link] = []
         self._checkpoints: list[FilterState[KalmanBelief]] = []
         self._stretch = _stretch(state.belief, len(steps))
@@ -91,6 +103,9 @@ class Tape:
             update = method.update(state.belief, step)
             if not self._stretch:
                 self._links.append(self._link(step, update))
+            due = n % _WATCH_EVERY == 0 or n + 1 == len(steps) or (self._cheap and not step.steady)
+            if watched and due:
+                self._shares.append(_rounding_share(update, self._cheap))
             state = state_after(step, update.belief)
             if n + 1 == mark:
                 self.marked = state.belief
@@ -111,12 +126,57 @@ class Tape:
         offset = form.scheme.backward_offset(transition, update.analysis, update.forecast)
         return Link(step, offset, update.forecast, reversal)
 
+    def exact_smoother(self) -> RootSmoother | None:
+        """What must stand in for the links, if their kernels would magnify rounding errors.
+
+        A kernel inverts the forecast covariance, which collapses where there is no hidden noise.
+        If a stand-in would cost far more than the filter did, there is a warning instead.
+        """
+        if not self._shares or self._shares[0].is_meta:
+            return None
+        share = torch.stack(self._shares).max()
+        if float(share) <= _TOLERATED_SHARE[share.dtype]:
+            return None
+        if self._cheap or (self.final.belief.form.dense_sampler and share.dtype == torch.float64):
+            return RootSmoother(self._method, self._start, self._steps, _TAPE_BYTES)
+        warnings.warn(
+            "The forecast covariance is nearly singular, so the smoother and its paths may be "
+            "wrong. Use float64 and numerics=exact, or give every hidden variable some noise.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return None
+
     def reversed(self) -> Iterator[Link]:
         """The links, last first."""
         yield from reversed(self._links)
         for n in reversed(range(len(self._checkpoints))):
             steps = self._steps[n * self._stretch : (n + 1) * self._stretch]
             yield from Tape(self._method, self._checkpoints[n], steps).reversed()
+
+
+@torch.no_grad()
+def _rounding_share(update: Update, strict: bool) -> Tensor:
+    """The largest rounding error of a forecast, over the spread of a variable given earlier ones.
+
+    With `strict` that spread is the noise's alone. A share that is small even then cannot build up
+    over the steps, and a held covariance cannot collapse between two refreshes.
+    """
+    belief, transition = update.belief, update.transition
+    forecast = belief.covariance.forecast
+    if strict or belief.form.dense_sampler:
+        forecast, mean = Dense(forecast.dense()), update.forecast
+    else:
+        forecast = forecast.blocks(*transition.layout)
+        mean = belief.mean.unflatten(-1, (transition.layout.entries, -1)).mT
+    spread = transition.noise().dense() if strict else forecast.data
+    variance = linalg.diagonal(forecast.data)
+    precision = torch.finfo(variance.dtype)
+    margin = linalg.rounding_margin(variance.shape[-1], variance.dtype)
+    rounding = margin * (variance + math.sqrt(precision.tiny))
+    deviation = linalg.diagonal(linalg.cholesky(spread + rounding.diag_embed()))
+    share = torch.maximum(rounding / deviation.square(), precision.eps * mean.abs() / deviation)
+    return torch.where(variance > 0, share, 0).max()
 
 
 def _stretch(belief: KalmanBelief, length: int) -> int:
@@ -141,6 +201,9 @@ def walk_back(
     the same paths wherever their ends have been forgotten.
     """
     assert isinstance(tape, Tape)  # other kinds of tape register their own
+    if smoother := tape.exact_smoother():
+        yield from smoother.walk_back(smooth, count, seed)
+        return
     final, belief = tape.final, tape.final.belief
     mean, is_complex = to_real(belief.mean), belief.mean.is_complex()
     covariance = belief.covariance.reported

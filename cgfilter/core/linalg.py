@@ -139,6 +139,32 @@ def cholesky(covariance: Tensor) -> Tensor:
     return factor + poison[..., None, None]
 
 
+def root(covariance: Tensor) -> Tensor:
+    """`cholesky` of a covariance that may be singular, and so negative by its rounding errors.
+
+    Each matrix that needs it has its variances raised by the least of a few shares that lets it be
+    factored. One that has lost over half of its digits gives NaN.
+    """
+    factor = cholesky(covariance)
+    if covariance.is_cpu and not bool(factor[..., :1, :1].isnan().any()):
+        return factor
+    variances = diagonal(covariance).detach().abs()
+    margin = rounding_margin(covariance.shape[-1], covariance.dtype)
+    half_digits = math.sqrt(margin)
+    # The last serves a variance that is itself the rounding error of larger ones.
+    lifts = [half_digits * variances + margin * variances.amax(-1, keepdim=True)]
+    if covariance.is_cpu:  # any other device cannot stop early without being waited for
+        lifts[:0] = [margin**power * variances for power in (0.875, 0.75, 0.5)]
+    lift = torch.zeros_like(variances)
+    for larger in lifts[:-1]:
+        lift = torch.where(factor[..., 0, :1].isnan(), larger, lift)
+        factor = cholesky(covariance + lift.diag_embed())
+        if not bool(factor[..., :1, :1].isnan().any()):
+            return factor
+    lift = torch.where(factor[..., 0, :1].isnan(), lifts[-1], lift)
+    return cholesky(covariance + lift.diag_embed())
+
+
 def divide(rows: Tensor, factor: Tensor) -> Tensor:
     """rows L^-H for a lower triangular L.
 

@@ -79,7 +79,7 @@ class Packed(Matrix):
 
     def root(self) -> Self:
         """A factor L of this covariance, such that it equals L L^T."""
-        return self.holding(linalg.cholesky(self.data))
+        return self.holding(linalg.root(self.data))
 
     def colour(self, noise: Tensor) -> Tensor:
         return self.root().apply(noise)

@@ -1,5 +1,6 @@
 """Conditioning a covariance on whitened observations y = H x + e, where e ~ N(0, I)."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ class Gain(NamedTuple):
 
 
 _MANY_ROWS = 512
+_TOLERATED_ROUNDING = 0.02  # of a conditioned variance
 
 
 def condition(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain]:
@@ -45,6 +47,8 @@ def _condition(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain, T
     factor = linalg.cholesky(innovation)
     weights = linalg.divide(cross, factor)
     conditioned = linalg.symmetric_product(weights, weights, covariance)
+    if covariance.is_cpu:  # any other device would have to be waited for
+        _warn_of_cancellation(covariance, conditioned)
     half_log_det = linalg.diagonal(factor).log().sum(-1)
 
     def whiten(residual: Tensor) -> Tensor:
@@ -55,6 +59,18 @@ def _condition(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain, T
         lambda residual: -whiten(residual).square().sum(-1) / 2 - half_log_det,
     )
     return linalg.lift_(conditioned, linalg.diagonal(covariance)), gain, half_log_det
+
+
+def _warn_of_cancellation(covariance: Tensor, conditioned: Tensor) -> None:
+    margin = linalg.rounding_margin(covariance.shape[-1], covariance.dtype)
+    least = linalg.diagonal(covariance) * (margin / _TOLERATED_ROUNDING)
+    if bool((linalg.diagonal(conditioned) < least).any()):
+        warnings.warn(
+            "One observation shrinks a variance so far that rounding errors spoil the filter's "
+            "estimates for a while. Use a narrower prior, or float64.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def _condition_on_many(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain]:
