@@ -166,7 +166,7 @@ def _accumulate(
                     )
                 evidence[record, row, _WILD] = wild
                 suspect |= wild * armed[_WILD] > lowest_threshold
-                for test in range(_SUMS):
+                for test in range(len(armed) - 1):  # with a constant bound it is twice as slow
                     log_ratio = _WEIGHTS[0, test] * terms[0]
                     for term in range(1, len(_WEIGHTS)):
                         log_ratio += _WEIGHTS[term, test] * terms[term]
