@@ -10,11 +10,26 @@ from cgfilter.core.errors import CGFilterError, InputError
 from cgfilter.core.inputs import as_floating
 from cgfilter.core.noise import FullNoise, amplitudes
 from cgfilter.core.tensors import from_real, normal, seeded, to_real
+from cgfilter.core.training_mode import EVAL_ADVICE, TrainingModeGuard, buffers_kept
+
+_REPEATS = 8  # calls that must agree before an equation counts as not random
 
 
 @torch.no_grad()
 def check_equations(model: Equations, u1: Tensor, u2: Tensor, time: float) -> None:
-    """Evaluate the equations around (u1, u2) and raise an `InputError` for what is wrong."""
+    """Evaluate the equations around (u1, u2) and raise an `InputError` for what is wrong.
+
+    The model is left as it was.
+    """
+    with buffers_kept(model):
+        try:
+            _check_all(model, u1, u2, time)
+        except InputError:
+            _check_repeatable(model, u1, u2, clock(time))  # chance can break any of the rules
+            raise
+
+
+def _check_all(model: Equations, u1: Tensor, u2: Tensor, time: float) -> None:
     generator = seeded(u2, "check")
 
     def offsets(state: Tensor, count: int) -> Tensor:
@@ -50,7 +65,8 @@ def _call(model: Equations, name: str, *arguments: Tensor) -> Tensor:
     """What the method returns, which the caller has yet to check."""
     method: Callable[..., Tensor] = getattr(model, name)
     try:
-        return evaluate(method, arguments[-1], *arguments[:-1])
+        with TrainingModeGuard(f"{type(model).__name__}.{name}"):
+            return evaluate(method, arguments[-1], *arguments[:-1])
     except CGFilterError:
         raise
     except (RuntimeError, IndexError, ValueError, TypeError) as error:
@@ -60,6 +76,28 @@ def _call(model: Equations, name: str, *arguments: Tensor) -> Tensor:
             "leading batch axes (write u[..., 0] and u @ matrix.T), with the sizes and the dtype "
             "of the observations and the prior."
         ) from error
+
+
+def _check_repeatable(model: Equations, u1: Tensor, u2: Tensor, t: Tensor) -> None:
+    """Name an equation whose results differ between equal calls, whatever the cause."""
+    # Away from zero, where a random factor would not show.
+    observed, hidden = (torch.stack([u, u + 1]).nan_to_num(0.7) for u in (u1, u2))
+    drifts = dict.fromkeys(("observed_drift", "hidden_drift"), (observed, hidden))
+    noises = dict.fromkeys(("observed_noise", "hidden_noise", "shared_noise"), (observed,))
+    for name, states in (drifts | noises).items():
+        try:
+            results = [_call(model, name, *map(torch.clone, (*states, t))) for _ in range(_REPEATS)]
+            first, *others = (
+                as_floating(r.matrix if isinstance(r, FullNoise) else r).nan_to_num()
+                for r in results
+            )
+        except InputError:
+            continue
+        if not all(torch.equal(first, other) for other in others):
+            raise InputError(
+                f"{type(model).__name__}.{name} gives different results for the same arguments, as "
+                f"Dropout does in training mode. {EVAL_ADVICE} Chance belongs in the noises' dW."
+            ) from None
 
 
 def _check_drift(

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from cgfilter.core.errors import InputError
+from cgfilter.core.inputs import ArrayLike, as_floating
 from cgfilter.core.model import ConditionalGaussianModel
 
 Parameter = float | Tensor
@@ -27,6 +29,8 @@ class Dyad(_Textbook):
 
     du1 = ((coupling u2 - damping1) u1 + forcing1) dt + sigma1 dW1
     du2 = (-damping2 u2 - coupling u1^2 + forcing2) dt + sigma2 dW2
+
+    With n columns in both states it is n independent dyads.
     """
 
     coupling: Parameter = 1.2
@@ -36,6 +40,16 @@ class Dyad(_Textbook):
     forcing2: Parameter = 1.0
     sigma1: Parameter = 0.5
     sigma2: Parameter = 2.0
+
+    def check(self, u1: ArrayLike, u2: ArrayLike, t: float = 0.0) -> None:
+        observed, hidden = _size(u1), _size(u2)
+        own = _inherits(self, Dyad, "observed_drift") and _inherits(self, Dyad, "hidden_drift")
+        if own and observed != hidden:
+            raise InputError(
+                f"{type(self).__name__} has 1 observed and 1 hidden variable, but the observations "
+                f"have size {observed} and the hidden state has size {hidden}."
+            )
+        super().check(u1, u2, t)
 
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
         return (self.coupling * u2 - self.damping1) * u1 + self.forcing1
@@ -65,6 +79,19 @@ class Lorenz63(_Textbook):
     noise1: Parameter = 5.0
     noise2: Parameter = 5.0
 
+    def check(self, u1: ArrayLike, u2: ArrayLike, t: float = 0.0) -> None:
+        if _inherits(self, Lorenz63, "observed_drift") and _size(u1) != 1:
+            raise InputError(
+                f"{type(self).__name__} has 1 observed variable, x, but the observations have size "
+                f"{_size(u1)}. Pass the column of x alone: values[..., :1]."
+            )
+        if _inherits(self, Lorenz63, "hidden_drift") and _size(u2) != 2:
+            raise InputError(
+                f"{type(self).__name__} has 2 hidden variables, y and z, but the hidden state or "
+                f"its prior has size {_size(u2)}."
+            )
+        super().check(u1, u2, t)
+
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
         return self.sigma * (u2[..., :1] - u1)
 
@@ -77,3 +104,12 @@ class Lorenz63(_Textbook):
 
     def hidden_noise(self, u1: Tensor, t: Tensor) -> Parameter:
         return self.noise2
+
+
+def _size(state: ArrayLike) -> int:
+    return torch.atleast_1d(as_floating(state)).shape[-1]
+
+
+def _inherits(model: _Textbook, parent: type, drift: str) -> bool:
+    """Whether `drift` is still the parent's. A subclass that rewrites it may have other sizes."""
+    return getattr(type(model), drift) is getattr(parent, drift)
