@@ -1,7 +1,7 @@
 """A filter with the settings that `tune` found for it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import torch
@@ -11,10 +11,11 @@ from cgfilter.core.composites import Scaled
 from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Belief, Callback, Filter, FilterState, Prior
 from cgfilter.core.gaussian import Distribution, Gaussian, GaussianMixture
-from cgfilter.core.observations import Step
-from cgfilter.core.posterior import Estimate
+from cgfilter.core.observations import Observations, Step
+from cgfilter.core.posterior import Estimate, Posterior
+from cgfilter.core.recorder import Recorder, require_room
 from cgfilter.core.storable import storable
-from cgfilter.core.tensors import Tables, like
+from cgfilter.core.tensors import ArrayLike, Tables, like
 
 Method = TypeVar("Method", bound=Filter)
 
@@ -63,15 +64,103 @@ def configured(method: Method, tuning: Tuning) -> Method:
 class TunedFilter(Filter[Belief]):
     """`method` with the settings of `tuning`, whose estimates have the calibrated spread.
 
-    Its attribute `method` is the tuned filter without that last factor: the one to smooth with, or
-    to use as a first step.
+    Its attribute `method` is the tuned filter without that last factor: the one to use as a first
+    step. `smooth`, `sample` and `log_likelihood` are those of `method`, where it has them, since
+    the factor was calibrated for the filter's estimates alone.
     """
 
     def __init__(self, method: Filter[Belief], tuning: Tuning) -> None:
         if not isinstance(method, Filter) or not isinstance(tuning, Tuning):
             raise InputError("TunedFilter takes a Filter and a Tuning.")
         self.method, self.tuning, self._tables = configured(method, tuning), tuning, Tables()
-        self.honours_error = method.honours_error
+        self.honours_error = self.method.honours_error
+
+    @property
+    def smooth(self) -> Callable[..., Posterior]:
+        """That of `method`."""
+        return self.method.smooth  # type: ignore[attr-defined]
+
+    @property
+    def sample(self) -> Callable[..., Tensor]:
+        """That of `method`."""
+        return self.method.sample  # type: ignore[attr-defined]
+
+    @property
+    def log_likelihood(self) -> Callable[..., Tensor]:
+        """That of `method`."""
+        return self.method.log_likelihood  # type: ignore[attr-defined]
+
+    # A filter may override more than its hooks, for speed or to warn, so these are passed on too.
+
+    def run(
+        self,
+        observations: Observations,
+        prior: Prior,
+        *,
+        every: int = 1,
+        generator: torch.Generator | None = None,
+        callback: Callback | None = None,
+    ) -> Posterior:
+        if self.tuning.spread is None or not isinstance(observations, Observations):
+            return self.method.run(
+                observations, prior, every=every, generator=generator, callback=callback
+            )
+        length, recorder = len(observations), Recorder(every, callback)
+
+        def keep(estimate: Estimate) -> None:
+            if estimate.index == 0:
+                require_room(length, every, 2 * estimate.mean.nbytes)
+            recorder(self._calibrated(estimate))
+
+        plain = self.method.run(
+            observations, prior, every=length, generator=generator, callback=keep
+        )
+        return recorder.result(plain.state, plain.dated)
+
+    def start(
+        self,
+        time: float,
+        observation: ArrayLike,
+        prior: Prior,
+        generator: torch.Generator | None = None,
+        *,
+        error: ArrayLike | None = None,
+    ) -> FilterState[Belief]:
+        return self._reported(self.method.start(time, observation, prior, generator, error=error))
+
+    def step(
+        self,
+        state: FilterState[Belief],
+        time: float,
+        observation: ArrayLike,
+        *,
+        error: ArrayLike | None = None,
+    ) -> FilterState[Belief]:
+        return self._reported(self.method.step(state, time, observation, error=error))
+
+    def feed(
+        self, state: FilterState[Belief], observations: Observations, callback: Callback
+    ) -> FilterState[Belief]:
+        return self.method.feed(state, observations, self._widening(callback))
+
+    def finish(
+        self, state: FilterState[Belief], callback: Callback | None = None
+    ) -> FilterState[Belief]:
+        emit = None if callback is None else self._widening(callback)
+        return self._reported(self.method.finish(state, emit))
+
+    def simulate_ahead(
+        self,
+        state: FilterState[Belief],
+        times: Tensor,
+        members: int,
+        generator: torch.Generator,
+        emit: Callback,
+    ) -> None:
+        self.method.simulate_ahead(state, times, members, generator, self._widening(emit))
+
+    def remedy(self) -> str:
+        return self.method.remedy()
 
     def conform(self, observation: Tensor, prior: Prior) -> Tensor:
         return self.method.conform(observation, prior)
@@ -102,7 +191,13 @@ class TunedFilter(Filter[Belief]):
         self.method.verify(belief, time)
 
     def _widening(self, emit: Callback) -> Callback:
-        return lambda one: emit(Estimate(one.index, one.time, self._widened(one.distribution)))
+        return emit if self.tuning.spread is None else lambda one: emit(self._calibrated(one))
+
+    def _reported(self, state: FilterState[Belief]) -> FilterState[Belief]:
+        return replace(state, estimates=tuple(map(self._calibrated, state.estimates)))
+
+    def _calibrated(self, estimate: Estimate) -> Estimate:
+        return replace(estimate, distribution=self._widened(estimate.distribution))
 
     def _widened(self, law: Distribution) -> Distribution:
         if (spread := self.tuning.spread) is None:
