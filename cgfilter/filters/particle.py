@@ -8,16 +8,18 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError, NumericalError, require_count, require_positive
-from cgfilter.core.filter import Filter, Prior, begin
+from cgfilter.core.filter import Callback, Filter, Prior, begin
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
 from cgfilter.core.matrices import Dense
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.noise import real_deviations
 from cgfilter.core.observations import Observations, Step
+from cgfilter.core.posterior import Posterior
 from cgfilter.core.storable import storable
 from cgfilter.core.sweep import working_precision
 from cgfilter.core.tensors import align, draw_seed, from_real, like, normal, seeded, to_real
 from cgfilter.filters.guided_steps import Particles, guided_steps
+from cgfilter.filters.missing_start import blind_deviation, with_first_guess
 from cgfilter.io.resources import require_memory
 
 _MOST_STEPS = 100_000  # between two observations
@@ -50,6 +52,11 @@ class ParticleCGDA(Filter[ParticleBelief]):
     Each of the `particles` is a path of the observed variables, drawn between observations in time
     steps of at most `step`. Given its path the hidden state is Gaussian, in closed form, so the
     posterior is a weighted `GaussianMixture`. A `RuntimeWarning` tells when the weights collapse.
+
+    A value that is missing at the first time starts from a wide Gaussian. In a record, that is
+    centred on the variable's first value, with three times the rms distance of its next ten from
+    that. A stream has no later values: its law is centred on zero, with three times the largest of
+    1, the other first values and the prior's rms. To choose the law, give a guess with an `error`.
     """
 
     honours_error = True
@@ -62,6 +69,18 @@ class ParticleCGDA(Filter[ParticleBelief]):
         self.model, self.particles = model, require_count("particles", particles)
         self.time_step = require_positive("step", step)
 
+    def run(
+        self,
+        observations: Observations,
+        prior: Prior,
+        *,
+        every: int = 1,
+        generator: torch.Generator | None = None,
+        callback: Callback | None = None,
+    ) -> Posterior:
+        record = with_first_guess(observations, prior)
+        return super().run(record, prior, every=every, generator=generator, callback=callback)
+
     def log_likelihood(
         self, observations: Observations, prior: Gaussian, generator: torch.Generator | None = None
     ) -> Tensor:
@@ -69,6 +88,7 @@ class ParticleCGDA(Filter[ParticleBelief]):
 
         It is random, the logarithm of an unbiased estimate, and has no gradient.
         """
+        observations = with_first_guess(observations, prior)
         state = begin(self, observations, prior, len(observations), generator)
         if len(observations) > 1:
             state = self.feed(state, observations[1:], lambda estimate: None)
@@ -85,12 +105,11 @@ class ParticleCGDA(Filter[ParticleBelief]):
     ) -> ParticleBelief:
         if not isinstance(prior, Gaussian):
             raise InputError("The prior must be one cgfilter.Gaussian(mean, covariance).")
-        if bool(observation.isnan().any()):
-            raise InputError(
-                "The first observation is all that is known of the observed variables at the "
-                "start, so none may be missing. Give a guess with a large `error`, or start later."
-            )
         observation, mean = align(observation, prior.mean.detach())
+        if bool((missing := observation.isnan()).any()):
+            known = 0.0 if error is None else error
+            error = torch.where(missing, blind_deviation(observation, prior), known)
+            observation = torch.where(missing, 0, observation)
         shape, centre = (self.particles, *mean.shape[:-1]), to_real(observation)
         size = centre.shape[-1] + to_real(mean).shape[-1]
         require_memory(8 * _WORKSPACE * math.prod(shape) * size**2, "particles")

@@ -104,6 +104,59 @@ def test_a_linear_model_has_the_posterior_of_its_kalman_filter(dtype, error, gap
     assert state.belief.log_likelihood.item() == pytest.approx(total, abs=0.3 if gaps else 0.1)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "unit", "stream"),
+    [(torch.float64, 1, True), (torch.float64, 1e3, False), (torch.complex128, 1, False)],
+)
+def test_a_value_that_is_missing_at_first_starts_from_the_documented_law(
+    dtype, unit, stream, generator
+):
+    model, start = Linear(dtype), torch.zeros(2, dtype=dtype)
+    model.S[:2], model.J[:2, 2:], model.J[2:, :2] = (
+        model.S[:2] * unit,
+        model.J[:2, 2:] * unit,
+        model.J[2:, :2] / unit,
+    )
+    path = model.simulate(start, start, np.arange(25) * STEP, generator)[0][::6]
+    values, prior = path.values.clone(), cg.Gaussian.diagonal(start, 1)
+    values[0, 1] = torch.nan
+    gappy, method = (
+        cg.Observations(path.times, values, 0.2 * unit),
+        cg.ParticleCGDA(model, 4000, STEP),
+    )
+    if stream:
+        guess, deviation, seen = 0, 3, []
+        state = method.start(0, values[0], prior, generator, error=0.2 * unit)
+        method.feed(state, gappy[1:], seen.append)
+        found = torch.stack([estimate.mean for estimate in seen])
+    else:
+        guess = values[1, 1]
+        deviation = 3 * ((values[2:, 1] - guess).abs().square().mean() + (0.2 * unit) ** 2).sqrt()
+        found = method.run(gappy, prior, generator=generator).mean[1:]
+    filled, error = values.clone(), torch.full((5, 2), 0.2 * unit)
+    filled[0, 1], error[0, 1] = guess, deviation
+    means, _, total = kalman(model, cg.Observations(path.times, filled, error))
+    assert abs(cg.to_real(found).numpy() - means[1:]).max() < 0.1
+    assert gappy.values[0, 1].isnan()
+    if not stream:
+        assert method.log_likelihood(gappy, prior, generator).item() == pytest.approx(
+            total, abs=0.4
+        )
+
+
+def test_a_batch_may_miss_its_first_values_in_any_way():
+    nan = math.nan
+    values = torch.tensor(
+        [[nan, nan, 1.0, nan], [1, nan, 1.1, nan], [1.2, 1, 1, nan], [1, nan, 1, nan]]
+    )
+    record = cg.Observations([0, 0.1, 0.2, 0.3], values[..., None])
+    posterior = cg.ParticleCGDA(cg.Dyad(), 1000, STEP).run(record, PRIOR)
+    alone = cg.ParticleCGDA(cg.Dyad(), 1000, STEP).run(
+        cg.Observations(record.times, values[:, 2:3]), PRIOR
+    )
+    assert posterior.mean[:, 2].numpy() == pytest.approx(alone.mean.numpy(), abs=0.05)
+
+
 def test_the_likelihood_of_a_few_particles_is_unbiased(generator):
     model, zero = Linear(torch.float64), torch.zeros(2, dtype=torch.float64)
     observations = cg.Observations([0, 0.4, 0.6], [[0, 0], [0.5, -0.3], [0.2, 0.1]], error=0.1)
@@ -214,7 +267,6 @@ def test_what_cannot_be_run_is_refused():
         ({"particles": 10**12}, [0, 1], 1.0, "memory"),
         ({"step": -1}, [0, 1], 1.0, "step must be"),
         ({}, [0, 86400], 1.0, "unit of the times"),
-        ({}, [0, 1], math.nan, "none may be missing"),
     ]:
         with pytest.raises(cg.InputError, match=message):
             cg.ParticleCGDA(cg.Dyad(), **settings).run(
