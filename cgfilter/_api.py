@@ -16,6 +16,7 @@ from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import from_real, to_real
 from cgfilter.core.transition import Transition
+from cgfilter.evaluation.information import RelativeEntropy, relative_entropy
 from cgfilter.experiments.estimate_flow import FlowEstimate, estimate_flow
 from cgfilter.experiments.problems.twin import Twin, simulate_twin
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
@@ -85,6 +86,7 @@ __all__ = [
     "QGConditionalGaussian",
     "QGFlow",
     "QGSolver",
+    "RelativeEntropy",
     "SharedCovariance",
     "Step",
     "Tracers",
@@ -101,6 +103,7 @@ __all__ = [
     "from_real",
     "load",
     "read_tracks",
+    "relative_entropy",
     "save",
     "simulate_twin",
     "storable",
