@@ -1,34 +1,32 @@
 """A model's parameters by maximum likelihood, through the exact filter."""
 
-import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from cgfilter.core import linalg
 from cgfilter.core.equations import clock
-from cgfilter.core.errors import CGFilterError, InputError, NumericalError, require_count
+from cgfilter.core.errors import InputError, require_count
 from cgfilter.core.filter import begin
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Observations
 from cgfilter.core.tensors import align, cast
 from cgfilter.filters.one_step import OneStepCGDA
+from cgfilter.fitting import cut_gradient
+from cgfilter.fitting.maximum import FEW, Objective, Search
 from cgfilter.fitting.trainable import Trainable
 from cgfilter.io.console import say
 from cgfilter.io.resources import require_memory
 
-_FEW = 40  # up to this many numbers, the Hessian is worth its one gradient for each
 _EVALUATIONS = 500
-_ROUND = 20  # iterations between two Hessians
-_GAIN = 1e-3  # of log-likelihood left to gain: a twentieth of a standard error
 _REPORT_SECONDS = 2.0
+
+Case = tuple[Observations, Gaussian]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +42,7 @@ class Fit:
     covariance: Tensor | None = field(repr=False)
     """Of all the parameters, flattened in their order: the inverse of the observed information."""
     log_likelihood: float
-    """Summed over a batch of records."""
+    """Summed over all records."""
     converged: bool
     history: list[float] = field(repr=False)
     """The best log-likelihood so far, after each evaluation."""
@@ -67,8 +65,8 @@ class Fit:
 
 def fit(
     model: ConditionalGaussianModel,
-    observations: Observations,
-    prior: Gaussian,
+    observations: Observations | Sequence[Observations],
+    prior: Gaussian | Sequence[Gaussian],
     *,
     parameters: Sequence[str] | None = None,
     evaluations: int | None = None,
@@ -77,59 +75,150 @@ def fit(
 ) -> Fit:
     """Maximise `OneStepCGDA(model).log_likelihood(observations, prior)`, changing `model` in place.
 
-    It fits the attributes named in `parameters`. By default these are `model.parameters()` and any
-    other tensor attribute that requires a gradient; for a dataclass with none, such as `Dyad()`,
-    they are its real-valued fields. The records of a batch share the parameters.
+    The search is L-BFGS. A `RuntimeWarning` tells if it does not converge, if the records leave a
+    parameter undetermined, or if they do not suit the fitted model.
 
-    The search is L-BFGS, for at most about `evaluations` gradients; by default it warns after 500.
-    `standard_errors` cost one more gradient for each number, and are given by default for up to 40.
-    `progress` prints a line every two seconds, or is a function that gets each entry of `history`.
+    Args:
+        model: The model, whose values are the start of the search.
+        observations: A record, or a list of records, each with its own length and clock. All of
+            them, and the members of a batch, share the parameters.
+        prior: The hidden state at a record's first time: one for all records, or one for each.
+        parameters: The attributes to fit. By default these are `model.parameters()` and any other
+            tensor attribute that requires a gradient; for a dataclass with none, such as `Dyad()`,
+            they are its real-valued fields.
+        evaluations: About the most gradients that the search takes. By default it warns after 500.
+        standard_errors: Whether to give them, for one to three more gradients for each number. By
+            default they are given for up to 40 numbers.
+        progress: Print a line every two seconds; or a function that gets each entry of `history`.
+
+    Returns:
+        The fitted values and their standard errors, each shaped like its parameter.
+
+    Raises:
+        InputError: If the equations cut a parameter's gradient, as `math.sqrt` or `float` does.
     """
     method = OneStepCGDA(model, numerics="exact")
-    if not isinstance(observations, Observations) or len(observations) < 2:
-        raise InputError("Pass a cgfilter.Observations(times, values) of at least two times.")
-    if observations.error is not None:
-        raise InputError(
-            "fit needs observations without an error. With one, compare parameters by "
-            "ParticleCGDA(model).log_likelihood(observations, prior)."
-        )
+    cases = _cases(observations, prior)
     budget = _EVALUATIONS if evaluations is None else require_count("evaluations", evaluations)
     unknowns = Trainable(model, parameters)
-    start = unknowns.read()
-    wanted = len(start) <= _FEW if standard_errors is None else standard_errors
+    count = len(unknowns.read())
+    wanted = count <= FEW if standard_errors is None else standard_errors
     if wanted:
-        require_memory(
-            64 * len(start) ** 2, "the number of parameters, or set standard_errors=False"
-        )
+        require_memory(64 * count**2, "the number of parameters, or set standard_errors=False")
     report = progress if callable(progress) else _printer() if progress else lambda _: None
 
-    # In float32 the last digit of a long record's likelihood is worth a standard error.
-    values = observations.values.detach()
-    record = Observations(observations.times, cast(values, values.device, torch.float64))
-    begin(method, observations, prior, len(observations))  # names what is wrong with the model
+    for record, first in cases:
+        begin(method, record, first, len(record))  # names what is wrong with the model
+    cases = [(_in_double(record), first) for record, first in cases]
     with unknowns.attached(double=True):
-        double = _runs_in_double(model, record, prior)
+        double = _runs_in_double(model, *cases[0])
 
     with unknowns.attached(double), torch.enable_grad():
-        likelihood = partial(method.log_likelihood, record, prior)
-        search = _Search(unknowns, likelihood, torch.float64 if double else torch.float32, report)
-        try:
-            converged = search.run(budget, with_hessian=len(start) <= _FEW)
-            search.restore_signs(start)
-            covariance = search.curvature().covariance() if wanted else None
-        finally:  # an interrupt leaves the best values so far
-            unknowns.write(search.point)
+        terms = [partial(method.log_likelihood, *case) for case in cases if len(case[0]) > 1]
+        objective = Objective(unknowns, terms, torch.float64 if double else torch.float32)
+        search, converged, covariance = _maximise(objective, budget, wanted, report)
+        complaints = _complaints(model, cases)
 
-    errors = None if covariance is None else unknowns.split(covariance.diagonal().sqrt())
+    errors = {} if covariance is None else unknowns.split(covariance.diagonal().sqrt())
     if not converged and evaluations is None:
         _warn("The fit has not converged. Call fit again to go on, or start from other values.")
-    if loose := [name for name, error in (errors or {}).items() if not error.isfinite().all()]:
+    if loose := [name for name, error in errors.items() if not error.isfinite().all()]:
         _warn(
             f"The record does not determine {', '.join(loose)}: the likelihood is flat there, or "
             "not at a maximum. Hold some fixed, by naming the others in parameters=[...]."
         )
-    found = unknowns.split(search.point)
-    return Fit(model, found, errors, covariance, search.value, converged, search.history)
+    for message, category in complaints:
+        warnings.warn(message, category, stacklevel=2)
+    return Fit(
+        model,
+        unknowns.split(search.point),
+        errors if wanted else None,
+        covariance if wanted else None,
+        search.value,
+        converged,
+        search.history,
+    )
+
+
+def _cases(
+    observations: Observations | Sequence[Observations], prior: Gaussian | Sequence[Gaussian]
+) -> list[Case]:
+    """Each record with its prior."""
+    records = list(observations) if isinstance(observations, Sequence) else [observations]
+    sound = all(isinstance(record, Observations) for record in records)
+    if not sound or max(map(len, records), default=0) < 2:
+        raise InputError(
+            "Pass a cgfilter.Observations(times, values) of at least two times, or a list of them."
+        )
+    priors = list(prior) if isinstance(prior, Sequence) else [prior] * len(records)
+    if len(priors) != len(records):
+        raise InputError(
+            f"There are {len(priors)} priors for {len(records)} records. Pass one Gaussian for "
+            "all, or a list with one for each."
+        )
+    return list(zip(records, priors, strict=True))
+
+
+def _in_double(record: Observations) -> Observations:
+    """In float32 the last digit of a long record's likelihood is worth a standard error."""
+    values = cast(record.values.detach(), record.values.device, torch.float64)
+    error = None if record.error is None else record.error.detach()
+    double = Observations(record.times, values, error)
+    double.dated = record.dated
+    return double
+
+
+def _maximise(
+    objective: Objective, budget: int, with_errors: bool, report: Callable[[float], object]
+) -> tuple[Search, bool, Tensor | None]:
+    """The finished search, whether it converged, and the covariance if that is wanted or cheap.
+
+    An interrupt leaves the model with the best values so far, and a cut gradient with its first.
+    """
+    unknowns = objective.unknowns
+    start = unknowns.read()
+    few = len(start) <= FEW
+    try:
+        cut_gradient.require_whole_gradient_near(objective, start)
+    except RuntimeError:
+        if names := cut_gradient.passed_to_numpy(unknowns, objective.terms[0]):
+            raise cut_gradient.cut_error(names) from None
+        raise
+    finally:
+        unknowns.write(start)
+
+    search = Search(objective, start, report)
+    if not search.gradient.any() and not any(term().requires_grad for term in objective.terms):
+        raise InputError(
+            f"The likelihood does not depend on {', '.join(unknowns.tensors)}, or the gradient is "
+            "cut. The equations must use them as tensors, at each call."
+        )
+    try:
+        converged = search.run(budget, with_hessian=few)
+        search.restore_signs(start)
+        try:  # the search may have reached another branch of the equations
+            cut_gradient.require_whole_gradient(objective, search.point, search.gradient)
+        except InputError:
+            search.point = start
+            raise
+        covariance = search.covariance(converged) if with_errors or (few and converged) else None
+    finally:
+        unknowns.write(search.point)
+    return search, converged, covariance
+
+
+@torch.no_grad()
+def _complaints(
+    model: ConditionalGaussianModel, cases: Sequence[Case]
+) -> list[tuple[str, type[Warning]]]:
+    """The filter's warnings about the first record that does not suit the model."""
+    for index, (record, prior) in enumerate(cases):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            OneStepCGDA(model).run(record, prior, every=len(record))
+        if caught:
+            place = f"In observations[{index}]: " if len(cases) > 1 else ""
+            return list(dict.fromkeys((f"{place}{w.message}", w.category) for w in caught))
+    return []
 
 
 def _warn(message: str) -> None:
@@ -149,6 +238,7 @@ def _printer() -> Callable[[float], None]:
     return report
 
 
+@torch.no_grad()
 def _runs_in_double(model: ConditionalGaussianModel, record: Observations, prior: Gaussian) -> bool:
     """A model may use float32 tensors that it does not hold, and which cannot be converted."""
     u1, u2 = align(record.values[0], prior.mean)
@@ -161,135 +251,3 @@ def _runs_in_double(model: ConditionalGaussianModel, record: Observations, prior
     except RuntimeError:
         return False
     return True
-
-
-class _Curvature:
-    """The observed information, by the eigenvectors of its form with a unit diagonal."""
-
-    def __init__(self, information: Tensor, sizes: Tensor, accuracy: float) -> None:
-        diagonal = information.diagonal().abs()
-        self._units = torch.where(diagonal > 0, diagonal.rsqrt(), sizes)
-        scaled = linalg.hermitian(information) * self._units.outer(self._units)
-        self._values, self._vectors = torch.linalg.eigh(scaled)
-        self._accuracy = accuracy
-
-    def axes(self) -> Tensor:
-        """Columns along which the log-likelihood has unit curvature, or less where it is flat."""
-        lengths = self._values.abs().clamp(min=self._accuracy).rsqrt()
-        return self._units[:, None] * self._vectors * lengths
-
-    def covariance(self) -> Tensor:
-        """The inverse, with an infinite variance for whatever moves along a flat direction."""
-        flat = self._values <= self._accuracy
-        axes = self.axes()[:, ~flat]
-        loose = self._vectors[:, flat].square().sum(1) > 100 * self._accuracy
-        return axes @ axes.T + torch.where(loose, math.inf, 0.0).diag()
-
-
-class _Search:
-    """The best `point` so far, with its log-likelihood `value` and its `gradient`."""
-
-    def __init__(
-        self,
-        unknowns: Trainable,
-        likelihood: Callable[[], Tensor],
-        precision: torch.dtype,
-        report: Callable[[float], object],
-    ) -> None:
-        self._unknowns, self._likelihood, self._precision = unknowns, likelihood, precision
-        self._report, self._sizes = report, unknowns.sizes()
-        self._curvature: _Curvature | None = None
-        self.history: list[float] = []
-        self.point = unknowns.read()
-        self.value, self.gradient = self._evaluate(self.point)
-
-    def _evaluate(self, point: Tensor) -> tuple[float, Tensor]:
-        self._unknowns.write(point)
-        try:
-            total = self._likelihood().sum()
-            value, gradient = total.item(), self._unknowns.gradient(total)
-            if not (math.isfinite(value) and bool(gradient.isfinite().all())):
-                raise NumericalError(
-                    "The likelihood or its gradient is not finite. Start from other values, and "
-                    "write a parameter that must stay positive as an exponential."
-                )
-        except CGFilterError:
-            self.history += self.history[-1:]
-            raise
-        self.history.append(max([value, *self.history[-1:]]))
-        self._report(self.history[-1])
-        return value, gradient
-
-    def _move(self, point: Tensor, value: float, gradient: Tensor) -> None:
-        self.point, self.value, self.gradient, self._curvature = point, value, gradient, None
-
-    def run(self, budget: int, with_hessian: bool) -> bool:
-        """Search for about `budget` evaluations, and tell whether a maximum was reached.
-
-        With the Hessian, each round starts in coordinates that are free of the parameters' units
-        and correlations, and Newton's step tells how much is left to gain.
-        """
-        axes = self._sizes / 3  # a first step of one unit then carries no amplitude to zero
-        while (left := budget - len(self.history)) > 0:
-            before = self.value
-            self._climb(axes, _ROUND if with_hessian else left, left)
-            stalled = self.value - before < _GAIN
-            if len(self.history) >= budget:
-                break
-            if with_hessian:
-                axes = self.curvature().axes()
-                gain = float((self.gradient @ axes).square().sum()) / 2
-                if gain < _GAIN or stalled:
-                    return gain < 100 * _GAIN
-            elif stalled:
-                return True
-        return False
-
-    def _climb(self, axes: Tensor, iterations: int, evaluations: int) -> None:
-        """L-BFGS over z, at point + axes z. A vector of `axes` stands for a diagonal matrix."""
-        origin, base = self.point, self.value
-        z = torch.zeros_like(origin)
-
-        def loss() -> float:
-            point = origin + (axes * z if axes.ndim == 1 else axes @ z)
-            value, gradient = self.value, self.gradient
-            if not torch.equal(point, self.point):
-                # Where the filter fails, a worse value sends the line search back.
-                value, gradient = base - 1, torch.zeros_like(z)
-                with suppress(CGFilterError):
-                    value, gradient = self._evaluate(point)
-            if value > self.value:
-                self._move(point, value, gradient)
-            z.grad = -(gradient * axes if axes.ndim == 1 else gradient @ axes)
-            return base - value
-
-        torch.optim.LBFGS(
-            [z],
-            max_iter=iterations,
-            max_eval=evaluations + 1,
-            tolerance_change=_GAIN / 100,
-            line_search_fn="strong_wolfe",
-        ).step(loss)
-
-    def curvature(self) -> _Curvature:
-        """At `point`, by differences of the gradient."""
-        if self._curvature is None:
-            step = torch.finfo(self._precision).eps ** 0.45
-            sizes = torch.maximum(self.point.abs(), self._sizes / 100)
-            rows = [
-                (self.gradient - self._evaluate(self.point + shift)[1]) / shift.sum()
-                for shift in (step * sizes).diag()
-            ]
-            self._curvature = _Curvature(torch.stack(rows), sizes, max(step, 1e-6))
-        return self._curvature
-
-    def restore_signs(self, start: Tensor) -> None:
-        """Give its first sign back to a number whose sign has no effect, as a noise's has none."""
-        crossed = (self.point * start < 0).nonzero()[:, 0] if len(start) <= _FEW else ()
-        for index in crossed:
-            point = self.point.clone()
-            point[index] *= -1
-            with suppress(CGFilterError):
-                value, gradient = self._evaluate(point)
-                if math.isclose(value, self.value, rel_tol=1e-12):
-                    self._move(point, value, gradient)

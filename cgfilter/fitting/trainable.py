@@ -81,19 +81,25 @@ class Trainable:
 
     def split(self, vector: Tensor) -> dict[str, Tensor]:
         """A vector's entries by name, shaped like the tensors."""
-        parts = vector.split([t.numel() * (1 + t.is_complex()) for t in self.tensors.values()])
+        parts = vector.split(self._counts())
         return {
             name: from_real(part.clone(), tensor.is_complex()).reshape(tensor.shape)
             for (name, tensor), part in zip(self.tensors.items(), parts, strict=True)
         }
 
+    def places(self) -> dict[str, Tensor]:
+        """The indices of each tensor's entries in the vector."""
+        counts = self._counts()
+        indices = torch.arange(sum(counts), device="cpu").split(counts)
+        return dict(zip(self.tensors, indices, strict=True))
+
+    def _counts(self) -> list[int]:
+        return [tensor.numel() * (1 + tensor.is_complex()) for tensor in self.tensors.values()]
+
     def gradient(self, value: Tensor) -> Tensor:
         """That of a scalar by the vector. It leaves every `grad` alone."""
         if not value.requires_grad:
-            raise InputError(
-                f"The likelihood does not depend on {', '.join(self.tensors)}. The equations must "
-                "use them as tensors, without float(), .item() or NumPy."
-            )
+            return torch.zeros_like(self.read())
         tensors = list(self.tensors.values())
         return _join(torch.autograd.grad(value, tensors, materialize_grads=True))
 

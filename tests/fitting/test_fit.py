@@ -1,6 +1,7 @@
 """Maximum likelihood, against closed forms and known truths."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -164,14 +165,133 @@ def test_a_short_budget_is_reported(capsys):
 
 def test_what_cannot_be_fitted_is_refused():
     observations, frozen = record()[0], nn.Parameter(torch.ones(()), requires_grad=False)
-    noisy = cg.Observations(observations.times, observations.values, error=0.1)
     for model, given, names, message in [
         (Regression(noise=frozen), observations, None, "nothing to fit"),
         (Regression(), observations, ["nois"], "It has: offset, slope, noise"),
         (Regression(noise=nn.Parameter(frozen).exp()), observations, None, "another tensor"),
         (Regression(noise=0.0), observations, None, "without noise"),
         (Regression(), observations[:1], None, "two times"),
-        (Regression(), noisy, None, "ParticleCGDA"),
+        (Regression(), [], None, "two times"),
+        (Regression(), [observations, observations.values], None, "list of them"),
     ]:
         with pytest.raises(cg.InputError, match=message):
             cg.fit(model, given, PRIOR, parameters=names, progress=False)
+
+
+def with_offset(offset, a=1.0, b=1.0):
+    """`Regression`, whose offset is a function of `a` and `b`."""
+
+    class Model(Regression):
+        def observed_drift(self, u1, u2, t):
+            return 0 * u1 + offset(self.a, self.b) + self.slope * t
+
+    model = Model()
+    model.a, model.b = a, b
+    return model
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    ("offset", "start"),
+    [
+        (lambda a, b: math.sqrt(a), 1.0),
+        (lambda a, b: a + 0.1 * float(a), 1.0),
+        (lambda a, b: np.exp(a), 1.0),
+        (lambda a, b: torch.tensor([a, 1.0]).sum(), 1.0),
+        (lambda a, b: float(a) ** 2, 0.0),
+        (lambda a, b: a + math.cos(a), 0.0),
+    ],
+)
+@pytest.mark.parametrize("names", [["a"], ["slope", "a", "noise"]])
+def test_a_cut_gradient_is_named(offset, start, names):
+    model = with_offset(offset, start)
+    model.slope = -0.5
+    with pytest.raises(cg.InputError, match="gradient of a is cut"):
+        cg.fit(model, record()[0], PRIOR, parameters=names, progress=False)
+    assert (model.a, model.slope, model.noise) == (start, -0.5, 1.0)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_cut_that_only_the_search_reaches_is_named():
+    model = with_offset(lambda a, b: a if a < 1.5 else float(a))
+    with pytest.raises(cg.InputError, match="gradient of a is cut"):
+        cg.fit(model, record()[0], PRIOR, parameters=["a", "slope", "noise"], progress=False)
+    assert model.a == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("offset", "start"),
+    [
+        (lambda a, b: a**2, 0.0),
+        (lambda a, b: abs(a), 0.1),
+        (lambda a, b: torch.as_tensor(a).float().exp(), 0.0),
+    ],
+)
+def test_a_stationary_start_a_kink_and_single_precision_are_no_cut(offset, start):
+    model, observations = with_offset(offset, start), record()[0]
+    cg.fit(model, observations, PRIOR, parameters=["a", "slope", "noise"], progress=False)
+    line = np.polyfit(observations.times[:-1], record()[1], 1)
+    assert float(offset(model.a, None)) == pytest.approx(line[1], abs=0.02)
+
+
+@pytest.mark.parametrize("start", [(1, 1), (0.2, 5), (-3, -0.4), (4, -1), (0, 0)])
+@pytest.mark.parametrize("offset", [lambda a, b: a * b, lambda a, b: a**3 + 2 * b])
+def test_a_curved_ridge_is_reported_from_every_start(offset, start):
+    model, names = with_offset(offset, *start), ["a", "b", "slope", "noise"]
+    with pytest.warns(RuntimeWarning, match="does not determine a(, b)?:"):
+        found = cg.fit(model, record()[0], PRIOR, parameters=names, progress=False)
+    plain = cg.fit(Regression(), record()[0], PRIOR, progress=False)
+    close(found.standard_errors["slope"], plain.standard_errors["slope"], 0.01)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("origin", [50, 2000])
+def test_correlated_parameters_are_no_ridge(origin):
+    observations = record()[0]
+    late = cg.Observations(observations.times + origin, observations.values)
+    found, plain = (cg.fit(Regression(), r, PRIOR, progress=False) for r in (late, observations))
+    close(found.standard_errors["slope"], plain.standard_errors["slope"], 0.01)
+
+
+def test_records_of_their_own_lengths_and_clocks_share_the_parameters():
+    whole = record()[0]
+    records = [whole[25:], whole[:26], whole[:1]]
+    expected = cg.fit(Regression(), whole, PRIOR, progress=False)
+    for prior in (PRIOR, [PRIOR] * 3):
+        found = cg.fit(Regression(), records, prior, progress=False)
+        assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=2e-3)
+        close(found.covariance, expected.covariance, 0.02)
+    with pytest.raises(cg.InputError, match="2 priors for 3 records"):
+        cg.fit(Regression(), records, [PRIOR] * 2)
+
+
+def test_each_record_has_its_own_prior(generator):
+    priors = [cg.Gaussian.diagonal(torch.tensor([m]).double(), 0.1) for m in (-3.0, 3.0)]
+    records = [
+        cg.Dyad().simulate([1.0], prior.mean, np.arange(count) * dt, generator)[0]
+        for prior, count, dt in zip(priors, (30, 50), (0.02, 0.01), strict=True)
+    ]
+    found = cg.fit(cg.Dyad(), records, priors, parameters=["coupling"], progress=False)
+    parts = map(cg.OneStepCGDA(found.model).log_likelihood, records, priors)
+    assert found.log_likelihood == pytest.approx(sum(parts).item())
+
+
+@pytest.mark.skipif(not cg.OneStepCGDA.honours_error, reason="the exact filter takes no error")
+def test_a_declared_error_is_not_taken_for_the_models_noise(generator):
+    times = np.arange(600) * DT
+    path = Regression(noise=0.5).simulate([0.0], [0.0], times, generator)[0].values
+    noisy = cg.Observations(times, path + 0.2 * torch.randn(600, 1, generator=generator), 0.2)
+    found = cg.fit(Regression(), [noisy], PRIOR, parameters=["noise"], progress=False)
+    assert found.model.noise == pytest.approx(0.5, abs=0.1)
+
+
+def test_the_filters_warning_comes_once_and_at_the_fitted_values(monkeypatch):
+    def run(self, *arguments, **options):
+        warnings.warn(f"unsuited at {self.model.noise:.3f}", RuntimeWarning, stacklevel=2)
+
+    monkeypatch.setattr(cg.OneStepCGDA, "run", run)
+    with pytest.warns(RuntimeWarning) as caught:
+        found = cg.fit(Regression(), [record()[0]] * 2, PRIOR, progress=False)
+    messages = [str(warning.message) for warning in caught]
+    assert messages == [f"In observations[0]: unsuited at {found.model.noise:.3f}"]
