@@ -1,20 +1,24 @@
-"""python -m benchmarks.small_models [steps=100000] [released=FOLDER]
+"""python -m benchmarks.small_models [rows=[run3,stream]] [scale=1] [peers=false]
 
-A user's own model in microseconds a step, on one thread, beside a NumPy loop and dynamax. With
-`released`, a checkout of another version of cgfilter is timed too, in a process of its own.
+The exact filter of a user's own model, as its time over that of a NumPy Kalman loop which is handed
+first-order matrices ready made. statsmodels and dynamax get the same matrices, if they are
+installed. All run warm on one thread, in turns, and the best processor time of each counts.
+`scale` multiplies the length of every record.
 """
 
 import os
 
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # NumPy reads this as it loads
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # read on import
 
-import json
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,8 +27,12 @@ from omegaconf import OmegaConf
 import cgfilter as cg
 
 DT = 0.01
-SIZES = (1, 3, 8, 200)
-TRIES = 3
+SIGMA1, SIGMA2 = 0.5, 2.0
+LOOP_STEPS = 5000  # the loop's cost a step is constant, so it need not take a whole long record
+
+Call = Callable[[], object]
+Timed = tuple[Call, int]
+"""A call, and the number of steps that it takes."""
 
 
 class Ring(cg.ConditionalGaussianModel):
@@ -32,142 +40,238 @@ class Ring(cg.ConditionalGaussianModel):
 
     def __init__(self, size: int) -> None:
         self.coupling = torch.tensor(1.2, dtype=torch.float64)
-        self.share = 1 / size
+        self.size = size
+
+    def exchange(self, u1, u2):
+        return u1 * (u2.roll(1, -1) - u2)
 
     def observed_drift(self, u1, u2, t):
-        return (self.coupling * self.share * u2.sum(-1, keepdim=True) - 0.8) * u1 + 1
+        return (self.coupling * u2.mean(-1, keepdim=True) - 0.8) * u1 + 1
 
     def hidden_drift(self, u1, u2, t):
-        return -0.8 * u2 + 0.3 * u1 * (u2.roll(1, -1) - u2) - self.coupling * u1**2 + 1
+        return -0.8 * u2 + 0.3 * self.exchange(u1, u2) - self.coupling * u1**2 + 1
 
     def observed_noise(self, u1, t):
-        return 0.5
+        return SIGMA1
 
     def hidden_noise(self, u1, t):
-        return 2.0
+        return SIGMA2
 
 
-def record(steps: int) -> cg.Observations:
-    """A rough path of about the model's size. The cost does not depend on its values."""
-    times = np.arange(steps + 1) * DT
-    values = 1 + 0.7 * np.sin(times) + 0.05 * np.random.default_rng(0).normal(size=steps + 1)
-    return cg.Observations(times, values[:, None])
+class Dense(Ring):
+    """Every hidden variable exchanges with every other, at a rate that varies."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        draws = np.random.default_rng(0).normal(size=(size, size))
+        self.mixing = torch.from_numpy((draws - draws.T) / np.sqrt(2 * size))
+
+    def exchange(self, u1, u2):
+        return u1 * (u2 @ self.mixing)
 
 
-def numpy_loop(path: np.ndarray, size: int) -> np.ndarray:
-    """The paper's explicit filter for `Ring`, as a student would write it."""
-    eye, turn = np.eye(size), np.roll(np.eye(size), 1, 0) - np.eye(size)
-    mean, R, means = np.zeros(size), np.eye(size), np.empty((len(path) - 1, size))
-    for n in range(len(path) - 1):
-        u = path[n]
-        A1, a1 = np.full(size, 1.2 * u / size), 0.3 * u * turn - 0.8 * eye
-        gain = R @ A1 / 0.25
-        innovation = path[n + 1] - u - (1 - 0.8 * u + A1 @ mean) * DT
-        mean = mean + (a1 @ mean + 1 - 1.2 * u**2) * DT + gain * innovation
-        R = R + (a1 @ R + R @ a1.T + 4 * eye - 0.25 * np.outer(gain, gain)) * DT
-        means[n] = mean
-    return means
+class Constant(Dense):
+    """The hidden matrix is dense and constant. The observed one still varies."""
+
+    def exchange(self, u1, u2):
+        return u2 @ self.mixing
 
 
-def dynamax_filter(path: np.ndarray, size: int) -> Callable[[], object]:
-    """The same first-order system in float64, with its matrices handed over ready made."""
+class FirstOrder(NamedTuple):
+    """y = H x + e and x' = F x + f + w, with time first on all but Q."""
+
+    F: np.ndarray
+    f: np.ndarray
+    Q: np.ndarray
+    H: np.ndarray
+    y: np.ndarray
+
+
+def numpy_loop(system: FirstOrder, steps: int) -> np.ndarray:
+    """The textbook's Kalman filter, which keeps each time's mean and variance."""
+    F, f, Q, H, y = system
+    mean, R, noise = np.zeros(len(Q)), np.eye(len(Q)), np.array([[SIGMA1**2 * DT]])
+    kept = np.empty((steps, 2, len(Q)))
+    for n in range(steps):
+        cross = H[n] @ R
+        gain = np.linalg.solve(cross @ H[n].T + noise, cross).T
+        mean = F[n] @ (mean + gain @ (y[n] - H[n] @ mean)) + f[n]
+        R = F[n] @ (R - gain @ cross) @ F[n].T + Q
+        kept[n, 0], kept[n, 1] = mean, R.diagonal()
+    return kept
+
+
+def statsmodels_filter(system: FirstOrder) -> Call:
+    from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+    F, f, Q, H, y = system
+    method = KalmanFilter(k_endog=1, k_states=len(Q))
+    method.bind(y.copy())
+    for name, values in {"transition": F, "state_intercept": f, "design": H}.items():
+        method[name] = np.asfortranarray(np.moveaxis(values, 0, -1))
+    method["obs_cov"], method["state_cov"] = [[SIGMA1**2 * DT]], Q
+    method["selection"] = np.eye(len(Q))
+    method.initialize_known(np.zeros(len(Q)), np.eye(len(Q)))
+    return method.filter
+
+
+def dynamax_filter(system: FirstOrder) -> Call:
     import jax
     from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 
     jax.config.update("jax_enable_x64", True)
-    u, eye = path[:-1, None, None], np.eye(size)
-    F = eye + (0.3 * u * (np.roll(eye, 1, 0) - eye) - 0.8 * eye) * DT
-    H, y = 1.2 * DT * u * np.full(size, 1 / size), np.diff(path)[:, None] - (1 - 0.8 * u[:, 0]) * DT
-    forcing = (1 - 1.2 * u[:, 0] ** 2) * DT * np.ones(size)
-    arrays = map(jax.numpy.asarray, (np.zeros(size), eye, F, 4 * DT * eye, H, [[0.25 * DT]]))
-    parameters = make_lgssm_params(*arrays, dynamics_bias=jax.numpy.asarray(forcing))
-    run = jax.jit(lambda parameters, y: lgssm_filter(parameters, y).filtered_means)
-    return lambda: run(parameters, y).block_until_ready()
+    F, f, Q, H, y = map(jax.numpy.asarray, system)
+    start = jax.numpy.zeros(len(Q)), jax.numpy.eye(len(Q))
+    noise = jax.numpy.asarray([[SIGMA1**2 * DT]])
+    parameters = make_lgssm_params(*start, F, Q, H, noise, dynamics_bias=f)
+    run = jax.jit(lgssm_filter)
+    return lambda: jax.block_until_ready(run(parameters, y))
 
 
-def microseconds(call: Callable[[], object], steps: int, tries: int = TRIES) -> float:
-    """Processor time a step, the best of several tries."""
-    seconds = []
-    for _ in range(tries):
-        began = time.process_time()
-        call()
-        seconds.append(time.process_time() - began)
-    return 1e6 * min(seconds) / steps
+class Problem:
+    """A model, a record and a prior, and the calls that are timed on them."""
+
+    def __init__(self, model: Ring, steps: int) -> None:
+        self.model, self.steps, self.method = model, steps, cg.OneStepCGDA(model)
+        self.prior = cg.Gaussian.diagonal(torch.zeros(model.size, dtype=torch.float64), 1.0)
+        # A path of about the model's size and roughness. The cost does not depend on its values.
+        times = np.arange(steps + 1) * DT
+        roughness = SIGMA1 * np.sqrt(DT / 2) * np.random.default_rng(0).normal(size=steps + 1)
+        self.observations = cg.Observations(times, (1 + 0.7 * np.sin(times) + roughness)[:, None])
+
+    @cached_property
+    def first_order(self) -> FirstOrder:
+        model, path = self.model, self.observations.values
+        u1, eye = path[:-1, None], torch.eye(model.size, dtype=torch.float64)
+        points = torch.cat([0 * eye[:1], eye])
+        hidden = model.hidden_drift(u1, points, None)
+        observed = model.observed_drift(u1, points, None)
+        F = eye + (hidden[:, 1:] - hidden[:, :1]).mT * DT
+        H = (observed[:, 1:] - observed[:, :1]).mT * DT
+        y = path.diff(dim=0) - observed[:, 0] * DT
+        parts = F, hidden[:, 0] * DT, SIGMA2**2 * DT * eye, H, y
+        return FirstOrder(*(part.contiguous().numpy() for part in parts))
+
+    def run(self) -> None:
+        self.method.run(self.observations, self.prior)
+
+    def smooth(self) -> None:
+        self.method.smooth(self.observations, self.prior)
+
+    def gradient(self) -> None:
+        self.model.coupling = self.model.coupling.detach().requires_grad_()
+        self.method.log_likelihood(self.observations, self.prior).backward()
+        self.model.coupling = self.model.coupling.detach()
+
+    def stream(self) -> None:
+        first, *later = self.observations.values
+        state = self.method.start(0.0, first, self.prior)
+        for n, value in enumerate(later, 1):
+            state = self.method.step(state, n * DT, value)
+
+    def simulate(self) -> None:
+        first, generator = self.observations.values[0], torch.Generator().manual_seed(0)
+        self.model.simulate(first, self.prior.mean, self.observations.times, generator)
 
 
-def ours(size: int, steps: int) -> dict[str, float]:
-    """The costs of the cgfilter that is imported."""
-    model, short = Ring(size), min(steps, 200)
-    method, observations = cg.OneStepCGDA(model), record(steps)
-    prior = cg.Gaussian.diagonal(torch.zeros(size, dtype=torch.float64), 1.0)
+class Row(NamedTuple):
+    title: str
+    model: type[Ring]
+    size: int
+    steps: int
+    call: str = "run"
+    over: str = "loop"
 
-    def gradient() -> None:
-        model.coupling = model.coupling.detach().requires_grad_()
-        method.log_likelihood(observations, prior).backward()
-        model.coupling = model.coupling.detach()
 
-    def stream() -> None:
-        state = method.start(0.0, observations.values[0], prior)
-        for n in range(1, short + 1):
-            state = method.step(state, n * DT, observations.values[n])
+ROWS = {
+    "run3": Row("`run`, 3 hidden", Ring, 3, 100_000),
+    "run8": Row("`run`, 8 hidden", Ring, 8, 20_000),
+    "run16": Row("`run`, 16 hidden", Ring, 16, 10_000),
+    "ring200": Row("`run`, 200 hidden, a banded matrix that varies", Ring, 200, 100),
+    "dense200": Row("`run`, 200 hidden, a dense matrix that varies", Dense, 200, 100),
+    "constant600": Row("`run`, 600 hidden, a constant hidden matrix", Constant, 600, 60),
+    "stream": Row("A stream's `step`, 3 hidden", Ring, 3, 2000, "stream"),
+    "simulate": Row("A step of `simulate`, 3 hidden", Ring, 3, 2000, "simulate"),
+}
+for _size in (3, 8, 16):
+    for _call, _title in {"smooth": "`smooth`", "gradient": "Likelihood and gradient"}.items():
+        ROWS[f"{_call}{_size}"] = ROWS[f"run{_size}"]._replace(
+            title=f"{_title}, {_size} hidden, over `run`", call=_call, over="run"
+        )
+PEERS = {"statsmodels": statsmodels_filter, "dynamax": dynamax_filter}
 
-    def simulate() -> None:
-        times, generator = observations.times[: short + 1], torch.Generator().manual_seed(0)
-        model.simulate(observations.values[0], prior.mean, times, generator)
 
-    costs = {"run": microseconds(lambda: method.run(observations, prior), steps)}
-    if size < SIZES[-1]:
-        costs["smooth"] = microseconds(lambda: method.smooth(observations, prior), steps)
-        costs["likelihood and gradient"] = microseconds(gradient, steps)
-    return costs | {
-        "stream": microseconds(stream, short),
-        "simulate": microseconds(simulate, short),
+def seconds(call: Call) -> float:
+    began = time.process_time()
+    call()
+    return time.process_time() - began
+
+
+def microseconds(calls: dict[str, Timed], tries: int) -> dict[str, float]:
+    """Each call's best time a step. They take turns, after one round that warms them up."""
+    rounds = [{name: seconds(call) for name, (call, _) in calls.items()} for _ in range(tries + 1)]
+    return {
+        name: 1e6 * min(times[name] for times in rounds[1:]) / steps
+        for name, (_, steps) in calls.items()
     }
 
 
-def rivals(size: int, steps: int) -> dict[str, float]:
-    path = record(steps).values[:, 0].numpy()
-    costs = {"NumPy loop": microseconds(lambda: numpy_loop(path, size), steps, 1)}
-    try:
-        call = dynamax_filter(path, size)
-    except ImportError:
-        return costs
-    costs["dynamax, with compiling"] = microseconds(call, steps, 1)
-    return costs | {"dynamax": microseconds(call, steps)}
+def measure(row: Row, options: "Options") -> list[str]:
+    """The cells of a row."""
+    steps = max(round(row.steps * options.scale), 2)
+    problem = Problem(row.model(row.size), steps)
+    calls = {"ours": (getattr(problem, row.call), steps), "base": (problem.run, steps)}
+    if row.over == "loop":
+        short = min(steps, LOOP_STEPS)
+        calls["base"] = (partial(numpy_loop, problem.first_order, short), short)
+    if row.call == "run" and options.peers:
+        for name, prepare in PEERS.items():
+            with suppress(ImportError):
+                calls[name] = (prepare(problem.first_order), steps)
+    costs = microseconds(calls, options.tries)
+    ratios = (f"{costs[n] / costs['base']:.3g}" if n in costs else "" for n in ("ours", *PEERS))
+    return [row.title, *ratios, f"{costs['ours']:.4g}", f"{costs['base']:.4g}"]
 
 
-def other_version(folder: str, size: int, steps: int) -> dict[str, float]:
-    """`ours` for the cgfilter in `folder`, over few steps: its cost a step is constant."""
-    command = [sys.executable, __file__, f"alone={size}", f"steps={min(steps, 200)}"]
-    output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(Path(folder))})
-    return {f"{name}, released": cost for name, cost in json.loads(output).items()}
+def first_calls() -> str:
+    """The seconds of each call's first use in this process."""
+    problem = Problem(Ring(3), 100)
+    names = ("run", "smooth", "gradient", "stream", "simulate")
+    return ", ".join(f"{name} {seconds(getattr(problem, name)):.2f}" for name in names)
+
+
+def report_compiling() -> None:
+    """Time the first calls in two new processes that share caches, which start empty."""
+    command = [sys.executable, "-c", f"import {__spec__.name} as b; print(b.first_calls())"]
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"CGFILTER_CACHE": folder, "NUMBA_CACHE_DIR": folder}
+        for cache in ("empty", "filled"):
+            output = subprocess.check_output(command, env=environment, text=True)
+            print(f"\nSeconds of the first calls, with the cache {cache}: {output.strip()}")
 
 
 @dataclass
 class Options:
-    steps: int = 100_000
-    released: str | None = None
-    alone: int | None = None
+    rows: list[str] = field(default_factory=lambda: [*ROWS, "compile"])
+    scale: float = 1.0
+    tries: int = 3
+    peers: bool = True
 
 
 def main() -> None:
     options = OmegaConf.to_object(OmegaConf.merge(Options, OmegaConf.from_cli()))
+    if not set(options.rows) <= set(Options().rows):
+        sys.exit(f"rows must list some of {', '.join(Options().rows)}.")
     torch.set_num_threads(1)
-    if options.alone:
-        print(json.dumps(ours(options.alone, options.steps)))
-        return
-    if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads
+    if options.peers and hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
-    columns = []
-    for size in SIZES:
-        steps = options.steps if size < SIZES[-1] else 20
-        columns.append(ours(size, steps) | (rivals(size, steps) if size < SIZES[-1] else {}))
-        if options.released:
-            columns[-1] |= other_version(options.released, size, steps)
-    print("| Hidden variables | " + " | ".join(map(str, SIZES)) + " |\n" + "|---" * 5 + "|")
-    for name in columns[0]:
-        cells = (f"{column[name]:.3g}" if name in column else "" for column in columns)
-        print(f"| {name} | " + " | ".join(cells) + " |")
+    header = ["Time over the NumPy loop", "cgfilter", *PEERS, "Our µs a step", "The base's"]
+    print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+    for name in options.rows:
+        if name in ROWS:
+            print("| " + " | ".join(measure(ROWS[name], options)) + " |", flush=True)
+    if "compile" in options.rows:
+        report_compiling()
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import torch
 from helpers import close
 
 import cgfilter as cg
-from benchmarks import baseline, cases
+from benchmarks import baseline, cases, small_models
 from benchmarks.problem import DT, Problem
 
 PROBLEM = Problem(radius=4, members=2, tracers=10)
@@ -48,3 +48,12 @@ def test_a_case_settles_every_step_that_it_counts(case, monkeypatch):
     call, steps = case(PROBLEM)
     call()
     assert [index for index in seen if index] == list(range(1, steps + 1))
+
+
+@pytest.mark.parametrize("model", [small_models.Ring, small_models.Dense, small_models.Constant])
+def test_the_numpy_kalman_loop_is_our_filter_to_first_order(model):
+    problem = small_models.Problem(model(4), 50)
+    ours = problem.method.run(problem.observations, problem.prior)
+    mean, variance = small_models.numpy_loop(problem.first_order, 50)[-1]
+    np.testing.assert_allclose(mean, ours.mean[-1], atol=0.02)
+    np.testing.assert_allclose(variance, ours.variance[-1], rtol=0.02)

@@ -18,14 +18,14 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.equations import Equations, clock, evaluate
+from cgfilter.core.exact.layout import as_flags
+from cgfilter.core.exact.rates import Stretch
 from cgfilter.core.inputs import ArrayLike
 from cgfilter.core.joint_transition import JointTransition
 from cgfilter.core.matrices import Dense, Packed
 from cgfilter.core.noise import FullNoise, real_deviations, real_factor
 from cgfilter.core.observations import Step
-from cgfilter.core.rates import Stretch
 from cgfilter.core.scheme import DENSE, Scheme
-from cgfilter.core.sweep import as_flags
 from cgfilter.core.tensors import from_real, to_real
 from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
 
@@ -63,8 +63,8 @@ class DerivedTransition(Transition):
 
     def _freeze(self, model: Equations, step: Step, hidden: Tensor) -> _Frozen:
         u1, t = step.before, clock(step.time)
-        A0, A1, a0, a1 = model.coefficients(u1, hidden, t)
-        increment = to_real(model.increment(u1, step.after))
+        A0, A1, a0, a1 = evaluate(model.coefficients, t, u1, hidden)
+        increment = to_real(evaluate(model.increment, None, u1, step.after))
         shared = evaluate(model.shared_noise, t, u1)
         return _Frozen(
             increment - A0 * step.dt,
@@ -160,13 +160,16 @@ class MatrixFreeTransition(Transition):
         return DerivedTransition(self._model, self._step, self._hidden, DENSE)
 
     def _call(self, drift: Callable[..., Tensor], state: Tensor, other: Tensor) -> Tensor:
-        values = drift(self._step.before, from_real(state, self.layout.is_complex), self._t)
+        values = evaluate(
+            drift, self._t, self._step.before, from_real(state, self.layout.is_complex)
+        )
         return to_real(values.to(other.dtype).expand_as(other))
 
     def residual(self, state: Tensor) -> Tensor:
         step = self._step
         expected = self._call(self._model.observed_drift, state, step.before) * step.dt
-        return (to_real(self._model.increment(step.before, step.after)) - expected) * self._weights
+        increment = evaluate(self._model.increment, None, step.before, step.after)
+        return (to_real(increment) - expected) * self._weights
 
     def adjoint(self, residual: Tensor) -> Tensor:
         u1 = self._step.before
@@ -197,8 +200,11 @@ def derive(model: Equations, step: Step, hidden: Tensor, scheme: Scheme, exact: 
     """The transition of `step`, without matrices where `scheme` asks for that and it can be."""
     if scheme.matrix_free and step.complete:
         t = clock(step.time)
-        noise = model.observed_noise(step.before, t)
-        if not isinstance(noise, FullNoise) and model.shared_noise(step.before, t) is None:
+        noise = evaluate(model.observed_noise, t, step.before)
+        if (
+            not isinstance(noise, FullNoise)
+            and evaluate(model.shared_noise, t, step.before) is None
+        ):
             return MatrixFreeTransition(model, step, hidden, noise)
     if exact and scheme.exact:
         return JointTransition(model, step, hidden)

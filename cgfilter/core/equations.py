@@ -28,6 +28,10 @@ class Coefficients(NamedTuple):
 class Equations(ABC):
     """The two stochastic differential equations. See `ConditionalGaussianModel`."""
 
+    exact_steps: bool = True
+    """Whether both equations are solved together over a step, with their coefficients held.
+    Otherwise u1 moves as if u2 stood still, which is the paper's step and needs a short one."""
+
     @abstractmethod
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
         """A0 + A1 u2, shaped like u1."""
@@ -74,7 +78,7 @@ class Equations(ABC):
         """A1^T weights over the reals, with no matrix: from the shape of u1 to that of u2."""
 
         def drift(state: Tensor) -> Tensor:
-            values = self.observed_drift(u1, from_real(state, u2.is_complex()), t)
+            values = evaluate(self.observed_drift, t, u1, from_real(state, u2.is_complex()))
             return like(_real(values, u1), u1)
 
         with torch.inference_mode(False):
@@ -84,14 +88,20 @@ class Equations(ABC):
 
 
 def evaluate(method: Callable[..., T], t: Tensor | None, *states: Tensor) -> T:
-    """method(*states, t); in single precision if a model's float32 tensors refuse double."""
-    time = () if t is None else (t,)
+    """method(*states, t) on copies, which it may change in place.
+
+    It is called in single precision if a model's float32 tensors refuse double.
+    """
+
+    def call(*states: Tensor) -> T:
+        return method(*(argument.clone() for argument in (*states, t) if argument is not None))
+
     try:
-        return method(*states, *time)
+        return call(*states)
     except RuntimeError:
         if states[0].dtype.to_real() != torch.float64:
             raise
-    return method(*(cast(state, state.device, torch.float32) for state in states), *time)
+    return call(*(cast(state, state.device, torch.float32) for state in states))
 
 
 def real_drifts(model: Equations, u1: Tensor, u2: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:

@@ -65,9 +65,7 @@ class FilterState(Generic[Belief]):
 
     def steps(self, observations: Observations) -> list[Step]:
         """The steps from this state through some later `observations`."""
-        times, values, _ = self.continued(observations)
-        error = observations.error
-        error = None if error is None else self._like_mine(error)
+        times, values, _, error = self.continued(observations)
         return split_steps(times.tolist(), values, self.dt, self.index, error, self.seen)
 
     def continued(self, observations: Observations) -> Record:
@@ -87,7 +85,8 @@ class FilterState(Generic[Belief]):
                 f"{tuple(last.shape)}; not {values.dtype} of shape {tuple(values.shape[1:])}."
             )
         times = torch.nn.functional.pad(observations.times, (1, 0), value=self.time)
-        return Record(times, torch.cat([last[None], self._like_mine(values)]), self.seen)
+        error = None if observations.error is None else self._like_mine(observations.error)
+        return Record(times, torch.cat([last[None], self._like_mine(values)]), self.seen, error)
 
     def _like_mine(self, rows: Tensor) -> Tensor:
         last = self.observation

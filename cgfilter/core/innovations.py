@@ -12,10 +12,10 @@ import math
 import warnings
 from typing import NamedTuple, TypeAlias
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from cgfilter.core.compiled import compiled
 from cgfilter.core.storable import storable
 
 Array: TypeAlias = NDArray[np.float64]
@@ -126,7 +126,7 @@ def _warn(fault: str, time: float, strength: Array, innovation: Array) -> None:
     warnings.warn(f"The record does not suit the model: {when}, {cause}", UserWarning, stacklevel=3)
 
 
-@numba.njit(cache=True)
+@compiled
 def _accumulate(
     innovations: Array, start: int, steps: int, evidence: Array, armed: Array
 ) -> tuple[int, float]:

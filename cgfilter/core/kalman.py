@@ -8,7 +8,6 @@ Means are real here (see `to_real`). The covariance takes the same two moves in 
 where a form may take several steps at once.
 """
 
-import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -17,33 +16,35 @@ from typing import Annotated, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from cgfilter.core.compiled import as_array
 from cgfilter.core.covariance import (
     CovarianceCycle,
     CovarianceForm,
     DenseCovariance,
     EulerCovariance,
 )
-from cgfilter.core.equations import evaluate
+from cgfilter.core.equations import Equations
 from cgfilter.core.errors import InputError, require_choice, require_positive
+from cgfilter.core.exact.chunk import (
+    ChunkPass,
+    System,
+    chunk_length,
+    filter_chunk,
+    with_uncertain_u1,
+)
+from cgfilter.core.exact.layout import as_factored, as_gaussians
+from cgfilter.core.exact.rates import cannot_honour_error
+from cgfilter.core.exact.recursion import FactoredGaussian
 from cgfilter.core.filter import Filter, Prior
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.lone_step import (
-    applies,
-    as_array,
-    as_covariance,
-    as_tensor,
-    lone_change,
-    lone_update,
-)
+from cgfilter.core.innovations import InnovationCheck
 from cgfilter.core.matrices import Dense
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Record, Step
 from cgfilter.core.recorder import rows
 from cgfilter.core.riccati import Gain
-from cgfilter.core.scan import Moments
 from cgfilter.core.scheme import DENSE, Scheme
 from cgfilter.core.storable import storable
-from cgfilter.core.sweep import Sweep, as_gaussians, as_moments, chunk_length, resized, sweep
 from cgfilter.core.tensors import align, cast, from_real, normal, recomputed, to_real
 from cgfilter.core.transition import Inflated, Transition
 
@@ -98,18 +99,43 @@ class KalmanBelief:
     mean: Annotated[Tensor, "*batch hidden"]
     covariance: CovarianceCycle
     form: CovarianceForm
-    precise: Moments | None = field(default=None, kw_only=True)
-    """What the sweep that made this belief had: more digits, and the displacements across gaps."""
+    precise: FactoredGaussian | tuple[Tensor, Tensor] | None = field(default=None, kw_only=True)
+    """What the exact filter had: more digits, and the displacements d of `exact/steps.py`.
+    Format 2 stored it as stacks of the mean and covariance of (d, x)."""
+    noisy: bool = field(default=False, kw_only=True)
+    """Whether any value so far has had an error."""
+    check: InnovationCheck | None = field(default=None, kw_only=True)
+    """What the innovations so far say against the model, for a filter that watches them."""
 
     @property
     def gaussian(self) -> Gaussian:
         """What is reported."""
         return Gaussian(self.mean, self.covariance.reported)
 
-    @property
-    def moments(self) -> Moments:
-        """What a sweep goes on from."""
-        return self.precise or as_moments(self.mean, self.covariance.reported.dense())
+    def factored(self) -> FactoredGaussian:
+        """What the exact filter goes on from."""
+        if self.precise is None:
+            return as_factored(self.mean, self.covariance.reported.dense())
+        if isinstance(self.precise, FactoredGaussian):
+            return self.precise
+        mean, covariance = self.precise[0][0, ..., 0], self.precise[1][0]
+        hidden = to_real(self.mean).shape[-1]
+        return FactoredGaussian.of(
+            mean.roll(hidden, -1), covariance.roll((hidden, hidden), (-2, -1))
+        )
+
+    def following(
+        self, precise: FactoredGaussian, noisy: bool, check: InnovationCheck | None
+    ) -> "KalmanBelief":
+        """The belief in this form once the exact filter has reached `precise`."""
+        law = as_gaussians(precise.mean, precise.covariance, self.mean)
+        assert isinstance(law.matrix, Dense)
+        cycle = CovarianceCycle(law.matrix, law.matrix, law.matrix)
+        return KalmanBelief(law.mean, cycle, self.form, precise=precise, noisy=noisy, check=check)
+
+    def unchecked(self) -> "KalmanBelief":
+        """This belief, for a pass that must not warn of the record again."""
+        return replace(self, check=None)
 
 
 class Update(NamedTuple):
@@ -236,68 +262,67 @@ class KalmanFilter(Filter[KalmanBelief]):
         return KalmanBelief(mean.clone(), CovarianceCycle(covariance, covariance, covariance), form)
 
     def assimilate(self, belief: KalmanBelief, step: Step) -> KalmanBelief:
-        if not self.sweeps(belief):
+        if not self.takes_chunks(belief):
+            if step.error is not None or belief.noisy:
+                raise self.cannot_honour_error()
             return self.update(belief, step).belief
-        checked = step.index % _CHECK_EVERY == 1
-        lone = None if checked else self._lone_step(belief, step)
-        return lone or self.sweep(belief, Record.of([step]), checked)[1]
+        return self.take_chunk(belief, Record.of([step]), checked=is_checked(step.index))[1]
 
-    def _lone_step(self, belief: KalmanBelief, step: Step) -> KalmanBelief | None:
-        model, hidden = self.model, belief.mean
-        plain = step.complete and self.inflation * belief.form.inflation == 1
-        if not (plain and applies(model, step.before, hidden)):
-            return None
-        mean, covariance = resized(belief.moments, hidden.shape[-1] * (1 + hidden.is_complex()))
-        if covariance.requires_grad:
-            return None
-        u1, dt = as_array(step.before), step.end - step.time
-        change = lone_change(model, step.time, dt, u1, (step.before, hidden))
-        if change is None:
-            return None
-        increment = as_array(evaluate(model.increment, None, step.before, step.after))
-        m, R = lone_update(change, increment, mean.numpy()[0, 0, :, 0], covariance.numpy()[0, 0])
-        if not math.isfinite(m.sum() + R.sum()):
-            self.verify(replace(belief, mean=hidden * math.nan), step.end)
-        precise = (torch.from_numpy(m[None, None, :, None]), torch.from_numpy(R[None, None]))
-        reported = Dense(as_covariance(R, hidden))
-        cycle = CovarianceCycle(reported, reported, reported)
-        return KalmanBelief(as_tensor(m, hidden), cycle, belief.form, precise=precise)
-
-    def sweeps(self, belief: KalmanBelief) -> bool:
-        """Whether `sweep` may stand in for `update`: this is the exact filter of the drifts."""
-        model, form = self.model, belief.form
+    def takes_chunks(self, belief: KalmanBelief) -> bool:
+        """Whether `take_chunk` stands in for `update`: this is the exact filter of the drifts."""
+        form = belief.form
         return (
-            model.solves_its_equations
+            self.model.solves_its_equations
             and form.scheme is DENSE
             and form.dense_sampler
             and _keeps_the_step(type(self))
         )
 
-    def sweep(
-        self, belief: KalmanBelief, record: Record, checked: bool = True
-    ) -> tuple[Sweep, KalmanBelief]:
-        """All the steps of `record` at once, and the belief after them."""
-        inflation, hidden = self.inflation * belief.form.inflation, belief.mean
-        done = sweep(self.model, inflation, record, belief.moments, hidden, checked=checked)
-        final = done.final
-        law = as_gaussians(final, hidden)
-        covariance = Dense(law.matrix.dense()[0])
-        cycle = CovarianceCycle(covariance, covariance, covariance)
-        after = KalmanBelief(law.mean[0], cycle, belief.form, precise=final)
+    def take_chunk(
+        self, belief: KalmanBelief, record: Record, reversible: bool = False, checked: bool = True
+    ) -> tuple[ChunkPass, KalmanBelief]:
+        """All the steps of `record` at once, as in `filter_chunk`; and the belief after them."""
+        if record.error is not None and not belief.noisy:
+            last = record.values[0] if record.seen is None else record.seen.last
+            belief = self.with_errors(belief, last, None)
+        inflation, check = self.inflation * belief.form.inflation, belief.check
+        system = System(self.model, belief.mean, inflation, belief.noisy)
+        done = filter_chunk(
+            system, record, belief.factored(), reversible=reversible, checked=checked
+        )
+        after = belief.following(done.filtered.final, belief.noisy, check)
         self.verify(after, float(record.times[-1]))
-        return done, after
+        if check is not None:
+            check = check.after(record.times[1:].numpy(), as_array(done.innovations()))
+        return done, replace(after, check=check)
+
+    def with_errors(self, belief: KalmanBelief, last: Tensor, error: Tensor | None) -> KalmanBelief:
+        """`belief` with u1 hidden too, and known so far as the `last` values with this `error`."""
+        if not self.takes_chunks(belief) or type(self.model).increment is not Equations.increment:
+            raise self.cannot_honour_error()
+        size = to_real(belief.mean).shape[-1] + to_real(last).shape[-1]
+        precise = with_uncertain_u1(belief.factored().resized(size), last, error)
+        return replace(belief, precise=precise, noisy=True)
+
+    def cannot_honour_error(self) -> InputError:
+        """Why this filter takes no values with errors."""
+        if type(self.model).increment is not Equations.increment:
+            return cannot_honour_error(self.model, "increments are not plain differences")
+        if not self.model.solves_its_equations:
+            return cannot_honour_error(self.model, "steps are its own")
+        return InputError("Only the exact dense filter honours `error`. Use numerics=exact.")
 
     def filtered(
         self, belief: KalmanBelief, steps: Sequence[Step]
     ) -> Generator[Gaussian, None, KalmanBelief]:
         """The estimate after each of `steps`. It returns the belief after the last."""
-        if not (steps and self.sweeps(belief)):
+        if not (steps and self.takes_chunks(belief)):
             for step in steps:
                 belief = self.assimilate(belief, step)
                 yield belief.gaussian
             return belief
         for _, chunk in Record.of(steps).chunks(chunk_length(steps[0].before, belief.mean)):
-            done, belief = recomputed(self.sweep, belief, chunk)
+            done, belief = recomputed(self.take_chunk, belief, chunk)
             yield from rows(done.gaussians(belief.mean))
         return belief
 
@@ -311,6 +336,11 @@ class KalmanFilter(Filter[KalmanBelief]):
             "The explicit scheme is unstable at a large gain: start from a narrower prior "
             "(initial=truth), use a smaller time step, or numerics=exact."
         )
+
+
+def is_checked(index: int) -> bool:
+    """Whether a stream's step with this `index` is one that tests the drifts along the way."""
+    return index % _CHECK_EVERY == 1
 
 
 @lru_cache(64)

@@ -7,11 +7,11 @@ from cgfilter.core.checks import check_equations
 from cgfilter.core.covariance import CovarianceForm, DenseCovariance, SharedCovariance
 from cgfilter.core.derived import derive
 from cgfilter.core.equations import Equations
-from cgfilter.core.lone_step import applies, lone_path
+from cgfilter.core.exact.layout import SMALL as SMALL
+from cgfilter.core.exact.single import applies, single_path
 from cgfilter.core.observations import Observations, Step
 from cgfilter.core.scheme import DENSE, Scheme
 from cgfilter.core.simulation import draw_path, time_grid
-from cgfilter.core.sweep import SMALL as SMALL
 from cgfilter.core.tensors import ArrayLike, align, as_floating, to_real
 from cgfilter.core.transition import Transition
 
@@ -31,10 +31,6 @@ class ConditionalGaussianModel(Equations):
 
     A model may also derive from `torch.nn.Module`, and is then trained like any other.
     """
-
-    exact_steps: bool = True
-    """Whether both equations are solved together over a step, with their coefficients held.
-    Otherwise u1 moves as if u2 stood still, which is the paper's step and needs a short one."""
 
     def __init_subclass__(cls, **options: object) -> None:
         """A shortcut holds only for the equations it was written for: new equations undo it."""
@@ -66,7 +62,7 @@ class ConditionalGaussianModel(Equations):
         self.check(u1, u2, float(clock[0]))
         if not (self.solves_its_equations and applies(self, u1, u2)):
             return draw_path(self.discretise, u1, u2, clock, generator)
-        observed, hidden = lone_path(self, u1, u2, clock.tolist(), generator)
+        observed, hidden = single_path(self, u1, u2, clock.tolist(), generator)
         done = len(observed) - 1
         rest, last = draw_path(self.discretise, observed[-1], hidden[-1], clock[done:], generator)
         values = torch.cat([observed[:-1], rest.values])
@@ -74,8 +70,8 @@ class ConditionalGaussianModel(Equations):
 
     @property
     def solves_its_equations(self) -> bool:
-        """Whether its steps are the exact ones that follow from the drifts, with no shortcut."""
-        return self.exact_steps and type(self).discretise is ConditionalGaussianModel.discretise
+        """Whether its steps are those that follow from the drifts, with no shortcut."""
+        return type(self).discretise is ConditionalGaussianModel.discretise
 
     def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
         """The linear system of `step`, for a hidden state like `hidden`, (*batch, hidden)."""

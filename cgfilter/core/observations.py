@@ -24,7 +24,8 @@ class Observations:
     dates become seconds since 1970. A DataFrame, Series or DataArray may stand for both arguments.
 
     `error` is each value's own standard deviation, a number or anything that broadcasts against
-    the values. Without it they are exact. `ParticleCGDA` is the filter that honours it.
+    the values. Without it they are exact. `OneStepCGDA` honours it where the drifts are affine in
+    the observed variables too, and `ParticleCGDA` for any model.
     """
 
     def __init__(
@@ -154,19 +155,27 @@ class Record(NamedTuple):
     values: Tensor
     seen: Sightings | None = None
     """As of the first time."""
+    error: Tensor | None = None
+    """The standard deviations of all the values but the first; None if those are exact."""
 
     @classmethod
     def of(cls, steps: Sequence[Step]) -> "Record":
         """Both ends of these consecutive steps."""
         times = [steps[0].time, *(step.end for step in steps)]
         values = torch.stack([steps[0].before, *(step.after for step in steps)])
-        return cls(torch.tensor(times, dtype=torch.float64, device="cpu"), values, steps[0].seen)
+        error = None
+        if any(step.error is not None for step in steps):
+            exact = torch.zeros_like(values[0].real)
+            error = torch.stack([exact if step.error is None else step.error for step in steps])
+        clock = torch.tensor(times, dtype=torch.float64, device="cpu")
+        return cls(clock, values, steps[0].seen, error)
 
     def chunks(self, length: int, cut: int = 0) -> Iterator[tuple[int, "Record"]]:
         """Each start and part of at most `length` steps. One part ends after `cut` steps."""
         count, seen = len(self.times) - 1, self.seen
         for start, stop in pairwise(sorted({*range(0, count, length), min(cut, count), count})):
-            part = Record(self.times[start : stop + 1], self.values[start : stop + 1], seen)
+            error = None if self.error is None else self.error[start:stop]
+            part = Record(self.times[start : stop + 1], self.values[start : stop + 1], seen, error)
             yield start, part
             seen = part.seen_after() if stop < count else None
 
@@ -174,7 +183,7 @@ class Record(NamedTuple):
         """As of the last time, if something is missing then."""
         if not bool(self.values[-1].isnan().any()):
             return None
-        last, age = sightings(*self)
+        last, age = sightings(self.times, self.values, self.seen)
         return Sightings(last[-1].clone(), age[-1].clone())
 
 

@@ -1,11 +1,15 @@
 """Reading the offset and the matrix off an affine function, and noticing when it is not one."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from cgfilter.core.compiled import compiled
 
 Evaluate = Callable[[Tensor], Sequence[Tensor]]
 """From real points (point, size), the function's parts, each (point, ..., rows) at the precision
@@ -52,7 +56,7 @@ def read_affine(evaluate: Evaluate, centre: Tensor, precision: torch.dtype) -> A
     """
     size = len(centre)
     points, far, near = probe_design(size, centre.dtype, centre.device)
-    read, wrong = _read(evaluate(points.clone()), far, centre.dtype)
+    read, wrong = _read(evaluate(points), far, centre.dtype)
     if not bool(wrong.any()):
         return Affinity(read.movedim(0, -1))
     centre = centre.detach().nan_to_num()
@@ -71,6 +75,47 @@ def _read(parts: Sequence[Tensor], table: Tensor, precision: torch.dtype) -> tup
     return read[:-2], ~(read.detach()[-2:].abs().amax(0) <= tolerance[..., None])
 
 
-def rounding(parts: Sequence[Tensor], precision: torch.dtype) -> float:
+@lru_cache(16)
+def far_points(size: int) -> np.ndarray:
+    """The points of `probe_design`, for `read_slopes`. They must not be changed."""
+    return probe_design(size, torch.float64, torch.device("cpu"))[0].numpy()
+
+
+def read_slopes(
+    observed: np.ndarray, hidden: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    """`read_affine` of two functions' values (count, point, rows) at the `far_points`, compiled.
+
+    It gives the coefficients (count, all rows, size + 1), and whether all are affine out there.
+    """
+    return _read_slopes(observed, hidden, far_points(observed.shape[1] - 3), tolerance)
+
+
+@compiled
+def _read_slopes(
+    first: np.ndarray, second: np.ndarray, points: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    count, _, upper = first.shape
+    size, rows = points.shape[1], upper + second.shape[2]
+    coefficients, affine = np.empty((count, rows, size + 1)), True
+    for n in range(count):
+        miss = largest = 0.0
+        for i in range(rows):
+            values, row = (first, i) if i < upper else (second, i - upper)
+            offset = coefficients[n, i, size] = values[n, 0, row]
+            one, other = values[n, size + 1, row], values[n, size + 2, row]
+            largest = max(largest, abs(one), abs(other))
+            one, other = one - offset, other - offset
+            for j in range(size):
+                slope = coefficients[n, i, j] = (values[n, j + 1, row] - offset) / _FAR
+                one -= slope * points[size + 1, j]
+                other -= slope * points[size + 2, j]
+            affine &= math.isfinite(one + other)
+            miss = max(miss, abs(one), abs(other))
+        affine &= miss <= tolerance * largest
+    return coefficients, affine
+
+
+def rounding(parts: Sequence[Tensor], precision: torch.dtype = torch.float64) -> float:
     """The relative miss that rounding can explain, at the lowest of these precisions."""
     return _SLACK * max(torch.finfo(dtype).eps for dtype in {precision, *(p.dtype for p in parts)})

@@ -34,6 +34,11 @@ def from_real(vector: Tensor, is_complex: bool) -> Tensor:
     return to_complex(vector) if is_complex else vector
 
 
+def filled(values: Tensor, stand_in: float = 0.0) -> Tensor:
+    """`values` with a `stand_in` for each NaN. Unlike `nan_to_num`, it has a complex gradient."""
+    return torch.where(values.isnan(), stand_in, values)
+
+
 def take(values: Tensor, index: Tensor) -> Tensor:
     """values[..., index], by the call that is several times faster than indexing."""
     return values.gather(-1, index.expand(*values.shape[:-1], -1))

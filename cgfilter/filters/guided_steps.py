@@ -12,7 +12,7 @@ e is drawn given r, and the weight is the ratio of its own density to the one it
 a poor guess costs particles but no bias. At T = 0 nothing is guessed: S is the observation's error,
 which may be zero, and the weight is the density of y.
 
-Vectors are columns in the stacks of `core/stacks.py`, whose batch is (particle, *batch) flattened.
+Vectors are columns in the stacks of `stacks.py`, whose batch is (particle, *batch) flattened.
 """
 
 import math
@@ -24,14 +24,14 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.equations import Equations, clock, evaluate
-from cgfilter.core.joint import Change, integrate
+from cgfilter.core.exact import layout
+from cgfilter.core.exact.integration import Change, integrate
+from cgfilter.core.exact.rates import Stretch
 from cgfilter.core.noise import real_deviations
 from cgfilter.core.observations import Step
-from cgfilter.core.rates import Stretch
-from cgfilter.core.stacks import arranged, product, root, whiten
 from cgfilter.core.storable import storable
-from cgfilter.core.sweep import as_columns, as_flags, as_states, tolerance
 from cgfilter.core.tensors import like, normal
+from cgfilter.filters.stacks import arranged, product, root, whiten
 
 _ROUGH = 1e-3  # a tolerance far below the error of holding a u1 that is itself drawn
 _CAUTION = 4.0  # on the variance of the drift's change: too weak a pull costs less than too strong
@@ -65,10 +65,10 @@ def guided_steps(
     """The particles after `step`, taken in `count` parts; and the logs of their weights' gains."""
     observed, hidden, R = particles
     shape, dt = observed.shape[:-1], step.dt / count
-    u1, x = (like(as_columns(state[None]), R) for state in (observed, hidden))
+    u1, x = (like(_as_columns(state[None]), R) for state in (observed, hidden))
     R = arranged(R.reshape(1, -1, *R.shape[-2:]))
     guide = _Guide(model, step, observed, u1)
-    accuracy = tolerance(hidden) if count == 1 and step.error is None else _ROUGH
+    accuracy = layout.tolerance(hidden) if count == 1 and step.error is None else _ROUGH
     gains = torch.zeros_like(u1[..., 0, 0])
 
     def draw() -> Tensor:
@@ -80,8 +80,8 @@ def guided_steps(
     for n in range(count):
         now = clock(step.time + n * dt)[None]
         rates = Stretch(model, now, guide.states(u1)[None], hidden).rates()
-        law = _forecast(integrate(rates, dt, accuracy), x, R)
-        e, gain = guide.steer(draw, law, rates, u1, dt, (count - 1 - n) * dt)
+        law = _forecast(_arranged(integrate(rates, dt, accuracy)), x, R)
+        e, gain = guide.steer(draw, law, _arranged(rates), u1, dt, (count - 1 - n) * dt)
         u1, x, R = u1 + law.c + product(law.L, e), law.mean + product(law.K, e), law.covariance
         gains = gains + gain
 
@@ -90,10 +90,18 @@ def guided_steps(
     covariance = linalg.lift_(linalg.hermitian(R), linalg.diagonal(R))
     after = Particles(
         torch.where(exact, step.after, observed),
-        as_states(x, hidden)[0, 0],
+        layout.as_states(x[0, ..., 0], hidden).contiguous(),
         covariance.reshape(particles.covariance.shape),
     )
     return after, gains.view(shape)
+
+
+def _as_columns(vectors: Tensor) -> Tensor:
+    return arranged(layout.as_rows(vectors)[..., None])
+
+
+def _arranged(change: Change) -> Change:
+    return Change(arranged(change.mean), arranged(change.covariance), change.observed)
 
 
 def _forecast(change: Change, x: Tensor, R: Tensor) -> _Forecast:
@@ -116,15 +124,17 @@ class _Guide:
         self._target = like(step.after, u1).nan_to_num().expand_as(observed)
         seen = ~step.after.isnan()
         self._idle, self._complete = not bool(seen.any()), bool(seen.all())
-        self._present = as_flags(seen.expand_as(observed)[None], self._like)
+        self._present = arranged(
+            layout.as_flags(seen.expand_as(observed)[None], self._like)[..., None]
+        )
         error = real_deviations(0.0 if step.error is None else step.error, self._like)
-        self._error = as_columns(error.expand(*observed.shape[:-1], -1)[None])
+        self._error = _as_columns(error.expand(*observed.shape[:-1], -1)[None])
         self._eye = linalg.identity(u1.mT)
         self._rate: Tensor | None = None
 
     def states(self, columns: Tensor) -> Tensor:
         """Columns as the model takes u1."""
-        return as_states(columns, self._like)[0, 0]
+        return layout.as_states(columns[0, ..., 0], self._like).contiguous()
 
     def steer(
         self,
@@ -142,7 +152,9 @@ class _Guide:
         if self._idle:
             return draw(), 0.0
         reached = self.states(torch.add(u1 + law.c, self._rate, alpha=T))
-        r = like(as_columns(evaluate(self._model.increment, None, reached, self._target)[None]), u1)
+        r = like(
+            _as_columns(evaluate(self._model.increment, None, reached, self._target)[None]), u1
+        )
         M = torch.add(law.L, product(A1, law.K), alpha=T)
         if not T:
             return self._arrive(draw, r, M)

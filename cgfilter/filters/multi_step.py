@@ -14,6 +14,7 @@ from cgfilter.core.backward import Tape, walk_back
 from cgfilter.core.composites import Independent, join
 from cgfilter.core.covariance import CovarianceForm
 from cgfilter.core.errors import InputError, require_count, require_positive
+from cgfilter.core.exact.tape import ChunkTape, forward_pass
 from cgfilter.core.filter import Callback, Filter, FilterState, Prior, state_after
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
 from cgfilter.core.kalman import KalmanBelief, KalmanFilter
@@ -21,7 +22,6 @@ from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Step, split_steps
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.storable import storable
-from cgfilter.core.swept_tape import SweptTape, forward_pass
 from cgfilter.core.tensors import derive_seed, draw_seed, seeded, to_real
 from cgfilter.filters.first_step import as_first_step
 from cgfilter.filters.forward_sampling import step_forward
@@ -325,7 +325,7 @@ def _mixture(stages: Stages, layers: Sequence[Gaussian]) -> GaussianMixture:
 
 
 def _draw(
-    tape: Tape | SweptTape, size: int, count: int, seed: int, marks: tuple[int, int]
+    tape: Tape | ChunkTape, size: int, count: int, seed: int, marks: tuple[int, int]
 ) -> tuple[list[Gaussian], Tensor, Tensor]:
     """A layer's smoothed marginals and its paths (time, count, *batch, size), first time first.
 

@@ -1,23 +1,30 @@
 """One-step conditional Gaussian data assimilation."""
 
-import cmath
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from cgfilter.core.backward import Tape, walk_back
+from cgfilter.core.compiled import as_array
+from cgfilter.core.equations import Equations, evaluate
 from cgfilter.core.errors import InputError, NumericalError, require_count
-from cgfilter.core.filter import Callback, FilterState, begin, require_exact
+from cgfilter.core.exact.chunk import chunk_length
+from cgfilter.core.exact.recursion import FactoredGaussian
+from cgfilter.core.exact.single import applies, single_change, single_update
+from cgfilter.core.exact.tape import ChunkTape
+from cgfilter.core.filter import Callback, FilterState, Prior, begin
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
+from cgfilter.core.innovations import InnovationCheck
 from cgfilter.core.inputs import ArrayLike, as_floating
-from cgfilter.core.kalman import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman import KalmanBelief, KalmanFilter, is_checked
 from cgfilter.core.observations import Observations, Record, Step
 from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.core.recorder import Recorder, estimates, require_room
-from cgfilter.core.sweep import chunk_length
-from cgfilter.core.swept_tape import SweptTape
-from cgfilter.core.tensors import draw_seed, like, recomputed
+from cgfilter.core.tensors import draw_seed, like, recomputed, to_real
 
 _STRETCH = 64  # steps whose intermediate results autograd holds at one time
 
@@ -31,6 +38,24 @@ class OneStepCGDA(KalmanFilter):
     the observation noise.
     """
 
+    honours_error = True
+
+    def initialise(
+        self,
+        time: float,
+        observation: Tensor,
+        prior: Prior,
+        generator: torch.Generator | None,
+        error: Tensor | None = None,
+    ) -> KalmanBelief:
+        belief = super().initialise(time, observation, prior, generator)
+        if error is not None:
+            belief = self.with_errors(belief, observation, error)
+        if not self.takes_chunks(belief) or self.inflation != 1:
+            return belief
+        batch, observed = belief.mean.shape[:-1].numel(), to_real(observation).shape[-1]
+        return replace(belief, check=InnovationCheck.begin(batch, observed))
+
     def step(
         self,
         state: FilterState[KalmanBelief],
@@ -39,43 +64,63 @@ class OneStepCGDA(KalmanFilter):
         *,
         error: ArrayLike | None = None,
     ) -> FilterState[KalmanBelief]:
-        # A small model's step is cheaper than the checks of a general record, so skip those if the
-        # observation is plainly like the last.
-        last, value = state.observation, as_floating(observation, double=True)
-        plain = error is None and isinstance(time, float | int | Tensor) and last.ndim == 1
-        alike = value.shape == last.shape and value.is_complex() == last.is_complex()
+        plain = error is None and isinstance(time, float | int | Tensor)
+        after = self._single_step(state, float(time), observation) if plain else None
+        return after or super().step(state, time, observation, error=error)
+
+    def _single_step(
+        self, state: FilterState[KalmanBelief], time: float, observation: ArrayLike
+    ) -> FilterState[KalmanBelief] | None:
+        """`step` by `exact/single.py`, without the checks of a general record; or None."""
+        belief, last, start = state.belief, state.observation, state.belief.precise
+        value, model = as_floating(observation, double=True), self.model
         if not (
-            plain and alike and type(self).feed is OneStepCGDA.feed and self.sweeps(state.belief)
+            isinstance(start, FactoredGaussian)
+            and state.time < time < math.inf
+            and value.shape == last.shape
+            and value.is_complex() == last.is_complex()
+            and self.inflation * belief.form.inflation == 1
+            and type(self).feed is OneStepCGDA.feed
+            and self.takes_chunks(belief)
+            and applies(model, last, belief.mean)
+            and not (belief.noisy or is_checked(state.index) or value.requires_grad)
+            and not start.covariance.requires_grad
         ):
-            return super().step(state, time, observation, error=error)
-        value, end = value.to(last, copy=True), float(time)
-        if not (
-            state.time < end < math.inf and cmath.isfinite(sum(last.tolist() + value.tolist()))
-        ):
-            return super().step(state, time, observation)
-        dt = end - state.time
-        belief = self.assimilate(
-            state.belief, Step(state.time, end, dt, last, value, index=state.index)
-        )
-        settled = (Estimate(state.index + 1, end, belief.gaussian),)
+            return None
+        value = value.to(last, copy=True)
+        u1 = as_array(to_real(last))
+        if type(model).increment is Equations.increment:
+            increment = as_array(to_real(value)) - u1
+        else:
+            increment = as_array(to_real(evaluate(model.increment, None, last, value)))
+        if not math.isfinite(increment.sum()):
+            return None
+        change = single_change(model, state.time, time - state.time, u1, (last, belief.mean))
+        if change is None:
+            return None
+        start = start.resized(change.mean.shape[-1] - 1)
+        precise, innovation = single_update(change, increment, start)
+        if precise is None:
+            return None
+        check = belief.check and belief.check.after(np.array([time]), innovation)
+        belief = belief.following(precise, False, check)
         return FilterState(
             index=state.index + 1,
-            time=end,
-            dt=dt,
+            time=time,
+            dt=time - state.time,
             observation=value,
             belief=belief,
-            estimates=settled,
+            estimates=(Estimate(state.index + 1, time, belief.gaussian),),
         )
 
     def feed(
         self, state: FilterState[KalmanBelief], observations: Observations, callback: Callback
     ) -> FilterState[KalmanBelief]:
-        if len(observations) == 1 or not self.sweeps(state.belief):
+        if len(observations) == 1 or not self.takes_chunks(state.belief):
             return super().feed(state, observations, callback)
-        require_exact(self, observations)
         record, belief = state.continued(observations), state.belief
         for start, chunk in record.chunks(chunk_length(state.observation, belief.mean)):
-            done, belief = recomputed(self.sweep, belief, chunk)
+            done, belief = recomputed(self.take_chunk, belief, chunk)
             first, times = state.index + start + 1, chunk.times[1:]
             if isinstance(callback, Recorder):
                 callback.extend(first, times, done.gaussians(belief.mean))
@@ -98,7 +143,7 @@ class OneStepCGDA(KalmanFilter):
         """
         state, recorder = begin(self, observations, prior, every), Recorder(every, callback)
         tape = _tape(self, state, observations)
-        if isinstance(tape, SweptTape):
+        if isinstance(tape, ChunkTape):
             for first, times, gaussians, _ in tape.backward(smooth=True):
                 assert gaussians is not None
                 recorder.extend(first, times, gaussians, backward=True)
@@ -123,7 +168,7 @@ class OneStepCGDA(KalmanFilter):
         state = begin(self, observations, prior, every)
         require_room(len(observations), every, count * state.belief.mean.nbytes)
         tape, seed = _tape(self, state, observations, count), draw_seed(generator)
-        if isinstance(tape, SweptTape):
+        if isinstance(tape, ChunkTape):
             parts = tape.backward(smooth=False, seed=seed)
             kept = [part.paths[-part.first % every :: every].clone() for part in parts]
         else:
@@ -137,20 +182,39 @@ class OneStepCGDA(KalmanFilter):
             raise NumericalError("The sampled paths are not finite. Use float64 or numerics=exact.")
         return result
 
-    def log_likelihood(self, observations: Observations, prior: Gaussian) -> Tensor:
-        """log p(later observations | the first), of shape (*batch), always by the exact filter.
+    def log_likelihood(
+        self,
+        observations: Observations | Sequence[Observations],
+        prior: Gaussian | Sequence[Gaussian],
+    ) -> Tensor:
+        """log p(later observations | the first), always by the exact filter.
 
         It is differentiable with respect to the prior and any tensor that the model uses.
+
+        Args:
+            observations: A record; or a list of independent ones, each with its own times.
+            prior: The hidden state at a record's first time: one for all, or one for each.
+
+        Returns:
+            (*batch), summed over a list of records.
         """
+        if isinstance(observations, Sequence):
+            priors = prior if isinstance(prior, Sequence) else [prior] * len(observations)
+            if not observations or len(priors) != len(observations):
+                raise InputError("Give at least one record, and one prior for all or one for each.")
+            scores = list(map(self.log_likelihood, observations, priors))
+            if len({score.shape for score in scores}) > 1:
+                raise InputError("The records differ in their batch shape. Score each by itself.")
+            return torch.stack(scores).sum(0)
         exact = OneStepCGDA(self.model, numerics="exact", inflation=self.inflation)
         state = begin(exact, observations, prior, len(observations))
-        belief, batch = state.belief, state.belief.mean.shape[:-1]
+        belief, batch = state.belief.unchecked(), state.belief.mean.shape[:-1]
         parts: list[Record | list[Step]]
-        if len(observations) > 1 and exact.sweeps(belief):
+        if len(observations) > 1 and exact.takes_chunks(belief):
             length = chunk_length(state.observation, belief.mean)
             parts = [chunk for _, chunk in state.continued(observations[1:]).chunks(length)]
         else:
-            steps = _all_steps(state, observations)
+            steps = _all_steps(exact, state, observations)
             parts = [steps[start : start + _STRETCH] for start in range(0, len(steps), _STRETCH)]
         total = state.observation.real.new_zeros(batch)
         for n, part in enumerate(parts, 1):
@@ -186,7 +250,7 @@ class OneStepCGDA(KalmanFilter):
 
 def record_tape(
     method: KalmanFilter, observations: Observations, prior: Gaussian, every: int
-) -> Tape | SweptTape:
+) -> Tape | ChunkTape:
     """A pass over a whole record, of which every `every`-th estimate will be kept."""
     return _tape(method, begin(method, observations, prior, every), observations)
 
@@ -196,13 +260,17 @@ def _tape(
     state: FilterState[KalmanBelief],
     observations: Observations,
     count: int = 0,
-) -> Tape | SweptTape:
-    if len(observations) > 1 and method.sweeps(state.belief):
-        return SweptTape(method, state, state.continued(observations[1:]), count)
-    return Tape(method, state, _all_steps(state, observations))
+) -> Tape | ChunkTape:
+    if len(observations) > 1 and method.takes_chunks(state.belief):
+        return ChunkTape(method, state, state.continued(observations[1:]), count)
+    return Tape(method, state, _all_steps(method, state, observations))
 
 
-def _all_steps(state: FilterState[KalmanBelief], observations: Observations) -> list[Step]:
+def _all_steps(
+    method: KalmanFilter, state: FilterState[KalmanBelief], observations: Observations
+) -> list[Step]:
+    if observations.error is not None and not method.takes_chunks(state.belief):
+        raise method.cannot_honour_error()
     return state.steps(observations[1:]) if len(observations) > 1 else []
 
 
@@ -226,7 +294,7 @@ def _score(
 ) -> tuple[KalmanBelief, Tensor]:
     """The belief after a part of the record, and that part's log-likelihood."""
     if isinstance(part, Record):
-        done, belief = method.sweep(belief, part)
+        done, belief = method.take_chunk(belief, part)
         return belief, done.log_likelihood()
     terms = []
     for step in part:

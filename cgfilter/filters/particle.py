@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError, NumericalError, require_count, require_positive
+from cgfilter.core.exact.layout import working_precision
 from cgfilter.core.filter import Callback, Filter, Prior, begin
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
 from cgfilter.core.matrices import Dense
@@ -16,7 +17,6 @@ from cgfilter.core.noise import real_deviations
 from cgfilter.core.observations import Observations, Step
 from cgfilter.core.posterior import Posterior
 from cgfilter.core.storable import storable
-from cgfilter.core.sweep import working_precision
 from cgfilter.core.tensors import align, draw_seed, from_real, like, normal, seeded, to_real
 from cgfilter.filters.guided_steps import Particles, guided_steps
 from cgfilter.filters.missing_start import blind_deviation, with_first_guess

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from cgfilter.core.backward import Tape, walk_back
 from cgfilter.core.errors import InputError
+from cgfilter.core.exact.tape import ChunkTape
 from cgfilter.core.gaussian import Distribution, Gaussian
 from cgfilter.core.matrices import Packed
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Observations, Step
-from cgfilter.core.swept_tape import SweptTape
 from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
 from cgfilter.filters.one_step import OneStepCGDA, record_tape
 from cgfilter.ocean.legs import DAY, Legs
@@ -130,7 +130,7 @@ class LegModel(ConditionalGaussianModel):
     inflation: float
     """The factor on the variance of the legs' errors, which a buoy repeats from step to step."""
 
-    def tape(self) -> Tape | SweptTape:
+    def tape(self) -> Tape | ChunkTape:
         """The filter's pass over the record."""
         method, every = OneStepCGDA(self, inflation=self.inflation), len(self.record.steps) + 1
         return record_tape(method, self.record.observations(), self.prior, every)

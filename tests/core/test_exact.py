@@ -9,7 +9,9 @@ from helpers import close, linear_twin, scatter
 from joint_gaussian import Joint, case
 
 import cgfilter as cg
-from cgfilter.core import backward, riccati, stacks, sweep, swept_tape
+from cgfilter.core import backward, riccati
+from cgfilter.core.exact import chunk as chunks
+from cgfilter.core.exact import tape
 from cgfilter.core.tensors import to_real
 from cgfilter.filters import one_step
 
@@ -25,8 +27,7 @@ DTYPES = pytest.mark.parametrize(
 def test_filter_smoother_and_likelihood_are_the_joint_gaussians(
     dtype, noise, gaps, chunk, device, monkeypatch
 ):
-    monkeypatch.setattr(sweep, "_LONGEST", chunk)
-    monkeypatch.setattr(stacks, "_FEWEST", 2 if chunk == 7 else 24)  # both kinds of arithmetic
+    monkeypatch.setattr(chunks, "_LONGEST", chunk)
     model, observations, prior = case(dtype, noise, gaps)
     joint, method = Joint(model, observations, prior), cg.OneStepCGDA(model, numerics="exact")
     vars(model).update({k: v.to(device) for k, v in vars(model).items() if k != "noise"})
@@ -64,7 +65,7 @@ def test_simulation_follows_the_same_discrete_model(dtype, generator):
     drawn = to_real(torch.cat([seen.values[1] - u1, hidden[1]], -1)).numpy()
     joint = Joint(model, observations[:2], prior)
     loading = np.concatenate([joint.loading, joint.states[1][1]])
-    covariance = loading @ joint.noise @ loading.T
+    covariance = loading @ loading.T
     scale = np.sqrt(covariance.diagonal())
     assert np.abs((drawn.mean(0) - np.r_[joint.expected, joint.states[1][0]]) / scale).max() < 0.02
     assert np.abs((np.cov(drawn.T) - covariance) / np.outer(scale, scale)).max() < 0.03
@@ -88,7 +89,7 @@ def test_a_batch_is_its_members_one_by_one(dtype):
 def test_checkpoints_change_nothing(monkeypatch, exact_steps):
     model, times = cg.Lorenz63(), torch.arange(120) / 200
     model.exact_steps = exact_steps
-    monkeypatch.setattr(sweep, "_LONGEST", 37)
+    monkeypatch.setattr(chunks, "_LONGEST", 37)
     generator = torch.Generator().manual_seed(0)
     observations = model.simulate(torch.ones(1).double(), torch.ones(2), times, generator)[0]
     method, prior = cg.OneStepCGDA(model), cg.Gaussian.diagonal(torch.zeros(2), 1.0)
@@ -99,12 +100,12 @@ def test_checkpoints_change_nothing(monkeypatch, exact_steps):
 
     whole = both()
     monkeypatch.setattr(backward, "_TAPE_BYTES", 1)
-    monkeypatch.setattr(swept_tape, "_KEPT_BYTES", 1)
+    monkeypatch.setattr(tape, "_KEPT_BYTES", 1)
     assert all(map(torch.equal, whole, both()))
 
 
 def test_the_likelihoods_gradient_is_its_slope(generator, monkeypatch):
-    monkeypatch.setattr(sweep, "_LONGEST", 60)
+    monkeypatch.setattr(chunks, "_LONGEST", 60)
     times, one = torch.arange(100) / 100, torch.ones(1, dtype=torch.float64)
     observations = cg.Dyad().simulate(one, one, times, generator)[0]
 

@@ -73,9 +73,9 @@ class Kalman(cg.Filter):
 
 
 class Stepwise(cg.OneStepCGDA):
-    """The prefix scan draws its noise in another order."""
+    """The square-root smoother draws its noise in another order."""
 
-    def sweeps(self, belief):
+    def takes_chunks(self, belief):
         return False
 
 

@@ -277,7 +277,6 @@ def test_each_record_has_its_own_prior(generator):
     assert found.log_likelihood == pytest.approx(sum(parts).item())
 
 
-@pytest.mark.skipif(not cg.OneStepCGDA.honours_error, reason="the exact filter takes no error")
 def test_a_declared_error_is_not_taken_for_the_models_noise(generator):
     times = np.arange(600) * DT
     path = Regression(noise=0.5).simulate([0.0], [0.0], times, generator)[0].values

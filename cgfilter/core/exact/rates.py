@@ -10,12 +10,15 @@ from torch import Tensor
 from cgfilter.core import linalg
 from cgfilter.core.equations import Equations, clock, evaluate, not_affine, real_drifts
 from cgfilter.core.errors import CGFilterError, InputError, MissingValueError
-from cgfilter.core.joint import Change
+from cgfilter.core.exact.integration import Change
 from cgfilter.core.noise import FullNoise, Noise, real_deviations, real_factor
 from cgfilter.core.observations import Step
 from cgfilter.core.probes import read_affine, rounding
-from cgfilter.core.stacks import arranged, product, whiten
-from cgfilter.core.tensors import from_real, to_real
+from cgfilter.core.tensors import filled, from_real, to_real
+
+STAND_IN = 0.7
+"""For a value that is missing and does not count. No usual drift is singular there."""
+_FAR = 1e3  # times the data, for a stand-in that shows whether a value counts
 
 
 def diffusion(first: Noise, second: Noise, shared: Noise | None, u1: Tensor, u2: Tensor) -> Tensor:
@@ -45,6 +48,8 @@ class Stretch(NamedTuple):
     """(time, *batch, observed), in the precision of the work."""
     u2: Tensor
     """(*batch, hidden): a hidden state near the first time, in the caller's precision."""
+    joint: bool = False
+    """Whether the drifts are read as affine in (x, d), where d displaces u1, and not in x."""
 
     @classmethod
     def of(cls, model: Equations, step: Step, u2: Tensor) -> "Stretch":
@@ -53,25 +58,24 @@ class Stretch(NamedTuple):
 
     def rates(self) -> Change:
         """The drift's coefficients and the diffusion, as stacks."""
-        return Change(self._stack(self._drift()), self._stack(self._each_time(self._diffusion)[0]))
+        drift, noise = self._stack(self._drift()), self._noise()
+        if self.joint:
+            self._require_noise_free_of_u1(noise)
+        return Change(drift, noise, to_real(self.u1).shape[-1])
 
     def rates_across_gaps(self, last: Tensor, needed: Tensor) -> tuple[Change, bool]:
         """`rates` with missing values replaced by the `last` ones seen, and whether that matters.
 
         Only the equations of observed variables may use such a value, and only where they are not
-        `needed`, a real column. Far-flung stand-ins show which do.
+        `needed`, (time, batch, observed). Far-flung stand-ins show which do.
         """
         missing = self.u1.isnan()
-        rates = self._replace(u1=last.nan_to_num(0.7)).rates()
+        rates = self._replace(u1=filled(last, STAND_IN)).rates()
         if not bool(missing.any()):
             return rates, False
-        hidden = rates.mean.shape[-1] - 1
-        needed = torch.nn.functional.pad(needed, (0, 0, 0, hidden), value=1.0) > 0
-        count, held = self.u1.shape[-1], False
-        uneven = torch.linspace(1, 2, count, dtype=rates.mean.dtype, device=last.device).square()
-        large = 1e3 * (1 + last.nan_to_num().abs().max())
-        for scale in (large * uneven, -large * uneven, 1e-3 * uneven.flip(0)):
-            stand_in = scale * (1 + 0.5j) if last.is_complex() else scale
+        needed = torch.nn.functional.pad(needed, (0, rates.hidden), value=1.0)[..., None] > 0
+        held = False
+        for stand_in in _far_flung(last):
             with torch.no_grad():
                 trial = self._replace(u1=torch.where(missing, stand_in, self.u1))
                 changed = trial.differs_from(rates, needed)
@@ -87,7 +91,7 @@ class Stretch(NamedTuple):
     def differs_from(self, rates: Change, needed: Tensor) -> Tensor:
         """Which rows are not those of `rates`, but for covariances with rows not `needed`."""
         drift = self._stack(self._drift(checked=False))
-        noise = self._stack(self._each_time(self._diffusion)[0]) != rates.covariance
+        noise = self._noise() != rates.covariance
         among = needed.mT | linalg.identity(rates.covariance).bool()
         # Rounding differs when the stand-ins leave a drift to be read from other points.
         same = torch.isclose(drift, rates.mean, rtol=1e-9, atol=0)
@@ -96,38 +100,59 @@ class Stretch(NamedTuple):
     def require_noise(self, rates: Change, present: Tensor | None) -> None:
         """Refuse a time at which an observed variable that is `present` has no noise of its own."""
         variance = rates.covariance.detach()[..., : rates.observed, : rates.observed]
+        if present is None and variance.stride(0) == 0:  # the same at all times
+            variance = variance[:1]
         own = linalg.diagonal(variance)
         silent = own == 0
         if rates.observed > 1:
             if present is not None:
-                variance = variance * (present * present.mT + (1 - present) * linalg.identity(own))
-            pivots = whiten(variance, variance[..., :1])[0].square()
-            silent = silent | (pivots < 10 * rates.observed * torch.finfo(own.dtype).eps * own)
-        if bool((silent := silent if present is None else silent & (present[..., 0] > 0)).any()):
+                both = present[..., None] * present[..., None, :]
+                variance = variance * both + (1 - present).diag_embed()
+            factor, failed = torch.linalg.cholesky_ex(variance)
+            least = linalg.rounding_margin(rates.observed, own.dtype) * linalg.diagonal(variance)
+            silent = silent | (failed[..., None] > 0) | (linalg.diagonal(factor).square() < least)
+        if bool((silent := silent if present is None else silent & (present > 0)).any()):
             raise InputError(
                 f"{type(self.model).__name__}.observed_noise leaves an observed variable without "
                 f"noise at t={self._first(silent):g}. Give each one some, however little."
             )
 
     def require_affine(self, rates: Change, states: Tensor) -> None:
-        """Refuse drifts that are not what `rates` say at the hidden `states`, a stack of columns.
+        """Refuse drifts that are not what `rates` say at the `states`, (time, batch, size).
 
         So a fault that shows only at some times, or only where the state goes, is found.
         """
-        if type(self.model).coefficients is not Equations.coefficients:
+        if self._own_reading:
             return
         with torch.no_grad():
-            points = states[..., 0].reshape(*self.u1.shape[:-1], -1)
-            parts = self._each_time(self._drifts_at, points)
-            matrix, offset = rates.mean[..., :-1], rates.mean[..., -1:]
-            miss = self._stack(torch.cat(parts, -1)[..., None]) - product(matrix, states) - offset
-            size = (product(matrix.abs(), states.abs() + 1) + offset.abs()).amax(-2, keepdim=True)
+            matrix, offset = rates.mean[..., :-1], rates.mean[..., -1]
+            states = states[..., : matrix.shape[-1]]
+            parts = self._each_time(self._drifts_at, states.reshape(*self.u1.shape[:-1], -1))
+            miss = torch.cat(parts, -1).view_as(offset) - linalg.matvec(matrix, states) - offset
+            size = (linalg.matvec(matrix.abs(), states.abs() + 1) + offset.abs()).amax(
+                -1, keepdim=True
+            )
             wrong = miss.abs() > rounding(parts, self.u2.dtype) * size
         if bool(wrong.any()):
-            raise self._not_affine(wrong[..., 0])
+            raise self._not_affine(wrong)
+
+    @property
+    def _own_reading(self) -> bool:
+        """Whether the model hands over its coefficients itself."""
+        return not self.joint and type(self.model).coefficients is not Equations.coefficients
+
+    def _noise(self) -> Tensor:
+        return self._stack(self._each_time(self._diffusion)[0])
+
+    @torch.no_grad()
+    def _require_noise_free_of_u1(self, noise: Tensor) -> None:
+        for stand_in in _far_flung(self.u1):
+            changed = self._replace(u1=stand_in.expand_as(self.u1))._noise() != noise  # noqa: SLF001
+            if bool(changed.any()):
+                raise cannot_honour_error(self.model, "noises depend on the observed variables")
 
     def _drift(self, *, checked: bool = True) -> Tensor:
-        if type(self.model).coefficients is not Equations.coefficients:
+        if self._own_reading:
             return self._each_time(self._own_coefficients)[0]
         precision, batch = self.u1.dtype.to_real(), self.u1.shape[1:-1]
 
@@ -137,6 +162,8 @@ class Stretch(NamedTuple):
             return [part.transpose(0, 1) for part in self._each_time(self._drifts_at, points)]
 
         centre = to_real(self.u2.reshape(-1, self.u2.shape[-1])[0]).to(precision)
+        if self.joint:
+            centre = torch.nn.functional.pad(centre, (0, to_real(self.u1).shape[-1]))
         found = read_affine(drifts, centre, self.u2.dtype)
         if checked and found.wrong is not None:
             if not bool((finite := found.coefficients.isfinite()).all()):
@@ -148,7 +175,10 @@ class Stretch(NamedTuple):
         return found.coefficients
 
     def _drifts_at(self, t: Tensor, u1: Tensor, points: Tensor) -> tuple[Tensor, ...]:
-        u2 = from_real(points, self.u2.is_complex())
+        hidden = to_real(self.u2).shape[-1]
+        u2 = from_real(points[..., :hidden], self.u2.is_complex())
+        if self.joint:
+            u1 = u1 + from_real(points[..., hidden:], u1.is_complex())
         return real_drifts(self.model, u1.expand(*u2.shape[:-1], -1), u2, t)
 
     def _own_coefficients(self, t: Tensor, u1: Tensor) -> tuple[Tensor, ...]:
@@ -187,11 +217,29 @@ class Stretch(NamedTuple):
 
     def _stack(self, matrices: Tensor) -> Tensor:
         stack = matrices.reshape(len(matrices), -1, *matrices.shape[-2:])
-        return arranged(stack.to(self.u1.dtype.to_real()))
+        return stack.to(self.u1.dtype.to_real())
 
     def _first(self, flags: Tensor) -> float:
         return float(self.times[int(flags.flatten(1).any(1).byte().argmax())])
 
     def _not_affine(self, wrong: Tensor) -> InputError:
+        if self.joint:
+            return cannot_honour_error(self.model, "drifts are not affine in both states together")
         observed = to_real(self.u1).shape[-1]
         return not_affine(self.model, wrong[..., :observed], self._first(wrong))
+
+
+def cannot_honour_error(model: Equations, reason: str) -> InputError:
+    """The error for a model that is not linear and Gaussian once its u1 is hidden too."""
+    return InputError(
+        f"The exact filter cannot honour `error` for {type(model).__name__}, whose {reason}. "
+        "Use ParticleCGDA; or for tracers, Tracers(position_error=)."
+    )
+
+
+def _far_flung(u1: Tensor) -> list[Tensor]:
+    """Observed states (observed,) far above, far below and far inside those of `u1`."""
+    uneven = torch.linspace(1, 2, u1.shape[-1], dtype=u1.dtype.to_real(), device=u1.device).square()
+    large = _FAR * (1 + u1.detach().nan_to_num().abs().max())
+    phase = 1 + 0.5j if u1.is_complex() else 1
+    return [phase * scale for scale in (large * uneven, -large * uneven, uneven.flip(0) / _FAR)]

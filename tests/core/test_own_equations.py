@@ -10,7 +10,7 @@ from helpers import close
 from joint_gaussian import Joint, case
 
 import cgfilter as cg
-from cgfilter.core import sweep
+from cgfilter.core.exact import chunk
 
 PRIOR = cg.Gaussian.diagonal(torch.zeros(1).double(), 0.5)
 
@@ -100,7 +100,7 @@ def test_a_stream_goes_on_after_a_gap_has_closed():
 
 
 def test_the_filter_the_smoother_and_their_paths_have_gradients(monkeypatch):
-    monkeypatch.setattr(sweep, "_LONGEST", 30)
+    monkeypatch.setattr(chunk, "_LONGEST", 30)
 
     def results(values):
         method, record = cg.OneStepCGDA(cg.Dyad(values[0], sigma2=values[1])), path(40)
@@ -119,7 +119,7 @@ def test_one_simulated_path_has_the_models_stationary_law(generator):
 
 
 def test_a_scan_over_many_chunks_is_the_filter_step_by_step(monkeypatch):
-    monkeypatch.setattr(sweep, "_LONGEST", 70)
+    monkeypatch.setattr(chunk, "_LONGEST", 70)
     prior, record, seen = cg.Gaussian.diagonal(torch.zeros(2).double(), 9.0), path(150, 0.02), []
     scanned = cg.OneStepCGDA(cg.Lorenz63())
     stepped = cg.OneStepCGDA(cg.Lorenz63(), covariance=cg.DenseCovariance(sampler="per_mode"))

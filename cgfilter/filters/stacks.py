@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.autograd.function import FunctionCtx
 
 from cgfilter.core import linalg
 
@@ -37,47 +36,15 @@ def concatenate(stacks: Sequence[Tensor], dim: int) -> Tensor:
     return _swap(torch.cat([_swap(stack) for stack in stacks], (dim + 2) % 4))
 
 
-def interleave(even: Tensor, odd: Tensor) -> Tensor:
-    """Two stacks merged in time, starting with `even`, which may have one more."""
-    pairs = _swap(torch.stack([_swap(even[: len(odd)]), _swap(odd)], 3).flatten(2, 3))
-    return pairs if len(even) == len(odd) else concatenate([pairs, even[-1:]], 0)
-
-
-class _Product(torch.autograd.Function):
-    """Autograd would otherwise keep, and walk back through, every term of the sum."""
-
-    @staticmethod
-    def forward(ctx: FunctionCtx, a: Tensor, b: Tensor, skip: int) -> Tensor:
-        ctx.save_for_backward(a, b)
-        return _sum_of_outer_products(a, b, skip)
-
-    @staticmethod
-    def backward(ctx: FunctionCtx, slope: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
-        (a, b), slope = ctx.saved_tensors, arranged(slope)  # type: ignore[attr-defined]
-        skip = b.shape[-2] - a.shape[-1]
-        of_a = product(slope, b[..., skip:, :].mT) if a.requires_grad else None
-        of_b = product(a.mT, slope) if b.requires_grad else None
-        if skip and of_b is not None:
-            of_b = concatenate([torch.zeros_like(b[..., :skip, :]), of_b], -2)
-        return of_a, of_b, None
-
-
-def _sum_of_outer_products(a: Tensor, b: Tensor, skip: int) -> Tensor:
-    columns, rows = a.unsqueeze(-2).unbind(-1), b.unsqueeze(-3).unbind(-2)[skip:]
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """a b"""
+    if not (_is_long(a) and b.shape[-1] <= _LARGEST):
+        return linalg.times(a, b)
+    columns, rows = a.unsqueeze(-2).unbind(-1), b.unsqueeze(-3).unbind(-2)
     result = columns[0] * rows[0]
     for column, row in zip(columns[1:], rows[1:], strict=True):
         result.addcmul_(column, row)
     return result
-
-
-def product(a: Tensor, b: Tensor, skip: int = 0) -> Tensor:
-    """a b, leaving out the first `skip` rows of b."""
-    if not (_is_long(a) and b.shape[-1] <= _LARGEST):
-        return linalg.times(a, b[..., skip:, :] if skip else b)
-    if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
-        result: Tensor = _Product.apply(a, b, skip)
-        return result
-    return _sum_of_outer_products(a, b, skip)
 
 
 def whiten(covariance: Tensor, *columns: Tensor) -> tuple[Tensor, ...]:
