@@ -264,7 +264,7 @@ def _filter(
 
 
 def _largest_variance(root: Tensor) -> Tensor:
-    return root.detach().square().sum(-1).amax(-1, keepdim=True)
+    return root.square().sum(-1).amax(-1, keepdim=True)
 
 
 def _lower_factor(a: Tensor, noise: Tensor | None = None, scale: Tensor | float = 0.0) -> Tensor:
@@ -279,7 +279,7 @@ def _lower_factor(a: Tensor, noise: Tensor | None = None, scale: Tensor | float 
     covariance, parts = a @ a.mT, [a]
     if noise is not None:
         covariance = covariance + pad(noise, (0, rows - noise.shape[-1]) * 2)
-    variances = linalg.diagonal(covariance).detach()
+    variances = linalg.diagonal(covariance)
     trace = limits.eps ** (4 / 3) * (variances + scale) + limits.tiny**0.5
     factor, failed = torch.linalg.cholesky_ex(covariance)
     safe = linalg.diagonal(factor).square() > limits.eps ** (1 / 3) * variances + trace
