@@ -29,6 +29,8 @@ class FilterSettings:
     adaptive: bool = added(True, legacy=False)
     published: bool = added(False, legacy=True)
     """The paper's method as it stands, with no allowance for what it leaves out."""
+    one_step_lag: bool = added(True, legacy=False)
+    """Whether the one-step filter smooths over `lag`, rather than ignore it."""
     own: dict[str, Any] = field(default_factory=dict)
     """The section's other keys, which are arguments of the class."""
 

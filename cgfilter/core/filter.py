@@ -106,6 +106,19 @@ def state_after(step: Step, belief: Belief) -> FilterState[Belief]:
     )
 
 
+def state_at_end(state: FilterState[Belief], record: Record, belief: Belief) -> FilterState[Belief]:
+    """The state after a `record` that began at `state`."""
+    before, time = record.times[-2:].tolist()
+    return FilterState(
+        index=state.index + len(record.times) - 1,
+        time=time,
+        dt=time - before,
+        observation=record.values[-1].clone(),
+        belief=belief,
+        seen=record.seen_after(),
+    )
+
+
 class Filter(ABC, Generic[Belief]):
     """Estimates a hidden state from observations, over a whole record or from a stream.
 

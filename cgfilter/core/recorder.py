@@ -119,3 +119,14 @@ class Recorder:
             raise NumericalError("The posterior is not finite. Use float64 or a smaller time step.")
         clock = torch.from_numpy(np.concatenate(times))
         return Posterior(clock, mean, variance, self._distributions, state, dated)
+
+
+def emit_all(
+    callback: Callable[[Estimate], object], first: int, times: Tensor, stacked: Gaussian
+) -> None:
+    """Give `callback` these `estimates`: all at once, if it is a `Recorder`."""
+    if isinstance(callback, Recorder):
+        callback.extend(first, times, stacked)
+    else:
+        for estimate in estimates(first, times, stacked):
+            callback(estimate)

@@ -51,6 +51,9 @@ def build_filter(options: FilterSettings, numerics: NumericsSettings, problem: P
         raise InputError("A filter of the whole upper layer cannot be tuned. Use gauges.grid.")
     if problem.known and filter_class(options) is MultiStepCGDA:  # its first step is done already
         options, problem = options.choosing("one_step"), replace(problem, model=problem.lower[0])
+        options = replace(options, lag=None)  # the last layer is filtered at any lag
+    if _built_as_one_step(options) and not options.one_step_lag:
+        options = replace(options, lag=None)
     if not options.shipped or "." in options.first:  # the user's code may change unseen
         problem = replace(problem, training=replace(problem.training, cache=None))
     asked = targets.parameters(filter_class(options))
@@ -78,13 +81,18 @@ def build_filter(options: FilterSettings, numerics: NumericsSettings, problem: P
 
     key = {name: getattr(options, name) for name in SECTION_DEFAULTS.keys() - {"_target_"}}
     key |= {**options.own, "tune": True, "numerics": asdict(numerics)}
-    del key["numerics"]["exact_steps"], key["published"]
+    del key["numerics"]["exact_steps"], key["published"], key["one_step_lag"]
     key |= dict.fromkeys({"members", "lag", "first", "smooth"} - asked)
     if not options.adaptive:  # as in the names of the entries that stored runs made
         key = {name: value for name, value in key.items() if name != "adaptive"}
-        key |= {} if "first" in asked else {"lag": None}
+        key |= {} if "first" in asked or _built_as_one_step(options) else {"lag": None}
     key |= _unpublished(options)
     return TunedFilter(method, from_tree(problem.training.fitted("tuning", key, fit)))
+
+
+def _built_as_one_step(options: FilterSettings) -> bool:
+    """Whether the class takes its arguments, `lag` among them, as `OneStepCGDA` does."""
+    return filter_class(options).__init__ is OneStepCGDA.__init__
 
 
 def _unpublished(options: FilterSettings) -> dict[str, object]:
@@ -108,7 +116,7 @@ def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Pro
         "inflation": options.inflation or (problem.path_inflation if layered else linear),
         "size": options.ensemble,
         "published": options.published,
-        "lag": options.lag if layered or options.adaptive else None,
+        "lag": options.lag if layered or options.adaptive or _built_as_one_step(options) else None,
         **{key: getattr(options, key) for key in ("members", "smooth", "adaptive", "localisation")},
     }
     for name, lack in _LACKING.items():
@@ -118,6 +126,8 @@ def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Pro
         first = replace(options.choosing(options.first), inflation=None, own={})
         if "first" in targets.parameters(filter_class(first)):
             raise InputError(f"filter.first={options.first} has steps of its own. Use one_step.")
+        if _built_as_one_step(first):  # the lag is that of the whole method
+            first = replace(first, lag=None)
         offered["first"] = _construct(first, numerics, problem)
     given = {name: value for name, value in offered.items() if value is not None}
     return targets.build(cls, options.own, "filter.", **given)

@@ -14,10 +14,13 @@ from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import to_real
+from cgfilter.filters.one_step import OneStepCGDA
 
 
 def as_first_step(method: Filter) -> KalmanFilter:
     """`method`, able to draw paths."""
+    if isinstance(method, OneStepCGDA) and method.lag:
+        raise InputError("The first step takes no lag of its own. Give it to MultiStepCGDA(lag=).")
     if isinstance(method, KalmanFilter):
         return method
     model = getattr(method, "model", None)

@@ -10,21 +10,24 @@ from torch import Tensor
 
 from cgfilter.core.backward import Tape, walk_back
 from cgfilter.core.compiled import as_array
+from cgfilter.core.covariance import CovarianceForm
 from cgfilter.core.equations import Equations, evaluate
-from cgfilter.core.errors import InputError, NumericalError, require_count
+from cgfilter.core.errors import InputError, NumericalError, require_count, require_positive
 from cgfilter.core.exact.chunk import chunk_length
 from cgfilter.core.exact.recursion import FactoredGaussian
 from cgfilter.core.exact.single import applies, single_change, single_update
 from cgfilter.core.exact.tape import ChunkTape
-from cgfilter.core.filter import Callback, FilterState, Prior, begin
+from cgfilter.core.filter import Callback, FilterState, Prior, begin, state_at_end
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
 from cgfilter.core.innovations import InnovationCheck
 from cgfilter.core.inputs import ArrayLike, as_floating
 from cgfilter.core.kalman import KalmanBelief, KalmanFilter, is_checked
+from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Observations, Record, Step
 from cgfilter.core.posterior import Estimate, Posterior
-from cgfilter.core.recorder import Recorder, estimates, require_room
+from cgfilter.core.recorder import Recorder, emit_all, require_room
 from cgfilter.core.tensors import draw_seed, like, recomputed, to_real
+from cgfilter.filters import fixed_lag
 
 _STRETCH = 64  # steps whose intermediate results autograd holds at one time
 
@@ -36,9 +39,53 @@ class OneStepCGDA(KalmanFilter):
     in double precision) or "fast". Under "fast", `covariance` names the form; by default the model
     picks one, and a model of your own is filtered exactly. `inflation` multiplies the variance of
     the observation noise.
+
+    With a `lag`, in the model's time, `run` and streams give the smoother of each time t given the
+    observations up to t + lag. A stream settles it once it has reached t + lag, and `finish`
+    settles the rest. `smooth`, `sample`, `log_likelihood` and `forecast` do not depend on the lag.
     """
 
     honours_error = True
+
+    def __init__(
+        self,
+        model: ConditionalGaussianModel,
+        *,
+        numerics: str = "fast",
+        covariance: CovarianceForm | None = None,
+        inflation: float = 1.0,
+        lag: float | None = None,
+    ) -> None:
+        super().__init__(model, numerics=numerics, covariance=covariance, inflation=inflation)
+        self.lag = None if lag is None else require_positive("lag", lag, or_zero=True)
+
+    def start(
+        self,
+        time: float,
+        observation: ArrayLike,
+        prior: Prior,
+        generator: torch.Generator | None = None,
+        *,
+        error: ArrayLike | None = None,
+    ) -> FilterState[KalmanBelief]:
+        state = super().start(time, observation, prior, generator, error=error)
+        return fixed_lag.holding_back(state) if self.lag else state
+
+    def flush(self, state: FilterState[KalmanBelief], emit: Callback) -> KalmanBelief:
+        return fixed_lag.flush(self, state, emit)
+
+    def forecast(
+        self,
+        posterior: Posterior | FilterState[KalmanBelief],
+        times: ArrayLike,
+        *,
+        members: int = 200,
+        generator: torch.Generator | None = None,
+    ) -> Posterior:
+        if isinstance(posterior, FilterState):
+            posterior = fixed_lag.present(posterior)
+        causal = self.with_settings(lag=None) if self.lag else self
+        return KalmanFilter.forecast(causal, posterior, times, members=members, generator=generator)
 
     def initialise(
         self,
@@ -64,7 +111,8 @@ class OneStepCGDA(KalmanFilter):
         *,
         error: ArrayLike | None = None,
     ) -> FilterState[KalmanBelief]:
-        plain = error is None and isinstance(time, float | int | Tensor)
+        lagged = self.lag or isinstance(state.belief, fixed_lag.LaggedBelief)
+        plain = not lagged and error is None and isinstance(time, float | int | Tensor)
         after = self._single_step(state, float(time), observation) if plain else None
         return after or super().step(state, time, observation, error=error)
 
@@ -116,18 +164,18 @@ class OneStepCGDA(KalmanFilter):
     def feed(
         self, state: FilterState[KalmanBelief], observations: Observations, callback: Callback
     ) -> FilterState[KalmanBelief]:
+        if self.lag:
+            return fixed_lag.feed(self, self.lag, state, observations, callback)
+        if isinstance(state.belief, fixed_lag.LaggedBelief):
+            raise InputError("This state holds estimates back. Give its lag, or `finish` it first.")
         if len(observations) == 1 or not self.takes_chunks(state.belief):
             return super().feed(state, observations, callback)
         record, belief = state.continued(observations), state.belief
         for start, chunk in record.chunks(chunk_length(state.observation, belief.mean)):
             done, belief = recomputed(self.take_chunk, belief, chunk)
             first, times = state.index + start + 1, chunk.times[1:]
-            if isinstance(callback, Recorder):
-                callback.extend(first, times, done.gaussians(belief.mean))
-            else:
-                for estimate in estimates(first, times, done.gaussians(belief.mean)):
-                    callback(estimate)
-        return _at_end(state, record, belief)
+            emit_all(callback, first, times, done.gaussians(belief.mean))
+        return state_at_end(state, record, belief)
 
     def smooth(
         self,
@@ -141,13 +189,14 @@ class OneStepCGDA(KalmanFilter):
 
         `callback` sees the estimate of every time, the last time first.
         """
-        state, recorder = begin(self, observations, prior, every), Recorder(every, callback)
+        state = fixed_lag.present(begin(self, observations, prior, every))
+        recorder = Recorder(every, callback)
         tape = _tape(self, state, observations)
         if isinstance(tape, ChunkTape):
             for first, times, gaussians, _ in tape.backward(smooth=True):
                 assert gaussians is not None
                 recorder.extend(first, times, gaussians, backward=True)
-            end = _at_end(state, state.continued(observations[1:]), tape.final)
+            end = state_at_end(state, state.continued(observations[1:]), tape.final)
             return recorder.result(end, observations.dated)
         for estimate, _ in walk_back(tape, smooth=True):
             assert estimate is not None
@@ -165,7 +214,7 @@ class OneStepCGDA(KalmanFilter):
     ) -> Tensor:
         """Paths of the hidden state given the whole record, (time, count, *batch, hidden)."""
         require_count("count", count)
-        state = begin(self, observations, prior, every)
+        state = fixed_lag.present(begin(self, observations, prior, every))
         require_room(len(observations), every, count * state.belief.mean.nbytes)
         tape, seed = _tape(self, state, observations, count), draw_seed(generator)
         if isinstance(tape, ChunkTape):
@@ -272,21 +321,6 @@ def _all_steps(
     if observations.error is not None and not method.takes_chunks(state.belief):
         raise method.cannot_honour_error()
     return state.steps(observations[1:]) if len(observations) > 1 else []
-
-
-def _at_end(
-    state: FilterState[KalmanBelief], record: Record, belief: KalmanBelief
-) -> FilterState[KalmanBelief]:
-    """The state after a `record` that began at `state`."""
-    before, time = record.times[-2:].tolist()
-    return FilterState(
-        index=state.index + len(record.times) - 1,
-        time=time,
-        dt=time - before,
-        observation=record.values[-1].clone(),
-        belief=belief,
-        seen=record.seen_after(),
-    )
 
 
 def _score(
