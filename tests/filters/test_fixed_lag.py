@@ -123,7 +123,7 @@ def test_a_wild_value_is_reported_as_by_the_filter(generator):
     record, reports = simulated(torch.arange(40) / 10, generator), []
     record.values[20] += 30
     for lag in (None, 0.5):
-        with pytest.warns(Warning, match="t=2") as caught:
+        with pytest.warns(Warning, match="does not suit") as caught:
             cg.OneStepCGDA(Linear(), lag=lag).run(record, PRIOR)
         reports.append([str(warning.message) for warning in caught])
     assert reports[0] == reports[1]
