@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -263,6 +264,7 @@ def main() -> None:
     if not set(options.rows) <= set(Options().rows):
         sys.exit(f"rows must list some of {', '.join(Options().rows)}.")
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "The record does not suit")  # it is made up
     if options.peers and hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
     header = ["Time over the NumPy loop", "cgfilter", *PEERS, "Our µs a step", "The base's"]

@@ -22,27 +22,39 @@ Function = TypeVar("Function", bound=Callable[..., object])
 _SAFE_PIVOT = 1e-5  # the share of a variance left, below which Cholesky loses too many digits
 _EPSILON = float(np.finfo(float).eps)
 _NEGLIGIBLE = 1e-280  # a variance that is about to underflow, and counts as zero
+_STRIP = 32  # rows
 _BLAS_SIZE = 12  # columns, from which a library call beats a loop (benchmarks/small_models.py)
-_LAPACK_SIZE = 48  # rows, from which a library's factorisation does
-# Numba notices a change to a function's own file, but not to the routines here that it calls.
-_SOURCE = hashlib.blake2b(Path(__file__).read_bytes(), digest_size=4).hexdigest()
+_LAPACK_SIZE = 20  # rows, from which a library's factorisation does
+# Numba notices a change to a function's own file, but not to the routines that it calls.
+_CALLED = ("compiled.py", "probes.py", "exact/lanes.py", "exact/*_loops.py")
+_SHARED = sorted(path for name in _CALLED for path in Path(__file__).parent.glob(name))
+_SOURCE = hashlib.blake2b(b"".join(map(Path.read_bytes, _SHARED)), digest_size=4).hexdigest()
+_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def compiled(function: Function, *, inline: bool = False) -> Function:
+def compiled(function: Function) -> Function:
     """`function`, compiled at its first call and kept on disk wherever that can be written."""
     function.__qualname__ += f"_{_SOURCE}"
-    # Sums may be reordered and fused, which lets them use vector instructions. NaN still spreads.
-    dispatcher = numba.njit(
-        function, fastmath={"contract", "reassoc"}, error_model="numpy", forceinline=inline
-    )
+    dispatcher = numba.njit(function, **_OPTIONS)
     with suppress(RuntimeError):  # neither the package's folder nor the user's cache is writable
         dispatcher.enable_caching()
     return cast(Function, dispatcher)
 
 
+def routine(function: Function) -> Function:
+    """A `function` that only compiled code calls, and which is kept with that."""
+    return cast(Function, numba.njit(function, no_cpython_wrapper=True, _nrt=True, **_OPTIONS))
+
+
 def inlined(function: Function) -> Function:
-    """`compiled`, for a routine whose call would cost as much as its work."""
-    return compiled(function, inline=True)
+    """A `routine` whose call would cost as much as its work. It must not allocate."""
+    options = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
+    return cast(Function, numba.njit(function, **options, **_OPTIONS))
+
+
+# Fresh pages cost more than the arithmetic on them, and glibc hands a chunk's arrays back to the
+# system each time, until it has seen a block as large as this freed. The block is never touched.
+np.empty(2**25 - 2**16, np.uint8)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
@@ -80,7 +92,7 @@ def _by_reference(context: object, value: object) -> tuple[object, Callable[...,
     return numba.types.voidptr(value), generate
 
 
-@compiled
+@routine
 def gemm(
     a: np.ndarray,
     b: np.ndarray,
@@ -180,9 +192,10 @@ def gram(a: np.ndarray, out: np.ndarray) -> None:
 def covariance_of(root: np.ndarray, out: np.ndarray) -> None:
     """out = root root^T"""
     gram(root, out)
-    for i in range(len(root)):
-        for j in range(i):
-            out[j, i] = out[i, j]
+    for low in range(0, len(root), _STRIP):  # by strips, whose lines stay in the cache
+        for j in range(min(low + _STRIP, len(root))):
+            for i in range(max(low, j + 1), min(low + _STRIP, len(root))):
+                out[j, i] = out[i, j]
 
 
 @inlined
@@ -227,7 +240,7 @@ def _cholesky_(matrix: np.ndarray, scratch: np.ndarray) -> bool:
     return True
 
 
-@compiled
+@routine
 def _library_cholesky_(matrix: np.ndarray, variances: np.ndarray) -> bool:
     size, failed = len(matrix), np.zeros(1, np.int32)
     for j in range(size):
@@ -244,7 +257,7 @@ def _library_cholesky_(matrix: np.ndarray, variances: np.ndarray) -> bool:
     return safe
 
 
-@compiled
+@routine
 def _triangularise(a: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
     """`lower_factor` by Householder's reflections, with no negative entry on the diagonal."""
     rows, columns = a.shape
@@ -269,7 +282,7 @@ def _triangularise(a: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
             out[i, j] = -joined[i, j] if joined[j, j] < 0 else joined[i, j]
 
 
-@inlined
+@routine
 def _semidefinite_root(matrix: np.ndarray, out: np.ndarray, first: int) -> None:
     """Fill zeros of `out`, from the column `first` on, with an S for which S S^T is `matrix`.
 

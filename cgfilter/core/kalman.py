@@ -48,7 +48,7 @@ from cgfilter.core.storable import storable
 from cgfilter.core.tensors import align, cast, from_real, normal, recomputed, to_real
 from cgfilter.core.transition import Inflated, Transition
 
-_CHECK_EVERY = 128  # steps of a stream, between two extra calls of the drifts to test them
+_CHECK_EVERY = 512  # steps of a stream, between two extra calls of the drifts to test them
 _STEP_HOOKS = (
     "update",
     "discretise",
@@ -322,7 +322,9 @@ class KalmanFilter(Filter[KalmanBelief]):
                 yield belief.gaussian
             return belief
         for _, chunk in Record.of(steps).chunks(chunk_length(steps[0].before, belief.mean)):
-            done, belief = recomputed(self.take_chunk, belief, chunk)
+            done, belief = recomputed(
+                self.take_chunk, belief, chunk, needed=belief.mean.requires_grad
+            )
             yield from rows(done.gaussians(belief.mean))
         return belief
 

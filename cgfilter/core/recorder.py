@@ -86,7 +86,7 @@ class Recorder:
 
     def __init__(self, every: int, callback: Callable[[Estimate], object] | None = None) -> None:
         self._every, self._callback = every, callback
-        self._rows: dict[int, tuple[list[float], Tensor, Tensor]] = {}
+        self._rows: dict[int, tuple[np.ndarray, Tensor, Tensor]] = {}
         self._distributions = Distributions()
 
     def __call__(self, estimate: Estimate) -> None:
@@ -96,7 +96,7 @@ class Recorder:
         if not skipped:
             # A variance may be a view of a whole covariance, which it must not keep alive.
             variance = estimate.variance.clone()
-            self._rows[position] = ([estimate.time], estimate.mean[None], variance[None])
+            self._rows[position] = (np.array([estimate.time]), estimate.mean[None], variance[None])
             self._distributions.add(position, estimate.distribution)
 
     def extend(self, first: int, times: Tensor, stacked: Gaussian, backward: bool = False) -> None:
@@ -106,9 +106,12 @@ class Recorder:
                 self._callback(estimate)
         kept = slice(-first % self._every, None, self._every)
         if len(times := times[kept]):
-            law = Gaussian(stacked.mean[kept].clone(), Dense(stacked.matrix.dense()[kept].clone()))
+            law = stacked
+            if self._every > 1:  # copies, which let the rest be freed
+                covariance = Dense(stacked.matrix.dense()[kept].clone())
+                law = Gaussian(stacked.mean[kept].clone(), covariance)
             position = -(-first // self._every)
-            self._rows[position] = (times.tolist(), law.mean, law.variance.clone())
+            self._rows[position] = (times.numpy(), law.mean, law.variance.clone())
             self._distributions.add_rows(position, law)
 
     def result(self, state: "FilterState | None" = None, dated: bool = False) -> Posterior:

@@ -99,9 +99,12 @@ def seeded(other: Tensor, *parts: object) -> torch.Generator:
     return torch.Generator(device).manual_seed(derive_seed(*parts))
 
 
-def recomputed(function: Callable[..., T], *arguments: object) -> T:
-    """function(*arguments), whose inner results autograd makes again rather than keep them."""
-    if not torch.is_grad_enabled():
+def recomputed(function: Callable[..., T], *arguments: object, needed: bool = True) -> T:
+    """function(*arguments), whose inner results autograd makes again rather than keep them.
+
+    Setting that up takes seconds the first time, so say when it is not `needed`.
+    """
+    if not (needed and torch.is_grad_enabled()):
         return function(*arguments)
     result: T = checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
     return result

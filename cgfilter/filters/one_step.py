@@ -1,33 +1,28 @@
 """One-step conditional Gaussian data assimilation."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from cgfilter.core.backward import Tape, walk_back
-from cgfilter.core.compiled import as_array
 from cgfilter.core.covariance import CovarianceForm
-from cgfilter.core.equations import Equations, evaluate
 from cgfilter.core.errors import InputError, NumericalError, require_count, require_positive
 from cgfilter.core.exact.chunk import chunk_length
-from cgfilter.core.exact.recursion import FactoredGaussian
-from cgfilter.core.exact.single import applies, single_change, single_update
 from cgfilter.core.exact.tape import ChunkTape
 from cgfilter.core.filter import Callback, FilterState, Prior, begin, state_at_end
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
 from cgfilter.core.innovations import InnovationCheck
 from cgfilter.core.inputs import ArrayLike, as_floating
-from cgfilter.core.kalman import KalmanBelief, KalmanFilter, is_checked
+from cgfilter.core.kalman import KalmanBelief, KalmanFilter
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Observations, Record, Step
 from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.core.recorder import Recorder, emit_all, require_room
 from cgfilter.core.tensors import draw_seed, like, recomputed, to_real
 from cgfilter.filters import fixed_lag
+from cgfilter.filters.single_step import single_step
 
 _STRETCH = 64  # steps whose intermediate results autograd holds at one time
 
@@ -113,53 +108,11 @@ class OneStepCGDA(KalmanFilter):
     ) -> FilterState[KalmanBelief]:
         lagged = self.lag or isinstance(state.belief, fixed_lag.LaggedBelief)
         plain = not lagged and error is None and isinstance(time, float | int | Tensor)
-        after = self._single_step(state, float(time), observation) if plain else None
-        return after or super().step(state, time, observation, error=error)
-
-    def _single_step(
-        self, state: FilterState[KalmanBelief], time: float, observation: ArrayLike
-    ) -> FilterState[KalmanBelief] | None:
-        """`step` by `exact/single.py`, without the checks of a general record; or None."""
-        belief, last, start = state.belief, state.observation, state.belief.precise
-        value, model = as_floating(observation, double=True), self.model
-        if not (
-            isinstance(start, FactoredGaussian)
-            and state.time < time < math.inf
-            and value.shape == last.shape
-            and value.is_complex() == last.is_complex()
-            and self.inflation * belief.form.inflation == 1
-            and type(self).feed is OneStepCGDA.feed
-            and self.takes_chunks(belief)
-            and applies(model, last, belief.mean)
-            and not (belief.noisy or is_checked(state.index) or value.requires_grad)
-            and not start.covariance.requires_grad
-        ):
-            return None
-        value = value.to(last, copy=True)
-        u1 = as_array(to_real(last))
-        if type(model).increment is Equations.increment:
-            increment = as_array(to_real(value)) - u1
-        else:
-            increment = as_array(to_real(evaluate(model.increment, None, last, value)))
-        if not math.isfinite(increment.sum()):
-            return None
-        change = single_change(model, state.time, time - state.time, u1, (last, belief.mean))
-        if change is None:
-            return None
-        start = start.resized(change.mean.shape[-1] - 1)
-        precise, innovation = single_update(change, increment, start)
-        if precise is None:
-            return None
-        check = belief.check and belief.check.after(np.array([time]), innovation)
-        belief = belief.following(precise, False, check)
-        return FilterState(
-            index=state.index + 1,
-            time=time,
-            dt=time - state.time,
-            observation=value,
-            belief=belief,
-            estimates=(Estimate(state.index + 1, time, belief.gaussian),),
-        )
+        if plain and type(self).feed is OneStepCGDA.feed:
+            value = as_floating(observation, double=True)
+            if after := single_step(self, state, float(time), value):
+                return after
+        return super().step(state, time, observation, error=error)
 
     def feed(
         self, state: FilterState[KalmanBelief], observations: Observations, callback: Callback
@@ -172,7 +125,9 @@ class OneStepCGDA(KalmanFilter):
             return super().feed(state, observations, callback)
         record, belief = state.continued(observations), state.belief
         for start, chunk in record.chunks(chunk_length(state.observation, belief.mean)):
-            done, belief = recomputed(self.take_chunk, belief, chunk)
+            done, belief = recomputed(
+                self.take_chunk, belief, chunk, needed=belief.mean.requires_grad
+            )
             first, times = state.index + start + 1, chunk.times[1:]
             emit_all(callback, first, times, done.gaussians(belief.mean))
         return state_at_end(state, record, belief)
@@ -267,7 +222,8 @@ class OneStepCGDA(KalmanFilter):
             parts = [steps[start : start + _STRETCH] for start in range(0, len(steps), _STRETCH)]
         total = state.observation.real.new_zeros(batch)
         for n, part in enumerate(parts, 1):
-            if n < len(parts):  # the last would be needed again at once
+            # The last part would be needed again at once.
+            if n < len(parts) and total.requires_grad:
                 belief, score = recomputed(_score, exact, belief, part)
             else:
                 belief, score = _score(exact, belief, part)

@@ -30,6 +30,8 @@ from cgfilter.core.tensors import cast, filled, like, to_real
 
 _NUMBERS = 2**20  # in one stack of a chunk
 _LONGEST = 2**15  # steps
+_FEWEST = 8  # steps, among which a large model shares out what is computed once for a chunk
+_MOST_NUMBERS = 3 * 2**20  # for the sake of that
 _WIDE = 1e6  # the deviation of a variable that was never seen, in units of the largest that was
 _MOST_SHRINKING = 1e27  # of a variance in one step: its root then has two or three digits left
 
@@ -37,7 +39,9 @@ _MOST_SHRINKING = 1e27  # of a variance in one step: its root then has two or th
 def chunk_length(observation: Tensor, hidden: Tensor, paths: int = 0) -> int:
     """How many steps to take at once, if this many `paths` are to be drawn over them."""
     size = to_real(observation).shape[-1] + to_real(hidden).shape[-1]
-    return max(1, min(_LONGEST, _NUMBERS // (hidden.shape[:-1].numel() * size * (size + paths))))
+    numbers = hidden.shape[:-1].numel() * size * (size + paths)
+    usual, fewest = _NUMBERS // numbers, min(_FEWEST, _MOST_NUMBERS // numbers)
+    return max(1, min(_LONGEST, max(usual, fewest)))
 
 
 class System(NamedTuple):

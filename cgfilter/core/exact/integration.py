@@ -19,7 +19,8 @@ from torch.autograd.function import FunctionCtx
 from cgfilter.core import linalg
 from cgfilter.core.compiled import as_array
 from cgfilter.core.exact import series_loops
-from cgfilter.core.exact.derivatives import differentiable_gradients
+from cgfilter.core.exact.derivatives import differentiable_gradients, needs_gradient
+from cgfilter.core.exact.large_steps import integrate_large
 
 LONGEST_SERIES = 0.25
 """|a1| dt of the part of a step that the series takes. Past it, doubling needs fewer products."""
@@ -77,21 +78,19 @@ def integrate_part(rates: Change, dt: Tensor | float, tolerance: float) -> tuple
     if LONGEST_SERIES < stiffness < math.inf:
         halvings = math.ceil(math.log2(stiffness / LONGEST_SERIES))
         dt, stiffness = dt * 0.5**halvings, stiffness * 0.5**halvings
-    terms = series_terms(min(stiffness, LONGEST_SERIES), tolerance)
-    series = _CompiledSeries.apply if drift.is_cpu else _series
-    moments = series(steps, _distinct(rates.covariance), dt, observed, terms)
+    terms = series_loops.series_terms(min(stiffness, LONGEST_SERIES), tolerance)
+    diffusion = _distinct(rates.covariance)
+    if drift.is_cpu and rates.hidden <= series_loops.LARGEST:
+        moments = _CompiledSeries.apply(steps, diffusion, dt, observed, terms)
+    elif drift.is_cpu and not needs_gradient(steps, diffusion):
+        arrays = integrate_large(
+            as_array(steps), as_array(diffusion), as_array(dt), observed, terms, tolerance
+        )
+        moments = [torch.from_numpy(array).to(drift.dtype) for array in arrays]
+    else:
+        moments = _series(steps, diffusion, dt, observed, terms)
     mean, covariance = (part.unflatten(0, drift.shape[:2]) for part in moments)
     return Change(mean, covariance, observed), halvings
-
-
-def series_terms(stiffness: float, tolerance: float) -> int:
-    """How many terms of the series give this relative `tolerance`, where |a1| dt is `stiffness`."""
-    # The hidden noise reaches the observed variance in the third term, so count from there.
-    terms, error = 3, stiffness / 2
-    while error > tolerance:
-        terms += 1
-        error *= 2 * stiffness / (terms + 1)
-    return terms
 
 
 def _distinct(stack: Tensor) -> Tensor:

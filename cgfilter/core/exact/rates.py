@@ -13,11 +13,12 @@ from cgfilter.core.errors import CGFilterError, InputError, MissingValueError
 from cgfilter.core.exact.integration import Change
 from cgfilter.core.noise import FullNoise, Noise, real_deviations, real_factor
 from cgfilter.core.observations import Step
-from cgfilter.core.probes import read_affine, rounding
+from cgfilter.core.probes import first_miss, read_affine, rounding
 from cgfilter.core.tensors import filled, from_real, to_real
 
 STAND_IN = 0.7
 """For a value that is missing and does not count. No usual drift is singular there."""
+_BATCH_CHECKS = 64  # times of a chunk at which a drift is also given a batch
 _FAR = 1e3  # times the data, for a stand-in that shows whether a value counts
 
 
@@ -117,6 +118,7 @@ class Stretch(NamedTuple):
                 f"noise at t={self._first(silent):g}. Give each one some, however little."
             )
 
+    @torch.no_grad()
     def require_affine(self, rates: Change, states: Tensor) -> None:
         """Refuse drifts that are not what `rates` say at the `states`, (time, batch, size).
 
@@ -124,16 +126,22 @@ class Stretch(NamedTuple):
         """
         if self._own_reading:
             return
-        with torch.no_grad():
-            matrix, offset = rates.mean[..., :-1], rates.mean[..., -1]
-            states = states[..., : matrix.shape[-1]]
-            parts = self._each_time(self._drifts_at, states.reshape(*self.u1.shape[:-1], -1))
-            miss = torch.cat(parts, -1).view_as(offset) - linalg.matvec(matrix, states) - offset
-            size = (linalg.matvec(matrix.abs(), states.abs() + 1) + offset.abs()).amax(
-                -1, keepdim=True
-            )
-            wrong = miss.abs() > rounding(parts, self.u2.dtype) * size
-        if bool(wrong.any()):
+        states = states[..., : rates.mean.shape[-1] - 1].reshape(*self.u1.shape[:-1], -1)
+        # With time innermost, PyTorch's loops run along it and not along a few variables.
+        by_time = states.movedim(0, -1).contiguous().movedim(-1, 0)
+        self._require_values(rates.mean, states, self._each_time(self._drifts_at, by_time))
+        if len(self.times) > 1:  # the probes went one by one, so a sum over a batch went unnoticed
+            few = slice(None, None, -(-len(self.times) // _BATCH_CHECKS))
+            some = self._replace(times=self.times[few], u1=self.u1[few])
+            pairs = some._each_time(some._drifts_at, torch.stack([states[few]] * 2, 1))  # noqa: SLF001
+            some._require_values(rates.mean[few], states[few], [part[:, 0] for part in pairs])  # noqa: SLF001
+
+    def _require_values(self, coefficients: Tensor, states: Tensor, parts: list[Tensor]) -> None:
+        tolerance = rounding(parts, self.u2.dtype)
+        rows = (tensor.flatten(0, -2) for tensor in (states, torch.cat(parts, -1)))
+        if miss := first_miss(coefficients.flatten(0, 1), next(rows), next(rows), tolerance):
+            wrong = torch.zeros_like(coefficients[..., 0], dtype=torch.bool)
+            wrong[(*divmod(miss[0], wrong.shape[1]), miss[1])] = True
             raise self._not_affine(wrong)
 
     @property
@@ -154,17 +162,10 @@ class Stretch(NamedTuple):
     def _drift(self, *, checked: bool = True) -> Tensor:
         if self._own_reading:
             return self._each_time(self._own_coefficients)[0]
-        precision, batch = self.u1.dtype.to_real(), self.u1.shape[1:-1]
-
-        def drifts(points: Tensor) -> list[Tensor]:
-            shape = (len(self.u1), len(points), *batch, -1)
-            points = points.view(len(points), *(1,) * len(batch), -1).expand(shape)
-            return [part.transpose(0, 1) for part in self._each_time(self._drifts_at, points)]
-
-        centre = to_real(self.u2.reshape(-1, self.u2.shape[-1])[0]).to(precision)
+        centre = to_real(self.u2.reshape(-1, self.u2.shape[-1])[0]).to(self.u1.dtype.to_real())
         if self.joint:
             centre = torch.nn.functional.pad(centre, (0, to_real(self.u1).shape[-1]))
-        found = read_affine(drifts, centre, self.u2.dtype)
+        found = read_affine(self._probed, centre, self.u2.dtype)
         if checked and found.wrong is not None:
             if not bool((finite := found.coefficients.isfinite()).all()):
                 raise InputError(
@@ -173,6 +174,19 @@ class Stretch(NamedTuple):
                 )
             raise self._not_affine(found.wrong)
         return found.coefficients
+
+    def _probed(self, points: Tensor) -> list[Tensor]:
+        """Both drifts at real `points` (point, size), each as (point, time, *batch, rows)."""
+        batch = self.u1.shape[1:-1]
+        points = points.view(len(points), *(1,) * len(batch), -1).expand(-1, *batch, -1)
+        if len(self.times) > 1:
+            # Mapped like this, a term in u2 alone is computed once for all times, and a term in u1
+            # alone once for all points. That fails if a drift writes one into the other.
+            at_points = torch.vmap(self._drifts_at, (None, None, 0))
+            if parts := self._mapped(lambda t, u1: at_points(t, u1, points)):
+                return [part.transpose(0, 1) for part in parts]
+        parts = self._each_time(self._drifts_at, points.expand(len(self.times), *points.shape))
+        return [part.transpose(0, 1) for part in parts]
 
     def _drifts_at(self, t: Tensor, u1: Tensor, points: Tensor) -> tuple[Tensor, ...]:
         hidden = to_real(self.u2).shape[-1]
@@ -199,21 +213,23 @@ class Stretch(NamedTuple):
         return (diffusion(first, second, shared, u1, u2),)
 
     def _each_time(self, call: Callable[..., tuple[Tensor, ...]], *more: Tensor) -> list[Tensor]:
-        """call(t, u1, *more) at every time, each with a scalar t.
-
-        `vmap` does them at once. It cannot if the model branches on a value or leaves PyTorch.
-        """
+        """call(t, u1, *more) at every time, each with a scalar t."""
         arguments = (self.times, self.u1, *more)
         if len(self.times) == 1:
             return [part[None] for part in call(*(argument[0] for argument in arguments))]
+        if parts := self._mapped(call, *more):
+            return parts
+        return [torch.stack(part) for part in zip(*map(call, *arguments), strict=True)]
+
+    def _mapped(self, call: Callable[..., tuple[Tensor, ...]], *more: Tensor) -> list[Tensor]:
+        """`_each_time` by `vmap`; or nothing, if the model branches or leaves PyTorch."""
         try:
             with warnings.catch_warnings(action="ignore"):  # of operations that it loops over
-                return list(torch.vmap(call)(self.times.to(self.u1.device), *arguments[1:]))
+                return list(torch.vmap(call)(self.times.to(self.u1.device), self.u1, *more))
         except CGFilterError:
             raise
         except (RuntimeError, TypeError, ValueError, IndexError):
-            rows = map(call, *arguments)
-            return [torch.stack(part) for part in zip(*rows, strict=True)]
+            return []
 
     def _stack(self, matrices: Tensor) -> Tensor:
         stack = matrices.reshape(len(matrices), -1, *matrices.shape[-2:])

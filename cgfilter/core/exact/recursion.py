@@ -170,8 +170,8 @@ def _compilable(*tensors: Tensor) -> bool:
 def _compiled_filter(
     steps: LinearSteps, start: FactoredGaussian, *, reversible: bool
 ) -> tuple[Filtered, Reversal]:
-    change, noise, seen, mean, root = map(as_array, (*steps, start.mean, start.root))
-    arrays = recursion_loops.filter_loop(change, noise, seen, mean, root, reversible)
+    change, noise, seen, mean, covariance, root = map(as_array, (*steps, *start))
+    arrays = recursion_loops.filter_loop(change, noise, seen, mean, covariance, root, reversible)
     parts = list(map(torch.from_numpy, arrays))
     count = len(Filtered._fields)
     return Filtered(*parts[:count]), Reversal(*parts[count:])

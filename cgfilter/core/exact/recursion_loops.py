@@ -20,6 +20,7 @@ def filter_loop(
     noise: np.ndarray,
     seen: np.ndarray,
     first_mean: np.ndarray,
+    first_covariance: np.ndarray,
     first_root: np.ndarray,
     reversible: bool,
 ) -> tuple[np.ndarray, ...]:
@@ -49,9 +50,9 @@ def filter_loop(
     for b in range(batch):
         for i in range(size):
             means[0, b, i] = first_mean[b, i]
-            for j in range(i + 1):
+            for j in range(size):
                 root[i, j] = roots[0, b, i, j] = first_root[b, i, j]
-        covariance_of(root, covariances[0, b])
+                covariances[0, b, i, j] = first_covariance[b, i, j]
         for t in range(steps):
             _forecast(change[t, b], means[t, b], loading, expected)
             times_lower_(loading, root, joint)

@@ -1,16 +1,17 @@
 """The Taylor series of `integration.py` and its adjoint, compiled.
 
 Both moments stand side by side in one matrix X = (mean, covariance), so a term costs one product.
-Small matrices are worked on for many steps at once, as (rows, columns, lane), so that the innermost
-loop runs along the steps in vector instructions. A large one is a single lane, and goes to BLAS.
+Many steps are worked on at once, each in one of the `lanes` of a matrix (rows, columns, lane).
 """
 
 import numpy as np
 
-from cgfilter.core.compiled import compiled, gemm, inlined
+from cgfilter.core.compiled import compiled, inlined, routine
+from cgfilter.core.exact.lanes import LANES, load, splat, store
 
-_LANES = 32  # steps: four vectors of the widest kind
-_LARGEST_IN_LANES = 12  # hidden variables, past which the lanes overflow the first cache
+LARGEST = 24
+"""Hidden variables, past which BLAS on one step at a time is faster."""
+_BLOCK = 4  # columns of a product that are summed together. Matrices are padded to a multiple.
 
 
 @compiled
@@ -28,19 +29,30 @@ def stiffness(drift: np.ndarray, dt: np.ndarray, observed: int) -> float:
 
 
 @compiled
+def series_terms(stiffness: float, tolerance: float) -> int:
+    """How many terms of the series give this relative `tolerance`, where |a1| dt is `stiffness`."""
+    # The hidden noise reaches the observed variance in the third term, so count from there.
+    terms, error = 3, stiffness / 2
+    while error > tolerance:
+        terms += 1
+        error *= 2 * stiffness / (terms + 1)
+    return terms
+
+
+@compiled
 def series(
     drift: np.ndarray, diffusion: np.ndarray, dt: np.ndarray, observed: int, terms: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of each step's change. `diffusion` may be one for all steps."""
-    steps, size, _ = drift.shape
+    steps, size, columns = drift.shape
     mean, covariance = np.empty(drift.shape), np.empty((steps, size, size))
-    first = _room(drift, observed, 1)[0]
-    sums = _room(drift, observed, 2)
-    for start in range(0, steps, first.shape[2]):
+    sums = _aligned(3, size, columns + size)
+    first = sums[2]
+    for start in range(0, steps, LANES):
         _gather(drift, diffusion, dt, start, first)
         previous = first
         for order in range(terms, 1, -1):
-            _horner(first, previous, sums[order % 2], observed, order)
+            _horner(first, previous, sums[order % 2], (observed, columns), order)
             previous = sums[order % 2]
         _scatter(previous, start, mean, covariance)
     return mean, covariance
@@ -58,126 +70,139 @@ def series_adjoint(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradients by `drift` and by each step's `diffusion`, from those by the `series`."""
     steps, size, columns = drift.shape
-    hidden, width = size - observed, columns + size
     by_drift, by_diffusion = np.empty(drift.shape), np.empty((steps, size, size))
-    sums = _room(drift, observed, terms + 2)  # [k] is Horner's sum from the term of order k on
-    work = _room(drift, observed, 4)
-    first = sums[terms + 1]
-    by_first, by_sum, by_product, by_matrix = work[0], work[1], work[2], work[3]
-    lanes, ones = first.shape[2], np.ones(steps)
-    for start in range(0, steps, lanes):
+    # sums[k] is Horner's sum from the term of order k on. The first three rows serve as room.
+    sums = _aligned(terms + 2, size, columns + size)
+    by_first, by_sum, by_term, first = sums[0], sums[1], sums[2], sums[terms + 1]
+    ones = np.ones(steps)
+    for start in range(0, steps, LANES):
         _gather(drift, diffusion, dt, start, first)
         for order in range(terms, 2, -1):
-            _horner(first, sums[order + 1], sums[order], observed, order)
+            _horner(first, sums[order + 1], sums[order], (observed, columns), order)
         _gather(by_mean, by_covariance, ones, start, by_sum)
-        by_first.fill(0.0)
+        _gather(by_mean, by_covariance, ones, start, by_first)
         for order in range(2, terms + 1):
-            by_product.fill(0.0)
-            _add_term(by_product, by_sum, by_product, 1 / order)
-            _accumulate(by_first, by_sum, width)
-            earlier = sums[order + 1, observed:]
-            _product(by_product, earlier, by_matrix, (size, width, hidden), (False, True))
-            _accumulate(by_first, by_matrix, hidden)
-            by_sum.fill(0.0)
-            _product(first, by_product, by_sum[observed:], (hidden, size, width), (True, False))
-        _accumulate(by_first, by_sum, width)
-        for i in range(size):
-            for j in range(width):
-                for lane in range(min(lanes, steps - start)):
+            _horner_adjoint(
+                first, sums[order + 1], (by_first, by_sum, by_term), (observed, columns), order
+            )
+        for lane in range(min(LANES, steps - start)):
+            for i in range(size):
+                for j in range(columns + size):
                     by_first[i, j, lane] *= dt[start + lane]
         _scatter(by_first, start, by_drift, by_diffusion)
     return by_drift, by_diffusion
 
 
-@inlined
-def _room(drift: np.ndarray, observed: int, count: int) -> np.ndarray:
-    """Space for `count` matrices like X."""
-    steps, size, columns = drift.shape
-    lanes = min(steps, _LANES) if size - observed <= _LARGEST_IN_LANES else 1
-    return np.zeros((count, size, columns + size, lanes))
+@routine
+def _aligned(count: int, rows: int, columns: int) -> np.ndarray:
+    """Zeros for `count` matrices, placed so that no vector straddles two lines of the cache."""
+    columns += -columns % _BLOCK
+    length = count * rows * columns * LANES
+    room = np.zeros(length + LANES)
+    skipped = -(np.intp(room.ctypes.data) // room.itemsize) % LANES
+    return room[skipped : skipped + length].reshape((count, rows, columns, LANES))
 
 
-@compiled
+@routine
 def _gather(
     left: np.ndarray, right: np.ndarray, factors: np.ndarray, start: int, out: np.ndarray
 ) -> None:
     """Fill the lanes with both halves of X, times `factors`, for the steps from `start` on."""
     steps, size, columns = left.shape
-    for lane in range(min(out.shape[2], steps - start)):
-        n = start + lane
-        own, factor = n if len(right) > 1 else 0, factors[n]
-        for i in range(size):
-            for j in range(columns):
-                out[i, j, lane] = left[n, i, j] * factor
-            for j in range(size):
-                out[i, columns + j, lane] = right[own, i, j] * factor
+    count, moves = min(LANES, steps - start), len(right) > 1
+    for i in range(size):
+        for j in range(columns):
+            for lane in range(count):
+                out[i, j, lane] = left[start + lane, i, j] * factors[start + lane]
+        for j in range(size):
+            for lane in range(count):
+                out[i, columns + j, lane] = (
+                    right[(start + lane) * moves, i, j] * factors[start + lane]
+                )
 
 
-@compiled
+@routine
 def _scatter(lanes: np.ndarray, start: int, left: np.ndarray, right: np.ndarray) -> None:
     steps, size, columns = left.shape
-    for lane in range(min(lanes.shape[2], steps - start)):
-        for i in range(size):
-            for j in range(columns):
+    count = min(LANES, steps - start)
+    for i in range(size):
+        for j in range(columns):
+            for lane in range(count):
                 left[start + lane, i, j] = lanes[i, j, lane]
-            for j in range(size):
+        for j in range(size):
+            for lane in range(count):
                 right[start + lane, i, j] = lanes[i, columns + j, lane]
 
 
-@inlined
+@routine
 def _horner(
-    first: np.ndarray, previous: np.ndarray, out: np.ndarray, observed: int, order: int
+    first: np.ndarray, previous: np.ndarray, out: np.ndarray, shape: tuple[int, int], order: int
 ) -> None:
-    """out = `first` + L(`previous`) / order, where L(mean, C) = (B mean, B C + C B^T)."""
-    size, width, _ = first.shape
-    _product(first, previous[observed:], out, (size, size - observed, width), (False, False))
-    _add_term(first, out, out, 1 / order)
+    """out = `first` + L(`previous`) / order, where L(mean, C) = (B mean, B C + C B^T).
 
-
-@compiled
-def _add_term(first: np.ndarray, term: np.ndarray, out: np.ndarray, factor: float) -> None:
-    """out = `first` + factor (mean, C + C^T) for `term` = (mean, C). They may be one array."""
-    size, width, lanes = first.shape
-    columns = width - size
+    `shape` counts the observed rows and the mean's columns. B is the leading columns of `first`.
+    """
+    observed, columns = shape
+    size, factor = len(first), splat(1 / order)
+    _product(first, previous[observed:], out, False)
     for i in range(size):
         for j in range(columns):
-            for lane in range(lanes):
-                out[i, j, lane] = first[i, j, lane] + factor * term[i, j, lane]
+            store(out, i, j, load(first, i, j) + factor * load(out, i, j))
         for j in range(i + 1):
-            for lane in range(lanes):
-                both = term[i, columns + j, lane] + term[j, columns + i, lane]
-                value = first[i, columns + j, lane] + factor * both
-                out[i, columns + j, lane] = out[j, columns + i, lane] = value
+            both = load(out, i, columns + j) + load(out, j, columns + i)
+            total = load(first, i, columns + j) + factor * both
+            store(out, i, columns + j, total)
+            store(out, j, columns + i, total)
 
 
-@compiled
-def _product(
-    a: np.ndarray,
-    b: np.ndarray,
-    out: np.ndarray,
-    shape: tuple[int, int, int],
-    transposed: tuple[bool, bool],
+@routine
+def _horner_adjoint(
+    first: np.ndarray,
+    previous: np.ndarray,
+    gradients: tuple[np.ndarray, np.ndarray, np.ndarray],
+    shape: tuple[int, int],
+    order: int,
 ) -> None:
-    """`gemm` in each lane."""
-    rows, inner, columns = shape
-    lanes = out.shape[2]
-    if lanes == 1:
-        gemm(a, b, out, shape, transposed)
-        return
-    for i in range(rows):
+    """Take the gradient by the result of `_horner` back to `previous`, and add to that by `first`.
+
+    The latter gains the gradient by B, and that by `previous`, which holds `first` as a term.
+    """
+    (by_first, by_sum, by_term), (observed, columns) = gradients, shape
+    size, factor = len(first), splat(1 / order)
+    for i in range(size):
         for j in range(columns):
-            for lane in range(lanes):
-                out[i, j, lane] = 0.0
-            for k in range(inner):
-                ai, ak = (k, i) if transposed[0] else (i, k)
-                bk, bj = (j, k) if transposed[1] else (k, j)
-                for lane in range(lanes):
-                    out[i, j, lane] += a[ai, ak, lane] * b[bk, bj, lane]
+            store(by_term, i, j, factor * load(by_sum, i, j))
+        for j in range(size):
+            both = load(by_sum, i, columns + j) + load(by_sum, j, columns + i)
+            store(by_term, i, columns + j, factor * both)
+    for i in range(size):
+        for k in range(size - observed):
+            even, odd = load(by_first, i, k), splat(0.0)
+            for j in range(0, first.shape[1], 2):
+                even += load(by_term, i, j) * load(previous, observed + k, j)
+                odd += load(by_term, i, j + 1) * load(previous, observed + k, j + 1)
+            store(by_first, i, k, even + odd)
+    _product(first, by_term, by_sum[observed:], True)
+    for i in range(size):
+        for j in range(columns + size):
+            if i < observed:
+                store(by_sum, i, j, splat(0.0))
+            store(by_first, i, j, load(by_first, i, j) + load(by_sum, i, j))
 
 
-@compiled
-def _accumulate(total: np.ndarray, part: np.ndarray, columns: int) -> None:
-    for i in range(len(total)):
-        for j in range(columns):
-            for lane in range(total.shape[2]):
-                total[i, j, lane] += part[i, j, lane]
+@inlined
+def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray, transposed: bool) -> None:
+    """out = a b, or a^T b, with as much of `a` as fits. Each entry of it serves four columns."""
+    for j in range(0, b.shape[1], _BLOCK):
+        for i in range(len(out)):
+            first = second = third = fourth = splat(0.0)
+            for k in range(len(b)):
+                entry = load(a, k, i) if transposed else load(a, i, k)
+                first += entry * load(b, k, j)
+                second += entry * load(b, k, j + 1)
+                third += entry * load(b, k, j + 2)
+                fourth += entry * load(b, k, j + 3)
+            store(out, i, j, first)
+            store(out, i, j + 1, second)
+            store(out, i, j + 2, third)
+            store(out, i, j + 3, fourth)
