@@ -1,28 +1,28 @@
 """The public API. Whatever is listed here keeps working in every later release."""
 
-from cgfilter.core.covariance import (
+from cgfilter.core.errors import CGFilterError, InputError, NumericalError
+from cgfilter.core.filter import Filter, FilterState
+from cgfilter.core.gaussian import Distribution, Gaussian, GaussianMixture, Marginal
+from cgfilter.core.kalman.covariance import (
     ConstantCovariance,
     DenseCovariance,
     PerModeCovariance,
     SharedCovariance,
 )
-from cgfilter.core.errors import CGFilterError, InputError, NumericalError
-from cgfilter.core.filter import Filter, FilterState
-from cgfilter.core.gaussian import Distribution, Gaussian, GaussianMixture, Marginal
+from cgfilter.core.kalman.transition import Transition
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Observations, Step
 from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import from_real, to_real
-from cgfilter.core.transition import Transition
 from cgfilter.evaluation.information import RelativeEntropy, relative_entropy
 from cgfilter.experiments.estimate_flow import FlowEstimate, estimate_flow
 from cgfilter.experiments.problems.twin import Twin, simulate_twin
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
-from cgfilter.filters.multi_step import MultiStepCGDA
+from cgfilter.filters.multi_step.method import MultiStepCGDA
 from cgfilter.filters.one_step import OneStepCGDA
-from cgfilter.filters.particle import ParticleCGDA
+from cgfilter.filters.particle.method import ParticleCGDA
 from cgfilter.fitting.likelihood import Fit, fit
 from cgfilter.fitting.search import tune
 from cgfilter.fitting.tuned import TunedFilter, Tuning

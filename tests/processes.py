@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from cgfilter.cli.main import main
 from cgfilter.evaluation.scores import Scorer
-from cgfilter.filters import multi_step
+from cgfilter.filters.multi_step import method as multi_step
 from cgfilter.flows.solver import QGSolver
 
 WINDOW = 80

@@ -6,8 +6,8 @@ import torch
 from helpers import close, linear_twin, paper_flow, scatter
 
 import cgfilter as cg
-from cgfilter.core.backward import Tape, walk_back
 from cgfilter.core.filter import state_after
+from cgfilter.core.kalman.backward import Tape, walk_back
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.flows.tracers import TracerSolver

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from cgfilter.core.errors import InputError, require_positive
 from cgfilter.io.plane import beta_at
-from cgfilter.ocean.drift import require_ensemble
-from cgfilter.ocean.sea import Ocean
+from cgfilter.ocean.model.sea import Ocean
+from cgfilter.ocean.products.drift import require_ensemble
 
 _MIDLATITUDE = [-30.0, 45.0]
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.errors import InputError, require_count
-from cgfilter.core.matrices import Blocks, Dense, Matrix, real_matrix
+from cgfilter.core.linalg.matrices import Blocks, Dense, Matrix, real_matrix
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import ArrayLike, as_floating, from_real, like, normal, to_real
 

@@ -4,16 +4,16 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.checks import check_equations
-from cgfilter.core.covariance import CovarianceForm, DenseCovariance, SharedCovariance
-from cgfilter.core.derived import derive
 from cgfilter.core.equations import Equations
-from cgfilter.core.exact.layout import SMALL as SMALL
-from cgfilter.core.exact.single import applies, single_path
+from cgfilter.core.kalman.covariance import CovarianceForm, DenseCovariance, SharedCovariance
+from cgfilter.core.kalman.derived import derive
+from cgfilter.core.kalman.exact.layout import SMALL as SMALL
+from cgfilter.core.kalman.exact.single import applies, single_path
+from cgfilter.core.kalman.scheme import DENSE, Scheme
+from cgfilter.core.kalman.transition import Transition
 from cgfilter.core.observations import Observations, Step
-from cgfilter.core.scheme import DENSE, Scheme
 from cgfilter.core.simulation import draw_path, time_grid
 from cgfilter.core.tensors import ArrayLike, align, as_floating, to_real
-from cgfilter.core.transition import Transition
 
 _EQUATIONS = {*Equations.__abstractmethods__, "shared_noise", "increment"}
 _SHORTCUTS = ("discretise", "fast_covariance", "coefficients", "observed_adjoint")

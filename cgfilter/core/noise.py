@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.inputs import ArrayLike, as_floating
-from cgfilter.core.matrices import real_matrix
+from cgfilter.core.linalg.matrices import real_matrix
 from cgfilter.core.tensors import like
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
 from cgfilter.core import linalg
-from cgfilter.core.compiled import as_array, compiled
+from cgfilter.core.linalg.compiled import as_array, compiled
 
 Evaluate = Callable[[Tensor], Sequence[Tensor]]
 """From real points (point, size), the function's two parts, each (point, ..., rows) at the

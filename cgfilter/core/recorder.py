@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cgfilter.core.errors import InputError, NumericalError, require_count
 from cgfilter.core.gaussian import Distribution, Gaussian
-from cgfilter.core.matrices import Dense
+from cgfilter.core.linalg.matrices import Dense
 from cgfilter.core.posterior import Estimate, Posterior
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from cgfilter.core.errors import NumericalError
 from cgfilter.core.inputs import as_times
+from cgfilter.core.kalman.transition import Transition
 from cgfilter.core.observations import Observations, Step, split_steps
 from cgfilter.core.tensors import ArrayLike, from_real, to_real
-from cgfilter.core.transition import Transition
 
 
 def time_grid(times: ArrayLike) -> Observations:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
-from cgfilter.core.composites import Independent, join
 from cgfilter.core.errors import InputError
 from cgfilter.core.gaussian import Distribution, Gaussian
+from cgfilter.core.linalg.composites import Independent, join
 from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.core.tensors import cast, like, to_real
 from cgfilter.io.resources import require_memory

@@ -10,9 +10,9 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from cgfilter.core.composites import ByScale, LowRank, Scaled
 from cgfilter.core.gaussian import Distribution
-from cgfilter.core.matrices import Blocks, Matrix
+from cgfilter.core.linalg.composites import ByScale, LowRank, Scaled
+from cgfilter.core.linalg.matrices import Blocks, Matrix
 from cgfilter.core.tensors import like, to_complex, to_real
 from cgfilter.flows.modes import Modes
 

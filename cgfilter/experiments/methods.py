@@ -7,20 +7,20 @@ import torch
 
 from cgfilter.config.filter import SECTION_DEFAULTS, FilterSettings
 from cgfilter.config.settings import CovarianceSettings, NumericsSettings
-from cgfilter.core.covariance import (
+from cgfilter.core.errors import InputError
+from cgfilter.core.filter import Filter
+from cgfilter.core.kalman.covariance import (
     CovarianceForm,
     DenseCovariance,
     PerModeCovariance,
     SharedCovariance,
 )
-from cgfilter.core.errors import InputError
-from cgfilter.core.filter import Filter
 from cgfilter.core.storable import Tree, from_tree, to_tree
 from cgfilter.experiments import targets
 from cgfilter.experiments.problems.problem import Problem
 from cgfilter.experiments.problems.records import Record
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
-from cgfilter.filters.multi_step import MultiStepCGDA
+from cgfilter.filters.multi_step.method import MultiStepCGDA
 from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.fitting.search import tune
 from cgfilter.fitting.tuned import TunedFilter

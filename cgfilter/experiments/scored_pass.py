@@ -10,10 +10,10 @@ import torch
 
 from cgfilter.config.filter import FilterSettings
 from cgfilter.config.settings import Settings
-from cgfilter.core.composites import Independent
 from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Filter, FilterState
 from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.linalg.composites import Independent
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.core.tensors import derive_seed

@@ -6,16 +6,16 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from cgfilter.core.covariance import ConstantCovariance, CovarianceForm, Refresh
 from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Callback, Filter, Prior, begin
-from cgfilter.core.matrices import Packed
+from cgfilter.core.kalman.covariance import ConstantCovariance, CovarianceForm, Refresh
+from cgfilter.core.kalman.scheme import Scheme
+from cgfilter.core.kalman.transition import Transition
+from cgfilter.core.linalg.matrices import Packed
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Observations, Step
 from cgfilter.core.posterior import Posterior
-from cgfilter.core.scheme import Scheme
-from cgfilter.core.transition import Transition
-from cgfilter.filters.multi_step import MultiStepBelief, MultiStepCGDA
+from cgfilter.filters.multi_step.method import MultiStepBelief, MultiStepCGDA
 
 _OWN_TRAINING = 2000  # times at the head of a record that serve when there is no other
 

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgfilter.core.backward import Tape, walk_back
-from cgfilter.core.exact.chunk import chunk_length
-from cgfilter.core.exact.layout import as_gaussians
-from cgfilter.core.exact.window import Indices, Window
 from cgfilter.core.filter import Callback, Filter, FilterState, state_after, state_at_end
-from cgfilter.core.kalman import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.backward import Tape, walk_back
+from cgfilter.core.kalman.exact.chunk import chunk_length
+from cgfilter.core.kalman.exact.layout import as_gaussians
+from cgfilter.core.kalman.exact.window import Indices, Window
+from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
 from cgfilter.core.observations import Observations, Record
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.recorder import emit_all

@@ -6,16 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from cgfilter.core.backward import Tape, walk_back
-from cgfilter.core.covariance import CovarianceForm
 from cgfilter.core.errors import InputError, NumericalError, require_count, require_positive
-from cgfilter.core.exact.chunk import chunk_length
-from cgfilter.core.exact.tape import ChunkTape
 from cgfilter.core.filter import Callback, FilterState, Prior, begin, state_at_end
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
-from cgfilter.core.innovations import InnovationCheck
 from cgfilter.core.inputs import ArrayLike, as_floating
-from cgfilter.core.kalman import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.backward import Tape, walk_back
+from cgfilter.core.kalman.covariance import CovarianceForm
+from cgfilter.core.kalman.exact.chunk import chunk_length
+from cgfilter.core.kalman.exact.tape import ChunkTape
+from cgfilter.core.kalman.innovations import InnovationCheck
+from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Observations, Record, Step
 from cgfilter.core.posterior import Estimate, Posterior

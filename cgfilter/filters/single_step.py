@@ -1,4 +1,4 @@
-"""A stream's step by `core/exact/single.py`, without the checks that a general record needs."""
+"""A stream's step by `exact/single.py`, without the checks that a general record needs."""
 
 import math
 
@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor, from_numpy
 
-from cgfilter.core.covariance import CovarianceCycle
 from cgfilter.core.equations import Equations, evaluate
-from cgfilter.core.exact.recursion import FactoredGaussian
-from cgfilter.core.exact.single import applies, read_model, single_update
 from cgfilter.core.filter import FilterState
-from cgfilter.core.kalman import KalmanBelief, KalmanFilter, is_checked
-from cgfilter.core.matrices import Dense
+from cgfilter.core.kalman.covariance import CovarianceCycle
+from cgfilter.core.kalman.exact.recursion import FactoredGaussian
+from cgfilter.core.kalman.exact.single import applies, read_model, single_update
+from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter, is_checked
+from cgfilter.core.linalg.matrices import Dense
 from cgfilter.core.posterior import Estimate
 
 

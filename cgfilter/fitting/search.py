@@ -15,7 +15,7 @@ from cgfilter.core.observations import Observations
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.tensors import like
 from cgfilter.evaluation.views import View, view_of
-from cgfilter.filters.multi_step import MultiStepCGDA
+from cgfilter.filters.multi_step.method import MultiStepCGDA
 from cgfilter.fitting.tuned import TunedFilter, Tuning, configured
 
 _SKIP = 0.25  # of the record, for the filter to forget its prior

@@ -7,10 +7,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from cgfilter.core.composites import Scaled
 from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Belief, Callback, Filter, FilterState, Prior
 from cgfilter.core.gaussian import Distribution, Gaussian, GaussianMixture
+from cgfilter.core.linalg.composites import Scaled
 from cgfilter.core.observations import Observations, Step
 from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.core.recorder import Recorder, require_room

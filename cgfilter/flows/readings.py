@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cgfilter.core.composites import join
+from cgfilter.core.linalg.composites import join
 from cgfilter.core.tensors import like, to_complex, to_real
 from cgfilter.flows.transforms import Separable
 

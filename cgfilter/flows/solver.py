@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import require_positive
-from cgfilter.core.matrices import Blocks
+from cgfilter.core.linalg.matrices import Blocks
 from cgfilter.core.tensors import Tables, like, normal
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow

@@ -14,26 +14,26 @@ from cgfilter.core.errors import InputError, require_choice, require_count
 from cgfilter.core.tensors import derive_seed
 from cgfilter.io.tracks.read import Source, read_tracks
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.ocean.cross_validation import choose_folds, compare, held_out_table
-from cgfilter.ocean.drift import drift, drift_delays
-from cgfilter.ocean.flow import Flow, Keep, T
-from cgfilter.ocean.grid import Grid
-from cgfilter.ocean.maps import map_dataset
-from cgfilter.ocean.notes import describe, find_warnings
-from cgfilter.ocean.periodic import PeriodicFlow
-from cgfilter.ocean.points import place_points, warn_of
-from cgfilter.ocean.regional import RegionalFlow
-from cgfilter.ocean.sea import Ocean, OceanCalibration
-from cgfilter.ocean.skill import Skill, skill
-from cgfilter.ocean.smoother import kept_steps
-from cgfilter.ocean.sources import (
+from cgfilter.ocean.inputs.points import place_points, warn_of
+from cgfilter.ocean.inputs.survey import Survey, survey
+from cgfilter.ocean.model.flow import Flow, Keep, T
+from cgfilter.ocean.model.regional import RegionalFlow
+from cgfilter.ocean.model.sea import Ocean, OceanCalibration
+from cgfilter.ocean.model.smoother import kept_steps
+from cgfilter.ocean.model.sources import (
     CalibrationSource,
     calibrate,
     fitting_rounds,
     open_calibration,
     settled_by,
 )
-from cgfilter.ocean.survey import Survey, survey
+from cgfilter.ocean.periodic.posterior import PeriodicFlow
+from cgfilter.ocean.products.cross_validation import choose_folds, compare, held_out_table
+from cgfilter.ocean.products.drift import drift, drift_delays
+from cgfilter.ocean.products.grid import Grid
+from cgfilter.ocean.products.maps import map_dataset
+from cgfilter.ocean.products.notes import describe, find_warnings
+from cgfilter.ocean.products.skill import Skill, skill
 
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
 

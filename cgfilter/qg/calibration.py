@@ -11,7 +11,7 @@ from cgfilter.core import linalg
 from cgfilter.core.equations import clock
 from cgfilter.core.errors import InputError, require_count
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.matrices import Blocks
+from cgfilter.core.linalg.matrices import Blocks
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import cast, like
 from cgfilter.flows.modes import Modes

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
-from cgfilter.core.covariance import CovarianceForm, DenseCovariance, PerModeCovariance
 from cgfilter.core.equations import Coefficients
 from cgfilter.core.errors import InputError, require_count
-from cgfilter.core.matrices import Blocks, Dense, Packed, times_transpose
+from cgfilter.core.kalman.covariance import CovarianceForm, DenseCovariance, PerModeCovariance
+from cgfilter.core.kalman.scheme import DENSE, Scheme
+from cgfilter.core.kalman.transition import Layout, Transition, diagonal_normaliser
+from cgfilter.core.linalg.matrices import Blocks, Dense, Packed, times_transpose
 from cgfilter.core.model import SMALL, ConditionalGaussianModel
 from cgfilter.core.observations import Step
-from cgfilter.core.scheme import DENSE, Scheme
 from cgfilter.core.tensors import (
     ArrayLike,
     Tables,
@@ -24,8 +25,7 @@ from cgfilter.core.tensors import (
     to_real,
     trainable,
 )
-from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
-from cgfilter.filters.sampled_paths import Allowance, for_paths
+from cgfilter.filters.multi_step.sampled_paths import Allowance, for_paths
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.qg import rough_paths

@@ -14,7 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from cgfilter.core.matrices import Blocks
+from cgfilter.core.linalg.matrices import Blocks
 from cgfilter.core.tensors import like, take, to_complex, to_real
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
-from cgfilter.core.covariance import CovarianceForm, DenseCovariance, PerModeCovariance
 from cgfilter.core.errors import InputError
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.matrices import Blocks
+from cgfilter.core.kalman.covariance import CovarianceForm, DenseCovariance, PerModeCovariance
+from cgfilter.core.kalman.scheme import DENSE, EXPLICIT, Scheme
+from cgfilter.core.kalman.transition import Transition
+from cgfilter.core.linalg.matrices import Blocks
 from cgfilter.core.model import SMALL, ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise, Noise
 from cgfilter.core.observations import Observations, Step
-from cgfilter.core.scheme import DENSE, EXPLICIT, Scheme
 from cgfilter.core.tensors import ArrayLike, Tables, as_floating, cast, like, to_real, trainable
-from cgfilter.core.transition import Transition
 from cgfilter.evaluation.views import FieldView, View, view_of
 from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes

@@ -11,7 +11,7 @@ from cgfilter.core import linalg
 from cgfilter.core.errors import InputError, require_count, require_positive
 from cgfilter.core.filter import Callback, FilterState, Prior
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.kalman import KalmanBelief, Update
+from cgfilter.core.kalman.step import KalmanBelief, Update
 from cgfilter.core.observations import Observations, Step
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import Tables, draw_seed, like, normal, seeded, to_complex, to_real

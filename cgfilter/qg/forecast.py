@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
-from cgfilter.core.matrices import Blocks
+from cgfilter.core.linalg.matrices import Blocks
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import Tables, like, to_complex, to_real
 from cgfilter.flows.modes import Modes

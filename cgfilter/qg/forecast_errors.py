@@ -6,10 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from cgfilter.core import linalg, riccati
-from cgfilter.core.kalman import KalmanFilter
+from cgfilter.core import linalg
+from cgfilter.core.kalman import riccati
+from cgfilter.core.kalman.scheme import MATRIX_FREE
+from cgfilter.core.kalman.step import KalmanFilter
 from cgfilter.core.observations import Observations, split_steps
-from cgfilter.core.scheme import MATRIX_FREE
 from cgfilter.core.tensors import like, to_complex, to_real
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow, rings_of

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from cgfilter.core.composites import LowRank
 from cgfilter.core.filter import Callback
 from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.linalg.composites import LowRank
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import to_complex

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cgfilter.core.matrices import Blocks
+from cgfilter.core.linalg.matrices import Blocks
 from cgfilter.core.tensors import like, normal, seeded, to_complex, to_real
 from cgfilter.flows.tracers import Velocities
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM

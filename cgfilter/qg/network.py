@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError
-from cgfilter.core.matrices import Blocks, Packed
+from cgfilter.core.kalman.transition import Layout, Transition, diagonal_normaliser
+from cgfilter.core.linalg.matrices import Blocks, Packed
 from cgfilter.core.observations import Sightings, Step
 from cgfilter.core.tensors import Tables, like, to_complex, to_real
-from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
 from cgfilter.flows.instrument import Instrument, Look, Measurement
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.readings import Readings, StackedReadings

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
-from cgfilter.core.covariance import CovarianceCycle, PerModeCovariance
 from cgfilter.core.errors import InputError
-from cgfilter.core.kalman import KalmanBelief, KalmanFilter
-from cgfilter.core.matrices import Packed, times_transpose
+from cgfilter.core.kalman.covariance import CovarianceCycle, PerModeCovariance
+from cgfilter.core.kalman.riccati import Gain
+from cgfilter.core.kalman.scheme import Scheme
+from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.transition import Transition
+from cgfilter.core.linalg.matrices import Packed, times_transpose
 from cgfilter.core.observations import Step
-from cgfilter.core.riccati import Gain
-from cgfilter.core.scheme import Scheme
 from cgfilter.core.tensors import to_real
-from cgfilter.core.transition import Transition
 from cgfilter.fitting.search import Judge, Settings, Trial, descend, search
 from cgfilter.fitting.tuned import Tuning
 from cgfilter.flows.qg import QGFlow

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.errors import InputError, require_choice, require_positive
-from cgfilter.core.scheme import Scheme
+from cgfilter.core.kalman.scheme import Scheme
 
 _FIT_ITERATIONS = 30
 _LONGEST_LAG = 0.1  # of the record

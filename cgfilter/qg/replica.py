@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import NumericalError
-from cgfilter.core.matrices import Blocks
+from cgfilter.core.linalg.matrices import Blocks
 from cgfilter.core.observations import Observations
 from cgfilter.core.tensors import like
 from cgfilter.flows.modes import Modes

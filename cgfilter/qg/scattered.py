@@ -16,13 +16,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from cgfilter.core.composites import ByScale
-from cgfilter.core.covariance import HeldGain, PerModeCovariance, Refresh, advance_dense
-from cgfilter.core.matrices import Blocks, Packed
+from cgfilter.core.kalman.covariance import HeldGain, PerModeCovariance, Refresh, advance_dense
+from cgfilter.core.kalman.transition import Transition
+from cgfilter.core.linalg.composites import ByScale
+from cgfilter.core.linalg.matrices import Blocks, Packed
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import like
-from cgfilter.core.transition import Transition
 
 # On the linear model's own data, the first share gives a variance equal to the squared error, and
 # the second the least error. They differ because a gain for white noise is not the best for this.

@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
-from cgfilter.core.covariance import CovarianceForm, PerModeCovariance
-from cgfilter.core.matrices import Blocks
+from cgfilter.core.kalman.covariance import CovarianceForm, PerModeCovariance
+from cgfilter.core.kalman.riccati import Map
+from cgfilter.core.kalman.scheme import DENSE, Scheme
+from cgfilter.core.kalman.transition import Layout, Transition, diagonal_normaliser
+from cgfilter.core.linalg.matrices import Blocks
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Step
-from cgfilter.core.riccati import Map
-from cgfilter.core.scheme import DENSE, Scheme
 from cgfilter.core.tensors import ArrayLike, as_floating, to_real
-from cgfilter.core.transition import Layout, Transition, diagonal_normaliser
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM, layered, require_whole, split_layers
 
 

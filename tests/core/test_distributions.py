@@ -7,7 +7,7 @@ from helpers import close
 from scipy import integrate, stats
 
 import cgfilter as cg
-from cgfilter.core.matrices import Blocks, Dense
+from cgfilter.core.linalg.matrices import Blocks, Dense
 from cgfilter.evaluation.views import FieldView
 
 

@@ -9,9 +9,9 @@ from helpers import close, linear_twin, scatter
 from joint_gaussian import Joint, case
 
 import cgfilter as cg
-from cgfilter.core import backward, riccati
-from cgfilter.core.exact import chunk as chunks
-from cgfilter.core.exact import tape
+from cgfilter.core.kalman import backward, riccati
+from cgfilter.core.kalman.exact import chunk as chunks
+from cgfilter.core.kalman.exact import tape
 from cgfilter.core.tensors import to_real
 from cgfilter.filters import one_step
 

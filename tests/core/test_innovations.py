@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 
-from cgfilter.core.innovations import InnovationCheck
+from cgfilter.core.kalman.innovations import InnovationCheck
 from cgfilter.core.storable import from_tree, to_tree
 
 

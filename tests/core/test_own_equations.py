@@ -10,7 +10,7 @@ from helpers import close
 from joint_gaussian import Joint, case
 
 import cgfilter as cg
-from cgfilter.core.exact import chunk
+from cgfilter.core.kalman.exact import chunk
 
 PRIOR = cg.Gaussian.diagonal(torch.zeros(1).double(), 0.5)
 

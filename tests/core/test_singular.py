@@ -10,10 +10,10 @@ from joint_gaussian import case as noisy_case
 from scipy.linalg import expm
 
 import cgfilter as cg
-from cgfilter.core import backward
-from cgfilter.core.matrices import Blocks, Dense
+from cgfilter.core.kalman import backward
+from cgfilter.core.linalg.matrices import Blocks, Dense
 from cgfilter.core.tensors import to_real
-from cgfilter.filters.regression import given_leading
+from cgfilter.filters.multi_step.regression import given_leading
 
 NOISE, DT = 0.3, 0.1
 FORMS = [

@@ -6,7 +6,7 @@ from helpers import close
 from test_multi_step import Chain
 
 import cgfilter as cg
-from cgfilter.filters.regression import given_leading
+from cgfilter.filters.multi_step.regression import given_leading
 
 TIMES = torch.arange(61, dtype=torch.float64) / 100
 PRIOR = cg.Gaussian(

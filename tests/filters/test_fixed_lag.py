@@ -6,7 +6,7 @@ import torch
 from joint_gaussian import Joint, assert_law, case
 
 import cgfilter as cg
-from cgfilter.core.exact import window
+from cgfilter.core.kalman.exact import window
 from cgfilter.filters import fixed_lag
 
 PRIOR = cg.Gaussian.diagonal([0.0], 1.0)

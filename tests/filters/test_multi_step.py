@@ -9,8 +9,8 @@ from helpers import close, linear_twin, metrics, relative_errors, scatter
 import cgfilter as cg
 from cgfilter.core.observations import split_steps
 from cgfilter.core.tensors import to_real
-from cgfilter.filters import multi_step
-from cgfilter.filters.sampled_paths import Allowance, LaterStep
+from cgfilter.filters.multi_step import method as multi_step
+from cgfilter.filters.multi_step.sampled_paths import Allowance, LaterStep
 from cgfilter.qg.rough_paths import relaxation
 
 pytestmark = pytest.mark.usefixtures("no_pictures")

@@ -12,7 +12,7 @@ import cgfilter as cg
 from cgfilter.io.plane import Plane
 from cgfilter.io.store.results import write_dataset
 from cgfilter.io.tracks import writers
-from cgfilter.ocean.drift import as_trajectories
+from cgfilter.ocean.products.drift import as_trajectories
 
 CLOCK = np.arange(5) * 0.036
 SPEEDS = np.array([0.1, 0.2, 0.3])  # eastward, in m/s too with SCALES

@@ -19,13 +19,13 @@ import cgfilter as cg
 from cgfilter.cli.main import main
 from cgfilter.experiments.commands import gather
 from cgfilter.io.plane import Plane
-from cgfilter.ocean.cross_validation import compare, held_out_table
-from cgfilter.ocean.legs import DAY
-from cgfilter.ocean.periodic import PeriodicFlow
-from cgfilter.ocean.periodic_fit import with_inflation
-from cgfilter.ocean.periodic_model import DrifterLSM, time_average
-from cgfilter.ocean.sea import Ocean, OceanCalibration
-from cgfilter.ocean.survey import survey
+from cgfilter.ocean.inputs.legs import DAY
+from cgfilter.ocean.inputs.survey import survey
+from cgfilter.ocean.model.sea import Ocean, OceanCalibration
+from cgfilter.ocean.periodic.fit import with_inflation
+from cgfilter.ocean.periodic.model import DrifterLSM, time_average
+from cgfilter.ocean.periodic.posterior import PeriodicFlow
+from cgfilter.ocean.products.cross_validation import compare, held_out_table
 
 CPU, HOUR, START = torch.device("cpu"), 3600.0, pd.Timestamp("2023-04-24")
 GLOBE = pyproj.Geod(ellps="WGS84")
@@ -304,7 +304,7 @@ def run(buoys, found, tmp_path_factory):
         with pytest.raises(SystemExit):
             main([*words, "ocean.hours=-6", "ocean.members=5", f"out={folder}/run"])
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr("cgfilter.ocean.regional.smooth_nodes")  # the checkpoint must serve
+        patch.delattr("cgfilter.ocean.model.regional.smooth_nodes")  # the checkpoint must serve
         main([f"resume={folder}/run"])
     return folder / "run"
 

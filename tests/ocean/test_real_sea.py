@@ -8,17 +8,17 @@ import pytest
 import torch
 
 import cgfilter as cg
-from cgfilter.ocean.background import Background
-from cgfilter.ocean.covariance import SeaCovariance, Tails
-from cgfilter.ocean.flow import Points
-from cgfilter.ocean.nodes import Basis, NodeModel
-from cgfilter.ocean.parts import Eddies, Oscillation, Slip
-from cgfilter.ocean.random_fields import RandomFields
-from cgfilter.ocean.regional import RegionalFlow
-from cgfilter.ocean.sea import Ocean, OceanCalibration
-from cgfilter.ocean.sites import Pairs, Sites
-from cgfilter.ocean.smoother import LegRecord
-from cgfilter.ocean.survey import survey
+from cgfilter.ocean.inputs.survey import survey
+from cgfilter.ocean.model.covariance import SeaCovariance, Tails
+from cgfilter.ocean.model.flow import Points
+from cgfilter.ocean.model.nodes import Basis, NodeModel
+from cgfilter.ocean.model.parts import Eddies, Oscillation, Slip
+from cgfilter.ocean.model.random_fields import RandomFields
+from cgfilter.ocean.model.regional import RegionalFlow
+from cgfilter.ocean.model.sea import Ocean, OceanCalibration
+from cgfilter.ocean.model.sites import Pairs, Sites
+from cgfilter.ocean.model.smoothed_parts import Background
+from cgfilter.ocean.model.smoother import LegRecord
 
 CPU, HOUR, F = torch.device("cpu"), 3600.0, 1e-4
 

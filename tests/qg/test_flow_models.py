@@ -9,9 +9,9 @@ from helpers import T0, close, half_plane, linear_twin, paper_flow, random_field
 
 import cgfilter as cg
 from cgfilter.core.equations import Equations
-from cgfilter.core.matrices import Dense
+from cgfilter.core.kalman.scheme import MATRIX_FREE
+from cgfilter.core.linalg.matrices import Dense
 from cgfilter.core.observations import Step
-from cgfilter.core.scheme import MATRIX_FREE
 from cgfilter.core.tensors import to_real
 from cgfilter.flows.solver import QGTerms
 from cgfilter.qg.ou import fit_rates

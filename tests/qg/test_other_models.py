@@ -14,7 +14,7 @@ from helpers import metrics
 
 import cgfilter as cg
 from cgfilter import estimate_flow
-from cgfilter.core.composites import ByScale, LowRank, Scaled
+from cgfilter.core.linalg.composites import ByScale, LowRank, Scaled
 from cgfilter.evaluation.physical_view import PhysicalView
 from cgfilter.flows.tracers import TracerSolver
 from cgfilter.io.frame import Frame

@@ -5,8 +5,8 @@ import torch
 from helpers import close, linear_twin
 
 import cgfilter as cg
-from cgfilter.core.composites import ByScale
-from cgfilter.core.matrices import Blocks, Dense, propagate
+from cgfilter.core.linalg.composites import ByScale
+from cgfilter.core.linalg.matrices import Blocks, Dense, propagate
 from cgfilter.qg import eigenmode
 
 

@@ -26,10 +26,10 @@ from cgfilter.io.store.results import write_dataset
 from cgfilter.io.tracks.read import read_points
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean.currents import Currents, estimate
-from cgfilter.ocean.drift import as_trajectories
-from cgfilter.ocean.flow import T
-from cgfilter.ocean.report import report
-from cgfilter.ocean.smoother import kept_steps
+from cgfilter.ocean.model.flow import T
+from cgfilter.ocean.model.smoother import kept_steps
+from cgfilter.ocean.products.drift import as_trajectories
+from cgfilter.ocean.products.report import report
 
 # Whole sections, and single keys, that a run on such tracks heeds.
 _USED = (

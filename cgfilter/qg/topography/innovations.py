@@ -6,15 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from cgfilter.core.covariance import PerModeCovariance
 from cgfilter.core.errors import NumericalError
 from cgfilter.core.filter import FilterState, state_after
-from cgfilter.core.kalman import KalmanBelief, KalmanFilter
-from cgfilter.core.matrices import Blocks, Packed
+from cgfilter.core.kalman.covariance import PerModeCovariance
+from cgfilter.core.kalman.scheme import Scheme
+from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.transition import Transition
+from cgfilter.core.linalg.matrices import Blocks, Packed
 from cgfilter.core.observations import Observations, Step
-from cgfilter.core.scheme import Scheme
 from cgfilter.core.tensors import to_real
-from cgfilter.core.transition import Transition
 from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow

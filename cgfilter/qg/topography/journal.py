@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cgfilter.core.errors import InputError
 from cgfilter.core.filter import FilterState
-from cgfilter.core.kalman import KalmanBelief
+from cgfilter.core.kalman.step import KalmanBelief
 from cgfilter.core.observations import Observations
 from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.io.store.archive import read_archive, write_archive

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cgfilter.core.errors import InputError, NumericalError, require_count, require_positive
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.matrices import Dense
+from cgfilter.core.linalg.matrices import Dense
 from cgfilter.core.observations import Observations
 from cgfilter.core.tensors import like
 from cgfilter.flows.instrument import Instrument

@@ -1,0 +1,152 @@
+"""From tracks in physical units to legs in a box: the data as the filter will have them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from cgfilter.core.errors import InputError
+from cgfilter.flows.qg import QGFlow
+from cgfilter.io.plane import Plane, beta_at, coriolis_at
+from cgfilter.io.tracks.record import Tracks
+from cgfilter.ocean.inputs import cleaning
+from cgfilter.ocean.inputs.land import Land
+from cgfilter.ocean.inputs.legs import Legs, split_legs
+from cgfilter.ocean.model.sea import Ocean, OceanCalibration
+from cgfilter.ocean.model.sites import Sites
+from cgfilter.ocean.model.smoother import kept_steps
+
+_PADDING = 1.5  # the box's side over the tracks' extent
+WIDEST = 5e6
+"""Metres across a box, at whose edge the projection stretches lengths by 4%."""
+_MOST_AT_ONCE = 1000  # tracers: their shared errors cost the cube of this
+_FEWEST_TRACERS, _FEWEST_LEGS = 2, 30
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """`tracks` are the fixes that were kept, in metres on `plane`. The box is about `middle`."""
+
+    ocean: Ocean
+    tracks: Tracks
+    legs: Legs
+    gaps: int
+    plane: Plane
+    middle: np.ndarray
+    box: float
+
+    @property
+    def beta(self) -> float:
+        """In 1 / (m s). It is 0 where the latitude is unknown."""
+        latitude = self.ocean.latitude if self.plane.origin is None else self.plane.origin[1]
+        return 0.0 if latitude is None else beta_at(latitude)
+
+    @property
+    def flow(self) -> QGFlow:
+        """The assumed layers, in the models' units."""
+        return self.ocean.flow(self.box, self.beta)
+
+    @cached_property
+    def types(self) -> np.ndarray:
+        """The kind of each tracer, as text."""
+        return np.array(self.tracks.types or [""] * len(self.tracks.ids), dtype=object)
+
+    @cached_property
+    def land(self) -> Land:
+        """The coasts. A periodic model has none."""
+        return Land.around(Plane(None) if self.ocean.periodic else self.plane, self.legs.middle)
+
+    def is_periodic(self, calibration: OceanCalibration) -> bool:
+        """Whether the flow is taken as Fourier modes in the box, and not as a real sea."""
+        return self.ocean.periodic or calibration.covariance is None
+
+    def coriolis(self, metres: np.ndarray) -> np.ndarray:
+        """At (point, 2), in 1 / s. It is 0 where the latitude is unknown."""
+        if self.plane.origin is None:
+            return coriolis_at(np.full(len(metres), self.ocean.latitude or 0.0))
+        return coriolis_at(self.plane.from_metres(metres)[:, 1])
+
+    def leg_sites(self, legs: Legs, kinds: list[str], device: torch.device) -> Sites:
+        """The middles of `legs`, with their buoys' types as indices into `kinds`."""
+        excess = np.sqrt(np.maximum(legs.duration**2 - legs.step**2, 0))
+        kind = kind_indices(self.types, kinds)[legs.tracer]
+        columns = (*legs.middle.T, legs.time, self.coriolis(legs.middle), excess, legs.tracer, kind)
+        return Sites(*(torch.tensor(column, device=device) for column in columns))
+
+
+def kind_indices(types: np.ndarray, kinds: list[str]) -> np.ndarray:
+    """The index of each of `types` among `kinds`, or -1."""
+    places = {name: n for n, name in enumerate(kinds)}
+    return np.array([places.get(name, -1) for name in types], int)
+
+
+def survey(tracks: Tracks, ocean: Ocean, generator: np.random.Generator) -> Survey:
+    """Project, clean, and cut into legs. Too little data is refused."""
+    if ocean.periodic and (ocean.box is None or ocean.centre is None):
+        raise InputError("ocean.periodic needs the domain: set ocean.box and ocean.centre.")
+    plane = _first_plane(tracks, ocean)
+    middle = np.array(ocean.centre if plane.origin is None and ocean.centre else [0.0, 0.0])
+    tracks = replace(tracks, position=plane.to_metres(tracks.position))
+    if ocean.periodic:
+        assert ocean.box is not None
+        tracks = cleaning.unwrapped(tracks, ocean.box)
+    elif ocean.box is None or ocean.centre is None:
+        tracks = cleaning.without_far(tracks)
+    tracks = cleaning.without_wild(tracks, ocean.max_speed)
+    tracks, stretch = cleaning.adrift(tracks, ocean.max_speed, ocean.min_speed)
+    if ocean.centre is None and len(tracks):
+        middle = (tracks.position.min(0) + tracks.position.max(0)) / 2
+        if plane.origin is not None:
+            lon_lat, (lon, lat) = plane.from_metres(tracks.position), plane.from_metres(middle)
+            plane, middle = Plane((float(lon), float(lat))), np.zeros(2)
+            tracks = replace(tracks, position=plane.to_metres(lon_lat))
+    reach = np.abs(tracks.position - middle).max(-1)
+    box = ocean.box or 2 * _PADDING * float(reach.max(initial=0))
+    if not ocean.periodic:
+        outside = reach > 0.501 * box
+        tracks = tracks.without(outside, "outside ocean.box")
+        stretch = (stretch + np.cumsum(outside))[~outside]
+    if len(tracks) < 2 or not box:
+        raise _too_little(tracks, 0, 0)
+    legs, gaps = split_legs(tracks, stretch, ocean.step, ocean.max_gap)
+    if ocean.periodic:
+        legs = replace(legs, middle=legs.middle - box * np.round((legs.middle - middle) / box))
+    tracers = len(np.unique(legs.tracer))
+    if tracers < _FEWEST_TRACERS or len(legs) < _FEWEST_LEGS or not legs.chord.any():
+        raise _too_little(tracks, tracers, len(legs), gaps)
+    if box > WIDEST and plane.origin is not None:
+        raise InputError(
+            f"The box would be {box / 1e3:,.0f} km wide, and the limit for a flat map is "
+            f"{WIDEST / 1e3:,.0f} km. Choose a region with ocean.centre and ocean.box."
+        )
+    if len(fewer := legs.at_most(_MOST_AT_ONCE, generator)) < len(legs):
+        note = f"Of the tracers adrift at one time, a random {_MOST_AT_ONCE:,} are used."
+        legs, tracks = fewer, replace(tracks, notes=(*tracks.notes, note))
+    kept_steps(legs)
+    return Survey(ocean, tracks, legs, gaps, plane, middle, box)
+
+
+def dropped_text(tracks: Tracks, gaps: int) -> str:
+    """What was left out and why, as sentences that each start with a space."""
+    reasons = "; ".join(f"{count:,} {reason}" for reason, count in tracks.dropped.items())
+    unbridged = f" Gaps longer than ocean.max_gap, and not bridged: {gaps:,}." * bool(gaps)
+    return f" Fixes dropped: {reasons}." * bool(reasons) + unbridged
+
+
+def _first_plane(tracks: Tracks, ocean: Ocean) -> Plane:
+    if tracks.units != "degrees":
+        return Plane(None)
+    if ocean.centre is None:
+        return Plane.amid(tracks.position)
+    if abs(ocean.centre[1]) > 90 or abs(ocean.centre[0]) > 360:
+        raise InputError(f"ocean.centre must be [longitude, latitude], not {ocean.centre}.")
+    return Plane((ocean.centre[0], ocean.centre[1]))
+
+
+def _too_little(tracks: Tracks, tracers: int, legs: int, gaps: int = 0) -> InputError:
+    return InputError(
+        f"There is too little data to estimate a flow: {legs:,} usable displacements from "
+        f"{tracers} drifting tracer{'s' * (tracers != 1)}. It takes at least {_FEWEST_LEGS} from "
+        f"{_FEWEST_TRACERS}.{dropped_text(tracks, gaps)}"
+    )

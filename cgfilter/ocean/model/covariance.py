@@ -1,0 +1,78 @@
+"""The statistics of a real sea as buoys feel it: its parts, each buoy's errors, and heavy tails."""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.storable import storable
+from cgfilter.ocean.model.parts import Block, Eddies, Part, Slip
+from cgfilter.ocean.model.sites import Pairs, Sites
+
+_FLOOR = 3e-5  # of the variance: noise that outweighs the rounding of single precision
+
+
+@storable("ocean_tails")
+class Tails(NamedTuple):
+    """How a neighbourhood departs from the Gaussian. `local.Patch` has the equations."""
+
+    gain: Tensor
+    """(2,): for a single leg, and for all the legs of a buoy."""
+    threshold: Tensor
+    """(2,), likewise."""
+    locality: Tensor
+    power: Tensor
+    scale: Tensor
+
+
+@storable("ocean_covariance")
+@dataclass(frozen=True, eq=False)
+class SeaCovariance:
+    """A buoy's velocity is the mean flow, plus each of `parts`, plus two errors of its own.
+
+    One error lasts for `own_time`, and the `noise` for one leg. Both are scaled for each kind.
+    """
+
+    parts: list[Part]
+    own_speed: Tensor
+    own_time: Tensor
+    noise: Tensor
+    kinds: list[str]
+    kind_scale: Tensor
+    """(kind + 1,): the last is for an unknown kind."""
+    tails: Tails
+
+    @property
+    def eddies(self) -> list[Eddies]:
+        """Those of the parts."""
+        return [part for part in self.parts if isinstance(part, Eddies)]
+
+    @property
+    def variance(self) -> Tensor:
+        """Of one component of a buoy's velocity, but for stretching and kinds."""
+        speeds = [self.own_speed, self.noise, *(part.speed for part in self.parts)]
+        return torch.stack(speeds).square().sum()
+
+    @property
+    def white_variance(self) -> Tensor:
+        """Of the noise."""
+        return self.noise**2 + _FLOOR * self.variance
+
+    def current(self, first: Sites, second: Sites) -> Tensor:
+        """(..., 2 n, 2 m), of the flow that all buoys share."""
+        pairs = Pairs(first, second)
+        shared = (part.covariance(pairs) for part in self.parts if not isinstance(part, Slip))
+        return reduce(Block.plus, shared).matrix()
+
+    def buoys(self, first: Sites, second: Sites) -> Tensor:
+        """(..., 2 n, 2 m), of the velocities of buoys."""
+        pairs = Pairs(first, second)
+        total = reduce(Block.plus, (part.covariance(pairs) for part in self.parts))
+        lasting = self.own_speed**2 * (pairs.lag / -self.own_time).clamp(min=-20).exp()
+        scale = self.kind_scale.to(first.x.device)
+        own = pairs.same_tracer * pairs.outer(scale[first.kind], scale[second.kind]) * lasting
+        white = self.noise**2 * scale[first.kind] ** 2 + _FLOOR * self.variance
+        own = own + pairs.same_tracer * (pairs.lag == 0) * white[..., None].to(own)
+        return total._replace(uu=total.uu + own, vv=total.vv + own).matrix()

@@ -1,0 +1,230 @@
+"""The parts of a buoy's velocity: independent Gaussian fields, each with its own scales.
+
+A part has the rms `speed` in each component. It forgets its past as exp(-|t| / time). Its
+covariance at the offset d depends on s^2 = d^T M^-1 d / length^2, where the matrix M, of
+determinant 1, stretches the field and its velocities along one direction, such as a coast's.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cgfilter.core.storable import storable
+from cgfilter.ocean.model.sites import Pairs, Sites
+
+_NEGLIGIBLE = -25.0  # an exponent; far below it single precision turns subnormal, and slow
+
+
+class Block(NamedTuple):
+    """The covariance [[uu, uv + turn], [uv - turn, vv]] of two velocities."""
+
+    uu: Tensor
+    uv: Tensor
+    vv: Tensor
+    turn: Tensor | float = 0.0
+
+    def plus(self, other: "Block") -> "Block":
+        """The covariance of the sum of two independent fields."""
+        uu, uv, vv, turn = other
+        return Block(self.uu + uu, self.uv + uv, self.vv + vv, self.turn + turn)
+
+    def matrix(self) -> Tensor:
+        """From entries (..., n, m) to (..., 2 n, 2 m), in the order u 0, v 0, u 1, ..."""
+        rows = ((self.uu, self.uv + self.turn), (self.uv - self.turn, self.vv))
+        return torch.stack([torch.stack(row, -1) for row in rows], -3).flatten(-2).flatten(-3, -2)
+
+
+class Spectrum(NamedTuple):
+    """Random waves of phase k x + frequency t, before they are turned and stretched.
+
+    Lengths and speeds are in the part's own units. `cosine` and `sine` are the velocities u + i v
+    that the phase's cosine and sine multiply.
+    """
+
+    wavenumber: np.ndarray
+    frequency: np.ndarray
+    cosine: np.ndarray
+    sine: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Part(ABC):
+    """Its numbers are tensors, in metres and seconds, so that they can be fitted."""
+
+    name: str
+    speed: Tensor
+    length: Tensor
+    time: Tensor
+    stretch: Tensor
+    """(a, b) in M = [[h + a, b], [b, h - a]], with h^2 = 1 + a^2 + b^2."""
+
+    @abstractmethod
+    def covariance(self, pairs: Pairs) -> Block:
+        """Of the velocities at the two sites of each pair."""
+
+    def spectrum(
+        self, generator: np.random.Generator, shape: tuple[int, int], coriolis: float
+    ) -> Spectrum:
+        """Waves whose mean covariance is the part's. By default, (1 + s) exp(-s) in u and in v."""
+        one = np.full(shape, math.sqrt(2))
+        return Spectrum(_matern_wavenumber(generator, shape, 1), 0 * one, one + 0j, -1j * one)
+
+    def amplitude(self, sites: Sites, draws: Tensor) -> Tensor | float:
+        """A factor on each wave at `sites`, which may use standard normals (member, wave, kind)."""
+        return 1.0
+
+    def character(self) -> str:
+        """What its scales do not say of it, in a few words."""
+        return ""
+
+    def resolvable(self) -> list["Part"]:
+        """Parts that add up to this one, each a field that can be held on nodes."""
+        return [self]
+
+    def metric(self) -> tuple[Tensor, Tensor, Tensor]:
+        """xx, xy and yy of M."""
+        (a, b), h = self.stretch, (1 + self.stretch.square().sum()).sqrt()
+        return h + a, b, h - a
+
+    def decay(self, pairs: Pairs) -> tuple[Tensor, Tensor]:
+        """s, and speed^2 exp(-s - |t| / time)."""
+        (xx, xy, yy), (a, b, c) = pairs.squares, (m / self.length**2 for m in self.metric())
+        s = (xx * c - xy * (2 * b) + yy * a).clamp(min=1e-12).sqrt()
+        decay = (pairs.lag * (-1 / self.time) - s).clamp(min=_NEGLIGIBLE).exp()
+        return s, (decay - 2 * math.exp(_NEGLIGIBLE)).relu() * self.speed**2
+
+
+@storable("ocean_eddies")
+@dataclass(frozen=True, eq=False)
+class Eddies(Part):
+    """The curl of a stream function plus the gradient of a potential, both Matérn 5/2.
+
+    With the share a of the energy in the potential, the covariance is
+    exp(-s) ((1 + s - (1 - a) s^2) M + (1 - 2 a) d d^T / length^2).
+    """
+
+    divergent: Tensor
+
+    def covariance(self, pairs: Pairs) -> Block:
+        s, decay = self.decay(pairs)
+        across = decay * (1 + s * (1 - (1 - self.divergent) * s))
+        along = decay * ((1 - 2 * self.divergent) / self.length**2)
+        entries = zip(self.metric(), pairs.squares, strict=True)
+        return Block(*(across * m + along * square for m, square in entries))
+
+    def character(self) -> str:
+        return f"eddies, {float(self.divergent):.0%} divergent"
+
+    def stream_covariance(self, pairs: Pairs) -> Tensor:
+        """Of the velocity at the first site and the stream function at the second: (2 n, m)."""
+        (s, decay), (x, y), (xx, xy, yy) = self.decay(pairs), pairs.offset, self.metric()
+        slope = (1 - self.divergent) * (1 + s) * decay
+        return torch.stack([slope * (xx * y - xy * x), slope * (xy * y - yy * x)], 1).flatten(0, 1)
+
+    @property
+    def stream_variance(self) -> Tensor:
+        """Of the stream function."""
+        return 3 * (1 - self.divergent) * (self.speed * self.length) ** 2
+
+    def spectrum(
+        self, generator: np.random.Generator, shape: tuple[int, int], coriolis: float
+    ) -> Spectrum:
+        velocity = np.where(generator.random(shape) < float(self.divergent), 2, 2j)
+        wavenumber = _matern_wavenumber(generator, shape, 2)
+        return Spectrum(wavenumber, 0 * wavenumber, velocity, 0 * velocity)
+
+
+@storable("ocean_oscillation")
+@dataclass(frozen=True, eq=False)
+class Oscillation(Part):
+    """A current that turns, with a slowly changing amplitude and phase.
+
+    The covariance is (1 + s) exp(-s) (M cos(w t) + rotary J sin(w t)), where J is a quarter turn.
+    """
+
+    rotary: Tensor
+    """1 if it turns clockwise at a positive frequency, -1 if the other way, 0 if to and fro."""
+    frequency: float | None
+    """w, in radians a second. None is the Coriolis parameter amid the first sites."""
+
+    def covariance(self, pairs: Pairs) -> Block:
+        s, decay = self.decay(pairs)
+        envelope = decay * (1 + s) * pairs.outer(self._kept(pairs.first), self._kept(pairs.second))
+        frequency = self._frequency(pairs.first).mean(-1)[..., None, None]
+        phase = frequency.to(pairs.dtype) * pairs.delay
+        even, (xx, xy, yy) = envelope * phase.cos(), self.metric()
+        return Block(even * xx, even * xy, even * yy, envelope * phase.sin() * self.rotary)
+
+    def spectrum(
+        self, generator: np.random.Generator, shape: tuple[int, int], coriolis: float
+    ) -> Spectrum:
+        sense = np.where(2 * generator.random(shape) - 1 < float(self.rotary), 1, -1)
+        waves = super().spectrum(generator, shape, coriolis)
+        return waves._replace(frequency=sense * (self.frequency or coriolis))
+
+    def amplitude(self, sites: Sites, draws: Tensor) -> Tensor:
+        return self._kept(sites)[..., None]
+
+    def character(self) -> str:
+        if self.frequency is None:
+            return "turns at the local frequency"
+        return f"tide, {(1 + float(self.rotary)) / 2:.0%} clockwise"
+
+    def resolvable(self) -> list[Part]:
+        shares = {sense: (1 + sense * self.rotary) / 2 for sense in (1, -1)}
+        return [
+            replace(self, speed=self.speed * share.sqrt(), rotary=0 * share + sense)
+            for sense, share in shares.items()
+            if share > 0
+        ]
+
+    def _frequency(self, sites: Sites) -> Tensor:
+        local = sites.coriolis
+        return local if self.frequency is None else torch.full_like(local, self.frequency)
+
+    def _kept(self, sites: Sites) -> Tensor:
+        """What is left of the oscillation in the mean over a long leg."""
+        return torch.sinc(self._frequency(sites) * sites.excess / (2 * math.pi))
+
+
+@storable("ocean_slip")
+@dataclass(frozen=True, eq=False)
+class Slip(Part):
+    """How each kind of buoy moves against the average one: by wind, waves and shear.
+
+    Each kind has a field of its own, and its `loading` of one that all share, as they do the wind.
+    """
+
+    loading: Tensor
+    """(kind,)"""
+
+    def factor(self) -> Tensor:
+        """F in the kinds' covariance F F^T. The last row is a kind of unknown loading."""
+        loading = torch.nn.functional.pad(self.loading, (0, 1))
+        unknown = (1 + self.loading.square().mean()).sqrt()
+        own = torch.cat([torch.ones_like(self.loading), unknown[None]])
+        return torch.cat([loading[:, None], own.diag()], 1)
+
+    def covariance(self, pairs: Pairs) -> Block:
+        s, decay = self.decay(pairs)
+        factor = self.factor().to(s)
+        shared = decay * (1 + s) * (factor[pairs.first.kind] @ factor[pairs.second.kind].mT)
+        return Block(*(shared * m for m in self.metric()))
+
+    def amplitude(self, sites: Sites, draws: Tensor) -> Tensor:
+        return self.factor().to(draws)[sites.kind] @ draws.mT
+
+    def resolvable(self) -> list[Part]:
+        return []
+
+
+def _matern_wavenumber(
+    generator: np.random.Generator, shape: tuple[int, int], order: int
+) -> np.ndarray:
+    """k, where q = k^2 has the density q^(order - 1) (1 + q)^-(order + 3/2)."""
+    return np.sqrt(generator.gamma(order, size=shape) / generator.gamma(1.5, size=shape))

@@ -1,0 +1,222 @@
+"""The posterior of a real sea: the smoother's estimate, corrected by the legs nearby.
+
+The smoother sees the whole record, but only what its nodes hold. At any place and time, the
+velocity is the mean flow, plus that background, plus what the nearest legs say of the background's
+error there. That last step uses the sea's whole covariance, and gives the error of the result.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from cgfilter.core.gaussian import Distribution
+from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.survey import Survey, kind_indices
+from cgfilter.ocean.model import local
+from cgfilter.ocean.model.flow import Fields, Keep, Points, Prediction, Velocities
+from cgfilter.ocean.model.neighbours import NEIGHBOURS, Neighbours
+from cgfilter.ocean.model.nodes import Basis
+from cgfilter.ocean.model.random_fields import RandomFields
+from cgfilter.ocean.model.sea import OceanCalibration
+from cgfilter.ocean.model.sites import Sites
+from cgfilter.ocean.model.smoothed_parts import Background, smooth_nodes
+from cgfilter.ocean.model.smoother import kept_steps
+from cgfilter.ocean.model.tiles import Tiles
+from cgfilter.ocean.products.grid import Grid
+
+_SHARED_NEIGHBOURS = 56  # of a tile or an ensemble
+_NODES_PER_MODE, _NODES_PER_TRACER = 2.5, 12  # times ocean.radius squared; and at most
+_PAIRS = 2**17  # of sites at once, which stay in the processor's cache
+_MAPS_AT_ONCE = 32  # between checkpoints
+
+
+class RegionalFlow:
+    """A `Flow` given `legs`. The smoother runs once."""
+
+    def __init__(
+        self, area: Survey, calibration: OceanCalibration, legs: Legs, device: torch.device
+    ) -> None:
+        assert calibration.covariance is not None
+        self._area, self._legs, self._device = area, legs, device
+        self._sea, self._inflation = calibration.covariance, calibration.inflation
+        self._sites = area.leg_sites(legs, self._sea.kinds, device)
+        self._mean = legs.velocity.mean(0)
+        self._anomaly = self._tensor(legs.velocity - self._mean)
+        self._coriolis = float(self._sites.coriolis.mean())
+        self._neighbours, self._visited = Neighbours(legs), KDTree(legs.middle)
+        most = _NODES_PER_TRACER * len(np.unique(legs.tracer))
+        count = min(most, 10 + int(_NODES_PER_MODE * area.ocean.radius**2))
+        self._basis = Basis(self._sea, self._sites, legs.step, count)
+
+    def buoys(self, points: Points) -> Prediction:
+        """See `Flow`."""
+        places, found = points.places[:, None], []
+        sites = self._at(places, points.times, kind_indices(points.types, self._sea.kinds))
+        for rows, near in self._batches(places, points.times, NEIGHBOURS):
+            one = self._locally(near, sites[rows])
+            found.append(self._completed(one, sites[rows], self._background(sites[rows])))
+        return Prediction(*(np.concatenate(part)[:, 0] for part in zip(*found, strict=True)))
+
+    def members(
+        self, points: Points, delays: np.ndarray, count: int, generator: np.random.Generator
+    ) -> Velocities:
+        """See `Flow`. A member is the mean, plus the error that the estimate would make of a
+        random field. The members of one point share their neighbours."""
+        kinds, start = kind_indices(points.types, self._sea.kinds), float(self._legs.time[0])
+        draws = RandomFields(self._sea, count, self._coriolis, start, generator, self._device)
+        other_means = generator.normal(size=(count, 2))
+
+        def velocities(places: np.ndarray, times: np.ndarray) -> np.ndarray:
+            sites, found = self._at(places, times, kinds), []
+            for rows, near in self._batches(places, times, _SHARED_NEIGHBOURS):
+                here = sites[rows]
+                one = self._locally(near, here)
+                used, where = np.unique(near, return_inverse=True)
+                seen = draws(self._sites[used[None]])[:, where.reshape(near.shape)].flatten(2)
+                guess = torch.einsum("pnmc,mpn->pmc", one.weights.unflatten(-1, (-1, 2)), seen)
+                by_member = Sites(*(values.T for values in vars(here).values()))
+                error = (draws(by_member).transpose(0, 1) - guess) * one.scale.sqrt()[..., None]
+                anomaly = (self._background(here) + one.mean + error).numpy(force=True)
+                doubt = np.sqrt(self._far_off(here, one.informed)[1])[..., None]
+                found.append(self._mean + anomaly + doubt * other_means)
+            return np.concatenate(found)
+
+        return velocities
+
+    def fields(self, grid: Grid, keep: Keep, advance: Callable[[int], None]) -> Fields:
+        """See `Flow`. The stream function is the smoother's, of the eddies that fit in the map."""
+        steps, tiles = kept_steps(grid.area.legs), Tiles(grid)
+        states, psi, psi_prior = keep("smoother", lambda: self._stream(grid, steps, advance))
+        self._background = self._between(steps, states)
+        one = self._at(tiles.places[:1], np.zeros(1))
+        eddies = replace(self._sea, parts=list(self._sea.eddies))
+        prior, eddy_prior = (tiles.prior(sea.current(one, one)) for sea in (self._sea, eddies))
+
+        def some(times: np.ndarray) -> list[np.ndarray]:
+            maps = [self._map(tiles, time, prior, advance) for time in times]
+            return [np.stack(part).astype("f4") for part in zip(*maps, strict=True)]
+
+        times = self._legs.time_of(grid.steps)
+        chunks = [
+            keep(f"maps_{n}", partial(some, times[n : n + _MAPS_AT_ONCE]))
+            for n in range(0, len(times), _MAPS_AT_ONCE)
+        ]
+        mean, variance, informed, uniform = map(np.concatenate, zip(*chunks, strict=True))
+        mean, variance = (
+            np.concatenate([psi[:, n, None], rest], 1)[:, None]
+            for n, rest in enumerate((mean, variance))
+        )
+        return Fields(mean, variance, informed, uniform, np.append(psi_prior, eddy_prior))
+
+    def _map(
+        self, tiles: Tiles, time: float, prior: np.ndarray, advance: Callable[[int], None]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The means and variances of all but the stream function; informed; and the area's mean."""
+        times, found = np.full(len(tiles.places), time), []
+        sites = self._at(tiles.places, times)
+        background = self._background(self._at(tiles.points[None], times[:1]))[0, tiles.index]
+        alone = self._sea.current(sites[:1, :1], sites[:1, :1])
+        for rows, near in self._batches(tiles.places, times, _SHARED_NEIGHBOURS):
+            patch = local.Patch(self._sea, self._sites[near], self._anomaly[near])
+            cross = self._sea.current(self._sites[near], sites[rows]).double()
+            one = patch.estimate(self._residual[near], cross, alone)
+            velocity = self._completed(one, sites[rows], background[rows])
+            explained = tiles.explained(one.weights, cross)
+            variance = (prior[2:] - explained) * tiles.inner(one.scale.numpy(force=True)[..., None])
+            found.append((*velocity, variance))
+        *parts, variance = map(np.concatenate, zip(*found, strict=True))
+        advance(1)
+        return tiles.joined(Prediction(*parts), variance)
+
+    def _stream(
+        self, grid: Grid, steps: np.ndarray, advance: Callable[[int], None]
+    ) -> tuple[Tensor, np.ndarray, float]:
+        """The smoother's states; and the stream function's moments (time, 2, y, x) and prior."""
+        widest = max(np.ptp(grid.x), np.ptp(grid.y)) / 2
+        eddies = [part for part in self._sea.eddies if part.length < widest]
+        sites = self._at(grid.points.reshape(1, -1, 2), np.zeros(1))[0]
+        weights = self._basis.stream_weights(sites, eddies)
+        prior = sum(float(part.stream_variance) for part in eddies)
+        unresolved, states, maps = (prior - weights.square().sum(1)).clamp(min=0), [], []
+        for step, belief in self._smoothed(steps, advance):
+            states.append(belief.mean)
+            if step in grid.steps:
+                psi = belief.marginal(weights)
+                maps.append(torch.stack([psi.mean, psi.variance + unresolved]).float())
+        moments = torch.stack(maps[::-1]).unflatten(-1, grid.land.shape).numpy(force=True)
+        return torch.stack(states[::-1]), moments, prior
+
+    def _smoothed(
+        self, steps: np.ndarray, advance: Callable[[int], None]
+    ) -> Iterator[tuple[int, Distribution]]:
+        data = (self._legs, self._sites, self._anomaly)
+        return smooth_nodes(self._sea, self._basis, *data, steps, self._inflation, advance)
+
+    def _between(self, steps: np.ndarray, states: Tensor) -> Background:
+        return Background(self._basis, self._tensor(self._legs.time_of(steps)), states)
+
+    @cached_property
+    def _background(self) -> Background:
+        steps = np.unique(self._legs.index)
+        states = [belief.mean for _, belief in self._smoothed(steps, lambda _: None)]
+        return self._between(steps, torch.stack(states[::-1]))
+
+    @cached_property
+    def _residual(self) -> Tensor:
+        """(leg, 2): what the background leaves of the legs' velocities."""
+        starts = range(0, len(self._legs), 2048)
+        parts = [self._background(self._sites[start : start + 2048, None]) for start in starts]
+        return self._anomaly - torch.cat(parts)[:, 0]
+
+    def _batches(
+        self, places: np.ndarray, times: np.ndarray, count: int
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Some groups of `places` (group, n, 2) at a time, with the indices of their neighbours."""
+        size = max(1, _PAIRS // (count * max(count, places.shape[1])))
+        for first in range(0, len(places), 64 * size):
+            many = slice(first, first + 64 * size)
+            near = self._neighbours.of(places[many], times[many], count)
+            for start in range(0, len(near), size):
+                yield slice(first + start, first + start + size), near[start : start + size]
+
+    def _locally(self, near: np.ndarray, targets: Sites) -> local.Estimate:
+        """What the legs `near` say of the background's error, for buoys at `targets`."""
+        data = (self._sites[near], self._anomaly[near], self._residual[near])
+        return local.predict(self._sea, *data, targets)
+
+    def _completed(self, one: local.Estimate, sites: Sites, background: Tensor) -> Prediction:
+        """A local estimate with the background and the mean flow."""
+        covariance = (one.covariance * one.scale[..., None, None]).numpy(force=True)
+        informed, doubt = self._far_off(sites, one.informed)
+        mean = self._mean + (background + one.mean).numpy(force=True)
+        return Prediction(mean, covariance + doubt[..., None, None] * np.eye(2), informed)
+
+    def _far_off(self, sites: Sites, informed: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Far outside the region and the dates of the legs, the fit and the mean flow say nothing.
+
+        Returns what is left of `informed` at `sites`, and the variance of the mean flow there.
+        """
+        x, y, time, share = (v.numpy(force=True) for v in (sites.x, sites.y, sites.time, informed))
+        first, last = self._legs.time[[0, -1]]
+        size = np.hypot(*(self._visited.maxes - self._visited.mins)) + 1
+        away = self._visited.query(np.stack([x, y], -1), eps=0.2)[0] / size
+        late = (time - time.clip(first, last)) / (last - first + self._legs.step)
+        near = np.exp(-(away**2) - late**2)
+        return share * near, np.mean(self._mean**2) * (1 - near) * (1 - share)
+
+    def _at(self, places: np.ndarray, times: np.ndarray, kinds: np.ndarray | None = None) -> Sites:
+        """A new buoy for each group of `places` (group, n, 2), at `times` (group,)."""
+        numbers = -1 - np.arange(len(places))
+        columns = (times, 0 * times + self._coriolis, 0 * times, numbers)
+        each = (
+            self._tensor(c)[:, None] for c in (*columns, 0 * numbers if kinds is None else kinds)
+        )
+        return Sites(*torch.broadcast_tensors(*self._tensor(places).unbind(-1), *each))
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, device=self._device)

@@ -1,0 +1,112 @@
+"""Where a calibration comes from: a saved one, gridded model output, or the tracks."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+import xarray as xr
+
+from cgfilter.core.errors import InputError
+from cgfilter.flows.modes import Modes
+from cgfilter.io.datasets import is_saved
+from cgfilter.io.gridded import GriddedFlow, read_flow
+from cgfilter.io.plane import Plane
+from cgfilter.io.store.objects import load
+from cgfilter.io.tracks.record import Tracks
+from cgfilter.ocean.inputs.legs import DAY, Legs
+from cgfilter.ocean.inputs.survey import Survey
+from cgfilter.ocean.model.fit import fit_covariance, rounds
+from cgfilter.ocean.model.sea import Ocean, OceanCalibration
+from cgfilter.ocean.periodic.fit import MOST_EVALUATIONS, KnownEddies, fit_periodic, with_inflation
+from cgfilter.qg.gridded_calibration import fit_gridded
+
+CalibrationSource = OceanCalibration | str | os.PathLike[str] | xr.Dataset | None
+
+
+def fitting_rounds(area: Survey, legs: Legs, gridded: GriddedFlow | None) -> int:
+    """How often `calibrate` advances."""
+    return MOST_EVALUATIONS if gridded or area.ocean.periodic else rounds(legs)
+
+
+def calibrate(
+    area: Survey,
+    legs: Legs,
+    gridded: GriddedFlow | None,
+    generator: np.random.Generator,
+    device: torch.device,
+    advance: Callable[[int], None],
+) -> OceanCalibration:
+    """Fit to `legs` whatever `gridded` leaves open. A sea that is not periodic is a real one."""
+    if gridded is None and not area.ocean.periodic:
+        return OceanCalibration.of(fit_covariance(area, legs, generator, device, advance))
+    known = KnownEddies() if gridded is None else _gridded_eddies(gridded, area)
+    fitted = fit_periodic(area, legs, known, generator, device, advance)
+    return with_inflation(area, fitted, legs, generator, device)
+
+
+def open_calibration(
+    source: CalibrationSource, radius: int
+) -> OceanCalibration | GriddedFlow | None:
+    """What `source` holds, which must be in metres and seconds."""
+    given: object = source
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        given = load(path) if is_saved(path) else path
+    if isinstance(given, Path | xr.Dataset):
+        given = read_flow(given, Modes(radius))
+    if given is None or isinstance(given, OceanCalibration):
+        return given
+    if isinstance(given, GriddedFlow) and not given.in_model_units:
+        return given
+    raise InputError(
+        "These tracks need a calibration in metres and seconds: gridded output in those units, or "
+        "the calibration.npz of a run on such tracks. Change calibration.path, or leave it out."
+    )
+
+
+def settled_by(given: OceanCalibration | GriddedFlow | None, ocean: Ocean, tracks: Tracks) -> Ocean:
+    """Gridded output settles the box, the layers and, where it says, the place."""
+    if isinstance(given, GriddedFlow):
+        lon, lat = (given.parameter(f"centre_{axis}") for axis in ("longitude", "latitude"))
+        place = None if lon is None or lat is None else [lon, lat]
+        layers, ratio = given.psi.shape[1], given.parameter("delta")
+        box, centre = given.side, place if tracks.units == "degrees" else list(given.middle)
+        ocean = replace(
+            ocean,
+            deformation_radius=given.parameter("rd") or ocean.deformation_radius,
+            depths=[ratio, 1.0] if ratio and layers == 2 else ocean.depths,
+        )
+    elif given is not None and given.flow is not None and given.box is not None:
+        if len(given.flow.mean) != len(ocean.depths):
+            raise InputError(f"The calibration needs {len(given.flow.mean)} ocean.depths.")
+        box, centre = given.box, None if given.centre is None else list(given.centre)
+        ocean = replace(ocean, radius=given.flow.radius)
+    else:
+        return ocean
+    if ocean.box is not None and abs(ocean.box / box - 1) > 1e-3:
+        raise InputError(f"The calibration's box is {box:g} m. Leave ocean.box out.")
+    ocean = replace(ocean, box=box, centre=ocean.centre or centre)
+    return replace(ocean, periodic=ocean.periodic or _wraps(tracks, ocean.centre, box))
+
+
+def _wraps(tracks: Tracks, centre: list[float] | None, box: float) -> bool:
+    """Whether some tracks leap across the box, as those of a periodic model do."""
+    if centre is None:
+        return False
+    plane = Plane((centre[0], centre[1]) if tracks.units == "degrees" else None)
+    hops = np.diff(plane.to_metres(tracks.position), axis=0)[tracks.joined]
+    leaps = np.abs(hops).max(-1, initial=0) / box
+    return bool(((leaps > 0.75) & (leaps < 1.01)).any())
+
+
+def _gridded_eddies(gridded: GriddedFlow, area: Survey) -> KnownEddies:
+    modes = Modes(area.ocean.radius)
+    if area.plane.origin is not None:  # the plane's origin is the middle of the file's square
+        phase = modes.kx.double() * gridded.middle[0] + modes.ky.double() * gridded.middle[1]
+        gridded = replace(gridded, psi=gridded.psi * torch.exp(2j * np.pi / area.box * phase))
+    flow = area.ocean.flow(area.box, gridded.parameter("beta") or area.beta)
+    centre = area.plane.origin or tuple(area.middle.tolist())
+    return {"flow": fit_gridded(gridded, flow, modes, DAY), "box": area.box, "centre": centre}

@@ -1,0 +1,96 @@
+"""A map as overlapping tiles, each of which is estimated from its own neighbours."""
+
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cgfilter.ocean.model.flow import Prediction
+from cgfilter.ocean.products.grid import Grid
+
+Array = TypeVar("Array", np.ndarray, Tensor)
+
+_INNER = 6  # cells a side, within a rim of one that is shared with the next tiles
+_SIDE = _INNER + 2
+
+
+class Tiles:
+    """The tiles of `grid` that hold some sea. Their `places` (tile, n, 2) are `points[index]`.
+
+    Velocities are blended where tiles overlap. Gradients are centred differences within a tile.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        counts = [-(-len(axis) // _INNER) for axis in (grid.y, grid.x)]
+        self._shape = rows, columns = tuple(_INNER * count + 2 for count in counts)
+        y, x = (np.mgrid[:rows, :columns] - 1) * grid.spacing
+        self.points = np.stack([grid.x[0] + x, grid.y[0] + y], -1).reshape(-1, 2)
+        numbers = np.arange(rows * columns).reshape(self._shape)
+        windows = np.lib.stride_tricks.sliding_window_view(numbers, (_SIDE, _SIDE))
+        index = windows[::_INNER, ::_INNER].reshape(-1, _SIDE**2)
+        sea = np.isin(self.inner(index[..., None])[..., 0], self._cropped(numbers)[~grid.land])
+        self.index = index[sea.any(1)] if sea.any() else index
+        self.places = self.points[self.index]
+
+    @staticmethod
+    def inner(values: np.ndarray) -> np.ndarray:
+        """From (tile, n, k) to the cells within the rim."""
+        square = values.reshape(len(values), _SIDE, _SIDE, -1)
+        return square[:, 1:-1, 1:-1].reshape(len(values), _INNER**2, -1)
+
+    def prior(self, covariance: Tensor) -> np.ndarray:
+        """The variances of u, v and the four gradients, from one tile's (1, 2 n, 2 n)."""
+        units = torch.eye(covariance.shape[-1], dtype=torch.float64, device=covariance.device)
+        gradients = self.explained(units[None], covariance.double())[0, 0]
+        return np.append(covariance[0].diagonal()[:2].numpy(force=True), gradients)
+
+    def explained(self, weights: Tensor, cross: Tensor) -> np.ndarray:
+        """The gradients' variances (tile, inner, 4) that some data account for.
+
+        The velocities have `weights` on the data and the covariance `cross`: (tile, data, 2 n).
+        """
+        pairs = zip(self._gradients(weights), self._gradients(cross), strict=True)
+        return torch.stack([(a * b).sum(1).flatten(1) for a, b in pairs], -1).numpy(force=True)
+
+    def joined(
+        self, velocity: Prediction, variance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """From the tiles' velocities and their gradients' `variance`: on the grid, the means and
+        the variances (6, y, x) of both; informed (y, x); and the mean velocity over the sea."""
+        taper = np.array([1, 2, *[3] * (_SIDE - 4), 2, 1])
+        weight = np.outer(taper, taper).ravel()
+        blended = Prediction(*(self._mean(part, self.index, weight) for part in velocity))
+        turned = blended.turned(self._grid.compass)
+        gradients = np.stack(self._gradients(velocity.mean.reshape(len(self.index), -1)), -1)
+        index = self.inner(self.index[..., None])[..., 0]
+        mean, spread = (
+            np.moveaxis(
+                np.dstack([first, self._mean(second.reshape(*index.shape, 4), index)]), 2, 0
+            )
+            for first, second in ((turned.mean, gradients), (turned.variance, variance.clip(min=0)))
+        )
+        sea = ~self._grid.land | self._grid.land.all()
+        return mean, spread, blended.informed, blended.mean[sea].mean(0)
+
+    def _gradients(self, values: Array) -> list[Array]:
+        """Vorticity, divergence, stretching and shearing (..., y, x) of velocities (..., 2 n)."""
+        square = values.reshape(*values.shape[:-1], _SIDE, _SIDE, 2) / (2 * self._grid.spacing)
+        dx = square[..., 1:-1, 2:, :] - square[..., 1:-1, :-2, :]
+        dy = square[..., 2:, 1:-1, :] - square[..., :-2, 1:-1, :]
+        ux, vx, uy, vy = dx[..., 0], dx[..., 1], dy[..., 0], dy[..., 1]
+        return [vx - uy, ux + vy, ux - vy, vx + uy]
+
+    def _mean(
+        self, values: np.ndarray, index: np.ndarray, weight: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """On the grid (y, x, ...), of `values` (tile, n, ...) at the points `index` (tile, n)."""
+        weights = np.broadcast_to(weight, index.shape).ravel()
+        columns = [1.0, *values.reshape(index.size, -1).T]
+        total, *sums = (np.bincount(index.ravel(), weights * c, len(self.points)) for c in columns)
+        means = np.stack(sums, -1) / np.maximum(total, 1)[:, None]
+        return self._cropped(means.reshape(*self._shape, *values.shape[2:]))
+
+    def _cropped(self, values: np.ndarray) -> np.ndarray:
+        return values[1 : len(self._grid.y) + 1, 1 : len(self._grid.x) + 1]

@@ -1,0 +1,150 @@
+"""The calibration of a periodic sea, by the filter's exact likelihood."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypedDict
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cgfilter.core.gaussian import Marginal
+from cgfilter.filters.one_step import OneStepCGDA
+from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.survey import Survey
+from cgfilter.ocean.model.flow import Points
+from cgfilter.ocean.model.sea import OceanCalibration
+from cgfilter.ocean.periodic.model import DrifterLSM
+from cgfilter.ocean.periodic.posterior import PeriodicFlow
+from cgfilter.qg.calibration import Calibration
+
+MOST_EVALUATIONS = 25
+_INFLATIONS = (1.0, 3.0, 10.0, 30.0, 100.0)
+_TRIAL_STEPS = 96
+_LEAST_GAIN = 0.01  # of the score: less may be chance, and would only widen the error bars
+_WIDEST_STRIDE, _PARTS = 6, 4
+_STEPS, _TRACERS, _RADIUS = 64, 64, 8  # bounds on the problem that is fitted
+_PRIOR_WIDTHS = {"slope": 0.5}  # of the logarithms
+_PRIOR_WIDTH = 1.5
+_REACH = 5.0  # prior widths, beyond which the search cannot stray
+
+
+class KnownEddies(TypedDict, total=False):
+    """The fields of an `OceanCalibration` that gridded output settles."""
+
+    flow: Calibration
+    box: float
+    centre: tuple[float, float]
+
+
+def fit_periodic(
+    survey: Survey,
+    legs: Legs,
+    known: KnownEddies,
+    generator: np.random.Generator,
+    device: torch.device,
+    advance: Callable[[int], None],
+) -> OceanCalibration:
+    """The most probable parameters, given `legs` and the fields that are `known`.
+
+    Their logarithms have wide Gaussian priors about first guesses. That matters only for what the
+    tracks leave open, such as the spectrum under two buoys.
+    """
+    legs = _thinned(legs).at_most(_TRACERS, generator)
+    guesses = _first_guesses(legs, survey.box, eddies="flow" not in known)
+    if "flow" not in known:
+        ocean = replace(survey.ocean, radius=min(survey.ocean.radius, _RADIUS))
+        survey = replace(survey, ocean=ocean)
+    offsets = torch.zeros(len(guesses), dtype=torch.float64, device="cpu", requires_grad=True)
+
+    def values() -> dict[str, Tensor]:
+        bounded = _REACH * torch.tanh(offsets / _REACH)
+        return {
+            name: guess * torch.exp(_PRIOR_WIDTHS.get(name, _PRIOR_WIDTH) * offset)
+            for (name, guess), offset in zip(guesses.items(), bounded, strict=True)
+        }
+
+    search = torch.optim.LBFGS(
+        [offsets],
+        max_iter=MOST_EVALUATIONS,
+        max_eval=MOST_EVALUATIONS,
+        tolerance_change=2e-4,
+        line_search_fn="strong_wolfe",
+    )
+
+    def loss() -> Tensor:
+        search.zero_grad()
+        calibration = OceanCalibration(**values(), **known, inflation=1.0, covariance=None)
+        model = DrifterLSM(survey, calibration, legs, np.unique(legs.index), device)
+        evidence = OneStepCGDA(model).log_likelihood(model.record.observations(), model.prior)
+        value = (offsets.square().sum() / 2 - evidence.cpu()) / len(legs)
+        value.backward()
+        advance(1)
+        return value.detach()
+
+    search.step(loss)
+    advance(MOST_EVALUATIONS - search.state[offsets]["func_evals"])
+    fitted = {name: value.item() for name, value in values().items()}
+    return OceanCalibration(**fitted, **known, inflation=1.0, covariance=None)
+
+
+def with_inflation(
+    area: Survey,
+    calibration: OceanCalibration,
+    legs: Legs,
+    generator: np.random.Generator,
+    device: torch.device,
+) -> OceanCalibration:
+    """Raise the inflation for as long as that improves the CRPS of tracers that are left out.
+
+    The model takes a tracer's errors as independent from step to step. One that rides in an
+    unresolved vortex, or is pushed by the wind, repeats its error, so its legs say less than that.
+    """
+    busy, counts = np.unique(legs.index, return_counts=True)
+    first = np.convolve(counts, np.ones(min(_TRIAL_STEPS, len(busy))), "valid").argmax()
+    legs = legs[np.isin(legs.index, busy[first : first + _TRIAL_STEPS])]
+    tracers = generator.permutation(np.unique(legs.tracer))
+    out, best = np.isin(legs.tracer, tracers[: (len(tracers) + 1) // 3]), np.inf
+    for inflation in _INFLATIONS if out.any() else ():
+        trial = replace(calibration, inflation=inflation)
+        found = PeriodicFlow(area, trial, legs[~out], device).buoys(Points.of(area, legs[out]))
+        observed, mean, variance = (
+            torch.tensor(values.ravel(), device="cpu")
+            for values in (legs[out].velocity, found.mean, found.covariance.diagonal(0, 1, 2))
+        )
+        score = float(Marginal(mean[None], variance.sqrt()[None]).crps(observed).mean())
+        if score > (1 - _LEAST_GAIN) * best:
+            break
+        calibration, best = trial, score
+    return calibration
+
+
+def _thinned(legs: Legs) -> Legs:
+    """At most `_STEPS` steps, from all parts of the record.
+
+    Real tracks are smoother from one step to the next than the model's flow. Fitted to every step
+    of a long record, it would explain that by small frozen eddies.
+    """
+    busy = np.unique(legs.index)
+    parts = np.array_split(busy[:: min(_WIDEST_STRIDE, -(-len(busy) // _STEPS))], _PARTS)
+    return legs[np.isin(legs.index, np.concatenate([part[: _STEPS // _PARTS] for part in parts]))]
+
+
+def _first_guesses(legs: Legs, box: float, *, eddies: bool) -> dict[str, float]:
+    """From how much of the velocity the tracers have in common, and how much they do not."""
+    _, step, counts = np.unique(legs.index, return_inverse=True, return_counts=True)
+    sums = np.stack([np.bincount(step, component) for component in legs.velocity.T], -1)
+    common = (sums / counts[:, None])[step]
+    speed = max(float(np.sqrt(np.mean(legs.velocity**2))), 1e-6)
+    shared, own = (
+        max(float(np.sqrt(np.mean(part**2))), speed / 10)
+        for part in (common, legs.velocity - common)
+    )
+    guesses = {
+        "current_speed": shared,
+        "current_time": 24 * legs.step,
+        "noise": own / 4,
+        "unresolved_speed": own / 2,
+    }
+    spectrum = {"eddy_speed": own, "eddy_length": box / 20, "eddy_time": 48 * legs.step, "slope": 3}
+    return guesses | spectrum if eddies else guesses

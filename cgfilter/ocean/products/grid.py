@@ -1,0 +1,74 @@
+"""The places and times of the maps."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cgfilter.ocean.inputs.survey import Survey
+from cgfilter.ocean.model.smoother import kept_steps
+
+_FEWEST_POINTS = 32  # a side
+_USUAL_MAPS, _MOST_MAPS = 200, 1000
+_TIDAL_INTERVAL = 3 * 3600.0  # seconds: four maps to a semidiurnal tide
+_MARGIN = 0.1  # of the tracks' longer side
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Square cells with middles at `x` and `y` on the plane of `area`, at each of `steps`."""
+
+    area: Survey
+    x: np.ndarray
+    y: np.ndarray
+    steps: np.ndarray
+
+    @classmethod
+    def of_box(cls, area: Survey) -> "Grid":
+        """For a periodic sea: the whole box, finely enough for its modes."""
+        sides, steps = np.full(2, area.box), kept_steps(area.legs)
+        count = max(_FEWEST_POINTS, 3 * area.ocean.radius)
+        stride = -(-len(steps) // _USUAL_MAPS)
+        return cls(area, *_axes(area.middle, sides, area.box / count), steps[::stride])
+
+    @classmethod
+    def of_tracks(cls, area: Survey) -> "Grid":
+        """About the tracks, unless the box is set: finer with more buoys, and showing the tides."""
+        legs, steps = area.legs, kept_steps(area.legs)
+        middle, sides = area.middle, np.full(2, area.box)
+        if area.ocean.box is None:
+            low, high = area.tracks.position.min(0), area.tracks.position.max(0)
+            middle, sides = (low + high) / 2, high - low + 2 * _MARGIN * (high - low).max()
+            sides = sides.clip(min=sides.max() / 3)
+        count = min(7.0, max(4.0, 0.6 * math.sqrt(len(np.unique(legs.tracer))))) * area.ocean.radius
+        spacing = math.sqrt(sides.prod()) / max(_FEWEST_POINTS, round(count))
+        stride = min(-(-len(steps) // _USUAL_MAPS), max(1, int(_TIDAL_INTERVAL / legs.step)))
+        stride = max(stride, -(-len(steps) // _MOST_MAPS))
+        return cls(area, *_axes(middle, sides, spacing), steps[::stride])
+
+    @property
+    def spacing(self) -> float:
+        """In metres."""
+        return float(self.x[1] - self.x[0])
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """(y, x, 2)"""
+        return np.stack(np.meshgrid(self.x, self.y), -1)
+
+    @cached_property
+    def compass(self) -> np.ndarray:
+        """(y, x, 2, 2): from the plane's axes to east and north."""
+        return self.area.plane.to_compass(self.points.reshape(-1, 2)).reshape(*self.points.shape, 2)
+
+    @cached_property
+    def land(self) -> np.ndarray:
+        """(y, x)"""
+        return self.area.land.at(self.points)
+
+
+def _axes(middle: np.ndarray, sides: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    counts = np.ceil(sides / spacing - 1e-6)
+    x, y = (m + (np.arange(n) - (n - 1) / 2) * spacing for m, n in zip(middle, counts, strict=True))
+    return x, y

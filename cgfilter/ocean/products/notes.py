@@ -1,0 +1,121 @@
+"""What an estimate of the currents rests on, and why to doubt it, in words."""
+
+import numpy as np
+
+from cgfilter.io.tracks.cells import as_dates
+from cgfilter.ocean.inputs.survey import Survey, dropped_text
+from cgfilter.ocean.model.sea import OceanCalibration
+from cgfilter.ocean.products.grid import Grid
+from cgfilter.ocean.products.skill import Skill
+
+_FEW = 4  # tracers at one time
+_ORIGINS = {
+    "tracks": "The calibration is fitted to the tracks alone.",
+    "gridded": "The eddies are calibrated on gridded output; the uniform current and the noise are "
+    "fitted to the tracks.",
+    "saved": "The calibration is a saved one.",
+}
+
+
+def span(seconds: float) -> str:
+    """A length of time, in a unit that suits it."""
+    unit, name = next(
+        (unit, name)
+        for limit, unit, name in (
+            (172800, 86400, "days"),
+            (3600, 3600, "h"),
+            (120, 60, "min"),
+            (0, 1, "s"),
+        )
+        if seconds >= limit
+    )
+    return f"{seconds / unit:,.3g} {name}"
+
+
+def describe(
+    grid: Grid, calibration: OceanCalibration, origin: str, folds: list[np.ndarray], holdout: int
+) -> list[str]:
+    """The data, the box, the assumptions and the test, a paragraph each."""
+    area = grid.area
+    legs, ocean, tracks = area.legs, area.ocean, area.tracks
+    first, last = as_dates(np.array([tracks.time.min(), tracks.time.max()])).astype("M8[m]")
+    deep = "the flow there rests on the statistics of the gridded output"
+    if calibration.flow is None:
+        deep = (
+            "the lower layers are not informed, and are given as at rest. Their error rests on the "
+            f"assumed physics: a deformation radius of {ocean.deformation_radius / 1e3:g} km, "
+            f"depths in the ratio {' : '.join(f'{depth:g}' for depth in ocean.depths)}, and equal "
+            "energy in each vertical mode"
+        )
+    test = "Each tracer in turn is" if len(folds) > 1 else f"{len(folds[0])} of the tracers are"
+    use = "neither the maps nor the fit use them" if holdout else "the maps and the fit use all"
+    return [
+        f"{len(legs):,} displacements of {len(np.unique(legs.tracer)):,} tracers, of "
+        f"{len(tracks.ids):,} in the data, from {first} to {last} UTC. Velocities are means over "
+        f"steps of {span(legs.step)}.{dropped_text(tracks, area.gaps)}",
+        *tracks.notes,
+        _model(area) if area.is_periodic(calibration) else _map(grid),
+        f"{_ORIGINS[origin]} No tracer sees below the top layer: {deep}.",
+        f"{test} left out and predicted from the others; {use}.",
+    ]
+
+
+def _model(area: Survey) -> str:
+    return (
+        f"The box is {area.box / 1e3:,.1f} km wide, and beta is {area.beta:.2e} /m/s. It resolves "
+        f"wavelengths down to {area.box / area.ocean.radius / 1e3:,.1f} km (ocean.radius="
+        f"{area.ocean.radius}). The flow is taken to be doubly periodic and without divergence."
+    )
+
+
+def _map(grid: Grid) -> str:
+    area, interval = grid.area, np.median(np.diff(grid.steps)) if len(grid.steps) > 1 else 1
+    coasts = "Land is masked by the GSHHG shoreline; the flow itself does not feel the coast."
+    if area.plane.origin is None:
+        inertial = "" if area.ocean.latitude else ", and no inertial motion without ocean.latitude"
+        coasts = f"Tracks in metres have no coasts{inertial}."
+    elif not area.land.known:
+        coasts = "No land is masked, since the shoreline has much of the tracks on land."
+    return (
+        f"The maps have cells of {grid.spacing / 1e3:,.3g} km, every "
+        f"{span(interval * area.legs.step)}. Vorticity, divergence and strain are differences "
+        f"across two cells. {coasts}"
+    )
+
+
+def find_warnings(area: Survey, calibration: OceanCalibration, scores: Skill) -> list[str]:
+    """Reasons not to trust the maps."""
+    legs, found = area.legs, []
+    tracers, together = len(np.unique(legs.tracer)), np.unique(legs.index, return_counts=True)[1]
+    if np.median(together) < _FEW:
+        found.append(
+            f"Only {tracers} buoys, and typically {np.median(together):.0f} at a time: so few say "
+            "little about a flow. Away from their tracks the maps are the prior."
+        )
+    if scores["skill"] is None or scores["skill"] < 0.1:
+        found.append("The estimate has little or no skill on tracers that it has not seen.")
+    elif scores["skill"] < (scores["others_mean_skill"] or 0) - 0.01:
+        found.append("The plain mean of the other tracers predicts a held-out one better.")
+    if scores["nearest_rmse"] is not None and scores["nearest_rmse"] < scores["rmse"]:
+        found.append(
+            f"Copying the nearest buoy predicts a held-out one better: its error is "
+            f"{scores['nearest_rmse']:.3g} m/s, against {scores['rmse']:.3g}."
+        )
+    if area.plane.origin is not None and area.ocean.latitude is not None:
+        found.append("ocean.latitude is not used, since the tracks have their own.")
+    if scores["coverage_90"] < 0.75:
+        found.append(
+            f"The error bars are too narrow: their 90% interval holds {scores['coverage_90']:.0%} "
+            "of the held-out velocities."
+        )
+    times = [time for time in (calibration.current_time, calibration.eddy_time) if time]
+    travel = np.median(np.hypot(*legs.chord.T))
+    resolved = area.box / area.ocean.radius / 2
+    if not area.is_periodic(calibration):
+        times, resolved = [max(times)], np.pi * float(calibration.eddy_length or 0)
+    if legs.step > min(times) or travel > resolved:
+        found.append(
+            f"Steps of {span(legs.step)} are long for this flow. The maps show the mean over a "
+            "step, and the water moves faster than that."
+        )
+    return found
