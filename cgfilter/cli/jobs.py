@@ -1,6 +1,7 @@
 """From a composed configuration to a run in a folder."""
 
 import contextlib
+import io
 import shlex
 import sys
 from collections.abc import Mapping
@@ -64,6 +65,12 @@ def _anchored(path: str) -> str:
     return str(Path(path).expanduser().absolute())
 
 
+def escape_unprintable() -> None:
+    """Print as escapes what the output's encoding lacks, as cp1252 does a Cyrillic name."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def how_to_resume(folder: Path) -> str:
     """The command, ready to paste into a shell."""
     return f"Continue with: cgfilter {shlex.quote(f'resume={folder}')}"
@@ -74,6 +81,7 @@ def run_in(config: dict[str, object], folder: Path, *, chdir: bool = False) -> N
     from cgfilter.experiments.runner import run_experiment  # loads PyTorch
 
     keep_freed_memory()
+    escape_unprintable()  # a launcher's worker does not come through `main`
     place = folder.absolute() if chdir else folder
     try:
         with contextlib.chdir(folder if chdir else "."):

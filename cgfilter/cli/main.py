@@ -13,7 +13,7 @@ from cgfilter.cli.arguments import Arguments
 from cgfilter.cli.failures import EXPECTED, describe
 from cgfilter.cli.help import help_text
 from cgfilter.cli.hydra_call import call_hydra, chosen_folder, preview
-from cgfilter.cli.jobs import plain, single_job
+from cgfilter.cli.jobs import escape_unprintable, plain, single_job
 from cgfilter.cli.resume import continue_in, require_same
 from cgfilter.cli.sweep import resume_sweep, start_sweep
 from cgfilter.cli.trust import StoredFolder, announce, stored_run
@@ -26,6 +26,7 @@ _ONLY_PRINT = ("--cfg", "-c", "--info", "-i", "--hydra-help", "--shell-completio
 
 def main(words: list[str] | None = None) -> None:
     """Run the command. A failure that the user can mend is one line and a non-zero exit."""
+    escape_unprintable()
     arguments = Arguments.split(sys.argv[1:] if words is None else words)
     if arguments.has("-h", "--help"):
         print(help_text(CONF), end="")

@@ -89,6 +89,10 @@ class PhysicalView(FieldView):
             maps[f"{name}_std"] = one.psi_std.assign_attrs(
                 units=units, long_name=f"standard deviation of {name}"
             )
+        for name, direction in (("u", "eastward"), ("v", "northward")):  # on the beta plane
+            standard = f"{direction}_sea_water_velocity"
+            maps[name].attrs["standard_name"] = standard
+            maps[f"{name}_std"].attrs["standard_name"] = f"{standard} standard_error"
         maps.u.values += np.array(self.mean_flows, np.float32)[:, None, None]
         if self.frame.plane.origin is None:
             return maps

@@ -164,8 +164,8 @@ class FourierGrid(Grid):
         sources = cells.new_zeros(self._columns * self._points)
         sources[cells] = torch.arange(len(modes), device="cpu")
         weights = torch.zeros_like(sources, dtype=torch.complex128)
-        # The column kx = 0 holds half of its conjugate pairs: double it, and irfft takes the real
-        # part. Cells without a mode have no weight.
+        # The column kx = 0 holds half of its conjugate pairs: double it, and take the real part
+        # later. Cells without a mode have no weight.
         weights[cells] = (1 + (modes.kx == 0)).to(weights.dtype)
         self._cells, self._sources, self._weights = (
             like(table, other) for table in (cells, sources, weights)
@@ -182,6 +182,8 @@ class FourierGrid(Grid):
 
     def _synthesise(self, spectrum: Tensor) -> Tensor:
         columns = torch.fft.ifft(spectrum.unflatten(-1, (-1, self._points)), norm="forward")
+        # The CPU's irfft would drop this imaginary part itself, but cuFFT need not.
+        columns[..., 0, :].imag.zero_()
         values: Tensor = torch.fft.irfft(columns.mT, self._points, norm="forward")
         return values
 

@@ -34,6 +34,10 @@ _NAMES = {
     "densities": ("kg/m3", "rho", "rhoi"),
 }
 """Each quantity's SI unit, then its names."""
+_KNOWN = {
+    f"{name}{layer}" for _, *names in _NAMES.values() for name in names for layer in ("", 1, 2, 3)
+}
+_TIMES = ("time", "t")
 _MEANINGS = {
     "beta": "in 1/(m s), such as 1.5e-11",
     "deformation_radius": "the first baroclinic one in metres, such as 15000",
@@ -108,9 +112,9 @@ def stated(dataset: xr.Dataset, layers: int) -> dict[str, np.ndarray]:
     A name may be in any case, and have a prefix such as `pyqg:`. U1, U2, ... count as U.
     """
     entries = {str(n).rpartition(":")[2].lower(): (v, "") for n, v in dataset.attrs.items()}
-    for name, variable in dataset.variables.items():
-        if variable.ndim <= 1 and variable.size <= layers:
-            one = dataset[name]
+    for name in dataset.variables:
+        one = _without_time(dataset[name], layers)
+        if one.ndim <= 1 and one.size <= layers:
             values = one.values[top_first(one, one.dims[0])] if one.ndim else one.values
             entries[str(name).lower()] = (values, str(one.attrs.get("units", "")))
     numeric = {n: e for n, e in entries.items() if np.asarray(e[0]).dtype.kind in "iuf"}
@@ -121,6 +125,18 @@ def stated(dataset: xr.Dataset, layers: int) -> dict[str, np.ndarray]:
         if parts:
             found[key] = np.concatenate([_in_si(part, *numeric[part], unit) for part in parts])
     return found
+
+
+def _without_time(variable: xr.DataArray, layers: int) -> xr.DataArray:
+    """A parameter that was repeated at every time, as joining snapshots leaves it, once."""
+    times = [dim for dim in variable.dims if str(dim).lower() in _TIMES]
+    name = str(variable.name).lower()
+    if not times or name not in _KNOWN or variable.size > layers * variable.sizes[times[0]]:
+        return variable
+    first = variable.isel({times[0]: 0}, drop=True)
+    if variable.dtype.kind in "iuf" and not np.allclose(*xr.broadcast(variable, first), atol=0):
+        raise InputError(f"Its {variable.name} changes with time. Give output of one setting.")
+    return first
 
 
 def _in_si(name: str, values: object, units: str, wanted: str) -> np.ndarray:

@@ -1,14 +1,27 @@
-"""Units as files spell them, converted by UDUNITS, the library that CF names."""
+"""Units as files spell them, in the notation of UDUNITS that CF names, converted by Pint."""
 
+import math
 import re
+import tokenize
+from functools import cache
+from typing import TYPE_CHECKING
 
-import cf_units
+if TYPE_CHECKING:
+    import pint
 
-# Spellings that UDUNITS lacks, or takes for a nanometre and a nanomile.
+# Spellings that Pint lacks, or takes for something that no sea is measured in.
 _SPELLINGS = {
     **dict.fromkeys(("nm", "nmi", "nautical mile"), "nautical_mile"),
+    **dict.fromkeys(("kt", "kts", "kn"), "knot"),
+    **dict.fromkeys(("year", "years", "yr"), "31556925.9747 s"),  # the tropical one, as in CF
+    **dict.fromkeys(("month", "months"), "2629743.831225 s"),
+    "pa": "Pa",
     "meters squared per second": "m2 s-1",
 }
+_LONGEST = 64  # characters. Pint evaluates a unit as arithmetic, so it gets only short plain ones.
+_POWER = re.compile(r"(?<=[^\W\d_]|\))(?:\^|\*\*)?(\()?([-+]?\d)(?(1)\))(?!\d|\.\d)")  # as in s-1
+_NUMBER = r"\d+\.?\d*(?:[eE][-+]?\d{1,2})?"
+_PLAIN = re.compile(rf"(?:{_NUMBER})?(?:(?:[^\W\d]+|\))(?:\^[-+]?\d)?|[ /(]|\*(?!\*))*+")
 _NONE = re.compile(r"(?i)1?|-|none|n/a|(non-?dim\w*|dimensionless|unitless|model)( units?)?")
 _DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 
@@ -18,17 +31,17 @@ def is_dimensionless(units: str) -> bool:
     return bool(_NONE.fullmatch(units.strip()))
 
 
+@cache
 def factor(units: str, to: str) -> float | None:
     """How many of `to` make one of `units`; None if that is unknown or measures something else."""
-    lower = units.strip().lower()
+    if units.strip() == to:
+        return 1.0
+    lower, wanted = units.strip().lower(), _quantity(to)
     for spelling in (units.strip(), lower, lower.removesuffix("s")):
-        try:
-            with cf_units.suppress_errors():
-                unit = cf_units.Unit(_SPELLINGS.get(spelling, spelling))
-                if (unit / cf_units.Unit(to)).is_dimensionless():  # it would convert Hz to s too
-                    return float(unit.convert(1.0, to))
-        except ValueError:
-            continue
+        found = _quantity(_SPELLINGS.get(spelling, spelling))
+        if found is not None and wanted is not None and found.is_compatible_with(wanted):
+            ratio = float((found / wanted).m_as("dimensionless"))
+            return ratio if 0 < ratio < math.inf else None
     return None
 
 
@@ -39,3 +52,26 @@ def seconds_in(units: str, calendar: str = "standard") -> float | None:
     if months and calendar.lower() in _DAYS_IN_A_YEAR:
         return months / 12 * _DAYS_IN_A_YEAR[calendar.lower()] * 86400
     return factor(unit, "s")
+
+
+@cache
+def _registry() -> "pint.UnitRegistry":
+    import pint  # half a second's work, so when needed
+
+    return pint.UnitRegistry()
+
+
+def _quantity(units: str) -> "pint.Quantity | None":
+    """One of these `units`, or None if they are not known."""
+    import pint
+
+    text = units.translate(str.maketrans("⁻¹²³·", "-123 ", "{}"))
+    number = re.match(rf"\s*{_NUMBER}", text)
+    scale, text = (number[0], text[number.end() :]) if number else ("", text)
+    text = scale + re.sub(r"\.(?=[^\W\d])", " ", _POWER.sub(r"^\2", text))
+    if not text or len(text) > _LONGEST or not _PLAIN.fullmatch(text):
+        return None
+    try:
+        return _registry().Quantity(1.0) * _registry().parse_expression(text)
+    except (pint.PintError, tokenize.TokenError, ArithmeticError, AssertionError, TypeError):
+        return None

@@ -1,8 +1,10 @@
 """Where the land is, from the GSHHG shoreline on a raster of about 460 m."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -10,6 +12,15 @@ from cgfilter.io.plane import Plane
 
 _CELL = 500.0  # metres
 _MOST_AGROUND = 0.1  # of the legs
+NO_SHORELINE = (
+    "No land is masked and nothing strands, since roaring-landmask is not installed. It has no "
+    "wheel for Linux on ARM; with a Rust compiler, `pip install roaring-landmask` builds it."
+)
+
+
+def has_shoreline() -> bool:
+    """Whether the library that holds it is installed."""
+    return find_spec("roaring_landmask") is not None
 
 
 @cache
@@ -29,6 +40,9 @@ class Land:
     @classmethod
     def around(cls, plane: Plane, afloat: np.ndarray) -> "Land":
         """None if buoys drift over much of it, at `afloat` (n, 2): they are on a lake, say."""
+        if plane.origin is not None and not has_shoreline():
+            warnings.warn(NO_SHORELINE, stacklevel=2)
+            return cls(Plane(None))
         land = cls(plane)
         return land if land.at(afloat).mean() <= _MOST_AGROUND else cls(Plane(None))
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cgfilter.io.tracks.cells import as_dates
+from cgfilter.ocean.inputs.land import NO_SHORELINE, has_shoreline
 from cgfilter.ocean.inputs.survey import Survey, dropped_text
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.products.grid import Grid
@@ -74,6 +75,8 @@ def _map(grid: Grid) -> str:
     if area.plane.origin is None:
         inertial = "" if area.ocean.latitude else ", and no inertial motion without ocean.latitude"
         coasts = f"Tracks in metres have no coasts{inertial}."
+    elif not has_shoreline():
+        coasts = NO_SHORELINE
     elif not area.land.known:
         coasts = "No land is masked, since the shoreline has much of the tracks on land."
     return (
