@@ -35,7 +35,12 @@ from cgfilter.flows.tracers import Tracers
 from cgfilter.io.store.objects import load, save
 from cgfilter.io.tracks.read import read_tracks
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.models.layered import LayeredModel
+from cgfilter.models.lorenz96 import Lorenz96
+from cgfilter.models.observing import simulate_observations
+from cgfilter.models.shallow_water import ShallowWater
 from cgfilter.models.textbook import Dyad, Lorenz63
+from cgfilter.models.two_scale_lorenz96 import TwoScaleLorenz96
 from cgfilter.ocean.currents import Currents, estimate_currents
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.conditional import QGConditionalGaussian
@@ -70,8 +75,10 @@ __all__ = [
     "GaussianMixture",
     "InputError",
     "Instrument",
+    "LayeredModel",
     "LinearEigenmodeLSM",
     "Lorenz63",
+    "Lorenz96",
     "Marginal",
     "Modes",
     "MultiStepCGDA",
@@ -87,6 +94,7 @@ __all__ = [
     "QGFlow",
     "QGSolver",
     "RelativeEntropy",
+    "ShallowWater",
     "SharedCovariance",
     "Step",
     "Tracers",
@@ -95,6 +103,7 @@ __all__ = [
     "TunedFilter",
     "Tuning",
     "Twin",
+    "TwoScaleLorenz96",
     "UpperLayerLSM",
     "estimate_currents",
     "estimate_flow",
@@ -105,6 +114,7 @@ __all__ = [
     "read_tracks",
     "relative_entropy",
     "save",
+    "simulate_observations",
     "simulate_twin",
     "storable",
     "to_real",
