@@ -1,9 +1,15 @@
 """Steps on the meta device. It holds no values, so a step fails there if it makes a tensor on the
 wrong device, or waits for a value as a GPU would have to."""
 
+import json
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import torch
 from helpers import close, linear_twin, paper_flow, scatter
+from on_second_device import CASES
 
 import cgfilter as cg
 from cgfilter.core.filter import state_after
@@ -100,3 +106,11 @@ def test_the_library_leaves_the_number_of_threads_alone(small_flow, generator, m
     cg.QGSolver(*small_flow[:2], 0.004).step(small_flow[2][0])
     cg.simulate_twin(steps=5).filter("one_step")
     assert changes == []
+
+
+def test_every_public_filter_runs_on_a_stand_in_for_cuda(shared, small_flow, tmp_path):
+    cg.save(small_flow[3], tmp_path / "calibration.npz")
+    script = Path(__file__).with_name("on_second_device.py")
+    command = [sys.executable, script, shared("second_device.py").parent, tmp_path]
+    lines = subprocess.check_output(command, text=True).splitlines()
+    assert dict(map(json.loads, lines)) == dict.fromkeys(CASES)

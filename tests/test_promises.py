@@ -12,6 +12,7 @@ import pytest
 import torch
 import xarray as xr
 from helpers import close, metrics
+from joint_gaussian import Joint, case
 
 import cgfilter as cg
 
@@ -124,6 +125,23 @@ def test_a_stored_calibration_from_tracks_opens(version):
     found = stored("ocean_calibration", version).parameters()
     with xr.open_dataset(STORED / f"format_{version}" / "expected.nc") as expected:
         assert found["eddy_speed"] == pytest.approx(expected.eddy_speed)
+
+
+def test_an_exact_filter_stored_in_a_gap_still_bridges_it():
+    model, record, prior = case(torch.float64, "shared", gaps=True)
+    estimates = []
+    cg.OneStepCGDA(model).feed(stored("in_a_gap", 2), record[4:], estimates.append)
+    close(estimates[-1].mean, Joint(model, record, prior).given(7, 7)[0], 1e-9)
+
+
+def test_a_subclass_with_the_released_hooks_still_runs():
+    class Mine(cg.OneStepCGDA):
+        def initialise(self, time, observation, prior, generator):
+            return super().initialise(time, observation, prior, generator)
+
+    model, record, prior = case(torch.float64, "diagonal")
+    expected = cg.OneStepCGDA(model).run(record, prior).mean
+    close(Mine(model).run(record, prior).mean, expected, 1e-12)
 
 
 def test_a_stopped_run_of_format_1_is_resumed_and_a_finished_one_gathered(command):

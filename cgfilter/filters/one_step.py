@@ -41,6 +41,7 @@ class OneStepCGDA(KalmanFilter):
     """
 
     honours_error = True
+    lag: float | None = None
 
     def __init__(
         self,

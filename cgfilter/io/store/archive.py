@@ -21,7 +21,8 @@ from cgfilter.core.errors import InputError
 from cgfilter.core.storable import Tree
 from cgfilter.io.store.migration import from_format_1
 
-FORMAT = 2
+FORMAT = 3
+"""Format 3 only adds records and fields to format 2, which is therefore read as it is."""
 
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
 """What NumPy raises on an archive that is cut short, overwritten or of another kind."""
