@@ -192,10 +192,29 @@ def gram(a: np.ndarray, out: np.ndarray) -> None:
 def covariance_of(root: np.ndarray, out: np.ndarray) -> None:
     """out = root root^T"""
     gram(root, out)
-    for low in range(0, len(root), _STRIP):  # by strips, whose lines stay in the cache
-        for j in range(min(low + _STRIP, len(root))):
-            for i in range(max(low, j + 1), min(low + _STRIP, len(root))):
-                out[j, i] = out[i, j]
+    mirror_(out)
+
+
+@inlined
+def mirror_(matrix: np.ndarray) -> None:
+    """Copy the lower triangle to the upper, by strips whose lines stay in the cache."""
+    for low in range(0, len(matrix), _STRIP):
+        high = min(low + _STRIP, len(matrix))
+        for j in range(high):
+            for i in range(max(low, j + 1), high):
+                matrix[j, i] = matrix[i, j]
+
+
+@compiled
+def sparse_product(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """out = a b, at a cost in proportion to the entries of `a` that are not zero."""
+    for i in range(len(a)):
+        out[i] = 0.0
+        for k in range(len(b)):
+            entry = a[i, k]
+            if entry != 0:
+                for j in range(b.shape[1]):
+                    out[i, j] += entry * b[k, j]
 
 
 @inlined
@@ -206,12 +225,26 @@ def lower_factor(a: np.ndarray, noise: np.ndarray, out: np.ndarray, scratch: np.
     pivots show that this matters, as under a wide prior or without noise, reflections of the rows
     of (a, N^1/2) take over. The upper triangle of `out` must be zero, and stays so.
     """
+    noisy_gram(a, noise, out)
+    factor_(a, noise, out, scratch)
+
+
+@inlined
+def noisy_gram(a: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
+    """The first half of `lower_factor`: the lower triangle of a a^T + N."""
     gram(a, out)
     for i in range(len(noise)):
         for j in range(i + 1):
             out[i, j] += noise[i, j]
-    if not _cholesky_(out, scratch):
-        _triangularise(a, noise, out)
+
+
+@inlined
+def factor_(a: np.ndarray, noise: np.ndarray, matrix: np.ndarray, scratch: np.ndarray) -> bool:
+    """The second half, in place. It says whether Cholesky's method was safe."""
+    safe = _cholesky_(matrix, scratch)
+    if not safe:
+        _triangularise(a, noise, matrix)
+    return safe
 
 
 @inlined

@@ -29,7 +29,7 @@ from cgfilter.core.observations import Record, sightings
 from cgfilter.core.tensors import cast, filled, like, to_real
 
 _NUMBERS = 2**20  # in one stack of a chunk
-_LONGEST = 2**15  # steps
+_LONGEST = 2**16  # steps
 _FEWEST = 8  # steps, among which a large model shares out what is computed once for a chunk
 _MOST_NUMBERS = 3 * 2**20  # for the sake of that
 _WIDE = 1e6  # the deviation of a variable that was never seen, in units of the largest that was

@@ -16,10 +16,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import factorial, roots_sh_legendre
 
-from cgfilter.core.linalg.compiled import lower_roots
+from cgfilter.core.linalg.compiled import lower_roots, sparse_product
 
 # Even steps differ in their last digits. Cut to this many bits, they share their hidden rows.
 _STEP_BITS = 36
+_SPARSE = 0.1  # the share of entries that are not zero, below which a loop over them beats BLAS
 _FEWEST_TERMS = 4  # the hidden noise reaches the observed variance only in the third
 
 
@@ -96,8 +97,10 @@ def _powers(a1: np.ndarray, dt: float, most: int, tolerance: float) -> np.ndarra
     powers = np.empty((most, *a1.shape))
     a = np.multiply(a1, dt, out=powers[0])
     first = before = np.sqrt(np.einsum("ij,ij->i", a, a)) + np.finfo(float).tiny
+    multiply = sparse_product if np.count_nonzero(a) < _SPARSE * a.size else np.matmul
     for order in range(2, most + 1):
-        power = np.matmul(a, powers[order - 2], out=powers[order - 1])
+        power = powers[order - 1]
+        multiply(a, powers[order - 2], power)
         length = np.sqrt(np.einsum("ij,ij->i", power, power))
         following = length * min(1, length.max() / before.max()) / math.factorial(order + 1)
         if order >= _FEWEST_TERMS and (following <= tolerance * first).all():

@@ -7,11 +7,16 @@ import numpy as np
 from cgfilter.core.linalg.compiled import (
     compiled,
     covariance_of,
+    factor_,
     inlined,
     lower_factor,
+    mirror_,
+    noisy_gram,
     product,
     times_lower_,
 )
+
+_FEW_OBSERVED = 8  # variables, up to which `_condition_` is faster than a product of the roots
 
 
 @compiled
@@ -56,7 +61,11 @@ def filter_loop(
         for t in range(steps):
             _forecast(change[t, b], means[t, b], loading, expected)
             times_lower_(loading, root, joint)
-            lower_factor(loading, noise[t, b], factor, scratch)
+            noisy_gram(loading, noise[t, b], factor)
+            for i in range(size):
+                for j in range(i + 1):
+                    covariances[t + 1, b, i, j] = factor[observed + i, observed + j]
+            safe = factor_(loading, noise[t, b], factor, scratch)
 
             log_density = 0.0
             for i in range(observed):
@@ -77,7 +86,10 @@ def filter_loop(
                 means[t + 1, b, i] = mean
                 for j in range(i + 1):
                     root[i, j] = factor[observed + i, observed + j]
-            covariance_of(root, covariances[t + 1, b])
+            if safe and observed <= _FEW_OBSERVED:
+                _condition_(covariances[t + 1, b], responses[t, b, observed:])
+            else:
+                covariance_of(root, covariances[t + 1, b])
 
             for i in range(rows - joint):
                 offset = 0.0
@@ -93,6 +105,16 @@ def filter_loop(
                 roots[kept, b, i, j] = root[i, j]
     filtered = (means, covariances, log_densities, roots, innovations, responses)
     return (*filtered, offsets, gains, residual_roots)
+
+
+@inlined
+def _condition_(covariance: np.ndarray, K: np.ndarray) -> None:
+    """From the forecast's lower triangle to all of L' L'^T, by taking K K^T off."""
+    for k in range(K.shape[1]):
+        for i in range(len(K)):
+            for j in range(i + 1):
+                covariance[i, j] -= K[i, k] * K[j, k]
+    mirror_(covariance)
 
 
 @inlined
