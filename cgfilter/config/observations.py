@@ -5,11 +5,25 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from cgfilter.config.schema import added
 from cgfilter.core.errors import InputError, require_choice, require_count, require_positive
 from cgfilter.io.tracks.columns import Columns
 from cgfilter.io.tracks.options import Options
 from cgfilter.io.tracks.read import read_tracks
 from cgfilter.io.tracks.record import Tracks
+
+
+@dataclass(frozen=True)
+class ColumnSettings(Columns):
+    """The names of the columns. A run that was stored without one of these keys had it off."""
+
+    depth: str | None = added(None, legacy="")
+    drogue: str | None = added(None, legacy="")
+    error: str | None = added(None, legacy="")
+    wind_u: str | None = added(None, legacy="")
+    wind_v: str | None = added(None, legacy="")
+    background_u: str | None = added(None, legacy="")
+    background_v: str | None = added(None, legacy="")
 
 
 @dataclass(frozen=True)
@@ -21,7 +35,7 @@ class ObservationSettings(Options):
     dt: float | None = None
     window: list[Any] | None = None  # numbers, dates or None
     holdout: int = 0
-    columns: Columns = field(default_factory=Columns)
+    columns: ColumnSettings = field(default_factory=ColumnSettings)
 
     def __post_init__(self) -> None:
         super().__post_init__()

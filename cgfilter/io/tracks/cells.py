@@ -13,7 +13,7 @@ from cgfilter.io.tracks.zones import split_zone
 EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
 
 _MISSING = ["", "nan", "nat", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "<na>"]
-_UNREADABLE_SHARE = 0.01  # beyond this it is the column that is misunderstood, not a few rows
+UNREADABLE_SHARE = 0.01  # beyond this it is the column that is misunderstood, not a few rows
 _COMPACT = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(([01]\d|2[0-3])([0-5]\d){0,2})?(\.0)?"
 _THREE_NUMBERS = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d\d)\b,?"
 _MOST_SPELLINGS = 12
@@ -187,7 +187,7 @@ def require_readable(column: pd.Series, values: np.ndarray, name: str, wanted: s
     """Refuse a column in which more than a few cells became NaN without being missing."""
     failed = column[np.isnan(values)]
     failed = failed[~is_missing(failed)]
-    if len(failed) > max(_UNREADABLE_SHARE * len(column), min(2, len(column) // 4)):
+    if len(failed) > max(UNREADABLE_SHARE * len(column), min(2, len(column) // 4)):
         raise InputError(
             f"{len(failed):,} cells of the column {name!r} cannot be read: "
             f"{str(failed.iloc[0])[:40]!r} is not {wanted}, or name another column with "

@@ -9,6 +9,9 @@ from cgfilter.core.errors import InputError
 Attributes = Mapping[str, Mapping[str, object]]
 """Each column's name, with its CF attributes."""
 
+FIX_ROLES = ("id", "time", "x", "y", "type", "date")
+"""The keys of `Columns` that say which tracer was where and when."""
+
 _LONGITUDES = "longitude lon long lng londeg longdeg lond lonw lone lons longitudes"
 _LATITUDES = "latitude lat latdeg latd latn lats latitudes"
 # For each role, in order of preference: whole names, then words within a name.
@@ -68,7 +71,7 @@ class EmptyError(NoTracksError):
 
 @dataclass(frozen=True)
 class Columns:
-    """The names that the user gives. None is to be found; "" says that there is no id or type."""
+    """The names that the user gives. None is to be found; "" says that there is none."""
 
     id: str | None = None
     time: str | None = None
@@ -76,6 +79,21 @@ class Columns:
     y: str | None = None
     type: str | None = None
     date: str | None = None
+    depth: str | None = None
+    drogue: str | None = None
+    error: str | None = None
+    wind_u: str | None = None
+    wind_v: str | None = None
+    background_u: str | None = None
+    background_v: str | None = None
+
+
+@dataclass(frozen=True)
+class MeterColumns(Columns):
+    """Those of current meters, whose rows also have a velocity."""
+
+    u: str | None = None
+    v: str | None = None
 
 
 def words(name: str, *, bracketed: bool = False) -> list[str]:
@@ -136,9 +154,8 @@ def find_columns(attributes: Attributes, given: Columns) -> dict[str, str]:
     There is always an x and a y, and a time unless the date is in parts. The id is only here if it
     is certain: a name is not enough to tell.
     """
-    found = {
-        role: _named(role, chosen, attributes) for role, chosen in vars(given).items() if chosen
-    }
+    asked = {role: getattr(given, role) for role in FIX_ROLES}
+    found = {role: named_column(role, name, attributes) for role, name in asked.items() if name}
     for role in (role for role in _NAMES if role not in found):
         free = {name: attrs for name, attrs in attributes.items() if name not in found.values()}
         matches = _candidates(role, free)
@@ -168,7 +185,8 @@ def _key(name: str, without: Iterable[str] = ()) -> str:
     return "".join(word for word in words(name) if word not in without) or "".join(words(name))
 
 
-def _named(role: str, chosen: str, attributes: Attributes) -> str:
+def named_column(role: str, chosen: str, attributes: Attributes) -> str:
+    """The column that the user means by `chosen`, in any case."""
     alike = [name for name in attributes if name.strip().casefold() == chosen.strip().casefold()]
     if chosen not in attributes and len(alike) != 1:
         raise NoTracksError(_absent(repr(chosen), role, attributes))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,15 @@ from pandas.api.types import union_categoricals
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import naming
 from cgfilter.io.tracks import identity, times
+from cgfilter.io.tracks.along.values import QuantityReader
 from cgfilter.io.tracks.calendars import CENTURY
 from cgfilter.io.tracks.columns import listed
 from cgfilter.io.tracks.options import Findings, Options
 from cgfilter.io.tracks.positions import decimal_mark, positions, units_of
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.io.tracks.table import Table, joined
+from cgfilter.io.tracks.table import Quantity, Table, joined
 
+_LABELS = ("id", "type", "source")
 _DATES = (-8e9, 8e9)  # seconds since 1970: the years 1717 to 2223
 _MODEL_DATES = (-62167219200, 253402300800)  # the years 0 to 9999
 
@@ -24,16 +27,24 @@ _MODEL_DATES = (-62167219200, 253402300800)  # the years 0 to 9999
 def tracks_in(tables: Sequence[Table], options: Options) -> Tracks:
     """The valid fixes of all the tables, in order."""
     findings = Findings()
-    units, fixes = _all_fixes(tables, options, findings)
+    units, fixes = _all_fixes(tables, options, findings, tracked=True)
     time, position = fixes["time"].to_numpy(), fixes[["x", "y"]].to_numpy()
     ids, files = fixes["id"].array, fixes["source"].array
     if len(files.categories) > 1:
         ids = identity.across_files(ids, files, time, position, findings)
     tracer, count = ids.codes.astype(np.int64), len(ids.categories)
     types = _types(fixes["type"].array, tracer, count, findings)
-    notes, understood = tuple(findings.notes), findings.summary()
     tracks = Tracks(
-        tuple(ids.categories), units, tracer, time, position, {}, notes, types, understood
+        tuple(ids.categories),
+        units,
+        tracer,
+        time,
+        position,
+        notes=tuple(findings.notes),
+        types=types,
+        understood=findings.summary(),
+        along=_along(fixes),
+        warnings=tuple(findings.warnings),
     )
     padding = np.isnan(position).all(-1) & np.isnan(time)
     tracks = _ordered(_valid(replace(tracks.without(padding, ""), dropped={})))
@@ -47,36 +58,66 @@ def tracks_in(tables: Sequence[Table], options: Options) -> Tracks:
 def points_in(tables: Sequence[Table], options: Options) -> Tracks:
     """Each row as a tracer of its own, with one fix."""
     findings = Findings()
-    units, fixes = _all_fixes(tables, options, findings)
+    units, fixes = _all_fixes(tables, options, findings, tracked=False)
     values, rows = fixes[["time", "x", "y"]].to_numpy(), np.arange(len(fixes))
     if len(invalid := rows[~np.isfinite(values).all(-1)]):
         raise InputError(f"Row {invalid[0] + 1} has no valid time or position. Mend or remove it.")
     types = _types(fixes["type"].array, rows, len(rows), findings)
-    return Tracks(tuple(map(str, rows)), units, rows, values[:, 0], values[:, 1:], types=types)
+    ids, time, position = tuple(map(str, rows)), values[:, 0], values[:, 1:]
+    return Tracks(ids, units, rows, time, position, types=types, along=_along(fixes))
+
+
+def readings_in(tables: Sequence[Table], options: Options) -> Tracks:
+    """Each row of current meters that has a depth and a velocity, as a tracer of its own."""
+    findings = Findings()
+    units, fixes = _all_fixes(tables, options, findings, tracked=False)
+    along, rows = _along(fixes), np.arange(len(fixes))
+    if missing := [name for name in ("depth", "u", "v") if name not in along]:
+        raise InputError(
+            f"It has no values for {listed(missing)}. Meters need the columns time, lon, lat, "
+            "depth, u and v."
+        )
+    time, position = fixes["time"].to_numpy(), fixes[["x", "y"]].to_numpy()
+    notes, understood = tuple(findings.notes), findings.summary()
+    readings = Tracks((), units, rows, time, position, {}, notes, None, understood, along)
+    readings = readings.without(np.isnan(along["u"] + along["v"]), "without a velocity")
+    readings = _valid(readings.without(np.isnan(readings.along["depth"]), "without a depth"))
+    rows = np.arange(len(readings))
+    return replace(readings, ids=tuple(map(str, rows)), tracer=rows)
+
+
+def _along(fixes: pd.DataFrame) -> dict[str, np.ndarray]:
+    names = [name for name in fixes if name not in ("time", "x", "y", *_LABELS)]
+    return {name: fixes[name].to_numpy() for name in names}
 
 
 def _all_fixes(
-    tables: Sequence[Table], options: Options, findings: Findings
+    tables: Sequence[Table], options: Options, findings: Findings, *, tracked: bool
 ) -> tuple[str, pd.DataFrame]:
-    """The units, and a row for each row: its time, x and y, and its id, type and source."""
+    """The units, and a row for each row: its time, x and y, its labels and its quantities.
+
+    The rows are `tracked` if they follow tracers, and are not points or readings.
+    """
     parts, units = [], {}
     for table in joined(table for table in tables if len(table.rows)):
         with naming(listed(table.rows["source"].cat.categories[:3]) * bool(table.source)):
             kind = units_of(table, options)
-            parts.append(_fixes(table, kind, options, findings))
+            parts.append(_fixes(table, kind, options, findings, tracked=tracked))
         units[kind] = table.source
     if not parts:
         raise InputError("It has no rows.")
     if len(units) > 1:
         (first, one), (second, other), *_ = units.items()
         raise InputError(f"{one} is in {first}, but {other} in {second}. Convert one of them.")
-    fixes = pd.concat([part[["time", "x", "y"]] for part in parts], ignore_index=True)
-    for role in ("id", "type", "source"):
+    fixes = pd.concat([part.drop(columns=list(_LABELS)) for part in parts], ignore_index=True)
+    for role in _LABELS:
         fixes[role] = union_categoricals([part[role] for part in parts], sort_categories=True)
     return kind, fixes
 
 
-def _fixes(table: Table, units: str, options: Options, findings: Findings) -> pd.DataFrame:
+def _fixes(
+    table: Table, units: str, options: Options, findings: Findings, *, tracked: bool
+) -> pd.DataFrame:
     rows, names = table.rows, dict(table.names)
     findings.note(*table.notes)
     findings.say("format", table.format)
@@ -91,19 +132,32 @@ def _fixes(table: Table, units: str, options: Options, findings: Findings) -> pd
         findings.say("id", repr(names["id"]) if "id" in names else "the order of the trajectories")
     elif table.source:
         findings.say("id", "the name of each file, sheet or structure")
-    else:
+    elif tracked:
         findings.note("No column holds an id, so all fixes are taken as one tracer's.")
     if "type" in rows:
         findings.say("type", repr(names["type"]))
-    if unused := [name for name in table.unused if name != names.get("id") and name.strip()]:
-        findings.say("not used", listed(unused))
     fixes = pd.DataFrame({"time": time, "x": position[:, 0], "y": position[:, 1]})
     for role, default in (("id", "0"), ("type", ""), ("source", "")):
         column = rows.get(role, rows["source"] if role == "id" and table.source else None)
         if column is None:
             column = pd.Series(pd.Categorical([default]).repeat(len(rows)))
         fixes[role] = identity.as_labels(column)
-    return fixes
+    dates = partial(_other_dates, table, options, mark)
+    along = QuantityReader(table, mark, findings, fixes if tracked else None, dates).read()
+    used = {names.get("id"), *findings.used}
+    if unused := [name for name in table.unused if name not in used and name.strip()]:
+        findings.say("not used", listed(unused))
+    return fixes.assign(**along)
+
+
+def _other_dates(
+    table: Table, options: Options, mark: str, column: Quantity, values: pd.Series
+) -> np.ndarray:
+    """A further column of dates, in seconds since 1970. It is read as the fixes' times are."""
+    units = column.units or table.units.get("time", "")
+    rows = pd.DataFrame({"time": values})
+    alone = replace(table, rows=rows, names={"time": column.name}, units={"time": units})
+    return times.Times(alone, options, mark, Findings()).in_utc()
 
 
 def _types(
@@ -143,11 +197,8 @@ def _dated(time: np.ndarray) -> np.ndarray:
 
 def _ordered(tracks: Tracks) -> Tracks:
     """Sorted, with one fix for each tracer and time, whatever the order of the rows."""
-    order = np.lexsort((tracks.time, tracks.tracer))
-    position = tracks.position[order]
-    tracks = replace(
-        tracks, tracer=tracks.tracer[order], time=tracks.time[order], position=position
-    )
+    tracks = tracks.take(np.lexsort((tracks.time, tracks.tracer)))
+    position = tracks.position
     repeat = np.append(False, tracks.joined & (np.diff(tracks.time) == 0))
     moved = repeat & np.append(False, (np.abs(np.diff(position, axis=0)) > 1e-9).any(-1))
     group = np.cumsum(~repeat)

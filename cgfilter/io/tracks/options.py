@@ -1,9 +1,11 @@
 """What the user says about a source, and what is found out about it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from cgfilter.core.errors import InputError, require_choice
 from cgfilter.io.tracks.calendars import COUNTS
+from cgfilter.io.tracks.columns import listed
 from cgfilter.io.tracks.zones import zone_of
 from cgfilter.io.units import seconds_in
 
@@ -48,12 +50,31 @@ class Findings:
     """How each part of a source was read, and the notes on what had to be assumed."""
 
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     said: dict[str, list[str]] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)
+    """The columns that were read as quantities along the tracks."""
 
     def say(self, topic: str, text: str) -> None:
         """Add to what is known of `topic`."""
         if text not in self.said.setdefault(topic, []):
             self.said[topic].append(text)
+
+    def use(self, topic: str, name: str, rivals: Iterable[str]) -> None:
+        """Say that the column `name` was read as `topic`, and over which others it was chosen."""
+        self.used.add(name)
+        self.say(topic, repr(name))
+        self.prefer(topic, name, rivals)
+
+    def prefer(self, topic: str, name: str, rivals: Iterable[str]) -> None:
+        """Say that the column `name` was chosen over its `rivals`, if it has any."""
+        if others := listed(rivals):
+            self.say(topic, f"chosen over {others}")
+            self.note(f"For {topic}, the column {name!r} was chosen over {others}.")
+
+    def warn(self, sentence: str) -> None:
+        """Add a warning, once."""
+        self.warnings += [sentence] * (sentence not in self.warnings)
 
     def note(self, *sentences: str) -> None:
         """Add notes, each once."""

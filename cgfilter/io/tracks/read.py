@@ -12,10 +12,10 @@ import xarray as xr
 
 from cgfilter.core.errors import InputError, require_choice
 from cgfilter.io.datasets import naming, require_file
-from cgfilter.io.tracks.columns import Columns
+from cgfilter.io.tracks.columns import Columns, MeterColumns
 from cgfilter.io.tracks.containers import Unpacker, matching
 from cgfilter.io.tracks.formats import read_tables
-from cgfilter.io.tracks.interpret import points_in, tracks_in
+from cgfilter.io.tracks.interpret import points_in, readings_in, tracks_in
 from cgfilter.io.tracks.options import Options
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.io.tracks.table import Table
@@ -58,8 +58,25 @@ def read_tracks(
 
 def read_points(source: Source, *, units: str | None = None, key: str = "its path") -> Tracks:
     """A tracer for each row, in order, with ids "0", "1" and so on. `key` names the source."""
-    with _tables(source, Columns(id=""), key) as tables:
+    with _tables(source, Columns(id="", drogue="", error=""), key) as tables:
         return points_in(tables, Options(units))
+
+
+def read_meters(source: Source, *, units: str | None = None) -> Tracks:
+    """The velocities that moorings and ADCPs measured.
+
+    Args:
+        source: As for `read_tracks`, with a time, a position, a depth, and u and v.
+        units: Of the positions, if the source does not say.
+
+    Returns:
+        A tracer for each complete reading. `along` has its `depth` in metres, and `u` and `v` in
+        m/s eastward and northward.
+    """
+    with _tables(
+        source, MeterColumns(id="", type="", drogue="", error=""), "ocean.meters"
+    ) as tables:
+        return readings_in(tables, Options(units))
 
 
 @contextmanager

@@ -16,9 +16,22 @@ class Tracks:
     """Fixes in order of tracer and time. `to_frame` shows them.
 
     With `units` "degrees" or "metres", times are seconds since 1970 in UTC. With "model" they and
-    the positions are in the model's own units. `dropped` counts the fixes left out, by reason.
-    `types` has the kind of buoy for each of `ids` ("" if it is not given), or is None.
-    `understood` says how the source was read, and `notes` what had to be assumed.
+    the positions are in the model's own units.
+
+    Attributes:
+        ids: The name of each tracer.
+        units: "degrees", "metres" or "model".
+        tracer: (fix,), indices into `ids`.
+        time: (fix,).
+        position: (fix, 2), longitude and latitude or x and y.
+        dropped: The number of fixes left out, by reason.
+        notes: What had to be assumed.
+        types: The kind of buoy for each of `ids` ("" if it is not given), or None.
+        understood: How the source was read.
+        along: Those of the following that the source has, each (fix,) with NaN for unknown:
+            `depth` in metres downward; `wind_u`, `wind_v`, `background_u` and `background_v` in
+            m/s; `error`, of each coordinate, in metres; `drogued`, 1 or 0.
+        warnings: The columns that could matter and were not used, and why.
     """
 
     ids: tuple[str, ...] = field(repr=False)
@@ -30,6 +43,8 @@ class Tracks:
     notes: tuple[str, ...] = ()
     types: tuple[str, ...] | None = field(default=None, repr=False)
     understood: Mapping[str, str] = field(default_factory=dict, repr=False)
+    along: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    warnings: tuple[str, ...] = field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -50,17 +65,28 @@ class Tracks:
         """(fix - 1,): whether a fix and the next are of one tracer."""
         return np.diff(self.tracer) == 0
 
-    def without(self, unwanted: np.ndarray, reason: str) -> "Tracks":
-        if not unwanted.any():
-            return self
-        kept, dropped = ~unwanted, Counter(self.dropped) + Counter({reason: int(unwanted.sum())})
+    def vector(self, name: str) -> np.ndarray | None:
+        """The "wind" or the "background" as (fix, 2), or None if the tracks do not carry it."""
+        if f"{name}_u" not in self.along:
+            return None
+        return np.stack([self.along[f"{name}_u"], self.along[f"{name}_v"]], -1)
+
+    def take(self, chosen: np.ndarray) -> "Tracks":
+        """The fixes that a mask or an array of indices picks."""
         return replace(
             self,
-            tracer=self.tracer[kept],
-            time=self.time[kept],
-            position=self.position[kept],
-            dropped=dict(dropped),
+            tracer=self.tracer[chosen],
+            time=self.time[chosen],
+            position=self.position[chosen],
+            along={name: values[chosen] for name, values in self.along.items()},
         )
+
+    def without(self, unwanted: np.ndarray, reason: str) -> "Tracks":
+        """All but the fixes of a mask, which are counted in `dropped` under `reason`."""
+        if not unwanted.any():
+            return self
+        dropped = Counter(self.dropped) + Counter({reason: int(unwanted.sum())})
+        return replace(self.take(~unwanted), dropped=dict(dropped))
 
     def within(self, window: Sequence[object] | None) -> "Tracks":
         """The fixes from the start to the end of `window`. Either may be None."""

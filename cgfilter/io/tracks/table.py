@@ -8,12 +8,33 @@ import pandas as pd
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks import cells
+from cgfilter.io.tracks.along.names import quantity_columns, quantity_units
 from cgfilter.io.tracks.columns import Attributes, Columns, find_columns, stated_units
 from cgfilter.io.tracks.companions import angle_columns, time_columns
 from cgfilter.io.tracks.identity import likely_ids
 
 MOST_FIXES = 10**7
 FILL_VALUES = (-999.0, -9999.0, -99999.0, -999999.0)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A column that may hold a quantity along the tracks. Its values decide whether it does."""
+
+    role: str
+    name: str
+    units: str
+    described: str
+    """Its name and its standard name."""
+    upward: bool
+    """Whether its attributes say that it is positive upward."""
+    named: bool
+    """Whether the user chose it."""
+
+    @property
+    def label(self) -> str:
+        """Its name among the table's rows."""
+        return f"{self.role}: {self.name}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +55,7 @@ class Table:
     source: str = ""
     """The file or sheet, where there may be several. It is the id of fixes that have none."""
     notes: tuple[str, ...] = ()
+    quantities: tuple[Quantity, ...] = ()
 
 
 def require_few_fixes(count: int) -> None:
@@ -65,13 +87,31 @@ def select(frame: pd.DataFrame, given: Columns, described: Attributes | None = N
     names = {role: name for role, name in names.items() if role not in ("time", "date")} | time
     unused = [name for name in frame.columns if name not in names.values()]
     spare = [] if "id" in names or given.id == "" else [n for n in unused if _could_label(frame[n])]
+    quantities = _quantities({name: attributes.get(name, {}) for name in unused}, given)
+    labels = names | {quantity.label: quantity.name for quantity in quantities}
     return Table(
-        pd.DataFrame({role: frame[name] for role, name in names.items()}),
+        pd.DataFrame({label: frame[name] for label, name in labels.items()}),
         names,
         {role: units_of(name) for role, name in names.items()},
         frame[spare],
         tuple(unused),
         str(attributes.get(names.get("time", ""), {}).get("calendar", "standard")).lower(),
+        quantities=quantities,
+    )
+
+
+def _quantities(free: Attributes, given: Columns) -> tuple[Quantity, ...]:
+    return tuple(
+        Quantity(
+            role,
+            name,
+            quantity_units(name, free[name]),
+            f"{name} {free[name].get('standard_name', '')}",
+            upward=str(free[name].get("positive")).lower() == "up",
+            named=bool(vars(given).get(role)),
+        )
+        for role, names in quantity_columns(free, given).items()
+        for name in names
     )
 
 
@@ -93,7 +133,7 @@ def joined(tables: Iterable[Table]) -> list[Table]:
     for table in tables:
         types = [*table.rows.dtypes.items(), *table.spare.dtypes.items()]
         form = (table.names, table.units, table.calendar, table.title, table.format, types)
-        forms.setdefault(repr(form), []).append(table)
+        forms.setdefault(repr((form, table.quantities)), []).append(table)
     return [
         replace(
             same[0],

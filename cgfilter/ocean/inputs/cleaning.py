@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.ocean.inputs.fix_errors import fix_errors
 
 _FIX_ERROR = 100.0  # metres that a position may be off without the buoy having moved
+_STANDARD_ERRORS = 4.0  # the same for fixes that state their error, whose tails are long
 _NEAR = 20e3  # metres within which nothing counts as far
 _REST = 6 * 3600.0  # seconds that tell a stranding from slack water
 _HANDLING = 1800.0  # seconds on deck before and after a ride
@@ -75,7 +77,9 @@ def _hops(tracks: Tracks) -> np.ndarray:
 
 
 def _faster_than(tracks: Tracks, speed: float) -> np.ndarray:
-    return tracks.joined & (_hops(tracks) > speed * np.diff(tracks.time) + _FIX_ERROR)
+    error = fix_errors(tracks)
+    slack = np.maximum(_FIX_ERROR, _STANDARD_ERRORS * np.hypot(error[:-1], error[1:]))
+    return tracks.joined & (_hops(tracks) > speed * np.diff(tracks.time) + slack)
 
 
 def _brisk_speed(tracks: Tracks, max_speed: float) -> float:

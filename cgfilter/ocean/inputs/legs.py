@@ -1,10 +1,11 @@
 """Tracks as legs: displacements between two real fixes, each filed under one time step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.ocean.inputs.fix_errors import fix_errors, poor_fixes, worth_using
 
 DAY = 86400.0
 _HOUR = 3600.0
@@ -28,13 +29,21 @@ class Legs:
     """(leg, 2)"""
     chord: np.ndarray
     """(leg, 2): from the first fix to the second."""
+    depth: np.ndarray | None = None
+    """(leg,): the mean depth, NaN where unknown. Like those below, it is None without a source."""
+    wind: np.ndarray | None = None
+    """(leg, 2): the mean wind along the plane's x and y, NaN where unknown."""
+    background: np.ndarray | None = None
+    """(leg, 2): the same for the background current."""
+    error: np.ndarray | None = None
+    """(leg,): the standard error of one component of the velocity, from that of its two fixes."""
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Legs":
-        arrays = (self.index, self.tracer, self.time, self.duration, self.middle, self.chord)
-        return Legs(self.origin, self.step, *(values[chosen] for values in arrays))
+        arrays = {name: value for name, value in vars(self).items() if np.ndim(value)}
+        return replace(self, **{name: values[chosen] for name, values in arrays.items()})
 
     def at_most(self, count: int, generator: np.random.Generator) -> "Legs":
         """In each step, the legs of no more than `count` tracers, chosen at random."""
@@ -65,20 +74,23 @@ def split_legs(
 ) -> tuple[Legs, int]:
     """The legs within each `stretch`, and how many gaps were too long to be one.
 
-    Of the fixes about each step's edge, the nearest is kept. Nothing is interpolated, so no
-    displacement is counted twice and none is made up.
+    Of the fixes about each step's edge, the nearest good one is kept. Nothing is interpolated, so
+    no displacement is counted twice and none is made up.
     """
-    time = tracks.time
-    step, origin = _clock(time, np.diff(time)[np.diff(stretch) == 0], step)
+    time, poor = tracks.time, poor_fixes(tracks)
+    intervals = np.diff(time[~poor])[np.diff(stretch[~poor]) == 0]
+    step, origin = _clock(time[~poor], intervals, step)
+    longest = max_gap or _LONGEST_LEG * step
     phase = (time - origin) / step
     edge = np.floor(phase + 0.5)
     group = np.cumsum(np.append(False, (np.diff(stretch) != 0) | (np.diff(edge) != 0)))
-    order = np.lexsort((np.abs(phase - edge).round(6), group))
+    order = np.lexsort((np.abs(phase - edge).round(6), poor, group))
+    order = order[worth_using(tracks, stretch, poor, step, longest)[order]]
     kept = order[np.append(True, np.diff(group[order]) != 0)]
     first, second = kept[:-1], kept[1:]
     duration = time[second] - time[first]
     joined = stretch[first] == stretch[second]
-    gaps = joined & (duration > (max_gap or _LONGEST_LEG * step))
+    gaps = joined & (duration > longest)
     usable = joined & ~gaps & (duration > step / 4)  # any shorter is mostly the fixes' error
     first, second = first[usable], second[usable]
     start, end = tracks.position[first], tracks.position[second]
@@ -86,7 +98,47 @@ def split_legs(
     tracer, middle = tracks.tracer[first], (start + end) / 2
     times = ((time[first] + time[second]) / 2, duration[usable])
     legs = Legs(origin + step / 2, step, index, tracer, *times, middle, end - start)
+    legs = _with_quantities(legs, tracks, first, second)
     return legs[np.argsort(index, kind="stable")], int(gaps.sum())
+
+
+def _with_quantities(legs: Legs, tracks: Tracks, first: np.ndarray, second: np.ndarray) -> Legs:
+    """`legs`, which run from the fixes `first` to the fixes `second`, with what those carry."""
+
+    def mean(values: np.ndarray | None) -> np.ndarray | None:
+        return None if values is None else _time_mean(values, tracks.time, first, second)
+
+    error = None
+    if "error" in tracks.along:
+        of_fixes = fix_errors(tracks)
+        error = np.hypot(of_fixes[first], of_fixes[second]) / legs.duration
+    return replace(
+        legs,
+        depth=mean(tracks.along.get("depth")),
+        wind=mean(tracks.vector("wind")),
+        background=mean(tracks.vector("background")),
+        error=error,
+    )
+
+
+def _time_mean(
+    values: np.ndarray, time: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
+    """The mean of (fix, ...) from each of `first` to `second`, by the trapezoidal rule.
+
+    An interval with a value at one end only takes that value, and one with none is left out.
+    """
+    early, late = values[:-1].T, values[1:].T
+    middle = (np.where(np.isnan(early), late, early) + np.where(np.isnan(late), early, late)) / 2
+    weight = np.diff(time) * np.isfinite(middle)
+    edges = np.stack([first, second], -1).ravel()
+
+    def total(terms: np.ndarray) -> np.ndarray:
+        padded = np.concatenate([terms, np.zeros_like(terms[..., :1])], -1)
+        return np.add.reduceat(padded, edges, -1)[..., ::2]
+
+    with np.errstate(invalid="ignore"):
+        return (total(weight * np.nan_to_num(middle)) / total(weight)).T
 
 
 def _clock(time: np.ndarray, intervals: np.ndarray, step: float | None) -> tuple[float, float]:

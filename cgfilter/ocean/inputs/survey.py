@@ -9,10 +9,13 @@ import torch
 from cgfilter.core.errors import InputError
 from cgfilter.flows.qg import QGFlow
 from cgfilter.io.plane import Plane, beta_at, coriolis_at
+from cgfilter.io.tracks.along.names import VECTORS
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean.inputs import cleaning
+from cgfilter.ocean.inputs.drogues import UNDROGUED, split_at_loss
 from cgfilter.ocean.inputs.land import Land
 from cgfilter.ocean.inputs.legs import Legs, split_legs
+from cgfilter.ocean.inputs.receiver_faults import without_misdated, without_stale
 from cgfilter.ocean.model.sea import Ocean, OceanCalibration
 from cgfilter.ocean.model.sites import Sites
 from cgfilter.ocean.model.smoother import kept_steps
@@ -53,6 +56,11 @@ class Survey:
         return np.array(self.tracks.types or [""] * len(self.tracks.ids), dtype=object)
 
     @cached_property
+    def undrogued(self) -> np.ndarray:
+        """(tracer,): whether it is a buoy after the loss of its drogue."""
+        return np.array([kind.endswith(UNDROGUED) for kind in self.types], bool)
+
+    @cached_property
     def land(self) -> Land:
         """The coasts. A periodic model has none."""
         return Land.around(Plane(None) if self.ocean.periodic else self.plane, self.legs.middle)
@@ -85,6 +93,7 @@ def survey(tracks: Tracks, ocean: Ocean, generator: np.random.Generator) -> Surv
     """Project, clean, and cut into legs. Too little data is refused."""
     if ocean.periodic and (ocean.box is None or ocean.centre is None):
         raise InputError("ocean.periodic needs the domain: set ocean.box and ocean.centre.")
+    tracks = screened(tracks)
     plane = _first_plane(tracks, ocean)
     middle = np.array(ocean.centre if plane.origin is None and ocean.centre else [0.0, 0.0])
     tracks = replace(tracks, position=plane.to_metres(tracks.position))
@@ -109,6 +118,7 @@ def survey(tracks: Tracks, ocean: Ocean, generator: np.random.Generator) -> Surv
         stretch = (stretch + np.cumsum(outside))[~outside]
     if len(tracks) < 2 or not box:
         raise _too_little(tracks, 0, 0)
+    tracks = turned_to(plane, tracks)
     legs, gaps = split_legs(tracks, stretch, ocean.step, ocean.max_gap)
     if ocean.periodic:
         legs = replace(legs, middle=legs.middle - box * np.round((legs.middle - middle) / box))
@@ -125,6 +135,21 @@ def survey(tracks: Tracks, ocean: Ocean, generator: np.random.Generator) -> Surv
         legs, tracks = fewer, replace(tracks, notes=(*tracks.notes, note))
     kept_steps(legs)
     return Survey(ocean, tracks, legs, gaps, plane, middle, box)
+
+
+def screened(tracks: Tracks) -> Tracks:
+    """Tracks in their own units without a receiver's faults, and parted where drogues were lost."""
+    return split_at_loss(without_stale(without_misdated(tracks)))
+
+
+def turned_to(plane: Plane, tracks: Tracks) -> Tracks:
+    """Tracks in metres on `plane`, with their wind and background along its x and y."""
+    along = dict(tracks.along)
+    for name, (east, north) in VECTORS.items():
+        if (vector := tracks.vector(name)) is not None:
+            turned = np.linalg.solve(plane.to_compass(tracks.position), vector[..., None])
+            along[east], along[north] = turned[..., 0].T
+    return replace(tracks, along=along)
 
 
 def dropped_text(tracks: Tracks, gaps: int) -> str:

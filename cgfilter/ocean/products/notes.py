@@ -52,8 +52,8 @@ def describe(
     use = "neither the maps nor the fit use them" if holdout else "the maps and the fit use all"
     return [
         f"{len(legs):,} displacements of {len(np.unique(legs.tracer)):,} tracers, of "
-        f"{len(tracks.ids):,} in the data, from {first} to {last} UTC. Velocities are means over "
-        f"steps of {span(legs.step)}.{dropped_text(tracks, area.gaps)}",
+        f"{len(set(tracks.ids)):,} in the data, from {first} to {last} UTC. Velocities are "
+        f"means over steps of {span(legs.step)}.{dropped_text(tracks, area.gaps)}",
         *tracks.notes,
         _model(area) if area.is_periodic(calibration) else _map(grid),
         f"{_ORIGINS[origin]} No tracer sees below the top layer: {deep}.",
@@ -88,7 +88,7 @@ def _map(grid: Grid) -> str:
 
 def find_warnings(area: Survey, calibration: OceanCalibration, scores: Skill) -> list[str]:
     """Reasons not to trust the maps."""
-    legs, found = area.legs, []
+    legs, found = area.legs, list(area.tracks.warnings)
     tracers, together = len(np.unique(legs.tracer)), np.unique(legs.index, return_counts=True)[1]
     if np.median(together) < _FEW:
         found.append(

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import cftime
@@ -11,6 +12,7 @@ import xarray as xr
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import Match, match_dataset, opened
+from cgfilter.io.tracks.along.names import quantity_columns
 from cgfilter.io.tracks.columns import (
     Columns,
     NoTracksError,
@@ -44,15 +46,19 @@ def _flatten(dataset: xr.Dataset, given: Columns) -> Table:
     names = find_columns({name: variable.attrs for name, variable in variables.items()}, given)
     when = names.get("time") or names.get("date") or date_parts(variables)["day"]
     x, y, time = (variables[name] for name in (names["x"], names["y"], when))
+    along = _quantities(variables, given)
+    if speeds := [variables[name] for name in along.get("u", along.get("current speed", []))]:
+        # A meter stays in place while its readings run over times and depths.
+        x = y = speeds[0]
     require_few_fixes(x.size)
     fixes = _Fixes(x, _layout(variables, x))
-    if x.ndim not in (1, 2) or set(x.dims) != set(y.dims) or not fixes.have(time):
+    if (x.ndim not in (1, 2) and not speeds) or set(x.dims) != set(y.dims) or not fixes.have(time):
         raise NoTracksError(
             f"It holds no trajectories: {names['x']} is on {x.dims}, {names['y']} on {y.dims} and "
             f"{when} on {time.dims}. A gridded flow goes in calibration.path."
         )
     ids = [names["id"]] if "id" in names else likely_ids(variables) * (given.id is None)
-    tracer, layout = fixes.tracers(time)
+    tracer, layout = (None, "of meters") if speeds else fixes.tracers(time)
     loose = [
         name for name in ids[:1] if variables[name].size > 1 and not fixes.have(variables[name])
     ]
@@ -61,7 +67,7 @@ def _flatten(dataset: xr.Dataset, given: Columns) -> Table:
             f"Nothing ties the fixes to the ids in {loose[0]}. Add CF's sample_dimension or "
             "instance_dimension attribute."
         )
-    wanted = {*names.values(), *ids, *date_parts(variables).values()}
+    wanted = {*names.values(), *ids, *date_parts(variables).values(), *chain(*along.values())}
     wanted |= {n for n in variables if is_yearday(n) or angle_part(n, "x") or angle_part(n, "y")}
     wanted |= {n for n, v in variables.items() if n == "date" or (x.ndim == 1 and _is_text(v))}
     used = {n: _counted(v) for n, v in variables.items() if n in wanted and fixes.have(v)}
@@ -84,6 +90,11 @@ def _flatten(dataset: xr.Dataset, given: Columns) -> Table:
     unused = tuple(name for name in variables if name not in table.names.values())
     table = replace(table, rows=rows, unused=unused, format=f"a dataset, {layout}")
     return with_attributes(table, {**dataset.attrs, **time.attrs})
+
+
+def _quantities(variables: dict[str, xr.Variable], given: Columns) -> dict[str, list[str]]:
+    """The variables that may hold each quantity along the tracks."""
+    return quantity_columns({name: variable.attrs for name, variable in variables.items()}, given)
 
 
 def _is_text(variable: xr.Variable) -> bool:

@@ -1,0 +1,1 @@
+"""What a source records at each fix beside its time and place: depth, wind, errors, the drogue."""
