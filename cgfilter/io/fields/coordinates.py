@@ -33,8 +33,8 @@ def find_grid(dataset: xr.Dataset, variable: xr.DataArray) -> tuple[HorizontalGr
         return RectilinearGrid(_axis(lon, period=360), _axis(lat)), (lat.dims[0], lon.dims[0])
     if lon is not None and lat is not None and set(lon.dims) == set(lat.dims):
         dims = _rows_and_columns(dataset, lon)
-        nodes = (coordinate.transpose(*dims).values for coordinate in (lon, lat))
-        return _from_nodes(*nodes, x_falls=_falls(dataset, dims[1])), dims
+        lon, lat = lon.transpose(*dims), lat.transpose(*dims)
+        return _from_nodes(lon.values, lat.values, _falls(dataset, dims[1])), dims
     dims = _rows_and_columns(dataset, variable)
     grid = _between_centres(dataset, variable, dims) or _from_axes(dataset, variable, dims)
     if grid is None:
