@@ -38,7 +38,7 @@ def test_legs_carry_the_means_over_their_time():
     hours = (legs.time - area.tracks.time.min()) / 3600
     np.testing.assert_allclose(legs.wind, np.stack([0.5 * hours, np.ones(len(legs))], -1))
     np.testing.assert_allclose(legs.depth, 5.0 * legs.tracer)
-    np.testing.assert_allclose(legs.error, 36 * np.sqrt(2) / legs.duration)
+    np.testing.assert_allclose(legs.fix_errors, np.full((len(legs), 2), 36))
     assert np.isfinite(area.legs.wind).all()
     assert legs.background is None
 

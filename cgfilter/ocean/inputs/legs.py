@@ -35,8 +35,8 @@ class Legs:
     """(leg, 2): the mean wind along the plane's x and y, NaN where unknown."""
     background: np.ndarray | None = None
     """(leg, 2): the same for the background current."""
-    error: np.ndarray | None = None
-    """(leg,): the standard error of one component of the velocity, from that of its two fixes."""
+    fix_errors: np.ndarray | None = None
+    """(leg, 2): the standard error of each coordinate of the first fix, and of the second."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -108,16 +108,13 @@ def _with_quantities(legs: Legs, tracks: Tracks, first: np.ndarray, second: np.n
     def mean(values: np.ndarray | None) -> np.ndarray | None:
         return None if values is None else _time_mean(values, tracks.time, first, second)
 
-    error = None
-    if "error" in tracks.along:
-        of_fixes = fix_errors(tracks)
-        error = np.hypot(of_fixes[first], of_fixes[second]) / legs.duration
+    ends = np.stack([first, second], -1)
     return replace(
         legs,
         depth=mean(tracks.along.get("depth")),
         wind=mean(tracks.vector("wind")),
         background=mean(tracks.vector("background")),
-        error=error,
+        fix_errors=fix_errors(tracks)[ends] if "error" in tracks.along else None,
     )
 
 
