@@ -1,4 +1,4 @@
-"""Each job's share of the machine, so that a sweep never has more threads than cores."""
+"""Each job's share of the machine, so that a sweep overloads neither the cores nor one GPU."""
 
 import os
 import time
@@ -19,11 +19,12 @@ def usable_cores() -> int:
 
 
 @contextmanager
-def share_of_cores(launcher: DictConfig, locks: Path) -> Iterator[None]:
+def share_of_cores(launcher: DictConfig, locks: Path, device: object = "auto") -> Iterator[None]:
     """Wait until cores are free for a job of this launcher, and keep PyTorch to them.
 
     Submitit's local mode starts every job at once, and joblib as many as it is told to, so the
-    jobs take turns through files in `locks`. Slurm does its own queueing.
+    jobs take turns through files in `locks`. Slurm does its own queueing. A job whose `device`
+    names no GPU in particular also gets one of this machine's, in turn.
     """
     target, cores = str(launcher["_target_"]), usable_cores()
     if target.endswith("JoblibLauncher"):
@@ -34,20 +35,27 @@ def share_of_cores(launcher: DictConfig, locks: Path) -> Iterator[None]:
     else:
         threads = cores
     threads = min(max(threads, 1), cores)
+    place = None
     with ExitStack() as stack:
         if target.endswith(("JoblibLauncher", "LocalLauncher")):
-            stack.callback(_take_turn(locks, cores // threads).release)
+            place, lock = _take_turn(locks, cores // threads)
+            stack.callback(lock.release)
         import torch  # only now: a job that waits should not hold its memory
 
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(min(threads, torch.get_num_threads()))
+        # Jobs that run at one time hold different places. On Slurm each is given its own GPU.
+        gpus = torch.cuda.device_count()
+        if place is not None and gpus > 1 and device in ("auto", "cuda"):
+            torch.cuda.set_device(place % gpus)
         yield
 
 
-def _take_turn(folder: Path, places: int) -> filelock.BaseFileLock:
+def _take_turn(folder: Path, places: int) -> tuple[int, filelock.BaseFileLock]:
     folder.mkdir(exist_ok=True)
-    locks = cycle([filelock.FileLock(folder / str(place)) for place in range(places)])
+    locks = cycle(enumerate(filelock.FileLock(folder / str(place)) for place in range(places)))
     while True:
+        place, lock = next(locks)
         with suppress(filelock.Timeout):
-            return next(locks).acquire(timeout=0).lock
+            return place, lock.acquire(timeout=0).lock
         time.sleep(_POLL_SECONDS)

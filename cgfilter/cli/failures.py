@@ -3,6 +3,7 @@
 import errno
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import yaml
@@ -24,7 +25,24 @@ EXPECTED = (
 )
 """What a user can cause. Anything else is a bug, and keeps its traceback."""
 
+_GPU_FULL = re.compile(r"CUDA.*out of memory|CU\w+_ALLOC_FAILED")  # the latter from cuBLAS or cuFFT
+_MEMORY_KEYS = "filter.members, filter.ensemble, radius or tracers.count"
 _EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
+
+
+@contextmanager
+def memory_errors() -> Iterator[None]:
+    """Make PyTorch's failures to allocate, each some `RuntimeError`, into expected errors."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "DefaultCPUAllocator" in str(error):
+            raise MemoryError from error
+        if type(error).__name__ == "OutOfMemoryError" or _GPU_FULL.search(str(error)):
+            raise CGFilterError(
+                f"The GPU is out of memory. Use device=cpu, or lower {_MEMORY_KEYS}."
+            ) from error
+        raise
 
 
 def describe(error: BaseException, defaults: Path) -> str:
@@ -49,7 +67,7 @@ def describe(error: BaseException, defaults: Path) -> str:
     if isinstance(error, UnicodeDecodeError):
         return f"A file is not in UTF-8 ({text}). Save it as that."
     if isinstance(error, MemoryError):
-        return "Out of memory. Lower filter.members, radius or tracers.count."
+        return f"Out of memory. Lower {_MEMORY_KEYS}."
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return (
             f"There is no room left on the disk ({error.strerror}). Free some, then resume the run."

@@ -26,7 +26,7 @@ Config groups:
 Common settings:
   radius=16  steps=2000  dt=0.002  seed=0  device=auto  initial=climatology|truth
   tracers.count=256  tracers.noise=0.1  tracers.convention=physical|paper
-  filter.members=16  model.correlated_noise=false  model._target_=my.Model  out=DIR
+  filter.members=16  model.correlated_noise=true  model._target_=my.Model  out=DIR
 
   --cfg job         print every setting
   --config-dir DIR  add your own config groups

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import shlex
+import shutil
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,11 +12,11 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from cgfilter.cli.failures import EXPECTED
+from cgfilter.cli.failures import EXPECTED, memory_errors
 from cgfilter.config.calibration import record_typed
 from cgfilter.config.filter import FilterSettings, normalised
 from cgfilter.config.schema import with_defaults
-from cgfilter.io.store.folder import claim, require_free, without_stamps
+from cgfilter.io.store.folder import TRUTH, claim, require_free, without_stamps
 
 
 def store_defaults() -> None:
@@ -84,7 +85,7 @@ def run_in(config: dict[str, object], folder: Path, *, chdir: bool = False) -> N
     escape_unprintable()  # a launcher's worker does not come through `main`
     place = folder.absolute() if chdir else folder
     try:
-        with contextlib.chdir(folder if chdir else "."):
+        with contextlib.chdir(folder if chdir else "."), memory_errors():
             run_experiment({**config, "out": None, "resume": None}, place)
     except KeyboardInterrupt:
         print(f"Stopped. {how_to_resume(folder)}", file=sys.stderr)
@@ -120,9 +121,10 @@ def single_job(values: dict[str, object], out: str | None, *, chdir: bool) -> No
     try:
         run_in(values, folder, chdir=chdir)
     except EXPECTED as error:
-        untouched = [path.name for path in folder.iterdir()] == ["config.yaml"]
+        untouched = {path.name for path in folder.iterdir()} - {TRUTH} == {"config.yaml"}
         if untouched and not isinstance(error, OSError):
             (folder / "config.yaml").unlink()
+            shutil.rmtree(folder / TRUTH, ignore_errors=True)
             if not existed:
                 folder.rmdir()
         raise

@@ -7,8 +7,8 @@ from cgfilter.cli.trust import StoredFolder, refusal, refuse_resolvers
 from cgfilter.core.errors import InputError
 from cgfilter.io.store.folder import FAILED, leaves, read_config
 
-FREE = ("cache", "checkpoint_seconds")
-"""The settings that a resumed run may change, since they do not change its result."""
+FREE = ("cache", "checkpoint_seconds", "device")
+"""The settings that a resumed run may change, since it goes on with the same truth."""
 
 
 def require_same(folder: Path, composed: dict[str, object], typed: list[str]) -> None:

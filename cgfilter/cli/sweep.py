@@ -124,7 +124,7 @@ def _job(config: DictConfig, barred: StoredFolder) -> None:
         with (
             contextlib.chdir(hydra.runtime.cwd),  # where its paths were typed
             barred.barred(),
-            share_of_cores(hydra.launcher, Path(hydra.sweep.dir) / ".cores"),
+            share_of_cores(hydra.launcher, Path(hydra.sweep.dir) / ".cores", config.get("device")),
         ):
             from cgfilter.io.store.archive import write_text  # loads PyTorch
 

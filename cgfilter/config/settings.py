@@ -4,6 +4,7 @@ A field's default is the command's. A field without one is set by an option in c
 """
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from cgfilter.config.ocean import OceanSettings
 from cgfilter.config.schema import added
 from cgfilter.config.tracers import GaugeSettings, TracerSettings
 from cgfilter.core.errors import InputError, require_choice, require_count, require_positive
+from cgfilter.io.store.cache import Cache, RunCache
 
 _MOST_STEPS = 10**7
 _FINEST_GRID = 2048
@@ -142,6 +144,11 @@ class Settings:
     def published(self) -> bool:
         """Whether the run keeps to the paper's method."""
         return self.numerics.name == "euler" or FilterSettings.of(self.filter).published
+
+    def run_cache(self) -> Cache:
+        """The cache, as seen by the run in `out`, which holds whatever it takes from there."""
+        shared = Cache(self.cache)
+        return shared if self.out is None else RunCache(Path(self.out), shared)
 
     def torch_device(self) -> torch.device:
         """The device, which must exist."""

@@ -17,6 +17,7 @@ from cgfilter.experiments.scored_pass import Pass, assimilate
 from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.io.console import print_table, say
 from cgfilter.io.resources import Stopwatch
+from cgfilter.io.store.checkpoint import Checkpoint
 from cgfilter.io.store.results import write_dataset
 
 _CAPTIONS = {
@@ -41,11 +42,11 @@ def solve(
         say(note)
     methods = {name: build_filter(options, settings.numerics, problem)}
     watch.lap("calibrate")
-    scorable = problem.record.holdout is not None or problem.record.piece(0).truth is not None
+    scorable = problem.record.holdout is not None or problem.record.has_truth
     if settings.scores.baseline and scorable and name != "one_step":
         methods["one_step"] = OneStepCGDA(problem.model, inflation=problem.inflation or 1.0)
     passes = {
-        label: assimilate(method, problem, settings, label, folder / f"checkpoint_{label}.npz")
+        label: assimilate(method, problem, settings, label, Checkpoint.named(folder, label))
         for label, method in methods.items()
     }
     summaries = {label: done.scorer.summary() for label, done in reversed(passes.items())}

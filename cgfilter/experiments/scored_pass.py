@@ -1,16 +1,13 @@
 """One pass of a filter over a record, scored as it goes and checkpointed against a crash."""
 
 import time
-import zlib
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 
 from cgfilter.config.filter import FilterSettings
 from cgfilter.config.settings import Settings
-from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Filter, FilterState
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.linalg.composites import Independent
@@ -21,8 +18,9 @@ from cgfilter.evaluation.scores import Scorer
 from cgfilter.experiments.problems.problem import Problem
 from cgfilter.experiments.problems.records import Record, SimulatedRecord
 from cgfilter.experiments.threads import threads_for
-from cgfilter.io.console import progress_bar, say
-from cgfilter.io.store.archive import read_archive, write_archive
+from cgfilter.experiments.user_inputs import edited_after
+from cgfilter.io.console import progress_bar
+from cgfilter.io.store.checkpoint import Checkpoint, checksum, set_aside
 from cgfilter.qg.truth import CHUNK
 
 _FEED_SECONDS = 1.0  # a slow filter is fed fewer steps at a time, to reach its checkpoints
@@ -41,7 +39,7 @@ def assimilate(
     problem: Problem,
     settings: Settings,
     label: str,
-    checkpoint: Path | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Pass:
     """Run `method`, from `checkpoint` if that exists. The result is the same either way."""
     record = problem.record
@@ -49,7 +47,10 @@ def assimilate(
         problem.view, record.steps, settings.scores.skip, problem.climatology.mean, record.reference
     )
     result, shipped = Pass(scorer), FilterSettings.of(settings.filter).shipped
-    state = _restore(checkpoint, result, record, settings.torch_device()) if checkpoint else None
+    state = None
+    if checkpoint is not None:
+        state = _restore(checkpoint, result, record, settings)
+        checkpoint = checkpoint.every(settings.checkpoint_seconds, time.perf_counter)
     first = record.observations(0)
     with (
         progress_bar(f"Assimilate ({label})", record.steps + 1, scorer.count) as advance,
@@ -63,7 +64,7 @@ def assimilate(
             scorer(_with_known(estimate, problem) if problem.known else estimate)
             advance(1)
 
-        began = saved = time.perf_counter()
+        began = time.perf_counter()
         if state is None:
             generator = torch.Generator().manual_seed(derive_seed("filter", settings.seed))
             state = method.start(
@@ -86,11 +87,11 @@ def assimilate(
             now = time.perf_counter()
             stride = min(2 * stride, CHUNK) if now - began < _FEED_SECONDS else -(-stride // 2)
             result.seconds, began = result.seconds + now - began, now
-            due = now - saved >= settings.checkpoint_seconds or scorer.count > record.steps
+            finished = scorer.count > record.steps
             # Only between the scorer's batches, whose sizes decide the last digit of a score.
-            if checkpoint and due and not scorer.waiting:
+            if checkpoint and (checkpoint.due or finished) and not scorer.waiting:
                 _save(checkpoint, result, record, state)
-                began = saved = time.perf_counter()
+                began = time.perf_counter()
     return result
 
 
@@ -103,43 +104,57 @@ def _with_known(estimate: Estimate, problem: Problem) -> Estimate:
     return Estimate(estimate.index, estimate.time, whole)
 
 
-def _fingerprint(record: Record, index: int) -> int:
-    """A checksum of the observations that a filter at `index` is to go on with.
-
-    A simulation is too long to read again, but a change in it would show in every later piece.
-    """
-    starts = range(0, record.steps, CHUNK)
-    if isinstance(record, SimulatedRecord):
-        starts = starts[min(index, record.steps - 1) // CHUNK :][:1]
-    checksum = record.steps
-    for first in starts:
-        piece = record.observations(first)
-        for values in (piece.times, piece.values.nan_to_num()):
-            checksum = zlib.crc32(values.numpy(force=True).tobytes(), checksum)
-    return checksum
-
-
-def _save(path: Path, result: Pass, record: Record, state: FilterState) -> None:
+def _save(checkpoint: Checkpoint, result: Pass, record: Record, state: FilterState) -> None:
     scorer = result.scorer
     tree = {"state": to_tree(state), "tallies": scorer.tallies, "count": scorer.count}
-    tree |= {"seconds": result.seconds, "record": _fingerprint(record, state.index)}
-    write_archive(path, "checkpoint", tree)
+    if record.has_truth:
+        subject = {"truth": _truth_checksum(record, state.index)}
+    else:
+        subject = {"record": _observation_checksum(record, state.index)}
+    checkpoint.write({**tree, "seconds": result.seconds, **subject})
 
 
-def _restore(path: Path, result: Pass, record: Record, device: torch.device) -> FilterState | None:
-    if not path.exists():
-        return None
-    try:
-        tree = read_archive(path, "checkpoint", device)
-    except InputError as error:
-        say(f"{error} Starting this pass again.")
+def _restore(
+    checkpoint: Checkpoint, result: Pass, record: Record, settings: Settings
+) -> FilterState | None:
+    """The stored state, with its scores put into `result`; or None to start from the beginning."""
+    if (tree := checkpoint.read(settings.torch_device())) is None:
         return None
     state: FilterState = from_tree(tree["state"])
-    if tree.get("record") not in (None, _fingerprint(record, state.index)):
-        raise InputError(
-            f"The observations have changed since {path} was written. Put the old ones back, or "
-            "delete that file to assimilate the new ones from the start."
-        )
+    if "truth" in tree:
+        same = tree["truth"] == _truth_checksum(record, state.index)
+    else:
+        same = tree.get("record") in (None, _observation_checksum(record, state.index))
+    if not same:
+        released = "truth" not in tree
+        if not record.has_truth or (released and edited_after(settings, checkpoint.path)):
+            raise checkpoint.changed()
+        set_aside(checkpoint.path)
+        return None
     result.scorer.tallies = {name: values.cpu() for name, values in tree["tallies"].items()}
     result.scorer.count, result.seconds = tree["count"], tree["seconds"]
     return state
+
+
+def _piece_at(record: Record, index: int) -> int:
+    return min(index, record.steps - 1) // CHUNK * CHUNK
+
+
+def _truth_checksum(record: Record, index: int) -> int:
+    """That of the truth around `index`. A change before it would show there too.
+
+    The observations will not do: their noise is drawn anew, and differs between devices.
+    """
+    truth = record.piece(_piece_at(record, index)).truth
+    assert truth is not None
+    return checksum(truth)
+
+
+def _observation_checksum(record: Record, index: int) -> int:
+    """That of a file's observations. Formats 1 and 2 took it of a twin's too, around `index`."""
+    simulated = isinstance(record, SimulatedRecord)
+    total = record.steps
+    for first in [_piece_at(record, index)] if simulated else range(0, record.steps, CHUNK):
+        piece = record.observations(first)
+        total = checksum(piece.times, piece.values, start=total)
+    return total

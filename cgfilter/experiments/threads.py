@@ -1,11 +1,23 @@
-"""How many threads the command gives a piece of work. The library leaves that to its caller."""
+"""The threads and the device that the command gives a piece of work. A library call never asks."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import torch
 
+from cgfilter.config.settings import Settings
+
 _SMALL = 2**16  # numbers
+
+
+def placed(settings: Settings, size: int) -> Settings:
+    """The settings with `device=auto` as the CPU, if each step works on only `size` numbers.
+
+    A step of a small model would spend its time in waiting for the GPU.
+    """
+    small = settings.device == "auto" and size <= _SMALL
+    return replace(settings, device="cpu") if small else settings
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import psutil
+import torch
 
 from cgfilter.core.errors import InputError
 
@@ -14,8 +15,15 @@ _SNAPSHOT_BYTES = 5 * 2**20
 _SCORE_BYTES = 4 * 28  # a step
 
 
-def require_memory(size: int, to_lower: str) -> None:
-    """Refuse to start on `size` bytes if they are not free."""
+def require_memory(size: int, to_lower: str, device: torch.device | None = None) -> None:
+    """Refuse to start on `size` bytes if they are not free on `device`, by default the host."""
+    if device is not None and (free := _free_gpu_memory(device)) is not None:
+        if size > free:
+            raise InputError(
+                f"This needs about {_amount(size)} of GPU memory, and {_amount(free)} is free. "
+                f"Lower {to_lower}, or use device=cpu."
+            )
+        return
     free = psutil.virtual_memory().available
     if _CONTAINER_LIMIT.is_file() and (limit := _CONTAINER_LIMIT.read_text().strip()).isdecimal():
         free = min(free, int(limit))
@@ -26,12 +34,24 @@ def require_memory(size: int, to_lower: str) -> None:
         )
 
 
-def require_disk(folder: Path, size: int) -> None:
-    """Refuse to start on `size` bytes of cache in `folder` if they are not free."""
+def _free_gpu_memory(device: torch.device) -> int | None:
+    """In bytes; None if `device` is no GPU, or its driver does not say."""
+    if device.type != "cuda":
+        return None
+    try:
+        unclaimed = torch.cuda.mem_get_info(device)[0]
+    except (RuntimeError, AssertionError):
+        return None
+    # PyTorch keeps what it has freed for itself, and the driver counts that as taken.
+    return unclaimed + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+
+
+def require_disk(folder: Path, size: int, key: str = "cache") -> None:
+    """Refuse to simulate `size` bytes into `folder`, which `key` sets, if they are not free."""
     if size > (free := _free_disk(folder)):
         raise InputError(
             f"The simulation needs about {_amount(size)} in {folder}, and {_amount(free)} is free. "
-            "Lower steps, radius or tracers.count, or choose another disk with cache=."
+            f"Lower steps, radius or tracers.count, or choose another disk with {key}=."
         )
 
 
@@ -46,9 +66,17 @@ def require_output_disk(folder: Path, steps: int, layers: int) -> None:
         )
 
 
+def same_disk(first: Path, second: Path) -> bool:
+    """Whether two folders, which need not exist yet, are on one file system."""
+    return _existing(first).stat().st_dev == _existing(second).stat().st_dev
+
+
 def _free_disk(folder: Path) -> int:
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    return shutil.disk_usage(existing).free
+    return shutil.disk_usage(_existing(folder)).free
+
+
+def _existing(folder: Path) -> Path:
+    return next(path for path in (folder, *folder.absolute().parents) if path.exists())
 
 
 def _amount(size: int) -> str:

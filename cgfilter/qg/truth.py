@@ -17,7 +17,7 @@ from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.solver import QGSolver
 from cgfilter.flows.tracers import Tracers, TracerSolver
 from cgfilter.io.console import progress_bar
-from cgfilter.io.store.cache import Cache
+from cgfilter.io.store.cache import Cache, RunCache, entry_name
 
 CHUNK = 250
 """Stored times per file, not counting the one that it shares with the file before."""
@@ -144,14 +144,15 @@ class Simulation:
 
     def ensure(self, length: int) -> None:
         """Simulate what is missing of the first `length` stored steps, with a progress bar."""
+        chunks = math.ceil(length / CHUNK)
         if not self.missing_steps(length):
+            for n in range(chunks):
+                self._hold(n)
             return
         self.truth.start(self.history)
-        chunks = math.ceil(length / CHUNK)
         with progress_bar(f"Simulate ({self.history})", chunks * CHUNK * self.stride) as advance:
             for n in range(chunks):
-                if not self.truth.cache.has("chunk", self._key(n)):
-                    self._stored(n)
+                self._hold(n)
                 advance(CHUNK * self.stride)
 
     def chunks(self, length: int, start: int = 0) -> Iterator[Chunk]:
@@ -183,13 +184,26 @@ class Simulation:
     def _simulated(self) -> int:
         return _TRACER_BATCH * math.ceil(self.count / _TRACER_BATCH)
 
-    def _key(self, chunk: int) -> dict[str, object]:
+    @cached_property
+    def _first_device(self) -> str:
+        """Each kind of device draws other tracers. A run keeps to those that it began with."""
+        cache, own = self.truth.cache, self.truth.device.type
+        if not isinstance(cache, RunCache):
+            return own
+        held = (kind for kind in ("cpu", "cuda") if cache.holds("chunk", self._key(0, kind)))
+        return next(held, own)
+
+    def _key(self, chunk: int, device: str | None = None) -> dict[str, object]:
         key = self.truth.key(self.history)
         key |= {"radius": self.modes.radius, "stride": self.stride, "chunk": chunk}
         if self.tracers is not None:
             motion = [float(self.tracers.noise), self.tracers.convention, self._simulated]
-            key["tracers"] = [*motion, self.seed, self.truth.device.type]
+            key["tracers"] = [*motion, self.seed, device or self._first_device]
         return key
+
+    def _hold(self, chunk: int) -> None:
+        if not self.truth.cache.holds("chunk", self._key(chunk)):
+            self._stored(chunk)
 
     def _stored(self, chunk: int) -> dict[str, Tensor]:
         """One chunk's file, simulated onward from the last whole one before it."""
@@ -197,7 +211,8 @@ class Simulation:
         while last >= 0 and (tree := cache.find("chunk", self._key(last))) is None:
             last -= 1
         for n in range(last + 1, chunk + 1):
-            tree = cache.get("chunk", self._key(n), self._builder(n, tree))
+            source = ("chunk", self._key(n - 1)) if n else ("state", self.truth.key(self.history))
+            tree = cache.get("chunk", self._key(n), self._builder(n, tree), entry_name(*source))
         assert tree is not None
         return tree
 

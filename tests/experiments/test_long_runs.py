@@ -110,7 +110,7 @@ def test_damage_to_the_cache_and_to_a_checkpoint_is_repaired(whole, tmp_path):
     folder, cache = tmp_path / "run", shutil.copytree(whole / "cache", tmp_path / "cache")
     words = [*RUN, f"out={folder}", f"cache={cache}", "checkpoint_seconds=0"]
     assert processes.run(words, tmp_path / "log", stop=(SIGKILL, "score", 100, None))[0] < 0
-    for path in [*cache.glob("*.npz"), *folder.glob("*.npz")]:
+    for path in [*cache.glob("*.npz"), *folder.rglob("*.npz")]:
         path.write_bytes(path.read_bytes()[:-50])
     code, messages = processes.run([f"resume={folder}"], tmp_path / "log")
     assert code == 0

@@ -195,7 +195,9 @@ def test_the_command_resumes_and_scores_the_maps_that_it_writes(command, tmp_pat
 
     monkeypatch.setattr(CandidateFilter, "products", stopping)
     assert "resume=run" in command(*words, *short, "checkpoint_seconds=0", small=False)[1]
-    code, messages = command("resume=run", small=False)
+    step = cg.QGSolver.step  # as on another processor, where no simulation comes out the same
+    monkeypatch.setattr(cg.QGSolver, "step", lambda self, psi: step(self, psi) * 1.000001)
+    code, messages = command("resume=run", "cache=empty", small=False)
     assert code == 0, messages
     assert done[done.index("stop") + 1 :] == 20 * ["stretch"]  # the pass over the last replica
     assert not [*tmp_path.glob("run/replicas"), *tmp_path.glob("run/checkpoint*")]

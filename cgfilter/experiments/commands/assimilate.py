@@ -11,9 +11,9 @@ from cgfilter.experiments.methods import filter_class
 from cgfilter.experiments.pipeline import solve
 from cgfilter.experiments.problems.file import read_observations, track_problem
 from cgfilter.experiments.problems.flow import is_flow_model, twin_problem
-from cgfilter.experiments.problems.model import model_problem
+from cgfilter.experiments.problems.model import model_problem, step_size
 from cgfilter.experiments.problems.model_output import output_case
-from cgfilter.experiments.threads import threads_for
+from cgfilter.experiments.threads import placed, threads_for
 from cgfilter.io.console import say
 from cgfilter.io.datasets import is_saved
 from cgfilter.io.resources import Stopwatch, require_memory, require_output_disk
@@ -41,10 +41,12 @@ def run(settings: Settings, folder: Path) -> Tree:
     layers = len(settings.flow.depths or (1, 1))
     require_output_disk(folder, settings.steps, layers)
     if is_flow_model(settings):
-        require_memory(_memory(settings, options, layers), "filter.members, radius or steps")
+        size = _memory(settings, options, layers)
+        require_memory(size, "filter.members, radius or steps", settings.torch_device())
         with threads_for(layers * settings.simulation.resolution**2):
             problem = twin_problem(settings, watch)
     else:
+        settings = placed(settings, step_size(settings))
         problem = model_problem(settings, watch)
         if options.label == "multi_step" and not problem.lower:
             problem.notes.append("With one hidden layer, multi_step is one_step.")

@@ -4,11 +4,10 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 
 import pandas as pd
-import torch
 import xarray as xr
 import yaml
 
@@ -16,17 +15,15 @@ from cgfilter.config.folder import CONF
 from cgfilter.config.schema import with_defaults
 from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError
-from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.io.console import print_table, progress_bar, say
 from cgfilter.io.resources import Stopwatch
-from cgfilter.io.store.archive import read_archive, write_archive
+from cgfilter.io.store.checkpoint import Stages
 from cgfilter.io.store.folder import leaves
 from cgfilter.io.store.objects import save
 from cgfilter.io.store.results import write_dataset
 from cgfilter.io.tracks.read import read_points
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean.currents import Currents, estimate
-from cgfilter.ocean.model.flow import T
 from cgfilter.ocean.model.smoother import kept_steps
 from cgfilter.ocean.products.drift import as_trajectories
 from cgfilter.ocean.products.report import report
@@ -57,7 +54,7 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
     record = zlib.crc32(
         b"".join(v.tobytes() for v in (tracks.tracer, tracks.time, tracks.position))
     )
-    keep = _Checkpoints(folder, record, settings.torch_device())
+    keep = Stages(folder, record, settings.torch_device())
     found = estimate(
         tracks, settings.ocean, holdout, source, settings.seed, keep.device, phase, keep
     )
@@ -86,33 +83,6 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
         "calibration": found.calibration.parameters(),
         "warnings": doubts,
     }
-
-
-@dataclass(frozen=True)
-class _Checkpoints:
-    """A file in `folder` for each finished stage of a run on the tracks with this checksum."""
-
-    folder: Path
-    record: int
-    device: torch.device
-
-    def __call__(self, name: str, build: Callable[[], T]) -> T:
-        path = self.folder / f"checkpoint_{name}.npz"
-        if path.exists():
-            try:
-                tree = read_archive(path, "checkpoint", self.device)
-            except InputError as error:
-                say(f"{error} Computing it again.")
-            else:
-                if tree["record"] == self.record:
-                    return from_tree(tree["value"])
-                raise InputError(
-                    f"The observations have changed since {path} was written. Put the old ones "
-                    "back, or delete the checkpoints to assimilate the new ones from the start."
-                )
-        value = build()
-        write_archive(path, "checkpoint", {"record": self.record, "value": to_tree(value)})
-        return value
 
 
 def _release_points(settings: Settings, tracks: Tracks) -> pd.DataFrame | None:

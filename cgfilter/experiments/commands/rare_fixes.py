@@ -22,6 +22,7 @@ from cgfilter.experiments.problems.twin import paper_flow
 from cgfilter.experiments.scored_pass import Pass, assimilate
 from cgfilter.io.console import print_table, say
 from cgfilter.io.resources import Stopwatch
+from cgfilter.io.store.checkpoint import Checkpoint
 
 PUBLISHED = {
     "climatology": [0.870, 0.414],
@@ -70,7 +71,7 @@ def run(settings: Settings, folder: Path) -> Tree:
     problem, passes = twin_problem(settings, watch), {}
     for one in chosen:
         method = build_filter(one, settings.numerics, problem)
-        checkpoint = folder / f"checkpoint_{one.label}.npz"
+        checkpoint = Checkpoint.named(folder, one.label)
         passes[one.label] = assimilate(method, problem, settings, one.label, checkpoint)
 
     scores = {label: _scores(done, fixes) for label, done in passes.items()}

@@ -9,7 +9,7 @@ from cgfilter.config.schema import parse
 from cgfilter.config.settings import Settings, SimulationSettings
 from cgfilter.core.errors import InputError, require_count, require_positive
 from cgfilter.core.observations import Observations
-from cgfilter.core.storable import Tree
+from cgfilter.core.storable import Tree, from_tree, to_tree
 from cgfilter.experiments.commands import topography_report
 from cgfilter.experiments.problems.calibrate import build_truth, calibrate, simulate
 from cgfilter.experiments.problems.instruments import (
@@ -20,11 +20,13 @@ from cgfilter.experiments.problems.instruments import (
 )
 from cgfilter.experiments.problems.records import SimulatedRecord
 from cgfilter.experiments.threads import threads_for
+from cgfilter.experiments.user_inputs import edited_after, require_same_code
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.io.console import progress_bar, say
 from cgfilter.io.resources import Stopwatch, require_memory
-from cgfilter.io.store.cache import Cache
+from cgfilter.io.store.cache import Cache, RunCache
+from cgfilter.io.store.checkpoint import ChangedError, Checkpoint, set_aside
 from cgfilter.qg.topography.parameters import FEWEST_STEPS, ParameterEstimate, estimate_parameters
 from cgfilter.qg.topography.unknowns import check_unknowns
 from cgfilter.qg.truth import Simulation, Truth
@@ -58,33 +60,48 @@ def run(settings: Settings, folder: Path) -> Tree:
     flat = replace(settings.flow, topography=None, topography_path=None, **guesses)
     guess = build_truth(replace(settings, flow=flat))
     with threads_for(truth.flow.layers * truth.resolution**2):
-        calibration = calibrate(settings, guess)
+        found = to_tree(calibrate(settings, guess))
+    # The search knows its inputs by their last digits, so the run holds them as they first were.
+    cache = RunCache(folder, Cache(settings.cache))
+    calibration = from_tree(cache.keep("gain", {}, lambda: found)).to(truth.device)
     watch.lap("calibrate")
     instruments, count = build_instruments(settings, truth.flow)
-    observations = _observe(settings, truth, "scored")
+    observations = _observe(settings, truth, "scored", cache)
     watch.lap("simulate")
     scratch = Cache(folder / "replicas", shipped=False)  # no other run has a use for them
 
     def replica(history: str, flow: QGFlow) -> Observations:
-        return _observe(settings, replace(truth, flow=flow, cache=scratch), history)
+        return _observe(settings, replace(truth, flow=flow, cache=scratch), history, cache)
 
+    checkpoint = Checkpoint.named(folder, "topography").path
     most = settings.steps * (options.passes + options.replicas) + (settings.steps + 1) // 2
-    with progress_bar("Estimate (steps, at most)", most) as advance:
-        estimate = estimate_parameters(
-            guess.flow,
-            calibration,
-            observations,
-            tracers=build_tracers(settings, truth.flow) if count else None,
-            gauges=fixed_instruments(settings, truth.flow),
-            radius=options.radius,
-            scalars=options.scalars,
-            height=options.height,
-            passes=options.passes,
-            progress=advance,
-            replicas=[partial(replica, f"replica {n + 1}") for n in range(options.replicas)],
-            checkpoint=folder / "checkpoint_topography.npz",
-            checkpoint_seconds=settings.checkpoint_seconds,
-        )
+
+    def search() -> ParameterEstimate:
+        with progress_bar("Estimate (steps, at most)", most) as advance:
+            return estimate_parameters(
+                guess.flow,
+                calibration,
+                observations,
+                tracers=build_tracers(settings, truth.flow) if count else None,
+                gauges=fixed_instruments(settings, truth.flow),
+                radius=options.radius,
+                scalars=options.scalars,
+                height=options.height,
+                passes=options.passes,
+                progress=advance,
+                replicas=[partial(replica, f"replica {n + 1}") for n in range(options.replicas)],
+                checkpoint=checkpoint,
+                checkpoint_seconds=settings.checkpoint_seconds,
+            )
+
+    try:
+        estimate = search()
+    except ChangedError:  # a released run, which did not hold its truth
+        if edited_after(settings, checkpoint):
+            raise
+        set_aside(checkpoint)
+        cache.forget("replica")
+        estimate = search()
     watch.lap("assimilate")
     notes = [_summary(settings, summary(instruments, count))]
     if options.quick:
@@ -141,17 +158,27 @@ def _check(settings: Settings, options: _Options) -> None:
     rows = 2 * settings.tracers.count + 2 * settings.gauges.grid**2
     numbers = settings.steps * (10 * modes + 3 * rows)
     numbers += forecasts * (400 * modes + 8 * settings.radius * rows)
-    require_memory(int(numbers * settings.precision.itemsize), "steps, radius or tracers.count")
+    size = int(numbers * settings.precision.itemsize)
+    require_memory(size, "steps, radius or tracers.count", settings.torch_device())
 
 
-def _observe(settings: Settings, truth: Truth, history: str) -> Observations:
-    """What the instruments record of one history."""
+def _observe(settings: Settings, truth: Truth, history: str, cache: RunCache) -> Observations:
+    """What the instruments record of one history, as the run's `cache` holds it."""
     instruments, count = build_instruments(settings, truth.flow)
     tracers = build_tracers(settings, truth.flow) if count else None
     simulation = Simulation(truth, history, Modes(settings.radius), tracers, count, settings.seed)
-    with threads_for(truth.flow.layers * truth.resolution**2):
-        simulate(simulation, settings.steps, f"Simulating the flow ({history})")
-    return SimulatedRecord(simulation, settings.steps, settings.precision, instruments).whole()[0]
+    record = SimulatedRecord(simulation, settings.steps, settings.precision, instruments)
+
+    def observe() -> Tree:
+        with threads_for(truth.flow.layers * truth.resolution**2):
+            simulate(simulation, settings.steps, f"Simulating the flow ({history})")
+        whole = record.whole()[0]
+        return {"times": whole.times, "values": whole.values}
+
+    kept = cache.keep(history.split()[0], {"history": history}, observe)
+    if history == "scored":
+        require_same_code(cache, instruments, lambda: record.piece(0).values[:2])
+    return Observations(kept["times"], kept["values"].to(truth.device))
 
 
 def _summary(settings: Settings, observed: str) -> str:

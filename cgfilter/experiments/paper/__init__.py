@@ -5,7 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cgfilter.config.settings import Settings
-from cgfilter.core.errors import InputError
 from cgfilter.core.storable import Tree
 from cgfilter.evaluation.report import Report, Table
 from cgfilter.evaluation.style import save_figure
@@ -20,7 +19,7 @@ from cgfilter.experiments.paper import (
 )
 from cgfilter.experiments.paper.study import Findings, Study
 from cgfilter.io.console import print_table, say
-from cgfilter.io.store.archive import read_archive, write_archive
+from cgfilter.io.store.checkpoint import Checkpoint
 
 STUDIES: dict[str, Callable[[Study], Findings]] = {
     "rmse_tables": accuracy.rmse_tables,
@@ -59,12 +58,9 @@ def run(settings: Settings, folder: Path) -> Tree:
 
 def _concluded(name: str, study: Study) -> Tree:
     """Carry a study out and draw its figures, unless that was done before the run stopped."""
-    checkpoint = study.folder / f"checkpoint_{name}.npz"
-    if checkpoint.exists():
-        try:
-            return read_archive(checkpoint, "study")
-        except InputError as error:
-            say(f"{error} Starting this study again.")
+    checkpoint = Checkpoint.named(study.folder, name, "study")
+    if (stored := checkpoint.read()) is not None:
+        return stored
     say(f"Study: {name}")
     began = time.perf_counter()
     findings = STUDIES[name](study)
@@ -80,5 +76,5 @@ def _concluded(name: str, study: Study) -> Tree:
         "captions": {key: caption for key, (_, caption) in findings.figures.items()},
         "notes": findings.notes,
     }
-    write_archive(checkpoint, "study", done)
+    checkpoint.write(done)
     return done

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -20,14 +21,16 @@ from cgfilter.experiments.methods import build_filter
 from cgfilter.experiments.problems.calibrate import build_truth, simulate
 from cgfilter.experiments.problems.instruments import build_tracers
 from cgfilter.experiments.problems.problem import Problem
-from cgfilter.experiments.runner import check, run_experiment
+from cgfilter.experiments.runner import check, finished, run_experiment
 from cgfilter.flows.modes import Modes
 from cgfilter.io.console import say
+from cgfilter.io.store.checkpoint import set_aside
 from cgfilter.qg.truth import CHUNK, Simulation
 
 _QUICK_RADIUS = 8
 _QUICK_MEMBERS = 4
 _FEWEST_STEPS = 10
+_SAME_TRUTH = 1e-4  # a relative difference that is rounding, and shows in no figure
 
 
 class Method(NamedTuple):
@@ -155,17 +158,15 @@ class Study:
         label = self._label(method, settings)
         folder = self.folder / "runs" / label
         say(f"Run: {label}")
+        if finished(folder) is not None and not _on_this_truth(Run(folder, None), settings):
+            set_aside(folder)
         self.runs[label] = Run(folder, run_experiment(asdict(settings), folder))
         self.seconds_in_runs += time.perf_counter() - began
         return self.runs[label]
 
     def true_flow(self, steps: int) -> Simulation:
         """The simulation that the twin experiments are scored on, at least `steps` long."""
-        settings, truth = self.settings, build_truth(self.settings)
-        tracers, modes = build_tracers(settings, truth.flow), Modes(settings.radius)
-        flow = Simulation(truth, "scored", modes, tracers, settings.tracers.count, settings.seed)
-        simulate(flow, steps, "Simulating the true flow")
-        return flow
+        return _true_flow(self.settings, steps)
 
     def _label(self, method: str, own: Settings) -> str:
         """A name from what differs from the study's settings, so that equal runs are made once."""
@@ -178,6 +179,23 @@ class Study:
         }
         differences = (mark for mark, differs in marks.items() if differs)
         return "_".join([f"beta{own.flow.beta:.12g}", method, *differences])
+
+
+def _true_flow(settings: Settings, steps: int) -> Simulation:
+    truth = build_truth(settings)
+    tracers, modes = build_tracers(settings, truth.flow), Modes(settings.radius)
+    flow = Simulation(truth, "scored", modes, tracers, settings.tracers.count, settings.seed)
+    simulate(flow, steps, "Simulating the true flow")
+    return flow
+
+
+def _on_this_truth(run: Run, settings: Settings) -> bool:
+    """Whether a finished run can stand beside new ones. A released study did not hold its truth."""
+    steps = settings.steps // settings.tracers.every * settings.tracers.every
+    chunk = _true_flow(settings, steps).chunk((steps - 1) // CHUNK * CHUNK, steps)
+    # The smallest scales are the first in which two simulations part.
+    stored = run.dataset("series").unresolved_rms.values[-1]
+    return np.allclose(stored, chunk.unresolved[-1].numpy(force=True), rtol=_SAME_TRUTH, atol=0)
 
 
 def _members(settings: Settings) -> int:

@@ -7,13 +7,15 @@ from pathlib import Path
 from cgfilter.config.settings import CalibrationSettings, Settings
 from cgfilter.core.errors import InputError
 from cgfilter.core.storable import from_tree, to_tree
+from cgfilter.experiments.user_inputs import require_same_file
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
+from cgfilter.flows.topography import Topography
 from cgfilter.io.console import duration, say
 from cgfilter.io.datasets import is_saved
 from cgfilter.io.gridded import read_flow, read_topography
-from cgfilter.io.resources import require_disk, require_memory
-from cgfilter.io.store.cache import Cache
+from cgfilter.io.resources import require_disk, require_memory, same_disk
+from cgfilter.io.store.cache import Cache, RunCache
 from cgfilter.io.store.objects import load
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.gridded_calibration import fit_gridded
@@ -27,23 +29,33 @@ _QUICK = 5.0  # seconds, not worth a warning
 
 def build_truth(settings: Settings, cache: Cache | None = None) -> Truth:
     """The configured flow at full resolution. Nothing is simulated yet."""
-    grid, cache = settings.simulation, cache or Cache(settings.cache)
+    grid, cache = settings.simulation, cache or settings.run_cache()
     arguments = {key: value for key, value in asdict(settings.flow).items() if value is not None}
     if (path := arguments.pop("topography_path", None)) is not None:
-        arguments["topography"] = read_topography(Path(path).expanduser(), grid.resolution // 2 - 1)
+        arguments["topography"] = _topography(Path(path).expanduser(), grid.resolution, cache)
     flow = QGFlow(**arguments)
     return Truth(flow, grid.resolution, settings.dt, grid.spin_up, cache, settings.torch_device())
 
 
+def _topography(path: Path, resolution: int, cache: Cache) -> Topography:
+    """The bottom as the run first read it, since its last digits name the truth's entries."""
+    largest = resolution // 2 - 1
+    read = read_topography(path, largest)
+    require_same_file(cache, path, read.on(Modes(largest, square=True)))
+    return Topography(**cache.keep("topography", {"largest": largest}, lambda: vars(read)))
+
+
 def simulate(simulation: Simulation, length: int, purpose: str) -> None:
     """Make sure that `length` stored steps exist, and say how long that will take."""
-    steps = simulation.missing_steps(length)
-    if not steps:
-        return
-    stored = min(length, steps // simulation.stride)
-    require_disk(simulation.truth.cache.folder, stored * simulation.bytes_per_time())
-    seconds = steps * simulation.truth.seconds_per_step()
-    if seconds > _QUICK or simulation.history == "training":
+    cache, steps = simulation.truth.cache, simulation.missing_steps(length)
+    shared = cache.shared if isinstance(cache, RunCache) else cache
+    missing = min(length, steps // simulation.stride)
+    require_disk(shared.folder, missing * simulation.bytes_per_time())
+    if not same_disk(cache.folder, shared.folder):  # the run then holds copies, not links
+        held = sum(path.stat().st_size for path in cache.folder.glob("chunk-*"))
+        require_disk(cache.folder, length * simulation.bytes_per_time() - held, "out")
+    seconds = steps and steps * simulation.truth.seconds_per_step()
+    if seconds > _QUICK or (steps and simulation.history == "training"):
         say(f"{purpose}: {steps:,} steps, about {duration(seconds)}. The result is cached.")
     simulation.ensure(length)
 
@@ -72,7 +84,8 @@ def fit(
 ) -> Calibration:
     """The calibration at `radius`, which is at most that of the training record."""
     truth, modes = simulation.truth, Modes(radius)
-    require_memory(4 * length * simulation.bytes_per_time(), "calibration.duration or radius")
+    size = 4 * length * simulation.bytes_per_time()
+    require_memory(size, "calibration.duration or radius", truth.device)
     simulate(
         simulation, length, "This flow has no calibration yet. Simulating its training stretch"
     )
@@ -103,6 +116,7 @@ def calibrate(settings: Settings, truth: Truth) -> Calibration:
                 f"{settings.calibration.path} is for radius={calibration.radius} and "
                 f"{len(calibration.mean)} layers. Use those, or leave calibration.path out."
             )
+        require_same_file(truth.cache, path, calibration.covariance)
     else:
         calibration = own_calibration(settings.calibration, truth, radius)
     return calibration.to(truth.device, settings.precision)

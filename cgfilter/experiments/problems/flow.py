@@ -24,6 +24,7 @@ from cgfilter.experiments.problems.instruments import (
 )
 from cgfilter.experiments.problems.problem import CalibratedOptions, Problem, Training
 from cgfilter.experiments.problems.records import Holdout, Record, SimulatedRecord
+from cgfilter.experiments.user_inputs import require_same_code
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.tracers import PAPER_WAVENUMBER, Tracers
@@ -100,6 +101,7 @@ def twin_problem(settings: Settings, watch: Stopwatch) -> Problem:
     problem = flow_problem(settings, truth, calibration, tracers, count - held, record)
     watch.lap("calibrate")
     simulate(simulation, settings.steps, "Simulating the true flow")
+    require_same_code(truth.cache, instruments, lambda: record.piece(0).values[:2])
     watch.lap("simulate")
     source = summary(instruments, count - held)
     problem.notes.append(f"A twin experiment at beta = {settings.flow.beta:g}, observing {source}.")

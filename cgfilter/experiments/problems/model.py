@@ -13,11 +13,13 @@ from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Observations
 from cgfilter.core.simulation import draw_path
+from cgfilter.core.storable import Tree
 from cgfilter.core.tensors import seeded, to_real
 from cgfilter.evaluation.views import VectorView
 from cgfilter.experiments import targets
 from cgfilter.experiments.problems.problem import CalibratedOptions, Problem, Training
 from cgfilter.experiments.problems.records import MemoryRecord
+from cgfilter.experiments.user_inputs import PROBE_STEPS, require_same_code
 from cgfilter.io.resources import Stopwatch, require_memory
 
 
@@ -37,6 +39,14 @@ class _Twin:
     lower: list[dict[str, Any]] = field(default_factory=list)
     truth: dict[str, Any] | None = None
     layer_sizes: list[int] | None = None
+
+
+def step_size(settings: Settings) -> int:
+    """About how many numbers a step of the filter works on: a covariance for each particle."""
+    start = parse(_Start, settings.model.get("start", {}), "model.start.")
+    particles = settings.filter.get("particles")
+    covariance = (len(start.observed) + len(start.hidden)) ** 2
+    return covariance * (particles if isinstance(particles, int) else 1)
 
 
 def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
@@ -69,10 +79,10 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
         source.check(u1, u2)
     except InputError as error:
         raise InputError(f"{error} The sizes come from model.start.observed and .hidden.") from None
-    require_memory(2 * settings.steps * (u1.nbytes + u2.nbytes + 1000), "steps")
+    require_memory(2 * settings.steps * (u1.nbytes + u2.nbytes + 1000), "steps", u1.device)
+    cache, spin_up = settings.run_cache(), round(settings.simulation.spin_up / settings.dt)
 
-    def path(steps: int, *seed: object) -> tuple[Observations, Tensor]:
-        skipped = round(settings.simulation.spin_up / settings.dt)
+    def simulate(skipped: int, steps: int, *seed: object) -> Tree:
         times = torch.arange(-skipped, steps + 1, dtype=torch.float64) * settings.dt
         generator = seeded(u1, *seed)
         if lower and twin.truth is None:  # the last model has the equations of every layer
@@ -82,8 +92,19 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
             observations, hidden = draw_path(source.discretise, u1, u2, times, generator, layered)
         else:
             observations, hidden = source.simulate(u1, u2, times, generator)
-        return observations[skipped:], hidden[skipped:]
+        kept = observations[skipped:]
+        return {"times": kept.times, "values": kept.values, "hidden": hidden[skipped:]}
 
+    def path(steps: int, *seed: object) -> tuple[Observations, Tensor]:
+        kept = cache.keep("path", {"seed": seed}, lambda: simulate(spin_up, steps, *seed))
+        values, hidden = (kept[name].to(u1.device) for name in ("values", "hidden"))
+        return Observations(kept["times"], values), hidden
+
+    def probe() -> Tensor:
+        short = simulate(0, PROBE_STEPS, "probe")
+        return torch.cat([to_real(short["values"]), to_real(short["hidden"])], -1)
+
+    require_same_code(cache, [source, *lower], probe)
     training = path(settings.calibration.filter_steps, "training")
     covariance = to_real(training[1]).T.cov().reshape(2 * to_real(u2).shape)
     climatology = Gaussian(training[1].mean(0), covariance)

@@ -26,7 +26,6 @@ from cgfilter.flows.modes import Modes
 from cgfilter.flows.tracers import Tracers, wrap
 from cgfilter.io.frame import Frame
 from cgfilter.io.plane import Plane
-from cgfilter.io.store.cache import Cache
 from cgfilter.io.tracks.model_tracks import on_one_clock
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.qg.calibration import Calibration
@@ -127,7 +126,7 @@ def _problem(
     settings: Settings, replica: Replica, tracks: Tracks, tracers: Tracers, view: PhysicalView
 ) -> Problem:
     """From tracks in the model's units. The replica gives the calibration and the training twin."""
-    modes, asked, store = view.modes, settings.calibration, Cache(settings.cache)
+    modes, asked, store = view.modes, settings.calibration, settings.run_cache()
     file = on_one_clock(tracks, settings.tracers.every, settings.tracers.interpolate)
     interval = float(f"{file.interval:.6g}")
     count, held = file.observations.values.shape[1] // 2, settings.observations.holdout

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import torch
@@ -86,6 +86,11 @@ class Record(ABC):
     @abstractmethod
     def _read(self, first: int) -> Piece:
         """The piece that starts at the index `first`, a multiple of `CHUNK`."""
+
+    @cached_property
+    def has_truth(self) -> bool:
+        """Whether it is a twin experiment's, and not a user's file."""
+        return self.piece(0).truth is not None
 
     def observations(self, first: int) -> Observations:
         """What the filter sees of a piece."""

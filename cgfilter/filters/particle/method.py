@@ -112,7 +112,7 @@ class ParticleCGDA(Filter[ParticleBelief]):
             observation = torch.where(missing, 0, observation)
         shape, centre = (self.particles, *mean.shape[:-1]), to_real(observation)
         size = centre.shape[-1] + to_real(mean).shape[-1]
-        require_memory(8 * _WORKSPACE * math.prod(shape) * size**2, "particles")
+        require_memory(8 * _WORKSPACE * math.prod(shape) * size**2, "particles", mean.device)
         self.model.check(observation, mean, time)
 
         seed = 0 if generator is None else draw_seed(generator)

@@ -19,6 +19,9 @@ FAILED = "error.txt"
 SWEEP = "sweep.json"
 """The command of a sweep, since jobs that never began have no configuration yet."""
 
+TRUTH = "truth"
+"""The folder in which an unfinished run holds its truth and its calibration."""
+
 _STAMPS = ("format", "version")
 _MARKS = {  # UTF-32 first, since its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",

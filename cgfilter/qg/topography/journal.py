@@ -1,7 +1,5 @@
 """The checkpoint of an estimation: all that it has learnt by filtering."""
 
-import time
-import zlib
 from pathlib import Path
 
 import torch
@@ -12,17 +10,12 @@ from cgfilter.core.filter import FilterState
 from cgfilter.core.kalman.step import KalmanBelief
 from cgfilter.core.observations import Observations
 from cgfilter.core.storable import from_tree, to_tree
-from cgfilter.io.store.archive import read_archive, write_archive
+from cgfilter.io.store.checkpoint import Checkpoint, checksum
 from cgfilter.qg.topography.innovations import CandidateFilter
 
 _KIND = "checkpoint of an estimation"
 
 State = FilterState[KalmanBelief]
-
-
-def checksum(*tensors: Tensor) -> int:
-    """A number that changes with any entry."""
-    return zlib.crc32(b"".join(t.nan_to_num().numpy(force=True).tobytes() for t in tensors))
 
 
 class Journal:
@@ -35,18 +28,15 @@ class Journal:
     def __init__(
         self, path: str | Path | None, seconds: float, subject: str, device: torch.device
     ) -> None:
-        self._path = None if path is None else Path(path).expanduser()
-        self._seconds, self._subject, self._saved = seconds, subject, time.monotonic()
+        self._subject = subject
+        self._checkpoint: Checkpoint | None = None
         self._checksums: list[int] = []
         self._products: list[Tensor] = []
         self._state: State | None = None
         self._place = 0
-        if self._path is None:
-            return
-        if self._path.exists():
-            self._restore(self._path, device)
-        elif not self._path.parent.is_dir():
-            raise InputError(f"There is no folder {self._path.parent} for the checkpoint.")
+        if path is not None:
+            self._checkpoint = Checkpoint(Path(path).expanduser(), _KIND, seconds)
+            self._restore(self._checkpoint, device)
 
     def products(
         self, method: CandidateFilter, state: State, stretch: Observations
@@ -57,34 +47,27 @@ class Journal:
             self._state, products = method.products(state, stretch)
             self._products.append(products)
             self._checksums.append(mark)
-            if time.monotonic() - self._saved >= self._seconds:
+            if self._checkpoint and self._checkpoint.due:
                 self.save()
-        elif mark != self._checksums[self._place]:
-            raise self._changed("observations")
+        elif self._checkpoint and mark != self._checksums[self._place]:
+            raise self._checkpoint.changed()
         assert self._state is not None
         self._place += 1
         return self._state, self._products[self._place - 1]
 
     def save(self) -> None:
         """Store what is known so far."""
-        if self._path is not None:
+        if self._checkpoint is not None:
             tree = {"subject": self._subject, "checksums": self._checksums}
             whole = {"products": torch.stack(self._products), "state": to_tree(self._state)}
-            write_archive(self._path, _KIND, tree | whole)
-        self._saved = time.monotonic()
+            self._checkpoint.write(tree | whole)
 
-    def _restore(self, path: Path, device: torch.device) -> None:
-        try:
-            tree = read_archive(path, _KIND, device)
-        except InputError as error:  # it may be another file of the user's: never overwrite it
-            raise InputError(f"{error} Delete it to estimate from the start.") from None
+    def _restore(self, checkpoint: Checkpoint, device: torch.device) -> None:
+        if not checkpoint.path.parent.is_dir():
+            raise InputError(f"There is no folder {checkpoint.path.parent} for the checkpoint.")
+        if (tree := checkpoint.read(device, ours=False)) is None:
+            return
         if tree["subject"] != self._subject:
-            raise self._changed("first guess, calibration or unknowns")
+            raise checkpoint.changed("first guess, calibration or unknowns")
         self._checksums, self._products = tree["checksums"], list(tree["products"].cpu())
         self._state = from_tree(tree["state"])
-
-    def _changed(self, what: str) -> InputError:
-        return InputError(
-            f"The {what} have changed since {self._path} was written. Put the old ones back, or "
-            "delete that file to estimate from the start."
-        )

@@ -16,9 +16,10 @@ from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.tracers import Tracers
+from cgfilter.io.store.checkpoint import checksum
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.topography.innovations import CandidateFilter, with_means
-from cgfilter.qg.topography.journal import Journal, checksum
+from cgfilter.qg.topography.journal import Journal
 from cgfilter.qg.topography.uncertainty import Fit, corrected, jackknife
 from cgfilter.qg.topography.unknowns import Unknowns
 
