@@ -20,6 +20,7 @@ from cgfilter.evaluation.information import RelativeEntropy, relative_entropy
 from cgfilter.experiments.estimate_flow import FlowEstimate, estimate_flow
 from cgfilter.experiments.problems.twin import Twin, simulate_twin
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
+from cgfilter.filters.ensemble import EnsembleKalmanFilter
 from cgfilter.filters.multi_step.method import MultiStepCGDA
 from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.filters.particle.method import ParticleCGDA
@@ -63,6 +64,7 @@ __all__ = [
     "Distribution",
     "Dyad",
     "EnsembleFilter",
+    "EnsembleKalmanFilter",
     "Estimate",
     "ExtendedFilter",
     "Filter",

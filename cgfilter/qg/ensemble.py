@@ -15,17 +15,19 @@ from cgfilter.core.kalman.step import KalmanBelief, Update
 from cgfilter.core.observations import Observations, Step
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import Tables, draw_seed, like, normal, seeded, to_complex, to_real
+from cgfilter.filters.ensemble.gain import Misfit
+from cgfilter.filters.ensemble.smoother import PastEnsemble, ensemble_gaussian, release
+from cgfilter.filters.ensemble.tracers import Legs
 from cgfilter.fitting.search import Judge, Settings, Trial, descend, search
 from cgfilter.fitting.tuned import Tuning
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.transforms import MatrixGrid
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.forecast_errors import fit_closure, fit_diffusion, subgrid_errors
-from cgfilter.qg.hindsight import Stretch, ensemble_gaussian, release
-from cgfilter.qg.localisation import LocalGain, Taper, corrected
+from cgfilter.qg.localisation import FlowGain, Taper, corrected
 from cgfilter.qg.members import Analysis, Constants, shocks
 from cgfilter.qg.nonlinear import NonlinearFilter, forecast_trials
-from cgfilter.qg.window import Legs, Window
+from cgfilter.qg.window import Window
 
 _MOST_OBSERVED = 4096
 _MOST_MEMBERS = 1024
@@ -46,7 +48,7 @@ class EnsembleBelief(KalmanBelief):
     """Real (*batch, member, state), about the mean at the last analysis."""
     seed: int
     window: Window | None = None
-    past: tuple[Stretch, ...] = ()
+    past: tuple[PastEnsemble, ...] = ()
 
     @property
     def gaussian(self) -> Gaussian:
@@ -164,13 +166,15 @@ class EnsembleFilter(NonlinearFilter):
         if past and span and past[-1].times[0] > state.time - span * (1 + 1e-6):
             past = (*past[:-1], past[-1].longer(state.time, mean))
         else:
-            past += (Stretch(state.index, (state.time,), mean[..., None, :], belief.anomalies),)
+            past += (
+                PastEnsemble(state.index, (state.time,), mean[..., None, :], belief.anomalies),
+            )
         lag = min(self.lag * (1 + 1e-9), max(_MEMORY / self.model.scales.decay, 1.5 * state.dt))
-        return replace(belief, past=release(past, state.time + state.dt - lag, emit))
+        return replace(belief, past=release(past, state.time + state.dt - lag, emit, True))
 
     def flush(self, state: FilterState[KalmanBelief], emit: Callback) -> KalmanBelief:
         assert isinstance(state.belief, EnsembleBelief)
-        return replace(state.belief, past=release(state.belief.past, math.inf, emit))
+        return replace(state.belief, past=release(state.belief.past, math.inf, emit, True))
 
     def remedy(self) -> str:
         return (
@@ -224,12 +228,14 @@ class EnsembleFilter(NonlinearFilter):
         return after, found.forecast
 
     def _in_hindsight(
-        self, stretch: Stretch, gains: list[LocalGain], past: tuple[Stretch, ...]
-    ) -> Stretch:
+        self, stretch: PastEnsemble, gains: list[FlowGain], past: tuple[PastEnsemble, ...]
+    ) -> PastEnsemble:
         """Covariances are tapered in time as in space, since far ones are mostly chance."""
         age = (past[-1].times[0] - stretch.times[0]) * self.model.scales.decay
         for gain in gains:
-            stretch = stretch.corrected(gain, math.exp(-age / _FADING / (self.size / 64) ** 0.5))
+            taper = math.exp(-age / _FADING / (self.size / 64) ** 0.5)
+            widening = (1 + taper**2 * gain.chance).sqrt()
+            stretch = stretch.corrected(taper * gain.of_flows(stretch.anomalies), widening)
         return stretch
 
     def _top(self, state: Tensor) -> Tensor:
@@ -255,7 +261,9 @@ class EnsembleFilter(NonlinearFilter):
         transition, mean = self.transition(belief.form, step, belief.mean), to_real(belief.mean)
         seen = linalg.product(self._top(belief.anomalies), transition.observation())
         places = self.model.network.places(step.before).nan_to_num()
-        gain = LocalGain(self._taper(step.before), places, seen, transition.residual(mean), 0.5)
+        innovation = transition.residual(mean)
+        misfit = Misfit(seen, innovation, torch.ones_like(innovation))
+        gain = FlowGain(self._taper(step.before), places, misfit, 0.5)
         members = corrected(mean[..., None, :] + belief.anomalies, gain.of_flows)
         forecast = self.forecaster.over(step.dt, mean)
         noise = shocks(forecast.shock, members, step.generator(belief.seed))

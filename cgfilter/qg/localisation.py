@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.tensors import to_complex, to_real
+from cgfilter.filters.ensemble.gain import Misfit, centred, kalman_weights, with_correction
 from cgfilter.flows.transforms import MatrixGrid
 
 
@@ -29,7 +30,7 @@ class Taper:
         return (left @ right.mT).sub_(1).mul_(self.width**-2).clamp_(min=-30)
 
 
-class LocalGain:
+class FlowGain:
     """K = P H^T (H P H^T + I)^-1, with both sample covariances tapered.
 
     `seen` (*batch, member, row) are the members' whitened observations about their mean, and
@@ -39,10 +40,8 @@ class LocalGain:
     a `share` of the gain. With a half this is Sakov and Oke's deterministic update.
     """
 
-    def __init__(
-        self, taper: Taper, places: Tensor, seen: Tensor, innovation: Tensor, share: float
-    ) -> None:
-        x, y = places.unbind(-1)
+    def __init__(self, taper: Taper, places: Tensor, misfit: Misfit, share: float) -> None:
+        (x, y), seen = places.unbind(-1), misfit.anomalies
         self._taper, self._seen = taper, (seen.mT / (seen.shape[-2] - 1)).contiguous()
         self._among = taper.log(x, x).add_(taper.log(y, y)).exp_()
         covariance = (self._seen @ seen).mul_(self._among)
@@ -51,11 +50,7 @@ class LocalGain:
         self.chance = (nearby / seen.shape[-2]).clamp(max=0.5)[..., None, None]
         """The share of the variance that chance correlations remove, (*batch, 1, 1): each value
         under the taper takes one member's worth, if its own error is small."""
-        factor = linalg.cholesky(covariance)
-        residuals = linalg.divide(torch.cat([innovation[..., None, :], -share * seen], -2), factor)
-        self._weights: Tensor = torch.linalg.solve_triangular(
-            factor, residuals, upper=False, left=False
-        ).contiguous()
+        self._weights = kalman_weights(linalg.cholesky(covariance), misfit, share)
         along_x, along_y = (taper.log(taper.grid.axis, v).exp_() for v in (x, y))
         self._on_grid = (along_x[..., None, :] * along_y[..., None, :, :]).flatten(-3, -2)
 
@@ -75,6 +70,5 @@ class LocalGain:
 
 
 def corrected(members: Tensor, correction: Callable[[Tensor], Tensor]) -> Tensor:
-    """`members` (*batch, member, n) after one of a `LocalGain`'s corrections."""
-    change = correction(members - members.mean(-2, keepdim=True))
-    return members + change[..., :1, :] + change[..., 1:, :]
+    """`members` (*batch, member, n) after one of a `FlowGain`'s corrections."""
+    return with_correction(members, correction(centred(members)))

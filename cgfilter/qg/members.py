@@ -12,11 +12,12 @@ from torch import Tensor
 
 from cgfilter.core.linalg.matrices import Blocks
 from cgfilter.core.tensors import like, normal, seeded, to_complex, to_real
+from cgfilter.filters.ensemble.tracers import Legs
 from cgfilter.flows.tracers import Velocities
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.forecast import Forecast, ForecastStep
-from cgfilter.qg.localisation import LocalGain, Taper, corrected
-from cgfilter.qg.window import Legs, Window
+from cgfilter.qg.localisation import FlowGain, Taper, corrected
+from cgfilter.qg.window import Window
 
 _SHARE = 0.35  # of the gain, for the anomalies: under a half, to make up for sampling errors
 _LASTING = 0.7  # sweeping times: how long a tracer keeps its unresolved velocity
@@ -37,7 +38,7 @@ class Analysed(NamedTuple):
     legs: Legs
     forecast: Tensor
     """Its mean before it was corrected."""
-    gains: list[LocalGain]
+    gains: list[FlowGain]
     """Of each pass."""
 
 
@@ -79,18 +80,18 @@ class Analysis:
         members, legs = window.mean[..., None, :] + anomalies, window.legs
         forecast = self.forecaster.over(min(window.span, _FORGOTTEN / scales.decay), members)
         passes, fix = 1 + (forecast.substeps > 2), legs.fix.nan_to_num()[..., None, :]
-        carried, gains = legs.carried, list[LocalGain]()
+        carried, gains = legs.carried, list[FlowGain]()
         for remaining in reversed(range(passes)):
             ends, moved = self._run(forecast, members, carried, seeded(members, *seed))
             goals = fix if complete else fix + legs.age[..., None, :] * self._velocity(fix, ends)
             rows = tracked = legs.rows(tracers, moved, goals)
             if not gains:  # later innovations have been fitted once
                 expected, shown = ends.mean(-2), 1 / (1 + _LASTING / window.span / scales.sweeping)
-                legs = legs.learnt(tracers, rows, shown, self.forecaster.errors)
+                legs = legs.learnt(tracers, rows, shown, self._diffusion_bounds())
             if network.fixed.instruments:
                 rows = rows.beside(window.gauged(network, observation, self._top(members)))
-            seen, innovation = rows.whitened(passes * self.inflation)
-            gains.append(LocalGain(self.taper, rows.places, seen, innovation, _SHARE))
+            misfit = rows.whitened(passes * self.inflation)
+            gains.append(FlowGain(self.taper, rows.places, misfit, _SHARE))
             members = corrected(members if remaining else ends, gains[-1].of_flows)
             carried = corrected(carried if remaining else moved, gains[-1].of_rows)
         lost = torch.stack([gain.chance for gain in gains]).sum(0)
@@ -123,6 +124,13 @@ class Analysis:
         wider = anomalies * (lost[..., None] / 2 * (1 - variance / most).clamp(min=0))
         size = (_FRESH * lost * variance.sum(-1) / (2 * most.sum())).sqrt()
         return members + to_real(wider.flatten(-2)) + size * shocks(climate, members, generator)
+
+    def _diffusion_bounds(self) -> tuple[float, float]:
+        errors = self.forecaster.errors
+        least, most = (
+            max((errors.diffusion or 0.0) * n, errors.least_diffusion) for n in (0.01, 10)
+        )
+        return least, most
 
     def _top(self, state: Tensor) -> Tensor:
         return state[..., : 2 * len(self.model.modes)]

@@ -1,8 +1,6 @@
-"""What an ensemble has been shown since its last analysis, and how its members compare with it."""
+"""What a QG ensemble has been shown since its last analysis."""
 
-import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,125 +8,9 @@ from torch import Tensor
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import to_complex
-from cgfilter.flows.tracers import Tracers, wrap
-from cgfilter.qg.forecast import ForecastErrors
+from cgfilter.filters.ensemble.tracers import Legs, Rows
+from cgfilter.flows.tracers import Tracers
 from cgfilter.qg.network import Network
-
-_PATIENCE = 1000  # innovations that it takes to change the diffusion e-fold
-_BOUNDS = (0.01, 10.0)
-_WILD = 5.0  # deviations
-_LOST = 0.7  # the members' rms distance in a coordinate, beyond which a leg says nothing linear
-
-
-class Rows(NamedTuple):
-    """Observations as an ensemble sees them. Tensors are (*batch, row) unless stated."""
-
-    misses: Tensor
-    """(*batch, member, row): each member's value less the observed one."""
-    weights: Tensor
-    """One over the deviation of the error that no member shows; 0 where there is no value."""
-    places: Tensor
-    """(*batch, row, 2)"""
-
-    def beside(self, other: "Rows") -> "Rows":
-        """These rows, then the `other`'s."""
-        pairs = zip(self, other, (-1, -1, -2), strict=True)
-        return Rows(*(torch.cat([a, b], axis) for a, b, axis in pairs))
-
-    def whitened(self, inflation: float) -> tuple[Tensor, Tensor]:
-        """The members' anomalies and the mean's innovation, with the error's variance inflated.
-
-        A value that is wildly off is given the error that makes it just plausible.
-        """
-        weights, centre = self.weights / math.sqrt(inflation), self.misses.mean(-2)
-        seen = (self.misses - centre[..., None, :]) * weights[..., None, :]
-        innovation = -centre * weights
-        doubt = (innovation.square() / _WILD**2 - seen.square().mean(-2)).clamp(min=1).rsqrt()
-        return seen * doubt[..., None, :], innovation * doubt
-
-
-@storable("ensemble_legs")
-@dataclass(frozen=True, eq=False)
-class Legs:
-    """Each tracer's way from its last used fix. Tensors are (*batch, 2 tracers) unless stated."""
-
-    start: Tensor
-    """That fix; NaN if there has been none."""
-    carried: Tensor
-    """(*batch, member, 2 tracers): where each member has carried it, not wrapped."""
-    variance: Tensor
-    """Of what the members do not show of that place: the fix's error, and diffusion since."""
-    fix: Tensor
-    """Its newest fix that waits to be used; NaN if there is none."""
-    age: Tensor
-    """The time since that one."""
-    diffusion: Tensor
-    """(*batch, 1): the rate at which the unresolved flow adds to `variance`, as learnt so far."""
-
-    @classmethod
-    def starting(
-        cls, tracers: Tracers, positions: Tensor, members: int, diffusion: float
-    ) -> "Legs":
-        """From these first fixes."""
-        start, zero = tracers.whole(positions), torch.zeros_like(positions)
-        carried = start.nan_to_num()[..., None, :].expand(*start.shape[:-1], members, -1)
-        variance, rate = zero + tracers.position_error**2, zero.sum(-1, keepdim=True) + diffusion
-        return cls(start, carried, variance, zero + torch.nan, zero, rate)
-
-    def after(self, tracers: Tracers, positions: Tensor, dt: float) -> "Legs":
-        """A step later, with the fixes at its end. The members have yet to carry the tracers."""
-        new = tracers.whole(positions).isfinite()
-        return replace(
-            self,
-            variance=self.variance + (tracers.noise**2 + self.diffusion) * dt,
-            fix=torch.where(new, positions, self.fix),
-            age=torch.where(new, 0, self.age + dt),
-        )
-
-    def rows(self, tracers: Tracers, carried: Tensor, goals: Tensor) -> Rows:
-        """How far the members' tracers are from their `goals`: the fixes, carried to that time."""
-        apart = carried - goals
-        centre = apart.mean(-2, keepdim=True)
-        spread = (apart - centre).square().mean(-2)
-        usable = tracers.whole(torch.where(spread < _LOST**2, self.start + self.fix, torch.nan))
-        weights = usable.isfinite() * (self.variance + tracers.position_error**2).rsqrt()
-        end = carried.mean(-2) - torch.where(weights > 0, wrap(centre[..., 0, :]), 0)
-        middle = torch.where(weights > 0, (self.start + end) / 2, end)
-        return Rows(apart - centre + wrap(centre), weights, tracers.places(middle))
-
-    def restarted(self, tracers: Tracers, carried: Tensor, goals: Tensor, used: Tensor) -> "Legs":
-        """New legs from the waiting fixes, given where the corrected members have the tracers.
-
-        The fix and the member each miss the true place by an error of their own, and where both
-        were `used` they are weighed by those.
-        """
-        error, fixed = tracers.position_error**2, self.fix.isfinite()
-        trust = used * error / (self.variance + error)
-        merged = goals + trust[..., None, :] * wrap(carried - goals)
-        return Legs(
-            torch.where(fixed, self.fix, self.start),
-            torch.where(fixed[..., None, :], merged, carried),
-            torch.where(fixed, (1 - trust) * error, self.variance),
-            torch.full_like(self.fix, torch.nan),
-            self.age,
-            self.diffusion,
-        )
-
-    def learnt(self, tracers: Tracers, rows: Rows, shown: float, errors: ForecastErrors) -> "Legs":
-        """With a `diffusion` nearer to that which explains the size of the innovations.
-
-        The unresolved flow changes slowly, so one leg shows only the share `shown` of what it adds
-        in the long run. The estimate stays within bounds about that of `errors`.
-        """
-        seen, innovation = rows.whitened(1.0)
-        expected, used = 1 + seen.square().mean(-2), rows.weights > 0
-        walked = (1 - 2 * (tracers.position_error * rows.weights).square()).clamp(min=0)
-        hidden = (1 - shown) * walked * self.diffusion / (tracers.noise**2 + self.diffusion)
-        excess = (used * ((innovation.square() + hidden) / expected - 1)).clamp(max=_WILD)
-        change = excess.sum(-1, keepdim=True) / (used.sum(-1, keepdim=True) + _PATIENCE)
-        lowest, highest = ((errors.diffusion or 0.0) * factor for factor in _BOUNDS)
-        diffusion = (self.diffusion * change.exp()).clamp(lowest, highest)
-        return replace(self, diffusion=diffusion.clamp(min=errors.least_diffusion))
 
 
 @storable("ensemble_window")

@@ -9,9 +9,9 @@ from helpers import close, linear_twin, scatter
 
 import cgfilter as cg
 from cgfilter.core.tensors import to_real
+from cgfilter.filters.ensemble.tracers import Legs
 from cgfilter.flows.tracers import wrap
 from cgfilter.qg.forecast_errors import fit_diffusion
-from cgfilter.qg.window import Legs
 
 DT, COUNT = 0.002, 128
 

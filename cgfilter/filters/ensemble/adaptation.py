@@ -1,0 +1,144 @@
+"""The inflation and the width of the taper, learnt from the likelihood of the innovations.
+
+The innovation d is Gaussian with covariance T = S + R. If a parameter changes S at the rate D,
+the log-likelihood has the slope (score) and the expected curvature (information)
+
+    (d^T T^-1 D T^-1 d - trace(T^-1 D)) / 2    and    trace((T^-1 D)^2) / 2.
+
+For the logarithm of the ensemble's variance D is S itself. For that of a Gaussian taper's width it
+is S times (distance / width)^2.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.storable import storable
+
+_TILES_FOR_CURVATURE = 4  # it only sizes a step, so a few tiles stand for all
+
+
+@dataclass(frozen=True)
+class Rates:
+    """How fast the ensemble learns. None has units; they were chosen on Lorenz-96 and a basin."""
+
+    sampling_loss: float = 1.5
+    """Chance correlations remove a share (signal under the taper) / N of any variance, and add as
+    much to the error. This many such shares are put back before anything is learnt."""
+    scale_variance: float = 2.0
+    """Over N: the prior variance of the logarithm of the ensemble's variance, at one analysis."""
+    persistence: float = 0.04
+    """The share of one analysis's correction of the variance that all later ones repeat."""
+    inflation_memory: float = 200.0
+    """Analyses after which that is forgotten."""
+    width_variance: float = 0.5
+    """The prior variance of the logarithm of the width, about the first guess."""
+    width_memory: float = 100.0
+    """Analyses after which the width has gone back to the first guess, if nothing holds it."""
+    largest_step: float = 0.25
+    """Of a learnt logarithm in one analysis, since the likelihood is far from quadratic."""
+    largest_inflation: float = 1.0
+    """Of the logarithm of the variance, in one analysis."""
+    least_model_error: float = 0.01
+    """The share of the history's model error that is always kept."""
+
+
+RATES = Rates()
+
+
+class Evidence(NamedTuple):
+    """What one analysis says of the ensemble, for each tile of the state: (tile,) unless stated."""
+
+    scale_score: Tensor
+    scale_information: Tensor
+    width_score: Tensor
+    width_information: Tensor
+    signal: Tensor
+    """(tile, value): each value's degrees of freedom for signal, the diagonal of T^-1 S."""
+
+    @classmethod
+    def of(
+        cls, factor: Tensor, solved: Tensor, variance: Tensor, covariance: Tensor, slope: Tensor
+    ) -> "Evidence":
+        """From one Kalman update for each tile.
+
+        Args:
+            factor: The Cholesky factor of T, (tile, value, value).
+            solved: T^-1 d, (tile, value).
+            variance: The diagonal of R, (tile, value).
+            covariance: S, (tile, value, value).
+            slope: Its derivative by the logarithm of the width.
+        """
+        inverse = torch.cholesky_inverse(factor).mT
+        influence = inverse * -variance[..., None, :]
+        signal = influence.diagonal(dim1=-2, dim2=-1).add_(1)
+        residual = solved[..., :, None] * solved[..., None, :] - inverse
+        few = inverse[:_TILES_FOR_CURVATURE] @ slope[:_TILES_FOR_CURVATURE]
+        return cls(
+            (residual * covariance).sum((-2, -1)) / 2,
+            (influence * influence.mT).sum((-2, -1)) / 2,
+            (residual * slope).sum((-2, -1)) / 2,
+            ((few * few.mT).sum() / (2 * len(few))).expand(len(factor)),
+            signal.clamp(0, 1),
+        )
+
+    def excess(self, size: int) -> Tensor:
+        """The share by which the forecast's variance fell short, for `size` members; (tile,)."""
+        return self.scale_score / (self.scale_information + size / RATES.scale_variance)
+
+
+@storable("ensemble_adaptation")
+@dataclass(frozen=True)
+class Adaptation:
+    """What has been learnt so far, as logarithms of factors on the first guesses."""
+
+    inflation: float = 0.0
+    """On the variance, at each analysis."""
+    width: float = 0.0
+    width_variance: float = RATES.width_variance
+    """How uncertain `width` is."""
+    model_error: float = 0.0
+    """On the variance of the model's error as the history shows it."""
+
+    def after(self, evidence: Evidence, size: int) -> "Adaptation":
+        """Given one more analysis of `size` members."""
+        totals = (
+            evidence.excess(size).mean(),
+            evidence.width_score.sum(),
+            evidence.width_information.sum(),
+        )
+        excess, score, information = torch.stack(totals).nan_to_num(0, 0, 0).tolist()
+        lasting = RATES.persistence * _limited(excess)
+        # The width is an autoregressive process, and this is its Kalman filter.
+        kept = 1 - 1 / RATES.width_memory
+        forecast = kept**2 * self.width_variance + (1 - kept**2) * RATES.width_variance
+        variance = 1 / (1 / forecast + max(information, 0))
+        return replace(
+            self,
+            inflation=(1 - 1 / RATES.inflation_memory) * self.inflation + lasting,
+            width=kept * self.width + _limited(variance * score),
+            width_variance=variance,
+            model_error=min(max(self.model_error + lasting, math.log(RATES.least_model_error)), 0),
+        )
+
+
+def _limited(step: float) -> float:
+    return min(max(step, -RATES.largest_step), RATES.largest_step)
+
+
+def log_inflation(learnt: float, excess: Tensor, nearby: Tensor, reach: Tensor) -> Tensor:
+    """The logarithm of the factor on each variable's variance, after an analysis.
+
+    Args:
+        learnt: `Adaptation.inflation`.
+        excess: `Evidence.excess` of each variable's tile.
+        nearby: The signal under each variable's taper, over the number of members.
+        reach: How much the analysis changed each variable, from 0 to 1. The innovations say
+            nothing of those that it left alone, which would otherwise grow without end.
+    """
+    present = excess.clamp(min=-RATES.largest_step).log1p()
+    total = RATES.sampling_loss * nearby + reach * (learnt + present)
+    return total.clamp(0, RATES.largest_inflation)

@@ -1,0 +1,189 @@
+"""The choice of a gain, from what is known of where the variables and the values are."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.errors import InputError
+from cgfilter.core.storable import storable
+from cgfilter.core.tensors import Tables, from_real, like, to_real
+from cgfilter.filters.ensemble.gain import Misfit
+from cgfilter.filters.ensemble.localisation import (
+    DenseGain,
+    FieldGain,
+    Fields,
+    LocalGain,
+    TiledGain,
+)
+from cgfilter.filters.ensemble.places import (
+    embedded,
+    first_width,
+    locate,
+    periods_of,
+    places_from_history,
+    positions_of,
+    squared_distances,
+    tracer_periods,
+)
+from cgfilter.filters.ensemble.tiles import MOST_VALUES, Tiles
+from cgfilter.models.layered import LayeredModel, layer_slices
+from cgfilter.models.observing import TracerObserver
+
+MOST_DENSE = 2048
+"""Real variables of a state whose whole covariance may be formed."""
+_POINTLIKE = 0.25  # of the taper's width: a value that depends on no more has a place
+_POINTS_FOR_EACH = 1.3  # variable of a layer, so that the lattice has its shortest waves
+
+
+@storable("ensemble_layout")
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What is found once, at the first observation."""
+
+    width: float
+    """The first guess of the taper's."""
+    values: Tensor | None
+    """The places of the values of a function, unless they depend on variables far apart."""
+
+
+class Localiser:
+    """Finds where a model's variables are, and builds each analysis's gain.
+
+    Args:
+        model: Whose `positions` are used, if it has any.
+        history: (time, batch, size), from which they follow otherwise.
+        tracers: If they are what is observed.
+    """
+
+    def __init__(
+        self, model: LayeredModel, history: Tensor | None, tracers: TracerObserver | None
+    ) -> None:
+        self._model, self._tracers, self._tables = model, tracers, Tables()
+        self._layers = layer_slices(model)
+        self._size = self._layers[-1].stop
+        positions = positions_of(model, self._size)
+        self._is_placed = positions is not None
+        alike = len({layer.stop - layer.start for layer in self._layers}) == 1
+        small = self._layers[0].stop <= MOST_DENSE
+        self._in_fields = positions is None and tracers is not None and alike and small
+        self._places: Tensor | None = None
+        if positions is not None:
+            self._places = embedded(positions, periods_of(model, positions.shape[1]))
+        elif history is not None and not self._in_fields:
+            self._require_small(to_real(history[0]).shape[-1])
+            self._places = places_from_history(history)
+
+    def layout(
+        self, members: Tensor, count: int, observe: Callable[[Tensor], Tensor] | None
+    ) -> Layout:
+        """For `members` (member, size), and `count` real values: of `observe`, or of tracers."""
+        places, real = self._variables(members), to_real(members)
+        width = first_width(places, count, len(members))
+        if self._places is None and not self._in_fields:
+            if count > MOST_VALUES:
+                self._require_small(count)
+            return Layout(width, places.new_zeros(count, 1))
+        if observe is None or not self._is_placed:
+            return Layout(width, None)
+        values, extents = locate(observe, real, places)
+        is_wide = float(extents.max()) > _POINTLIKE * width
+        is_small = max(real.shape[-1], count) <= MOST_DENSE
+        return Layout(width, None if is_wide and is_small else values)
+
+    def gain(
+        self,
+        members: Tensor,
+        misfit: Misfit,
+        layout: Layout,
+        width: float,
+        predict: Callable[[Tensor], Tensor],
+        points: Tensor | None = None,
+    ) -> LocalGain:
+        """The gain of one analysis.
+
+        Args:
+            members: Real or complex, (member, size).
+            misfit: The values.
+            layout: From `layout`.
+            width: Of the taper.
+            predict: From real states to those values, up to a constant; 0 for a missing one.
+            points: Where the tracers are, (value, dimensions), if the values are theirs.
+        """
+        variables = self._variables(members)
+        if layout.values is not None:
+            values = layout.values.to("cpu", torch.float64)
+            # Tiles are kept for a ladder of widths, four to an octave.
+            rung = math.ceil(4 * math.log2(width))
+            key = ("tiles", rung, len(values))
+            tiles = self._tables.get(
+                key, members, lambda: Tiles.of(variables, values, 2 ** (rung / 4))
+            )
+            return TiledGain(misfit, variables, values, width, tiles)
+        if points is not None and (self._is_placed or self._in_fields):
+            values = self._embedded(points)
+            if self._in_fields:
+                return FieldGain(self._fields(members), misfit, variables, values, width)
+            return TiledGain(misfit, variables, values, width, Tiles.of(variables, values, width))
+        real = to_real(members)
+        squares = self._tables.get(
+            "squares", real, lambda: like(squared_distances(variables, variables), real)
+        )
+        mean, deviation = real.mean(0), real.std(0)
+        nudges = deviation.diag_embed()
+        slopes = (predict(mean + nudges) - predict(mean - nudges)) / (2 * deviation[:, None])
+        return DenseGain(misfit, real - mean, slopes.nan_to_num(0, 0, 0), squares, width)
+
+    def _variables(self, members: Tensor) -> Tensor:
+        """The places of the real variables, or of their fields; all the same if none is known."""
+
+        def build() -> Tensor:
+            if self._in_fields:
+                lattice = self._embedded(self._fields(members).points)
+                return lattice.repeat(len(self._layers), 1)
+            places = self._places
+            if places is None:
+                places = torch.zeros(self._size, 1, dtype=torch.float64, device="cpu")
+            return places.repeat_interleave(1 + members.is_complex(), 0)
+
+        return self._tables.get(("places", members.is_complex()), members, build)
+
+    def _fields(self, members: Tensor) -> Fields:
+        """Each layer is taken to be in the same modes as the top one."""
+
+        def build() -> Fields:
+            real = to_real(members)
+            count = real.shape[-1] // len(self._layers)
+            tracers = self._tracers
+            assert tracers is not None
+            dimensions = len(tracers.extent)
+            side = math.ceil((_POINTS_FOR_EACH * count) ** (1 / dimensions)) + 1
+            axis = torch.arange(side, dtype=torch.float64, device="cpu") / side
+            shares = torch.cartesian_prod(*[axis] * dimensions).view(-1, dimensions)
+            lattice = tracers.corner + tracers.extent * shares
+            # Each variable of the top layer alone, and last the state of rest.
+            units = torch.eye(count + 1, real.shape[-1], dtype=real.dtype, device=real.device)
+            units[-1] = 0
+            points = like(lattice, real).flatten()
+            parts = from_real(units, members.is_complex()).split(64)
+            speeds = torch.cat([tracers.velocity(part, points) for part in parts])
+            forward = (speeds[:-1] - speeds[-1]).double()
+            cutoff = count * torch.finfo(real.dtype).eps ** 2
+            gram = torch.linalg.pinv(forward @ forward.T, rtol=max(cutoff, 1e-12), hermitian=True)
+            backward = like(forward.T @ gram, real)
+            return Fields(like(forward, real), backward, lattice.repeat_interleave(dimensions, 0))
+
+        return self._tables.get("fields", members, build)
+
+    def _embedded(self, points: Tensor) -> Tensor:
+        assert self._tracers is not None
+        return embedded(points.to("cpu", torch.float64), tracer_periods(self._tracers))
+
+    def _require_small(self, count: int) -> None:
+        if count > MOST_DENSE:
+            raise InputError(
+                f"Without positions the ensemble takes up to {MOST_DENSE} real variables and "
+                f"values, not {count}. Give {type(self._model).__name__} a method positions()."
+            )

@@ -1,0 +1,172 @@
+"""Where the variables and the observations are, so that a taper can be put on their distances.
+
+A *place* is a point of a Euclidean space. A coordinate that wraps becomes a circle in it, so a
+Gaussian of the distance is a valid correlation at any width.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import shortest_path
+from torch import Tensor
+
+from cgfilter.core.errors import InputError
+from cgfilter.core.tensors import as_floating, normal, seeded, to_real
+from cgfilter.models.layered import LayeredModel
+from cgfilter.models.observing import TracerObserver
+
+_PROBES = 16  # random perturbations, from which all observations are placed at once
+_SIGNIFICANT = 4.5  # standard errors; few among a million pairs reach it by chance
+_MOST_SAMPLES = 4000  # of a history, for its correlations
+_WIDEST = 1e3  # times the largest distance: a taper that does nothing
+_BISECTIONS = 20
+
+
+def periods_of(model: LayeredModel, dimensions: int) -> tuple[float, ...]:
+    """The length over which each coordinate wraps; infinite if it does not."""
+    given = np.ravel(np.array(model.period, dtype=object))
+    lengths = [math.inf if length is None else float(length) for length in given]
+    if len(lengths) not in (1, dimensions) or not all(length > 0 for length in lengths):
+        raise InputError(
+            f"period must be a positive length, or one for each of the {dimensions} dimensions; "
+            f"not {model.period!r}."
+        )
+    return tuple(lengths * (dimensions // len(lengths)))
+
+
+def tracer_periods(tracers: TracerObserver) -> tuple[float, ...]:
+    """`periods_of` the domain of some tracers."""
+    return tuple(side if tracers.periodic else math.inf for side in tracers.extent.tolist())
+
+
+def positions_of(model: LayeredModel, size: int) -> Tensor | None:
+    """The model's own, (size, dimensions) in float64 on the host, if it has any."""
+    given = model.positions() if callable(model.positions) else model.positions
+    if given is None:
+        return None
+    positions = as_floating(given, double=True).detach().to("cpu", torch.float64)
+    positions = positions[:, None] if positions.ndim == 1 else positions
+    if positions.ndim != 2 or len(positions) != size or not bool(positions.isfinite().all()):
+        raise InputError(
+            f"{type(model).__name__}.positions must give finite numbers of shape ({size}, "
+            f"dimensions), a row for each entry of the state; not {tuple(positions.shape)}."
+        )
+    return positions
+
+
+def embedded(positions: Tensor, periods: Sequence[float]) -> Tensor:
+    """The places of `positions`, (point, dimensions)."""
+    axes = []
+    for coordinate, period in zip(positions.unbind(-1), periods, strict=True):
+        if math.isinf(period):
+            axes.append(coordinate)
+        else:
+            radius = period / (2 * math.pi)
+            axes += [radius * (coordinate / radius).cos(), radius * (coordinate / radius).sin()]
+    return torch.stack(axes, -1)
+
+
+def squared_distances(left: Tensor, right: Tensor) -> Tensor:
+    """Between places (..., m, k) and (..., n, k); (..., m, n)."""
+    lengths = left.square().sum(-1)[..., :, None] + right.square().sum(-1)[..., None, :]
+    return lengths.sub_(left @ right.mT, alpha=2).clamp_(min=0)
+
+
+def locate(
+    observe: Callable[[Tensor], Tensor], members: Tensor, places: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Where each observed value is, from what it depends on.
+
+    Its place is the mean of the variables' places p, weighed by its squared sensitivity h to each.
+    For random signs z that is E[(h . p z)(h . z)] / E[(h . z)^2], so a few dozen calls of `observe`
+    place all the values, whatever their number, and it need not be differentiable by PyTorch.
+
+    Args:
+        observe: From real states (member, variable) to real values (member, value).
+        members: Typical states.
+        places: Of the variables, (variable, k).
+
+    Returns:
+        The places (value, k), and the rms distance of what each value depends on, (value,).
+    """
+    states = members[torch.arange(_PROBES, device=members.device) % len(members)]
+    scale = members.std(0)
+    scale = torch.where(scale > 0, scale, 1.0) * torch.finfo(members.dtype).eps ** (1 / 3)
+    nudges = normal(states.shape, states, seeded(states, "locate")).sign() * scale
+    centre = places.mean(0)
+    extent = float((places - centre).abs().max()) or 1.0
+
+    def response(weights: Tensor) -> Tensor:
+        change = nudges * weights.to(nudges)
+        return (observe(states + change) - observe(states - change)).to("cpu").double().nan_to_num()
+
+    plain = response(torch.ones_like(places[:, 0]))
+    weighted = torch.stack([response(axis) for axis in ((places - centre) / extent).T], -1)
+    power = plain.square().sum(0).clamp(min=torch.finfo(plain.dtype).tiny)[:, None]
+    found = (weighted * plain[..., None]).sum(0) / power
+    scatter = (weighted - found * plain[..., None]).square().sum(0) / power
+    return centre + extent * found, extent * scatter.sum(-1).sqrt()
+
+
+def places_from_history(history: Tensor) -> Tensor:
+    """Places at which the variables that move together in a history are close.
+
+    Two variables are joined if one is significantly correlated with the other or with its change,
+    by an edge of length sqrt(1 / r^2 - 1). Distances are the shortest paths, and the places are
+    their classical multidimensional scaling. Modes that are independent end up all equally far.
+
+    Args:
+        history: Real or complex, (time, batch, size).
+
+    Returns:
+        (size, k), in float64 on the host.
+    """
+    steps, batch = len(history) - 1, history.shape[1]
+    stride = math.ceil(steps * batch / _MOST_SAMPLES)
+    precision = torch.complex128 if history.is_complex() else torch.float64
+    before, after = (part[::stride].to("cpu", precision) for part in (history[:-1], history[1:]))
+    state, change = _standardised(before), _standardised(after - before)
+    strength = torch.maximum(_correlation(state, state), _correlation(change, state))
+    strength = torch.maximum(strength, strength.T).clamp(max=1 - 1e-9)
+    lengths = torch.where(strength > 0, (strength**-2 - 1).sqrt(), 0)
+    paths = torch.from_numpy(shortest_path(lengths.numpy(), directed=False))
+    apart = 2 * max(float(paths.nan_to_num(posinf=0).max()), 1.0)
+    squares = paths.nan_to_num(posinf=apart).square()
+    gram = (squares.mean(0) + squares.mean(1)[:, None] - squares.mean() - squares) / 2
+    values, vectors = torch.linalg.eigh(gram)
+    places: Tensor = vectors * values.clamp(min=0).sqrt()
+    return places
+
+
+def _standardised(series: Tensor) -> Tensor:
+    anomalies = series - series.mean((0, 1))
+    return (anomalies / anomalies.abs().square().mean((0, 1)).sqrt()).nan_to_num(0, 0, 0)
+
+
+def _correlation(left: Tensor, right: Tensor) -> Tensor:
+    """Its size between standardised (time, batch, size); 0 where chance could explain it."""
+    samples = len(left) * left.shape[1]
+    correlation = (left.flatten(0, 1).T @ right.flatten(0, 1).conj()).abs() / samples
+    # Bartlett's formula: the variance of a chance correlation is the mean product of the spectra.
+    spectra = [to_real(torch.fft.fft(s, dim=0, norm="ortho")[..., None]) for s in (left, right)]
+    first, second = (spectrum.square().sum(-1).mean(1) for spectrum in spectra)
+    chance = (first.T @ second / (len(left) * samples)).sqrt()
+    return torch.where(correlation > (_SIGNIFICANT * chance).clamp(max=0.8), correlation, 0)
+
+
+def first_width(places: Tensor, values: int, members: int) -> float:
+    """The width of a taper under which there are about as many observed values as members.
+
+    An ensemble can fit no more than that. With fewer `values` than `members` it is very wide.
+    """
+    some = places[:: math.ceil(len(places) / 32)]
+    squares = squared_distances(some - places.mean(0), places - places.mean(0))
+    high = _WIDEST * (math.sqrt(float(squares.max())) or 1.0)
+    low, wanted = high / _WIDEST**3, -math.expm1(-members / values)
+    for _ in range(_BISECTIONS):
+        middle = math.sqrt(low * high)
+        share = float((squares / (-2 * middle**2)).clamp_(min=-30).exp_().mean())
+        low, high = (middle, high) if share < wanted else (low, middle)
+    return high

@@ -1,0 +1,181 @@
+"""Tracers that each member carries from fix to fix, and how far it misses the next one.
+
+Positions are laid out as (x 0, y 0, x 1, y 1, ...).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from cgfilter.core.storable import storable
+from cgfilter.filters.ensemble.gain import MEMBER, Misfit
+
+_PATIENCE = 1000  # innovations that it takes to change the diffusion e-fold
+_SQUARE = (2 * math.pi, 2 * math.pi)
+_WILD = 5.0  # deviations
+_LOST = 0.7 / (2 * math.pi)  # of the period: members so far apart say nothing linear of a leg
+
+
+class TracerSettings(Protocol):
+    """What an ensemble needs to know of the tracers."""
+
+    @property
+    def noise(self) -> float | Tensor:
+        """The amplitude of their random walk."""
+
+    @property
+    def position_error(self) -> float:
+        """The deviation of each coordinate of a fix."""
+
+
+class Rows(NamedTuple):
+    """Observations at points, beside an ensemble. Tensors are (*batch, row) unless stated."""
+
+    misses: Tensor
+    """(*batch, member, row): each member's value less the observed one."""
+    weights: Tensor
+    """One over the deviation of the error that no member shows; 0 where there is no value."""
+    places: Tensor
+    """(*batch, row, dimensions)"""
+
+    def beside(self, other: "Rows") -> "Rows":
+        """These rows, then the `other`'s."""
+        pairs = zip(self, other, (-1, -1, -2), strict=True)
+        return Rows(*(torch.cat([a, b], axis) for a, b, axis in pairs))
+
+    def whitened(self, inflation: float = 1.0) -> Misfit:
+        """In units of their errors, whose variance is first multiplied by `inflation`.
+
+        A value that is wildly off is given the error that makes it just plausible.
+        """
+        weights = self.weights / math.sqrt(inflation)
+        mean_miss = self.misses.mean(MEMBER)
+        anomalies = (self.misses - mean_miss[..., None, :]) * weights[..., None, :]
+        innovation = -mean_miss * weights
+        plausible_variance = innovation.square() / _WILD**2 - anomalies.square().mean(MEMBER)
+        scale = plausible_variance.clamp(min=1).rsqrt()
+        return Misfit(anomalies * scale[..., None, :], innovation * scale, torch.ones_like(scale))
+
+
+@storable("ensemble_legs")
+@dataclass(frozen=True, eq=False)
+class Legs:
+    """Each tracer's way from its last used fix. Tensors are (*batch, 2 tracers) unless stated."""
+
+    start: Tensor
+    """That fix; NaN if there has been none."""
+    carried: Tensor
+    """(*batch, member, 2 tracers): where each member has carried it, not wrapped."""
+    variance: Tensor
+    """Of what the members do not show of that place: the fix's error, and diffusion since."""
+    fix: Tensor
+    """Its newest fix that waits to be used; NaN if there is none."""
+    age: Tensor
+    """The time since that one."""
+    diffusion: Tensor
+    """(*batch, 1): the rate at which the unresolved flow adds to `variance`, as learnt so far."""
+    periods: tuple[float, ...] = _SQUARE
+    """Of each coordinate; infinite for one that does not wrap."""
+
+    @classmethod
+    def starting(
+        cls,
+        tracers: TracerSettings,
+        positions: Tensor,
+        members: int,
+        diffusion: float,
+        periods: tuple[float, ...] = _SQUARE,
+    ) -> "Legs":
+        """From these first fixes."""
+        start, zero = _whole(positions, len(periods)), torch.zeros_like(positions)
+        carried = start.nan_to_num()[..., None, :].expand(*start.shape[:-1], members, -1)
+        variance = zero + tracers.position_error**2
+        rate = zero.sum(-1, keepdim=True) + diffusion
+        return cls(start, carried, variance, zero + torch.nan, zero, rate, periods)
+
+    def after(self, tracers: TracerSettings, positions: Tensor, dt: float) -> "Legs":
+        """A step later, with the fixes at its end. The members have yet to carry the tracers."""
+        new = _whole(positions, len(self.periods)).isfinite()
+        return replace(
+            self,
+            variance=self.variance + (tracers.noise**2 + self.diffusion) * dt,
+            fix=torch.where(new, positions, self.fix),
+            age=torch.where(new, 0, self.age + dt),
+        )
+
+    def rows(self, tracers: TracerSettings, carried: Tensor, goals: Tensor) -> Rows:
+        """How far the members' tracers are from their `goals`: the fixes, carried to that time."""
+        apart = carried - goals
+        centre = apart.mean(MEMBER, keepdim=True)
+        mean_miss = self._shortest(centre)
+        together = (apart - centre).square().mean(MEMBER) < (_LOST * min(self.periods)) ** 2
+        ends = torch.where(together, self.start + self.fix, torch.nan)
+        usable = _whole(ends, len(self.periods)).isfinite()
+        weights = usable * (self.variance + tracers.position_error**2).rsqrt()
+        end = carried.mean(MEMBER) - torch.where(usable, mean_miss[..., 0, :], 0)
+        middle = torch.where(usable, (self.start + end) / 2, end)
+        return Rows(apart - centre + mean_miss, weights, _places(middle, len(self.periods)))
+
+    def restarted(
+        self, tracers: TracerSettings, carried: Tensor, goals: Tensor, used: Tensor
+    ) -> "Legs":
+        """New legs from the waiting fixes, given where the corrected members have the tracers.
+
+        The fix and the member each miss the true place by an error of their own, and where both
+        were `used` they are weighed by those.
+        """
+        error, fixed = tracers.position_error**2, self.fix.isfinite()
+        trust = used * error / (self.variance + error)
+        merged = goals + trust[..., None, :] * self._shortest(carried - goals)
+        return replace(
+            self,
+            start=torch.where(fixed, self.fix, self.start),
+            carried=torch.where(fixed[..., None, :], merged, carried),
+            variance=torch.where(fixed, (1 - trust) * error, self.variance),
+            fix=torch.full_like(self.fix, torch.nan),
+        )
+
+    def learnt(
+        self, tracers: TracerSettings, rows: Rows, share: float, bounds: tuple[float, float]
+    ) -> "Legs":
+        """With a `diffusion` nearer to that which explains the size of the innovations.
+
+        Args:
+            tracers: Their settings.
+            rows: The legs' own.
+            share: Of its diffusion in the long run, what the unresolved flow adds over one leg.
+                It is under 1 if that flow lasts for longer than the leg.
+            bounds: The least and the largest diffusion.
+        """
+        anomalies, innovation, _ = rows.whitened()
+        expected, used = 1 + anomalies.square().mean(MEMBER), rows.weights > 0
+        walked = (1 - 2 * (tracers.position_error * rows.weights).square()).clamp(min=0)
+        unseen = (1 - share) * walked * self.diffusion / (tracers.noise**2 + self.diffusion)
+        excess = (used * ((innovation.square() + unseen) / expected - 1)).clamp(max=_WILD)
+        change = excess.sum(-1, keepdim=True) / (used.sum(-1, keepdim=True) + _PATIENCE)
+        return replace(self, diffusion=(self.diffusion * change.exp()).clamp(*bounds))
+
+    def _shortest(self, offsets: Tensor) -> Tensor:
+        """`offsets` the short way round."""
+        if len(set(self.periods)) == 1:
+            return _wrapped(offsets, self.periods[0])
+        axes = offsets.unflatten(-1, (-1, len(self.periods))).unbind(-1)
+        return torch.stack(list(map(_wrapped, axes, self.periods)), -1).flatten(-2)
+
+
+def _places(values: Tensor, dimensions: int) -> Tensor:
+    """The position of the tracer that each value belongs to, (*batch, value, dimensions)."""
+    points = values.unflatten(-1, (values.shape[-1] // dimensions, dimensions))
+    return points.repeat_interleave(dimensions, -2)
+
+
+def _whole(values: Tensor, dimensions: int) -> Tensor:
+    """`values`, with NaN for all the coordinates of a tracer that lacks one."""
+    return torch.where(_places(values, dimensions).isfinite().all(-1), values, torch.nan)
+
+
+def _wrapped(offsets: Tensor, period: float) -> Tensor:
+    return offsets if math.isinf(period) else offsets.sub((offsets / period).round(), alpha=period)
