@@ -25,7 +25,12 @@ plugins:
             show_signature_annotations: true
             merge_init_into_class: true
             members_order: source
-            docstring_style: null
+            docstring_style: google
+            docstring_section_style: list
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
             filters: ["!^_"]
 
 nav:

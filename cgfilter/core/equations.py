@@ -34,32 +34,88 @@ class Equations(ABC):
 
     @abstractmethod
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
-        """A0 + A1 u2, shaped like u1."""
+        """The drift A0 + A1 u2 of the observed variables.
+
+        Args:
+            u1: The observed state, (*batch, observed).
+            u2: The hidden state, (*batch, hidden).
+            t: The time, a scalar tensor.
+
+        Returns:
+            (*batch, observed), affine in `u2`.
+        """
 
     @abstractmethod
     def hidden_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
-        """a0 + a1 u2, shaped like u2."""
+        """The drift a0 + a1 u2 of the hidden variables.
+
+        Args:
+            u1: The observed state, (*batch, observed).
+            u2: The hidden state, (*batch, hidden).
+            t: The time, a scalar tensor.
+
+        Returns:
+            (*batch, hidden), affine in `u2`.
+        """
 
     @abstractmethod
     def observed_noise(self, u1: Tensor, t: Tensor) -> Noise:
-        """Sigma1: diagonal amplitudes that broadcast against u1, or a `FullNoise`."""
+        """The noise Sigma1 of the observed variables, each of which needs some.
+
+        Args:
+            u1: The observed state, (*batch, observed).
+            t: The time, a scalar tensor.
+
+        Returns:
+            Amplitudes that broadcast against `u1`, or a `FullNoise` (*batch, observed, sources).
+        """
 
     @abstractmethod
     def hidden_noise(self, u1: Tensor, t: Tensor) -> Noise:
-        """Sigma2: diagonal amplitudes that broadcast against u2, or a `FullNoise`."""
+        """The noise Sigma2 of the hidden variables, which may be zero.
+
+        Args:
+            u1: The observed state, (*batch, observed).
+            t: The time, a scalar tensor.
+
+        Returns:
+            Amplitudes that broadcast against u2, or a `FullNoise` (*batch, hidden, sources).
+        """
 
     def shared_noise(self, u1: Tensor, t: Tensor) -> Noise | None:
-        """Sigma21, with which the observed equation's dW1 drives u2 too. None by default."""
+        """Sigma21, with which the observed equation's dW1 drives u2 too.
+
+        Args:
+            u1: The observed state, (*batch, observed).
+            t: The time, a scalar tensor.
+
+        Returns:
+            None by default; or a `FullNoise` (*batch, hidden, sources of dW1).
+        """
         return None
 
     def increment(self, before: Tensor, after: Tensor) -> Tensor:
-        """du1 between two observations. Override it for angles and periodic positions."""
+        """du1 between two observations. Override it for angles and periodic positions.
+
+        Args:
+            before: (*batch, observed).
+            after: (*batch, observed).
+
+        Returns:
+            (*batch, observed), by default `after - before`.
+        """
         return after - before
 
     def coefficients(self, u1: Tensor, u2: Tensor, t: Tensor) -> Coefficients:
-        """The coefficients at u1. u2 gives the size and the dtype, and a state that may occur.
+        """The drifts' coefficients, read off one call of each, on zero and along every axis.
 
-        They are read off one call of each drift, on zero and along every axis.
+        Args:
+            u1: The observed state, (*batch, observed).
+            u2: A hidden state that may occur, (*batch, hidden). It gives the size and the dtype.
+            t: The time, a scalar tensor.
+
+        Returns:
+            A0, A1, a0 and a1, which act on and give the real vectors of `to_real`.
         """
 
         def drifts(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -75,7 +131,17 @@ class Equations(ABC):
         return Coefficients(upper[..., -1], upper[..., :-1], lower[..., -1], lower[..., :-1])
 
     def observed_adjoint(self, u1: Tensor, u2: Tensor, t: Tensor, weights: Tensor) -> Tensor:
-        """A1^T weights over the reals, with no matrix: from the shape of u1 to that of u2."""
+        """A1^T weights over the reals, with no matrix.
+
+        Args:
+            u1: The observed state, (*batch, observed).
+            u2: The hidden state, (*batch, hidden).
+            t: The time, a scalar tensor.
+            weights: (*batch, observed).
+
+        Returns:
+            (*batch, hidden)
+        """
 
         def drift(state: Tensor) -> Tensor:
             values = evaluate(self.observed_drift, t, u1, from_real(state, u2.is_complex()))

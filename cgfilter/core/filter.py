@@ -31,7 +31,13 @@ _BLOCK = 128  # steps between two looks at the device
 @storable("filter_state")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FilterState(Generic[Belief]):
-    """All that a filter needs to go on after the `observation` at `time`. It never changes."""
+    """All that a filter needs to go on after the `observation` at `time`. It never changes.
+
+    Attributes:
+        index: The number of steps taken.
+        time: That of the last observation.
+        observation: Its values, (*batch, observed).
+    """
 
     index: int
     time: float
@@ -144,14 +150,39 @@ class Filter(ABC, Generic[Belief]):
     def initialise(
         self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
     ) -> Belief:
-        """Hook: the belief at the first observation, (*batch, observed)."""
+        """Hook: the belief at the first observation.
+
+        Args:
+            time: The first time.
+            observation: (*batch, observed), with NaN for a missing value.
+            prior: The hidden state then.
+            generator: What the caller passed, from which to draw a seed; or None.
+
+        Returns:
+            The belief.
+        """
 
     @abstractmethod
     def assimilate(self, belief: Belief, step: Step) -> Belief:
-        """Hook: the belief at the end of `step`, from that at its start."""
+        """Hook: take one step.
+
+        Args:
+            belief: That at the start of the step.
+            step: The times and the observations at both its ends.
+
+        Returns:
+            A new belief, at the end of the step.
+        """
 
     def distribution(self, belief: Belief) -> Distribution:
-        """Hook: what `belief` says about the hidden state. By default it is that already."""
+        """Hook: what a belief says about the hidden state. By default it is that already.
+
+        Args:
+            belief: From `initialise` or `assimilate`.
+
+        Returns:
+            A `Gaussian` or a `GaussianMixture`, with a mean (*batch, hidden).
+        """
         if not isinstance(belief, Distribution):
             raise InputError(
                 f"The belief of {type(self).__name__} is a {type(belief).__name__}. Return a "
@@ -160,19 +191,39 @@ class Filter(ABC, Generic[Belief]):
         return belief
 
     def settle(self, state: FilterState[Belief], emit: Callback) -> Belief:
-        """Hook for a filter with a lag: `emit` the estimates that are final, and return the belief.
+        """Hook for a filter with a lag: hand over the estimates that are final.
 
         It follows `initialise` and each `assimilate`. By default it emits the present estimate.
+
+        Args:
+            state: The present time, with the belief that was just made.
+            emit: To be called with each `Estimate`, once and in order.
+
+        Returns:
+            The belief to go on with.
         """
         emit(Estimate(state.index, state.time, self.distribution(state.belief)))
         return state.belief
 
     def flush(self, state: FilterState[Belief], emit: Callback) -> Belief:
-        """Hook for a filter with a lag: like `settle`, when no more observations will come."""
+        """Hook for a filter with a lag: like `settle`, when no more observations will come.
+
+        Args:
+            state: The last state.
+            emit: To be called with each `Estimate` that was held back.
+
+        Returns:
+            The belief with nothing held back.
+        """
         return state.belief
 
     def verify(self, belief: Belief, time: float) -> None:
-        """Hook: raise a `NumericalError` if the belief is not finite. It runs every 128 steps."""
+        """Hook: raise a `NumericalError` if the belief is not finite. It runs every 128 steps.
+
+        Args:
+            belief: The belief to look at.
+            time: Its time, for the error to name.
+        """
         law = self.distribution(belief)
         if not bool(law.mean.isfinite().all() & law.variance.isfinite().all()):
             raise NumericalError(f"The filter diverged before t={time:g}. {self.remedy()}")
@@ -182,11 +233,26 @@ class Filter(ABC, Generic[Belief]):
         return "Check that the model is stable and its noise not vanishing, or use float64."
 
     def conform(self, observation: Tensor, prior: Prior) -> Tensor:
-        """Hook: the first observation with the batch shape and precision that all will be given."""
+        """Hook: the first observation with the batch shape and precision that all will be given.
+
+        Args:
+            observation: (*batch, observed), as the caller gave it.
+            prior: The hidden state at its time.
+
+        Returns:
+            By default, the observation broadcast against the prior, at the higher precision.
+        """
         return align(observation, _gaussians(prior)[0].mean)[0]
 
     def with_settings(self, **settings: object) -> Self:
-        """Hook: a copy with other values of the `tunable` attributes."""
+        """Hook: a copy with other values of the `tunable` attributes.
+
+        Args:
+            **settings: The new values, by the attributes' names.
+
+        Returns:
+            The copy.
+        """
         other = copy.copy(self)
         for name, value in settings.items():
             setattr(other, name, value)
@@ -201,10 +267,17 @@ class Filter(ABC, Generic[Belief]):
         generator: torch.Generator | None = None,
         callback: Callback | None = None,
     ) -> Posterior:
-        """The posterior at every `every`-th time, from the `prior` at the first.
+        """Filter a whole record.
 
-        `callback` sees the estimate of every time, kept or not. A method that samples draws from
-        `generator`, or without one from a fixed seed.
+        Args:
+            observations: The record, with values (time, *batch, observed).
+            prior: The hidden state at the first time, with a mean (*batch, hidden).
+            every: Keep one time in this many.
+            generator: For a method that samples. Without one it draws from a fixed seed.
+            callback: Sees the `Estimate` of every time, kept or not.
+
+        Returns:
+            The posterior at the kept times, with a mean and a variance (time, *batch, hidden).
         """
         state = begin(self, observations, prior, every, generator)
         recorder = Recorder(every, callback)
@@ -222,12 +295,20 @@ class Filter(ABC, Generic[Belief]):
         members: int = 200,
         generator: torch.Generator | None = None,
     ) -> Posterior:
-        """The hidden state at later `times`, with no more observations than `posterior` had.
+        """The hidden state at later times, with no more observations.
 
-        That is what `run` or `smooth` returned, or the state of a stream. The steps are no longer
-        than the record's last. If the hidden equation does not involve the observed variables, the
-        filter just goes on. Otherwise `members` paths of those are simulated, with `generator`, and
-        the result is the mixture of the exact filters along them.
+        The steps are no longer than the record's last. If the hidden equation does not involve the
+        observed variables, the filter just goes on. Otherwise paths of those are simulated, and the
+        result is the mixture of the exact filters along them.
+
+        Args:
+            posterior: What `run` or `smooth` returned, or the state of a stream.
+            times: (time,), increasing and after the last observation.
+            members: The number of paths, if any are simulated.
+            generator: The source of their noise.
+
+        Returns:
+            The posterior at `times`.
         """
         state = posterior.state if isinstance(posterior, Posterior) else posterior
         if not isinstance(state, FilterState):
@@ -258,7 +339,15 @@ class Filter(ABC, Generic[Belief]):
         generator: torch.Generator,
         emit: Callback,
     ) -> None:
-        """Hook: `emit` the forecast at each of `times`, for a model that needs u1 to go on."""
+        """Hook: `emit` the forecast at each of `times`, for a model that needs u1 to go on.
+
+        Args:
+            state: Where the forecast starts.
+            times: (time,), the ends of its steps.
+            members: The number of paths to simulate.
+            generator: The source of their noise.
+            emit: To be called with the `Estimate` at each time.
+        """
         raise InputError(
             f"{type(self).__name__} cannot forecast a model whose hidden equation needs the "
             "observed variables. Use OneStepCGDA or ParticleCGDA."
@@ -273,7 +362,18 @@ class Filter(ABC, Generic[Belief]):
         *,
         error: ArrayLike | None = None,
     ) -> FilterState[Belief]:
-        """The state at the first observation, (*batch, observed), which may have an `error`."""
+        """Begin a stream.
+
+        Args:
+            time: That of the first observation.
+            observation: (*batch, observed), with NaN for a missing value.
+            prior: The hidden state at the first time, with a mean (*batch, hidden).
+            generator: As in `run`.
+            error: The observation's standard deviations, if it is not exact.
+
+        Returns:
+            The state to pass to `step` or `feed`, with what it settled in its `estimates`.
+        """
         record = _one_time(time, observation, error)
         require_exact(self, record)
         time, first = float(record.times), self.conform(record.values[0].clone(), prior)
@@ -294,7 +394,17 @@ class Filter(ABC, Generic[Belief]):
         *,
         error: ArrayLike | None = None,
     ) -> FilterState[Belief]:
-        """The state after one more observation, with what that settled in its `estimates`."""
+        """Take one more observation of a stream.
+
+        Args:
+            state: From `start`, or from the last `step` or `feed`.
+            time: Later than the state's.
+            observation: (*batch, observed), with NaN for a missing value.
+            error: Its standard deviations, if it is not exact.
+
+        Returns:
+            The next state, with what it settled in its `estimates`.
+        """
         settled: list[Estimate] = []
         observations = _one_time(time, observation, error)
         return replace(self.feed(state, observations, settled.append), estimates=tuple(settled))
@@ -302,7 +412,16 @@ class Filter(ABC, Generic[Belief]):
     def feed(
         self, state: FilterState[Belief], observations: Observations, callback: Callback
     ) -> FilterState[Belief]:
-        """The state after some later observations. `callback` gets each settled estimate."""
+        """Take many more observations of a stream, which is faster than one by one.
+
+        Args:
+            state: From `start`, or from the last `step` or `feed`.
+            observations: A record that begins after the state's time.
+            callback: Gets each `Estimate` as it is settled.
+
+        Returns:
+            The state after the last of them.
+        """
         require_exact(self, observations)
         for start in range(0, len(observations), _BLOCK):
             belief = state.belief
@@ -315,7 +434,15 @@ class Filter(ABC, Generic[Belief]):
     def finish(
         self, state: FilterState[Belief], callback: Callback | None = None
     ) -> FilterState[Belief]:
-        """Settle what a lag still holds back, to `callback` or else into `estimates`."""
+        """End a stream, and settle what a lag still holds back.
+
+        Args:
+            state: The last state.
+            callback: Gets each such `Estimate`. Without one they go into the result's `estimates`.
+
+        Returns:
+            The state with nothing held back.
+        """
         settled: list[Estimate] = []
         belief = self.flush(state, settled.append if callback is None else callback)
         return replace(state, belief=belief, estimates=tuple(settled))

@@ -47,15 +47,27 @@ class ConditionalGaussianModel(Equations):
         """Raise an `InputError` if, near this state, a drift is not affine or a shape is wrong.
 
         Every filter calls it when it starts.
+
+        Args:
+            u1: The observed state, (*batch, observed).
+            u2: The hidden state, (*batch, hidden).
+            t: The time.
         """
         check_equations(self, *align(as_floating(u1), as_floating(u2)), t)
 
     def simulate(
         self, u1: ArrayLike, u2: ArrayLike, times: ArrayLike, generator: torch.Generator
     ) -> tuple[Observations, Tensor]:
-        """A path from (u1, u2) at times[0]: its observations, and u2 as (time, *batch, hidden).
+        """A random path of the very discrete model that the filters assume.
 
-        It follows the very discrete model that the filters assume.
+        Args:
+            u1: The observed state at the first time, (*batch, observed).
+            u2: The hidden state then, (*batch, hidden).
+            times: (time,), increasing.
+            generator: The source of the noise.
+
+        Returns:
+            The record of u1, and u2 as (time, *batch, hidden).
         """
         u1, u2 = align(as_floating(u1), as_floating(u2))
         clock = time_grid(times).times
@@ -74,12 +86,30 @@ class ConditionalGaussianModel(Equations):
         return type(self).discretise is ConditionalGaussianModel.discretise
 
     def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
-        """The linear system of `step`, for a hidden state like `hidden`, (*batch, hidden)."""
+        """The linear Gaussian system of one step.
+
+        Args:
+            step: Its times and observations.
+            hidden: A hidden state near the step, (*batch, hidden).
+            scheme: How time is stepped.
+
+        Returns:
+            The `Transition` on the real vectors of `to_real`.
+        """
         small = scheme.matrix_free and to_real(hidden).shape[-1] <= SMALL
         return derive(self, step, hidden, DENSE if small else scheme, self.exact_steps)
 
     def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
-        """What `numerics=fast` means here. With `members`, the first axis holds sampled paths."""
+        """What `numerics=fast` means for this model.
+
+        Args:
+            u1: The first observation, (*batch, observed).
+            hidden: The prior's mean, (*batch, hidden).
+            members: Whether the first batch axis holds sampled paths.
+
+        Returns:
+            The form in which the filter keeps its covariance.
+        """
         if members and to_real(hidden).shape[-1] > SMALL:
             return SharedCovariance(refresh=5)
         return DenseCovariance()

@@ -13,9 +13,10 @@ from cgfilter.core.tensors import like
 
 @dataclass(frozen=True, eq=False)
 class FullNoise:
-    """Noise `matrix @ dW`, with a matrix of shape (*batch, state, sources).
+    """Noise `matrix @ dW`, which a model returns where diagonal amplitudes are not enough.
 
-    A model returns this where diagonal amplitudes are not enough.
+    Args:
+        matrix: (*batch, state, sources), real or complex.
     """
 
     matrix: Tensor

@@ -18,14 +18,17 @@ from cgfilter.core.tensors import ArrayLike, as_floating, like, seeded
 
 
 class Observations:
-    """Values (time, *batch, observed) at increasing times (time,). NaN marks a missing value.
+    """A record of the observed variables.
 
-    Times may be uneven. They are kept in float64 on the host, whatever the values' device, and
-    dates become seconds since 1970. A DataFrame, Series or DataArray may stand for both arguments.
+    A DataFrame, Series or DataArray may stand for both the times and the values.
 
-    `error` is each value's own standard deviation, a number or anything that broadcasts against
-    the values. Without it they are exact. `OneStepCGDA` honours it where the drifts are affine in
-    the observed variables too, and `ParticleCGDA` for any model.
+    Args:
+        times: (time,), increasing and not necessarily even. They are kept in float64 on the host,
+            whatever the values' device, and dates become seconds since 1970.
+        values: (time, *batch, observed), real or complex. NaN marks a missing value.
+        error: Each value's own standard deviation: a number, or anything that broadcasts against
+            the values. Without it they are exact. `OneStepCGDA` honours it where the drifts are
+            affine in the observed variables too, and `ParticleCGDA` for any model.
     """
 
     def __init__(
@@ -114,9 +117,14 @@ def sightings(times: Tensor, values: Tensor, before: Sightings | None) -> Sighti
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Step:
-    """The observed variables `before` and `after` the time step from `time` to `end`.
+    """One time step of a record.
 
-    Both are (*batch, observed), with NaN for a missing value.
+    Attributes:
+        time: Its start.
+        end: Its end.
+        dt: Its length, the same to the last digit for steps that are even.
+        before: The observed variables at its start, (*batch, observed), with NaN where missing.
+        after: Those at its end.
     """
 
     time: float
@@ -144,7 +152,14 @@ class Step:
         return Sightings(last, (self.seen.age + (self.end - self.time)) * missing)
 
     def generator(self, seed: int) -> torch.Generator:
-        """Random numbers that depend on `seed` and `index` alone, as a resumed run needs."""
+        """Random numbers that depend on `seed` and `index` alone, as a resumed run needs.
+
+        Args:
+            seed: The filter's own.
+
+        Returns:
+            A new generator, on the observations' device.
+        """
         return seeded(self.before, seed, self.index)
 
 

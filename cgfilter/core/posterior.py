@@ -24,7 +24,13 @@ _NINETY = 1.6449  # standard deviations that hold 90% of a Gaussian
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The posterior at the time with this `index`, counted from the start of the record."""
+    """The posterior at one time.
+
+    Attributes:
+        index: The time's place, counted from the start of the record.
+        time: The time.
+        distribution: A `Gaussian` or a `GaussianMixture` over the hidden state.
+    """
 
     index: int
     time: float
@@ -43,7 +49,13 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """`mean` and `variance` (time, *batch, hidden) at the kept `times` (time,)."""
+    """The posterior at the times of a record that were kept.
+
+    Attributes:
+        times: (time,), in float64.
+        mean: (time, *batch, hidden).
+        variance: E|u2 - mean|^2, real (time, *batch, hidden).
+    """
 
     times: Tensor
     mean: Tensor
@@ -58,9 +70,15 @@ class Posterior:
         return len(self.times)
 
     def at(self, index: int) -> Distribution:
-        """The whole distribution at `times[index]`: a `Gaussian` or a `GaussianMixture`.
+        """The whole distribution at one time.
 
         All are kept while they fit in 256 MB. Beyond that only the last is.
+
+        Args:
+            index: Into `times`. It may be negative.
+
+        Returns:
+            A `Gaussian` or a `GaussianMixture`.
         """
         if (found := self._distributions.get(range(len(self))[index])) is None:
             raise InputError(
@@ -84,10 +102,16 @@ class Posterior:
     def plot(
         self, truth: ArrayLike | None = None, variables: Sequence[int] | None = None
     ) -> "list[Axes]":
-        """Each variable against time with its 90% band, beside the `truth` (time, hidden) if given.
+        """Draw each variable against time, with its 90% band.
 
-        By default it shows the first six variables. Of a batch it shows the first member, and of a
-        complex variable the real part. Returns one of matplotlib's axes for each.
+        Of a batch it shows the first member, and of a complex variable the real part.
+
+        Args:
+            truth: To draw beside it, shaped like `mean`.
+            variables: The indices of those to show; by default the first six.
+
+        Returns:
+            One of matplotlib's axes for each variable.
         """
         from matplotlib import pyplot as plt  # not with the API, which need not draw
 

@@ -28,10 +28,17 @@ _RECORDS: dict[type, tuple[str, dict[str, str]]] = {}
 
 
 def storable(name: str, **attributes: str) -> Callable[[T], T]:
-    """A decorator that lets `save` and checkpoints hold a dataclass or a named tuple, as `name`.
+    """A decorator that lets `save` and checkpoints hold a class of your own.
 
-    Any other class says which of its `attributes` goes with each argument of its constructor.
     `load` builds only classes that are registered by then: it never imports one.
+
+    Args:
+        name: What the file calls the class.
+        **attributes: For each argument of the constructor, the attribute that holds it. A dataclass
+            or a named tuple needs none.
+
+    Returns:
+        The decorator, which leaves the class as it is.
     """
 
     def register(cls: T) -> T:

@@ -17,7 +17,14 @@ T = TypeVar("T")
 
 
 def to_real(state: Tensor) -> Tensor:
-    """Complex (..., n) as real (..., 2 n), in the order re 0, im 0, re 1, ...; real as it is."""
+    """A state as a real vector.
+
+    Args:
+        state: (..., n), real or complex.
+
+    Returns:
+        A real state as it is; a complex one as (..., 2 n), in the order re 0, im 0, re 1, ...
+    """
     if not state.is_complex():
         return state
     return torch.view_as_real(state.resolve_conj()).flatten(-2)
@@ -30,7 +37,15 @@ def to_complex(pairs: Tensor) -> Tensor:
 
 
 def from_real(vector: Tensor, is_complex: bool) -> Tensor:
-    """The inverse of `to_real`."""
+    """The inverse of `to_real`.
+
+    Args:
+        vector: Real, (..., 2 n) for a complex state and (..., n) for a real one.
+        is_complex: Which of the two it is.
+
+    Returns:
+        The state, (..., n).
+    """
     return to_complex(vector) if is_complex else vector
 
 

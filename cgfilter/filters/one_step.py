@@ -28,16 +28,22 @@ _STRETCH = 64  # steps whose intermediate results autograd holds at one time
 
 
 class OneStepCGDA(KalmanFilter):
-    """The Gaussian posterior of one model's whole hidden state.
+    """The Gaussian posterior of one model's whole hidden state, in closed form.
 
-    `numerics` is "exact" (a full covariance at every step), "euler" (the paper's explicit scheme,
-    in double precision) or "fast". Under "fast", `covariance` names the form; by default the model
-    picks one, and a model of your own is filtered exactly. `inflation` multiplies the variance of
-    the observation noise.
+    It is the Kalman filter of the linear system that the model is once its observed path is given
+    (equations 4 of Wang, Chen and Qi). Where that filter is exact, a `UserWarning` tells when the
+    innovations show that the record does not suit the model.
 
-    With a `lag`, in the model's time, `run` and streams give the smoother of each time t given the
-    observations up to t + lag. A stream settles it once it has reached t + lag, and `finish`
-    settles the rest. `smooth`, `sample`, `log_likelihood` and `forecast` do not depend on the lag.
+    Args:
+        model: The equations.
+        numerics: "exact" keeps a full covariance at every step, and "euler" is the paper's explicit
+            scheme, in double precision. Under "fast" the model picks a form of covariance, and a
+            model of your own is filtered exactly.
+        covariance: A form to use in place of the model's choice, under "fast".
+        inflation: The factor on the variance of the observed equation's noise.
+        lag: In the model's time. `run` and streams then give the smoother of each time t given the
+            observations up to t + lag. A stream settles it once it has reached t + lag, and
+            `finish` settles the rest. The other methods do not depend on it.
     """
 
     honours_error = True
@@ -141,9 +147,16 @@ class OneStepCGDA(KalmanFilter):
         every: int = 1,
         callback: Callback | None = None,
     ) -> Posterior:
-        """The posterior at every `every`-th time given the whole record.
+        """The posterior at each time given the whole record.
 
-        `callback` sees the estimate of every time, the last time first.
+        Args:
+            observations: The record, with values (time, *batch, observed).
+            prior: The hidden state at the first time, with a mean (*batch, hidden).
+            every: Keep one time in this many.
+            callback: Sees the `Estimate` of every time, the last time first.
+
+        Returns:
+            The posterior at the kept times, with a mean and a variance (time, *batch, hidden).
         """
         state = fixed_lag.present(begin(self, observations, prior, every))
         recorder = Recorder(every, callback)
@@ -168,7 +181,18 @@ class OneStepCGDA(KalmanFilter):
         *,
         every: int = 1,
     ) -> Tensor:
-        """Paths of the hidden state given the whole record, (time, count, *batch, hidden)."""
+        """Paths of the hidden state given the whole record, drawn backward in time.
+
+        Args:
+            observations: The record, with values (time, *batch, observed).
+            prior: The hidden state at the first time, with a mean (*batch, hidden).
+            count: The number of paths.
+            generator: The source of their noise.
+            every: Keep one time in this many.
+
+        Returns:
+            (time, count, *batch, hidden)
+        """
         require_count("count", count)
         state = fixed_lag.present(begin(self, observations, prior, every))
         require_room(len(observations), every, count * state.belief.mean.nbytes)

@@ -156,11 +156,21 @@ def tune(
     *,
     progress: Callable[[], object] = lambda: None,
 ) -> TunedFilter:
-    """`method`, calibrated by the CRPS of its estimates of `truth` (time, hidden).
+    """Calibrate a filter against a known truth, by the continuous ranked probability score.
 
     It fits the filter's `tunable` attributes, such as the inflation of each step's observations and
-    a forecast's closure, and last a factor on each layer's spread. That takes about ten runs, and
-    `progress` is called before each. Judge the result on another stretch than this one.
+    a forecast's closure, and last a factor on each layer's spread. That takes about ten runs. Judge
+    the result on another stretch than this one.
+
+    Args:
+        method: The filter, which is left as it is.
+        observations: A record of 20 times or more, without batch axes.
+        truth: The hidden state at those times, (time, hidden).
+        prior: One Gaussian over all layers, at the first time.
+        progress: Called before each run.
+
+    Returns:
+        The tuned filter. `save` stores its `tuning`.
     """
     if not isinstance(method, Filter) or not isinstance(prior, Gaussian):
         raise InputError("tune takes a Filter, and one Gaussian prior over all its layers.")

@@ -41,7 +41,12 @@ class Tuning:
 
     @classmethod
     def of(cls, settings: Mapping[str, float], first: "Tuning | None" = None) -> "Tuning":
-        """From numbers by their attributes' names."""
+        """From numbers by their attributes' names.
+
+        Args:
+            settings: Such as {"inflation": 2.0}.
+            first: The tuning of a multi-step filter's first step.
+        """
         rest = dict(settings)
         inflation, model_noise = rest.pop("inflation", 1.0), rest.pop("model_noise", None)
         return cls(inflation, None, model_noise, first, None, rest)
@@ -67,6 +72,10 @@ class TunedFilter(Filter[Belief]):
     Its attribute `method` is the tuned filter without that last factor: the one to use as a first
     step. `smooth`, `sample` and `log_likelihood` are those of `method`, where it has them, since
     the factor was calibrated for the filter's estimates alone.
+
+    Args:
+        method: A filter of the kind that was tuned.
+        tuning: The `tuning` of what `tune` returned, perhaps from `load`.
     """
 
     def __init__(self, method: Filter[Belief], tuning: Tuning) -> None:

@@ -57,6 +57,11 @@ class ParticleCGDA(Filter[ParticleBelief]):
     centred on the variable's first value, with three times the rms distance of its next ten from
     that. A stream has no later values: its law is centred on zero, with three times the largest of
     1, the other first values and the prior's rms. To choose the law, give a guess with an `error`.
+
+    Args:
+        model: The equations.
+        particles: The number of paths of the observed variables.
+        step: The longest time step between two observations.
     """
 
     honours_error = True
@@ -84,9 +89,17 @@ class ParticleCGDA(Filter[ParticleBelief]):
     def log_likelihood(
         self, observations: Observations, prior: Gaussian, generator: torch.Generator | None = None
     ) -> Tensor:
-        """log p(later observations | the first), of shape (*batch).
+        """log p(later observations | the first).
 
         It is random, the logarithm of an unbiased estimate, and has no gradient.
+
+        Args:
+            observations: The record, with values (time, *batch, observed).
+            prior: The hidden state at the first time, with a mean (*batch, hidden).
+            generator: The source of the particles' noise; by default a fixed seed.
+
+        Returns:
+            (*batch)
         """
         observations = with_first_guess(observations, prior)
         state = begin(self, observations, prior, len(observations), generator)
