@@ -18,7 +18,8 @@ _SIDE = _INNER + 2
 class Tiles:
     """The tiles of `grid` that hold some sea. Their `places` (tile, n, 2) are `points[index]`.
 
-    Velocities are blended where tiles overlap. Gradients are centred differences within a tile.
+    Velocities are blended where tiles overlap. Gradients are centred differences within a tile,
+    which leaves them no overlap, so the steps in their errors from tile to tile are evened out.
     """
 
     def __init__(self, grid: Grid) -> None:
@@ -65,12 +66,13 @@ class Tiles:
         turned = blended.turned(self._grid.compass)
         gradients = np.stack(self._gradients(velocity.mean.reshape(len(self.index), -1)), -1)
         index = self.inner(self.index[..., None])[..., 0]
-        mean, spread = (
-            np.moveaxis(
-                np.dstack([first, self._mean(second.reshape(*index.shape, 4), index)]), 2, 0
-            )
-            for first, second in ((turned.mean, gradients), (turned.variance, variance.clip(min=0)))
+        gradients, variance = (
+            self._mean(values.reshape(*index.shape, 4), index) for values in (gradients, variance)
         )
+        for _ in "yx":
+            variance = _without_seams(variance).swapaxes(0, 1)
+        mean = np.moveaxis(np.dstack([turned.mean, gradients]), 2, 0)
+        spread = np.moveaxis(np.dstack([turned.variance, variance]), 2, 0)
         sea = ~self._grid.land | self._grid.land.all()
         return mean, spread, blended.informed, blended.mean[sea].mean(0)
 
@@ -94,3 +96,21 @@ class Tiles:
 
     def _cropped(self, values: np.ndarray) -> np.ndarray:
         return values[1 : len(self._grid.y) + 1, 1 : len(self._grid.x) + 1]
+
+
+def _without_seams(variance: np.ndarray) -> np.ndarray:
+    """Variances (row, ...) with each step between tiles spread from one's middle to the next's.
+
+    A step is what the logarithm changes by across an edge, beyond its slopes on the two sides.
+    Detail within a tile is kept. Cells of no variance, which no tile holds, stay so.
+    """
+    logarithm = np.log(np.where(variance > 0, variance, np.nan))
+    rise, half = np.diff(logarithm, axis=0), _INNER // 2
+    offsets = np.arange(-half, half) + 0.5  # of cells from an edge
+    ramp = offsets / _INNER - np.sign(offsets) / 2
+    for edge in range(_INNER, len(variance), _INNER):
+        slope = (rise[edge - 2] + rise[edge if edge < len(rise) else edge - 2]) / 2
+        step = np.nan_to_num(rise[edge - 1] - slope)
+        around = logarithm[edge - half : edge + half]
+        around += np.multiply.outer(ramp[: len(around)], step)
+    return np.nan_to_num(np.exp(logarithm))

@@ -56,8 +56,7 @@ class PeriodicFlow:
         kept = np.append(np.isin(steps, wanted), False)[::-1]
         drawn = [paths[:, :size].clone() for (_, paths), k in zip(walk, kept, strict=True) if k]
         states = torch.stack(drawn[::-1]) * model.speed
-        interval = abs(delays[2] - delays[0])
-        own = np.sqrt(self._own_variance * self._legs.step / interval)
+        own_seed = int(generator.integers(2**62))
 
         def velocities(places: np.ndarray, times: np.ndarray) -> np.ndarray:
             now = np.searchsorted(wanted, self._legs.step_of(times))
@@ -65,7 +64,9 @@ class PeriodicFlow:
                 (model.velocity_weights(members) * states[n, :, None]).sum(-1).real
                 for members, n in zip(places, now, strict=True)
             ]
-            return torch.stack(each).numpy(force=True) + generator.normal(0, own, places.shape)
+            # Seeded by the step, since a path asks for one step's velocity several times.
+            noise = np.random.default_rng([own_seed, now[0]]).normal(size=places.shape)
+            return torch.stack(each).numpy(force=True) + np.sqrt(self._own_variance) * noise
 
         return velocities
 

@@ -5,14 +5,15 @@ import math
 import numpy as np
 import xarray as xr
 
-from cgfilter.core.errors import InputError, NumericalError, require_count, require_number
+from cgfilter.core.errors import InputError, require_count, require_number
 from cgfilter.io.tracks.cells import as_dates
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.flow import Flow, Points
 from cgfilter.ocean.products.maps import LATITUDE, LONGITUDE, TIME_ENCODING, X, Y, flags
+from cgfilter.ocean.products.paths import between_knots, follow, knot_delays
 
 _HOUR = 3600.0
-_LONGEST_STEP = 3 * _HOUR
+_LONGEST_STEP = 3 * _HOUR  # between the positions that are given
 _MOST_HOURS, _MOST_MEMBERS, _MOST_POSITIONS = 24 * 366, 10_000, 2 * 10**7
 
 
@@ -44,35 +45,45 @@ def drift(
     members: int,
     generator: np.random.Generator,
 ) -> xr.Dataset:
-    """Move each member by the midpoint rule. One whose next step would meet land stops for good."""
-    velocities, dt = flow.members(points, delays, members, generator), delays[2]
-    places = np.repeat(points.places[:, None], members, 1)
-    stranded = np.repeat(area.land.inland(points.places)[:, None], members, 1)
-    paths, stops = [places], [stranded]
-    for start, middle in delays[:-1].reshape(-1, 2):
-        halfway = places + dt / 2 * velocities(places, points.times + start)
-        end = places + dt * velocities(halfway, points.times + middle)
-        if not np.isfinite(end).all():
-            raise NumericalError("The paths are not finite. Check the points' places and times.")
-        stranded = stranded.copy()
-        stranded[~stranded] = area.land.between(places[~stranded], end[~stranded])
-        places = np.where(stranded[..., None], places, end)
-        paths.append(places)
-        stops.append(stranded)
-    dims, where = ("point", "member", "elapsed"), area.plane.from_metres(np.stack(paths, 2))
+    """The paths of `members` possible flows from each of `points`, at `delays[::2]`."""
+    elapsed = delays[::2]
+    knots = knot_delays(area.legs.step, elapsed)
+    knots_and_middles = np.linspace(knots[0], knots[-1], 2 * len(knots) - 1)
+    velocities = flow.members(points, knots_and_middles, members, generator)
+    start = np.repeat(points.places[:, None], members, 1)
+    paths = between_knots(knots, follow(velocities, start, points.times, knots), elapsed, generator)
+    stranded = _strand(area, paths)
+    dims = ("point", "member", "elapsed")
+    where = area.plane.from_metres(np.moveaxis(paths, 0, 2))
     axes = {"x": X, "y": Y} if area.plane.origin is None else {"lon": LONGITUDE, "lat": LATITUDE}
     return xr.Dataset(
         {
             **{name: (dims, where[..., n], axes[name]) for n, name in enumerate(axes)},
-            "stranded": (dims, np.stack(stops, 2), {"long_name": "stopped by the coast"}),
+            "stranded": (dims, np.moveaxis(stranded, 0, 2), {"long_name": "stopped by the coast"}),
         },
         {
-            "point": np.arange(len(places)),
+            "point": np.arange(len(start)),
             "member": np.arange(members),
-            "elapsed": ("elapsed", delays[::2] / _HOUR, {"long_name": "hours since the release"}),
-            "time": (("point", "elapsed"), as_dates(points.times[:, None] + delays[::2])),
+            "elapsed": ("elapsed", elapsed / _HOUR, {"long_name": "hours since the release"}),
+            "time": (("point", "elapsed"), as_dates(points.times[:, None] + elapsed)),
         },
     )
+
+
+def _strand(area: Survey, paths: np.ndarray) -> np.ndarray:
+    """Stop for good, in place, each of `paths` (time, point, member, 2) before it meets land.
+
+    Returns:
+        Whether each has stopped, (time, point, member).
+    """
+    stranded = np.zeros(paths.shape[:-1], bool)
+    stranded[0] = area.land.inland(paths[0, :, 0])[:, None]
+    for now in range(1, len(paths)):
+        afloat = ~stranded[now - 1]
+        stranded[now] = ~afloat
+        stranded[now, afloat] = area.land.between(paths[now - 1, afloat], paths[now, afloat])
+        paths[now, stranded[now]] = paths[now - 1, stranded[now]]
+    return stranded
 
 
 def as_trajectories(paths: xr.Dataset) -> xr.Dataset:
