@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, fields
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -31,9 +31,11 @@ from cgfilter.ocean.periodic.posterior import PeriodicFlow
 from cgfilter.ocean.products.cross_validation import choose_folds, compare, held_out_table
 from cgfilter.ocean.products.drift import drift, drift_delays
 from cgfilter.ocean.products.grid import Grid
+from cgfilter.ocean.products.gridded import grid_of, gridded, later_grid
 from cgfilter.ocean.products.maps import map_dataset
 from cgfilter.ocean.products.notes import describe, find_warnings
 from cgfilter.ocean.products.skill import Skill, skill
+from cgfilter.ocean.products.trials import FlowGiven, ForecastSkill, cluster_skill, forecast_skill
 
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
 
@@ -54,6 +56,40 @@ class Currents:
     warnings: list[str]
     survey: Survey = field(repr=False)
     flow: Flow = field(repr=False)
+    flow_given: FlowGiven | None = field(default=None, repr=False)
+    """Maps the sea anew from some of the legs, with the same calibration."""
+
+    @cached_property
+    @torch.no_grad()
+    def cluster_scores(self) -> Skill | None:
+        """As `scores`, but of whole clusters of buoys left out: they apply away from the buoys.
+
+        They are computed when first asked for, and are None if the record is too small.
+        """
+        area, given = self.survey, self.flow_given
+        return None if given is None else cluster_skill(area, area.legs, given)
+
+    @cached_property
+    @torch.no_grad()
+    def forecast_scores(self) -> ForecastSkill | None:
+        """The errors of forecasts up to a day ahead, beside persistence. See `cluster_scores`."""
+        area, given = self.survey, self.flow_given
+        return None if given is None else forecast_skill(area, area.legs, given)
+
+    @torch.no_grad()
+    def gridded(self, hours: float = 0.0) -> xr.Dataset:
+        """The current on a regular grid, as OpenDrift and Parcels take it.
+
+        Args:
+            hours: How far past the last fix to go on from the maps' times, as a forecast.
+
+        Returns:
+            u, v, u_std and v_std on (time, depth, lat, lon): eastward and northward in m/s, with
+            CF's standard names, and NaN on land. Tracks in metres give y and x. With model output
+            the region and the depths are the output's.
+        """
+        grid = grid_of(self.survey, self.maps)
+        return gridded(self.flow, self.maps, grid, later_grid(grid, hours))
 
     @torch.no_grad()
     def predict(self, points: Source) -> pd.DataFrame:
@@ -137,13 +173,18 @@ def estimate(
     device: torch.device | str,
     progress: Progress = _silent,
     keep: Keep = _unkept,
+    check: Callable[[Survey], None] = lambda _: None,
 ) -> Currents:
-    """`estimate_currents`, with a progress bar for each phase and checkpoints within it."""
+    """`estimate_currents`, with a progress bar for each phase and checkpoints within it.
+
+    `check` sees the survey before the fit, to refuse what would only fail afterwards.
+    """
     if tracks.units == "model":
         raise InputError("Currents need tracks in degrees or metres; set units in read_tracks.")
     device, generator = torch.device(device), np.random.default_rng(derive_seed("drifters", seed))
     given = open_calibration(source, ocean.radius)
     area = survey(tracks, settled_by(given, ocean, tracks), generator)
+    check(area)
     folds = choose_folds(area.legs, require_count("observations.holdout", holdout, 0), generator)
     legs, steps = area.legs, len(kept_steps(area.legs))
     seen = legs[~np.isin(legs.tracer, folds[0])] if holdout else legs
@@ -157,10 +198,11 @@ def estimate(
     periodic = area.is_periodic(calibration)
     kind = PeriodicFlow if periodic else RegionalFlow
     grid = Grid.of_box(area) if periodic else Grid.of_tracks(area)
-    flow, tables = kind(area, calibration, seen, device), []
+    flow_given = partial(kind, area, calibration, device=device)
+    flow, tables = flow_given(seen), []
 
     def test(out: np.ndarray) -> np.ndarray:
-        blind = flow if holdout else kind(area, calibration, legs[~out], device)
+        blind = flow if holdout else flow_given(legs[~out])
         return compare(area, blind, legs[out], legs[~out])
 
     with progress("Assimilate", steps * (1 + len(folds)) + len(grid.steps)) as advance:
@@ -176,4 +218,6 @@ def estimate(
     warnings = find_warnings(area, calibration, scores)
     maps.attrs["comment"] = " ".join([*warnings, *notes])
     dropped = dict(area.tracks.dropped)
-    return Currents(maps, calibration, held_out, scores, dropped, notes, warnings, area, flow)
+    return Currents(
+        maps, calibration, held_out, scores, dropped, notes, warnings, area, flow, flow_given
+    )

@@ -60,8 +60,6 @@ def test_eddies_are_a_curl_plus_a_gradient():
     pairs = Pairs(sites([5e3], -3e3, 0), sites([0.0], 0.0, 0), torch.float64)
     expected = 0.7 * curl @ hessian @ curl.T + 0.3 * metric @ hessian @ metric
     torch.testing.assert_close(EDDIES.covariance(pairs).matrix(), expected)
-    slope = 0.7 * curl @ torch.autograd.functional.jacobian(matern, offset)
-    torch.testing.assert_close(EDDIES.stream_covariance(pairs)[:, 0], slope)
 
 
 def test_inertial_motion_turns_clockwise_in_the_north_and_nothing_reaches_far():

@@ -17,7 +17,7 @@ from cgfilter.core.observations import Step
 from cgfilter.core.tensors import ArrayLike
 from cgfilter.ocean.inputs.legs import DAY
 from cgfilter.ocean.model.covariance import SeaCovariance
-from cgfilter.ocean.model.parts import Eddies, Part
+from cgfilter.ocean.model.parts import Part
 from cgfilter.ocean.model.sites import Pairs, Sites
 from cgfilter.ocean.model.smoother import LegModel, LegRecord, LegTransition
 
@@ -77,17 +77,6 @@ class Basis:
             cross = nodes.part.covariance(Pairs(nodes.sites[None], sites)).matrix()
             total += ((values @ nodes.whitener)[:, None].float() @ cross)[:, 0]
         return total.unflatten(1, (-1, 2))
-
-    def stream_weights(self, sites: Sites, eddies: list[Eddies]) -> Tensor:
-        """From the state to the stream function of `eddies` at `sites` (n,): (n, state)."""
-        names, columns = {part.name for part in eddies}, []
-        for nodes in self._nodes:
-            weights = nodes.whitener.new_zeros(len(nodes.whitener), len(sites))
-            if nodes.part.name in names and isinstance(nodes.part, Eddies):
-                pairs = Pairs(nodes.sites, sites, torch.float64)
-                weights = nodes.whitener @ nodes.part.stream_covariance(pairs)
-            columns.append(weights.T)
-        return torch.cat(columns, 1)
 
 
 def _place(parts: list[Part], sample: Sites, step: float, count: int) -> list[list[int]]:

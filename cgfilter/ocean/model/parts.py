@@ -120,12 +120,6 @@ class Eddies(Part):
     def character(self) -> str:
         return f"eddies, {float(self.divergent):.0%} divergent"
 
-    def stream_covariance(self, pairs: Pairs) -> Tensor:
-        """Of the velocity at the first site and the stream function at the second: (2 n, m)."""
-        (s, decay), (x, y), (xx, xy, yy) = self.decay(pairs), pairs.offset, self.metric()
-        slope = (1 - self.divergent) * (1 + s) * decay
-        return torch.stack([slope * (xx * y - xy * x), slope * (xy * y - yy * x)], 1).flatten(0, 1)
-
     @property
     def stream_variance(self) -> Tensor:
         """Of the stream function."""

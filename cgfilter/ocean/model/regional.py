@@ -14,7 +14,6 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from cgfilter.core.gaussian import Distribution
 from cgfilter.ocean.inputs.legs import Legs
 from cgfilter.ocean.inputs.survey import Survey, kind_indices
 from cgfilter.ocean.model import local
@@ -89,10 +88,11 @@ class RegionalFlow:
         return velocities
 
     def fields(self, grid: Grid, keep: Keep, advance: Callable[[int], None]) -> Fields:
-        """See `Flow`. The stream function is the smoother's, of the eddies that fit in the map."""
+        """See `Flow`. The stream function is left at zero, for `map_dataset` to derive."""
         steps, tiles = kept_steps(grid.area.legs), Tiles(grid)
-        states, psi, psi_prior = keep("smoother", lambda: self._stream(grid, steps, advance))
-        self._background = self._between(steps, states)
+        if "_background" not in vars(self):  # else the smoother has run already
+            states = keep("smoothed_nodes", lambda: self._states(steps, advance))
+            self._background = self._between(steps, states)
         one = self._at(tiles.places[:1], np.zeros(1))
         eddies = replace(self._sea, parts=list(self._sea.eddies))
         prior, eddy_prior = (tiles.prior(sea.current(one, one)) for sea in (self._sea, eddies))
@@ -107,10 +107,9 @@ class RegionalFlow:
             for n in range(0, len(times), _MAPS_AT_ONCE)
         ]
         mean, variance, informed, uniform = map(np.concatenate, zip(*chunks, strict=True))
-        mean, variance = (
-            np.concatenate([psi[:, n, None], rest], 1)[:, None]
-            for n, rest in enumerate((mean, variance))
-        )
+        mean, variance = (np.insert(values, 0, 0, axis=1)[:, None] for values in (mean, variance))
+        widest = max(np.ptp(grid.x), np.ptp(grid.y)) / 2
+        psi_prior = sum(float(p.stream_variance) for p in self._sea.eddies if p.length < widest)
         return Fields(mean, variance, informed, uniform, np.append(psi_prior, eddy_prior))
 
     def _map(
@@ -133,29 +132,11 @@ class RegionalFlow:
         advance(1)
         return tiles.joined(Prediction(*parts), variance)
 
-    def _stream(
-        self, grid: Grid, steps: np.ndarray, advance: Callable[[int], None]
-    ) -> tuple[Tensor, np.ndarray, float]:
-        """The smoother's states; and the stream function's moments (time, 2, y, x) and prior."""
-        widest = max(np.ptp(grid.x), np.ptp(grid.y)) / 2
-        eddies = [part for part in self._sea.eddies if part.length < widest]
-        sites = self._at(grid.points.reshape(1, -1, 2), np.zeros(1))[0]
-        weights = self._basis.stream_weights(sites, eddies)
-        prior = sum(float(part.stream_variance) for part in eddies)
-        unresolved, states, maps = (prior - weights.square().sum(1)).clamp(min=0), [], []
-        for step, belief in self._smoothed(steps, advance):
-            states.append(belief.mean)
-            if step in grid.steps:
-                psi = belief.marginal(weights)
-                maps.append(torch.stack([psi.mean, psi.variance + unresolved]).float())
-        moments = torch.stack(maps[::-1]).unflatten(-1, grid.land.shape).numpy(force=True)
-        return torch.stack(states[::-1]), moments, prior
-
-    def _smoothed(
-        self, steps: np.ndarray, advance: Callable[[int], None]
-    ) -> Iterator[tuple[int, Distribution]]:
+    def _states(self, steps: np.ndarray, advance: Callable[[int], None]) -> Tensor:
+        """The smoother's mean of the nodes at each of `steps`."""
         data = (self._legs, self._sites, self._anomaly)
-        return smooth_nodes(self._sea, self._basis, *data, steps, self._inflation, advance)
+        smoothed = smooth_nodes(self._sea, self._basis, *data, steps, self._inflation, advance)
+        return torch.stack([belief.mean for _, belief in smoothed][::-1])
 
     def _between(self, steps: np.ndarray, states: Tensor) -> Background:
         return Background(self._basis, self._tensor(self._legs.time_of(steps)), states)
@@ -163,8 +144,7 @@ class RegionalFlow:
     @cached_property
     def _background(self) -> Background:
         steps = np.unique(self._legs.index)
-        states = [belief.mean for _, belief in self._smoothed(steps, lambda _: None)]
-        return self._between(steps, torch.stack(states[::-1]))
+        return self._between(steps, self._states(steps, lambda _: None))
 
     @cached_property
     def _residual(self) -> Tensor:

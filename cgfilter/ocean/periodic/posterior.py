@@ -75,7 +75,7 @@ class PeriodicFlow:
         return Fields(*keep("maps", lambda: list(self._fields(grid, advance))))
 
     def _fields(self, grid: Grid, advance: Callable[[int], None]) -> Fields:
-        model = self._model(kept_steps(grid.area.legs))
+        model = self._model(np.union1d(kept_steps(grid.area.legs), grid.steps))
         weights, found = _quantities(model, grid), []
         for step, belief in model.smoothed(advance):
             if step in grid.steps:

@@ -9,7 +9,7 @@ from cgfilter.core.errors import InputError, require_count, require_number
 from cgfilter.io.tracks.cells import as_dates
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.flow import Flow, Points
-from cgfilter.ocean.products.maps import LATITUDE, LONGITUDE, TIME_ENCODING, X, Y, flags
+from cgfilter.ocean.products.cf import LATITUDE, LONGITUDE, TIME_ENCODING, X, Y, flags
 from cgfilter.ocean.products.paths import between_knots, follow, knot_delays
 
 _HOUR = 3600.0

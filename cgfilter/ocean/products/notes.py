@@ -9,6 +9,7 @@ from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.products.grid import Grid
 from cgfilter.ocean.products.skill import Skill
 
+_PRECISE = 0.1  # an error, over the rms of the velocities
 _FEW = 4  # tracers at one time
 _ORIGINS = {
     "tracks": "The calibration is fitted to the tracks alone.",
@@ -95,10 +96,10 @@ def find_warnings(area: Survey, calibration: OceanCalibration, scores: Skill) ->
             f"Only {tracers} buoys, and typically {np.median(together):.0f} at a time: so few say "
             "little about a flow. Away from their tracks the maps are the prior."
         )
-    if scores["skill"] is None or scores["skill"] < 0.1:
-        found.append("The estimate has little or no skill on tracers that it has not seen.")
-    elif scores["skill"] < (scores["others_mean_skill"] or 0) - 0.01:
-        found.append("The plain mean of the other tracers predicts a held-out one better.")
+    # A uniform current has no variance to explain, so its skill says nothing.
+    precise = scores["rmse"] < _PRECISE * np.sqrt(np.mean(legs.velocity**2))
+    if not precise:
+        found += _skill_warnings(scores)
     if scores["nearest_rmse"] is not None and scores["nearest_rmse"] < scores["rmse"]:
         found.append(
             f"Copying the nearest buoy predicts a held-out one better: its error is "
@@ -122,3 +123,11 @@ def find_warnings(area: Survey, calibration: OceanCalibration, scores: Skill) ->
             "step, and the water moves faster than that."
         )
     return found
+
+
+def _skill_warnings(scores: Skill) -> list[str]:
+    if scores["skill"] is None or scores["skill"] < 0.1:
+        return ["The estimate has little or no skill on tracers that it has not seen."]
+    if scores["skill"] < (scores["others_mean_skill"] or 0) - 0.01:
+        return ["The plain mean of the other tracers predicts a held-out one better."]
+    return []

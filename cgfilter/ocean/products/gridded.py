@@ -1,0 +1,109 @@
+"""The estimated current on a regular grid, as drift models such as OpenDrift read it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from cgfilter.core.errors import InputError, require_positive
+from cgfilter.io.fields.grids import METRES_PER_DEGREE, RectilinearGrid, stencil_at
+from cgfilter.ocean.inputs.survey import Survey
+from cgfilter.ocean.model.flow import QUANTITIES, Flow
+from cgfilter.ocean.products import cf
+from cgfilter.ocean.products.grid import Grid
+
+_HOUR = 3600.0
+_MOST_HOURS = 24 * 366
+_MOST_LATER_MAPS = 400  # a longer forecast has its maps further apart
+_VELOCITY = slice(QUANTITIES.index("u"), QUANTITIES.index("v") + 1)
+
+
+def require_hours(hours: float, name: str = "hours") -> None:
+    """Refuse a forecast of a negative length, or of over a year."""
+    if require_positive(name, hours, or_zero=True) > _MOST_HOURS:
+        raise InputError(f"{name} is limited to {_MOST_HOURS:,}, not {hours:g}.")
+
+
+def grid_of(area: Survey, maps: xr.Dataset) -> Grid:
+    """The places and times of `maps`."""
+    return Grid(area, maps.x.values, maps.y.values, area.legs.step_of(cf.seconds_of(maps.time)))
+
+
+def later_grid(grid: Grid, hours: float) -> Grid:
+    """The times that carry `grid` on at its pace until `hours` past the last fix; none for 0."""
+    require_hours(hours)
+    area, last = grid.area, grid.steps[-1]
+    end = area.tracks.time.max() + hours * _HOUR
+    remaining = (end - area.legs.time_of(last)) / area.legs.step if hours else 0
+    stride = int(np.diff(grid.steps).min()) if len(grid.steps) > 1 else 1
+    stride *= max(1, math.ceil(remaining / stride / _MOST_LATER_MAPS))
+    return replace(grid, steps=last + stride * np.arange(1, math.ceil(remaining / stride) + 1))
+
+
+def gridded(flow: Flow, maps: xr.Dataset, grid: Grid, later: Grid) -> xr.Dataset:
+    """u, v, u_std and v_std at the times of `grid`, which are those of `maps`, and of `later`."""
+    area, top = grid.area, maps.isel(layer=0)
+    values = np.stack([top[name].values for name in ("u", "v", "u_std", "v_std")])
+    if len(later.steps):
+        fields = flow.fields(later, lambda _, build: build(), lambda _: None)
+        moments = [fields.mean[:, 0, _VELOCITY], np.sqrt(fields.variance[:, 0, _VELOCITY])]
+        forecast = np.where(grid.land, np.nan, np.concatenate(moments, 1).swapaxes(0, 1))
+        values = np.concatenate([values, forecast], 1)
+    x, y = grid.x, grid.y
+    if area.plane.origin is not None:
+        x, y = _axes_in_degrees(grid)
+        values = _regridded(values, grid, x, y)
+    times = area.legs.time_of(np.concatenate([grid.steps, later.steps]))
+    dataset = _dataset(area, values[:, :, None], times, np.zeros(1), y, x)
+    return dataset.assign_attrs(comment=maps.attrs.get("comment", ""))
+
+
+def _axes_in_degrees(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Even longitudes and latitudes that span the maps, about as far apart as their cells."""
+    nodes = grid.area.plane.from_metres(grid.points).reshape(-1, 2)
+    low, high = nodes.min(0), nodes.max(0)
+    step = grid.spacing / METRES_PER_DEGREE
+    steps = np.array([step / math.cos(math.radians((low[1] + high[1]) / 2)), step])
+    counts = np.ceil((high - low) / steps).astype(int) + 1
+    lon, lat = (np.linspace(low[n], high[n], counts[n]) for n in (0, 1))
+    return lon, lat
+
+
+def _regridded(values: np.ndarray, grid: Grid, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """From (..., y, x) to (..., lat, lon), linearly between the cells at sea; NaN on land."""
+    places = grid.area.plane.to_metres(np.stack(np.meshgrid(lon, lat), -1)).reshape(-1, 2)
+    rows, columns, weights = stencil_at(RectilinearGrid(grid.x, grid.y, in_degrees=False), places)
+    weights = weights * ~grid.land[rows, columns] * ~grid.area.land.at(places)
+    weights = (weights / np.where(weights.any(0), weights.sum(0), np.nan)).astype("f4")
+    values = np.nan_to_num(values)
+    total = np.zeros((*values.shape[:-2], len(places)), "f4")
+    for row, column, weight in zip(rows, columns, weights, strict=True):
+        total += values[..., row, column] * weight
+    return total.reshape(*values.shape[:-2], len(lat), len(lon))
+
+
+def _dataset(
+    area: Survey,
+    values: np.ndarray,
+    times: np.ndarray,
+    depths: np.ndarray,
+    y: np.ndarray,
+    x: np.ndarray,
+) -> xr.Dataset:
+    """From `values` (4, time, depth, y, x): u, v and their errors."""
+    axes = {"y": (y, cf.Y), "x": (x, cf.X)}
+    if area.plane.origin is not None:
+        # Drift models take longitudes from -180 to 180, or from 0 to 360.
+        axes = {"lat": (y, cf.LATITUDE), "lon": (x + 360 * (x[0] < -180), cf.LONGITUDE)}
+    dims, attributes = ("time", "depth", *axes), cf.field_attributes()
+    variables = zip(("u", "v", "u_std", "v_std"), values, strict=True)
+    dataset = xr.Dataset(
+        {name: (dims, array, attributes[name]) for name, array in variables},
+        {"time": cf.time_axis(times), "depth": ("depth", depths, cf.DEPTH | {"axis": "Z"})},
+        cf.TITLE,
+    )
+    for letter, (name, (nodes, meaning)) in zip("YX", axes.items(), strict=True):
+        dataset.coords[name] = (name, nodes, meaning | {"axis": letter})
+    dataset.time.attrs["axis"] = "T"
+    return dataset

@@ -1,0 +1,131 @@
+"""Harder tests than leaving out one buoy: leaving out a whole cluster, and forecasting.
+
+A held-out buoy often has a twin beside it, so its score tells only of water near the buoys. These
+trials each map a short window of the record anew, with the calibration of the whole.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import TypedDict
+
+import numpy as np
+import pandas as pd
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import pdist
+
+from cgfilter.ocean.inputs.legs import DAY, Legs
+from cgfilter.ocean.inputs.survey import Survey
+from cgfilter.ocean.model.flow import Flow, Points
+from cgfilter.ocean.products.cross_validation import compare, held_out_table
+from cgfilter.ocean.products.skill import NINETY, Skill, skill
+
+FlowGiven = Callable[[Legs], Flow]
+
+# These four bound the cost, whatever the size of the record.
+_TRIALS = 3
+_WINDOW = 64  # steps with data
+_MOST_SCORED = 1000  # legs of one trial
+_COMPARED_STEPS = 8  # at which the distances between buoys are taken
+
+_CLUSTERS = 5  # at most, so that about as many buoys are left out as in the plain test
+_TOGETHER = 0.1  # of the widest distance: groups nearer than this are one cluster
+_FEWEST_LEGS = 10  # to map from
+_LEAD = DAY
+_LONGEST_LEAD = 0.25  # of the record
+
+
+class ForecastSkill(TypedDict):
+    """The scores of this many `velocities`, up to `hours` ahead. Errors are in m/s."""
+
+    velocities: int
+    hours: float
+    rmse: float
+    persistence_rmse: float
+    recent_mean_rmse: float
+    coverage_90: float
+
+
+def cluster_skill(area: Survey, legs: Legs, flow_given: FlowGiven) -> Skill | None:
+    """The scores of clusters of buoys that are left out whole; None if there are too few legs."""
+    tables = []
+    for seen, held in _cluster_trials(legs):
+        compared = compare(area, flow_given(seen), held, seen)
+        tables.append(held_out_table(area, held, compared))
+    return skill(pd.concat(tables)) if tables else None
+
+
+def _cluster_trials(legs: Legs) -> Iterator[tuple[Legs, Legs]]:
+    """Windows spread over the record, each parted into the legs seen and those of one cluster."""
+    steps = np.unique(legs.index)
+    starts = np.linspace(0, max(0, len(steps) - _WINDOW), _TRIALS).astype(int)
+    tried = set()
+    for trial, start in enumerate(starts):
+        window = legs[np.isin(legs.index, steps[start : start + _WINDOW])]
+        cluster = clusters(window)
+        shares = np.bincount(cluster) / len(window)
+        fairest_first = np.abs(shares - 1 / _CLUSTERS).argsort(kind="stable")
+        chosen = fairest_first[trial % len(shares)]
+        out = cluster == chosen
+        if (~out).sum() >= _FEWEST_LEGS and (start, chosen) not in tried:
+            tried.add((start, chosen))
+            yield window[~out], _thinned(window[out])
+
+
+def clusters(legs: Legs) -> np.ndarray:
+    """The cluster (leg,) of each leg's buoy, from 0, by average linkage on their distances."""
+    tracers, row = np.unique(legs.tracer, return_inverse=True)
+    if len(tracers) < 2:
+        return np.zeros(len(legs), int)
+    steps = np.unique(legs.index)
+    distances = []
+    for step in steps[:: -(-len(steps) // _COMPARED_STEPS)]:
+        places, now = np.full((len(tracers), 2), np.nan), legs.index == step
+        places[row[now]] = legs.middle[now]
+        distances.append(pdist(places))
+    at_once = np.ma.masked_invalid(distances).mean(0).filled(np.nan)
+    # Buoys that are never adrift at once are as far apart as their mean places.
+    overall = pdist(pd.DataFrame(legs.middle).groupby(row).mean())
+    tree = linkage(np.where(np.isnan(at_once), overall, at_once), "average")
+    heights = tree[:, 2]
+    few_enough = heights[-_CLUSTERS] if len(heights) >= _CLUSTERS else 0.0
+    return fcluster(tree, max(few_enough, _TOGETHER * heights[-1]), "distance")[row] - 1
+
+
+def forecast_skill(area: Survey, legs: Legs, flow_given: FlowGiven) -> ForecastSkill | None:
+    """The scores of the next day's velocities along the buoys' true tracks.
+
+    Persistence is each buoy's last velocity, and the recent mean is its mean over as long a time
+    as is forecast. None if the record is too short.
+    """
+    steps = np.unique(legs.index)
+    lead = max(1, round(min(_LEAD / legs.step, _LONGEST_LEAD * len(steps))))
+    earliest = min(_WINDOW, len(steps) // 2)
+    misses, deviations = [], []
+    for first in np.unique(np.linspace(earliest, len(steps) - lead, _TRIALS).astype(int)):
+        now = steps[first]
+        seen = legs[np.isin(legs.index, steps[max(0, first - _WINDOW) : first])]
+        recent = seen[seen.index >= now - lead]
+        coming = (legs.index >= now) & (legs.index < now + lead)
+        ahead = _thinned(legs[coming & np.isin(legs.tracer, recent.tracer)])
+        if len(seen) < _FEWEST_LEGS or not len(ahead):
+            continue
+        found = flow_given(seen).buoys(Points.of(area, ahead))
+        by_buoy = pd.DataFrame(recent.velocity).groupby(recent.tracer)
+        plain = [guess.loc[ahead.tracer].to_numpy() for guess in (by_buoy.last(), by_buoy.mean())]
+        misses.append(np.stack([found.mean, *plain]) - ahead.velocity)
+        deviations.append(np.sqrt(found.variance))
+    if not misses:
+        return None
+    miss, deviation = np.concatenate(misses, 1), np.concatenate(deviations)
+    own, persistence, recent_mean = np.sqrt(np.mean(miss**2, axis=(1, 2))).tolist()
+    return {
+        "velocities": len(deviation),
+        "hours": lead * legs.step / 3600,
+        "rmse": own,
+        "persistence_rmse": persistence,
+        "recent_mean_rmse": recent_mean,
+        "coverage_90": float(np.mean(np.abs(miss[0]) < NINETY * deviation)),
+    }
+
+
+def _thinned(legs: Legs) -> Legs:
+    return legs[np.sort(np.random.default_rng(0).permutation(len(legs))[:_MOST_SCORED])]
