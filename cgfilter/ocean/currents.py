@@ -1,7 +1,7 @@
 """Currents from drifters: calibrate, smooth, map, and test on tracers that were held out."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
 
@@ -14,20 +14,16 @@ from cgfilter.core.errors import InputError, require_choice, require_count
 from cgfilter.core.tensors import derive_seed
 from cgfilter.io.tracks.read import Source, read_tracks
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.ocean.inputs.depths import split_by_depth
+from cgfilter.ocean.inputs.meters import open_meters
 from cgfilter.ocean.inputs.points import place_points, warn_of
-from cgfilter.ocean.inputs.survey import Survey, survey
-from cgfilter.ocean.model.flow import Flow, Keep, T
-from cgfilter.ocean.model.regional import RegionalFlow
+from cgfilter.ocean.inputs.survey import Survey, screened, survey
+from cgfilter.ocean.model.depth.flow import LayerFlow
+from cgfilter.ocean.model.estimator import Estimator, Progress
+from cgfilter.ocean.model.flow import Keep, unkept
 from cgfilter.ocean.model.sea import Ocean, OceanCalibration
 from cgfilter.ocean.model.smoother import kept_steps
-from cgfilter.ocean.model.sources import (
-    CalibrationSource,
-    calibrate,
-    fitting_rounds,
-    open_calibration,
-    settled_by,
-)
-from cgfilter.ocean.periodic.posterior import PeriodicFlow
+from cgfilter.ocean.model.sources import CalibrationSource, open_calibration, settled_by
 from cgfilter.ocean.products.cross_validation import choose_folds, compare, held_out_table
 from cgfilter.ocean.products.drift import drift, drift_delays
 from cgfilter.ocean.products.grid import Grid
@@ -37,9 +33,11 @@ from cgfilter.ocean.products.notes import describe, find_warnings
 from cgfilter.ocean.products.skill import Skill, skill
 from cgfilter.ocean.products.trials import FlowGiven, ForecastSkill, cluster_skill, forecast_skill
 
-Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
-
 _UNINFORMED = 0.02
+_UNSEEN = (
+    "Nothing informs the flow at this depth, so it is given as at rest with a wide error. Give a "
+    "model's output that reaches it, as calibration"
+)
 _NEVER = 1e12  # seconds after the record, when it has been forgotten
 
 
@@ -55,7 +53,7 @@ class Currents:
     notes: list[str] = field(repr=False)
     warnings: list[str]
     survey: Survey = field(repr=False)
-    flow: Flow = field(repr=False)
+    flow: LayerFlow = field(repr=False)
     flow_given: FlowGiven | None = field(default=None, repr=False)
     """Maps the sea anew from some of the legs, with the same calibration."""
 
@@ -95,18 +93,20 @@ class Currents:
     def predict(self, points: Source) -> pd.DataFrame:
         """The velocity of a new buoy at each of `points`, in order: u, v, u_std and v_std in m/s.
 
-        `points` is a table or a file with time, lon and lat (or x and y), and optionally type. The
-        errors include the buoy's own noise. A point on land, or far from the data in space or time,
-        gets the mean flow with the sea's whole spread as its error, and a warning.
+        `points` is a table or a file with time, lon and lat (or x and y), and optionally type and
+        depth in metres. The errors include the buoy's own noise. A point on land, or far from the
+        data in space, depth or time, gets the sea's whole spread as its error, and a warning.
         """
         placed = place_points(self.survey, points)
         inland = self.survey.land.inland(placed.places)
         found = self.flow.buoys(placed._replace(times=placed.times + _NEVER * inland))
         found = found.turned(self.survey.plane.to_compass(placed.places))
         warn_of(inland, "There is no current on land, so the error is the sea's whole spread")
-        warn_of(
-            (found.informed < _UNINFORMED) & ~inland, "Far from the data, this is the mean flow"
-        )
+        unseen, aground = self.flow.unseen(placed), self.flow.aground(placed)
+        warn_of(unseen, _UNSEEN)
+        warn_of(aground, "There is no current under the sea floor, so the error is wide")
+        far = (found.informed < _UNINFORMED) & ~(inland | unseen | aground)
+        warn_of(far, "Far from the data, this is the mean flow")
         return pd.DataFrame(
             np.hstack([found.mean, np.sqrt(found.variance)]),
             points.index if isinstance(points, pd.DataFrame) else None,
@@ -126,6 +126,7 @@ class Currents:
         area, placed = self.survey, place_points(self.survey, points)
         delays = drift_delays(area.legs.step, len(placed.times), hours, members)
         warn_of(area.land.inland(placed.places), "A release on land stays there")
+        warn_of(self.flow.unseen(placed), _UNSEEN)
         generator = np.random.default_rng(derive_seed("drift", seed))
         return drift(area, self.flow, placed, delays, members, generator)
 
@@ -136,6 +137,7 @@ def estimate_currents(
     window: Sequence[object] | None = None,
     holdout: int = 0,
     calibration: CalibrationSource = None,
+    meters: Source | None = None,
     seed: int = 0,
     device: torch.device | str = "cpu",
     **ocean: float | Sequence[float] | None,
@@ -145,22 +147,21 @@ def estimate_currents(
     `window` is (start, end) in dates. `holdout` tracers are kept from the calibration and the maps,
     and scored; with none, the maps use all and the scores come from cross-validation.
     `calibration` is an earlier result's, gridded model output, or the path of either; without it
-    the tracks alone are used. Further keywords are the command's `ocean` settings, in SI units.
+    the tracks alone are used. A real model's u and v give the current at each of its depths.
+    `meters` is a table or a file of time, lon, lat, depth, u and v, from moorings and ADCPs.
+    Further keywords are the command's `ocean` settings, in SI units.
     """
     for key in ocean:
         require_choice("A keyword of estimate_currents", key, *(f.name for f in fields(Ocean)))
     tracks = tracks if isinstance(tracks, Tracks) else read_tracks(tracks)
     assumed = Ocean(**ocean)  # type: ignore[arg-type]  # it checks its own values
-    return estimate(tracks.within(window), assumed, holdout, calibration, seed, device)
+    tracks = tracks.within(window)
+    return estimate(tracks, assumed, holdout, calibration, seed, device, meters=meters)
 
 
 @contextmanager
 def _silent(description: str, total: int) -> Iterator[Callable[[int], None]]:
     yield lambda _: None
-
-
-def _unkept(name: str, build: Callable[[], T]) -> T:
-    return build()
 
 
 @torch.no_grad()
@@ -172,8 +173,10 @@ def estimate(
     seed: int,
     device: torch.device | str,
     progress: Progress = _silent,
-    keep: Keep = _unkept,
+    keep: Keep = unkept,
     check: Callable[[Survey], None] = lambda _: None,
+    *,
+    meters: Source | None = None,
 ) -> Currents:
     """`estimate_currents`, with a progress bar for each phase and checkpoints within it.
 
@@ -182,24 +185,18 @@ def estimate(
     if tracks.units == "model":
         raise InputError("Currents need tracks in degrees or metres; set units in read_tracks.")
     device, generator = torch.device(device), np.random.default_rng(derive_seed("drifters", seed))
-    given = open_calibration(source, ocean.radius)
+    layer, tracks, floats = split_by_depth(screened(tracks), ocean.surface_depth)
+    given, readings = open_calibration(source, ocean.radius, tracks), open_meters(meters, tracks)
     area = survey(tracks, settled_by(given, ocean, tracks), generator)
     check(area)
     folds = choose_folds(area.legs, require_count("observations.holdout", holdout, 0), generator)
+    estimator = Estimator(area, layer, floats, readings, given, device)
+    area = estimator.area
     legs, steps = area.legs, len(kept_steps(area.legs))
     seen = legs[~np.isin(legs.tracer, folds[0])] if holdout else legs
-    if isinstance(given, OceanCalibration):
-        calibration = given
-    else:
-        with progress("Calibrate", fitting_rounds(area, seen, given)) as advance:
-            fit = partial(calibrate, area, seen, given, generator, device, advance)
-            calibration = keep("calibration", fit)
-
-    periodic = area.is_periodic(calibration)
-    kind = PeriodicFlow if periodic else RegionalFlow
-    grid = Grid.of_box(area) if periodic else Grid.of_tracks(area)
-    flow_given = partial(kind, area, calibration, device=device)
-    flow, tables = flow_given(seen), []
+    calibration, flow = estimator.fit(seen, generator, progress, keep)
+    grid = Grid.of_box(area) if area.is_periodic(calibration) else Grid.of_tracks(area)
+    flow_given, tables = partial(estimator.blind, calibration), []
 
     def test(out: np.ndarray) -> np.ndarray:
         blind = flow if holdout else flow_given(legs[~out])
@@ -214,8 +211,8 @@ def estimate(
     held_out = pd.concat(tables).sort_values(["id", "time"], ignore_index=True)
     scores = skill(held_out)
     origin = "tracks" if given is None else "saved" if calibration is given else "gridded"
-    notes = describe(grid, calibration, origin, folds, holdout)
-    warnings = find_warnings(area, calibration, scores)
+    notes = describe(grid, calibration, origin, folds, holdout) + estimator.notes(calibration)
+    warnings = estimator.warnings + find_warnings(area, calibration, scores)
     maps.attrs["comment"] = " ".join([*warnings, *notes])
     dropped = dict(area.tracks.dropped)
     return Currents(

@@ -28,7 +28,7 @@ def place_points(area: Survey, source: Source) -> Points:
             "their map. Check that longitude and latitude are not swapped."
         )
     types = np.array(table.types or [""] * len(table.ids), dtype=object)[table.tracer]
-    return Points(places, table.time, types)
+    return Points(places, table.time, types, depths=table.along.get("depth"))
 
 
 def warn_of(chosen: np.ndarray, trouble: str) -> None:

@@ -38,6 +38,8 @@ class Survey:
     plane: Plane
     middle: np.ndarray
     box: float
+    mask: Land | None = None
+    """The land of a model's output, which goes before the shoreline."""
 
     @property
     def beta(self) -> float:
@@ -63,6 +65,8 @@ class Survey:
     @cached_property
     def land(self) -> Land:
         """The coasts. A periodic model has none."""
+        if self.mask is not None:
+            return self.mask
         return Land.around(Plane(None) if self.ocean.periodic else self.plane, self.legs.middle)
 
     def is_periodic(self, calibration: OceanCalibration) -> bool:

@@ -23,17 +23,24 @@ class Keep(Protocol):
     def __call__(self, name: str, build: Callable[[], T]) -> T: ...
 
 
+def unkept(name: str, build: Callable[[], T]) -> T:
+    """The `Keep` of a run without checkpoints."""
+    return build()
+
+
 class Points(NamedTuple):
     """Buoys at `places` (point, 2) on the survey's plane, in metres and seconds."""
 
     places: np.ndarray
     times: np.ndarray
     types: np.ndarray
+    depths: np.ndarray | None = None
+    """Below the surface. NaN or None is the top of the mapped layer."""
 
     @classmethod
     def of(cls, area: Survey, legs: Legs) -> "Points":
         """At the middles of `legs`."""
-        return cls(legs.middle, legs.time, area.types[legs.tracer])
+        return cls(legs.middle, legs.time, area.types[legs.tracer], legs.depth)
 
 
 class Prediction(NamedTuple):

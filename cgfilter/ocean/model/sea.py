@@ -6,6 +6,7 @@ unit is the box's side over 2 pi.
 
 import math
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -18,6 +19,9 @@ from cgfilter.ocean.inputs.legs import DAY
 from cgfilter.ocean.model.covariance import SeaCovariance
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
+
+if TYPE_CHECKING:  # its data come from a survey, which holds an `Ocean`
+    from cgfilter.ocean.model.depth.covariance import OutputCalibration
 
 Parameter = float | Tensor
 """A tensor while it is being fitted."""
@@ -43,11 +47,13 @@ class Ocean:
     max_speed: float = 3.0
     min_speed: float = 0.005
     latitude: float | None = None
+    surface_depth: float = 30.0
 
     def __post_init__(self) -> None:
         for name in ("deformation_radius", "max_speed", "min_speed", "box", "step", "max_gap"):
             if getattr(self, name) is not None:
                 require_positive(f"ocean.{name}", getattr(self, name), or_zero=name == "min_speed")
+        require_positive("ocean.surface_depth", self.surface_depth)
         if self.deformation_radius < 100:
             raise InputError("ocean.deformation_radius is in metres: write 20000 for 20 km.")
         if require_count("ocean.radius", self.radius) > _LARGEST_RADIUS:
@@ -99,6 +105,8 @@ class OceanCalibration:
     box: float | None = None
     centre: tuple[float, float] | None = None
     covariance: SeaCovariance | None = field(default=None, repr=False)
+    output: "OutputCalibration | None" = field(default=None, repr=False)
+    """A model's output and the trust in it. With it, the rest describes what it leaves."""
 
     @classmethod
     def of(cls, sea: SeaCovariance) -> "OceanCalibration":
@@ -114,7 +122,7 @@ class OceanCalibration:
 
     def parameters(self) -> dict[str, float]:
         """Those that are fitted to tracks."""
-        others = ("flow", "box", "centre", "covariance")
+        others = ("flow", "box", "centre", "covariance", "output")
         values = {name: value for name, value in vars(self).items() if name not in others}
         for part in self.covariance.parts if self.covariance else ():
             numbers = vars(part).items()

@@ -1,9 +1,11 @@
 """Where a calibration comes from: a saved one, gridded model output, or the tracks."""
 
+import glob
 import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,19 +13,23 @@ import xarray as xr
 
 from cgfilter.core.errors import InputError
 from cgfilter.flows.modes import Modes
-from cgfilter.io.datasets import is_saved
-from cgfilter.io.gridded import GriddedFlow, read_flow
+from cgfilter.io.datasets import is_saved, match_dataset, opened, reading
+from cgfilter.io.fields import FieldInput, FieldSource, open_field
+from cgfilter.io.fields.names import find_components
+from cgfilter.io.gridded import GriddedFlow, read_axes, read_flow
 from cgfilter.io.plane import Plane
 from cgfilter.io.store.objects import load
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean.inputs.legs import DAY, Legs
 from cgfilter.ocean.inputs.survey import Survey
+from cgfilter.ocean.model.depth.output import require_usable
 from cgfilter.ocean.model.fit import fit_covariance, rounds
 from cgfilter.ocean.model.sea import Ocean, OceanCalibration
 from cgfilter.ocean.periodic.fit import MOST_EVALUATIONS, KnownEddies, fit_periodic, with_inflation
 from cgfilter.qg.gridded_calibration import fit_gridded
 
-CalibrationSource = OceanCalibration | str | os.PathLike[str] | xr.Dataset | None
+CalibrationSource = OceanCalibration | FieldInput | None
+OpenedCalibration = OceanCalibration | GriddedFlow | FieldSource | None
 
 
 def fitting_rounds(area: Survey, legs: Legs, gridded: GriddedFlow | None) -> int:
@@ -47,16 +53,25 @@ def calibrate(
     return with_inflation(area, fitted, legs, generator, device)
 
 
-def open_calibration(
-    source: CalibrationSource, radius: int
-) -> OceanCalibration | GriddedFlow | None:
-    """What `source` holds, which must be in metres and seconds."""
+def open_calibration(source: CalibrationSource, radius: int, tracks: Tracks) -> OpenedCalibration:
+    """What `source` holds, which must be in metres and seconds and suit `tracks`.
+
+    A stream function on a periodic square is read. A real model's u and v are only opened, since
+    the region to read is not yet known.
+    """
     given: object = source
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        given = load(path) if is_saved(path) else path
-    if isinstance(given, Path | xr.Dataset):
+        is_pattern = not path.exists() and glob.has_magic(str(path))
+        given = load(path) if is_saved(path) and not is_pattern else path
+    if isinstance(given, Path | xr.Dataset) and _holds_stream_function(given):
         given = read_flow(given, Modes(radius))
+    elif isinstance(given, Path | xr.Dataset | list) or isinstance(source, tuple):
+        output = open_field(cast(FieldInput, source), "current", "calibration.path")
+        require_usable(output, tracks)
+        return output
+    if isinstance(given, OceanCalibration) and given.output and tracks.units != "degrees":
+        raise InputError("This calibration needs tracks in longitude and latitude.")
     if given is None or isinstance(given, OceanCalibration):
         return given
     if isinstance(given, GriddedFlow) and not given.in_model_units:
@@ -67,7 +82,22 @@ def open_calibration(
     )
 
 
-def settled_by(given: OceanCalibration | GriddedFlow | None, ocean: Ocean, tracks: Tracks) -> Ocean:
+def _holds_stream_function(source: Path | xr.Dataset) -> bool:
+    """Whether it is the output of a periodic model, which may have u and v beside it."""
+    if isinstance(source, Path):
+        if not match_dataset(source):
+            return False
+        with reading(source, "calibration.path"), opened(source) as dataset:
+            return _holds_stream_function(dataset)
+    try:
+        read_axes(source)
+    except InputError:
+        # With no velocity either, the stream function's reader says what is amiss.
+        return find_components(source.data_vars.values(), "current") is None
+    return True
+
+
+def settled_by(given: OpenedCalibration, ocean: Ocean, tracks: Tracks) -> Ocean:
     """Gridded output settles the box, the layers and, where it says, the place."""
     if isinstance(given, GriddedFlow):
         lon, lat = (given.parameter(f"centre_{axis}") for axis in ("longitude", "latitude"))
@@ -79,7 +109,7 @@ def settled_by(given: OceanCalibration | GriddedFlow | None, ocean: Ocean, track
             deformation_radius=given.parameter("rd") or ocean.deformation_radius,
             depths=[ratio, 1.0] if ratio and layers == 2 else ocean.depths,
         )
-    elif given is not None and given.flow is not None and given.box is not None:
+    elif isinstance(given, OceanCalibration) and given.flow is not None and given.box is not None:
         if len(given.flow.mean) != len(ocean.depths):
             raise InputError(f"The calibration needs {len(given.flow.mean)} ocean.depths.")
         box, centre = given.box, None if given.centre is None else list(given.centre)

@@ -31,6 +31,8 @@ def map_dataset(grid: Grid, fields: Fields, calibration: OceanCalibration) -> xr
         raise NumericalError("The estimate is not finite. Check the tracks' units.")
     area, informed_layers = grid.area, fields.mean.shape[1]
     depths = np.append(0.0, np.full(len(area.ocean.depths) - 1, np.nan))
+    if calibration.output is not None:
+        depths = calibration.output.record.depths
     dry = np.broadcast_to(grid.land, (len(depths), *grid.land.shape))
     values = _named(fields, _energy_ratios(grid, calibration, informed_layers, len(depths)))
     if calibration.covariance is not None and not area.is_periodic(calibration):

@@ -1,0 +1,119 @@
+"""How far to trust each of the output's statistics, by the likelihood of the daily means."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cgfilter.ocean.model.depth import constants
+from cgfilter.ocean.model.depth.covariance import OutputCovariance, Scales
+from cgfilter.ocean.model.depth.daily import DailyMeans
+from cgfilter.ocean.model.depth.statistics import OutputStatistics
+
+# Where the search starts: a weight, a length in the output's eddy lengths, and a time in days.
+_PARTS = {
+    "own": (0.3, 4.0, 10.0),
+    "moved": (0.4, 5.0, 10.0),
+    "strength": (0.01, 5.0, 60.0),
+    "position": (0.01, 4.0, 60.0),
+    "local": (0.1, 1.0, 6.0),
+    "even": (0.02, 1.0, 6.0),
+}
+_SURFACE = (0.02, 15.0, 1.5)
+_SLIP, _WINDAGE, _NOISE, _ALIASING = 0.002, 1e-4, 0.01, 0.2
+_WEIGHT_PACE = 2.0  # weights are less well guessed than lengths and times, so they move faster
+_MOMENTUM = (0.7, 0.9)  # Adam's; short, for so few rounds
+
+
+def fit_output(
+    output: OutputStatistics,
+    means: DailyMeans,
+    generator: np.random.Generator,
+    advance: Callable[[int], None],
+) -> OutputCovariance:
+    """Stochastic gradient ascent of the Gaussian likelihood, on a window of `means` each round.
+
+    With the covariance K, the departures r and a = K^-1 r, the gradient of minus the
+    log-likelihood is tr((K^-1 - a a^T) dK) / 2. The factor on the mean flow is found alongside, by
+    generalised least squares.
+
+    Args:
+        output: The statistics to weigh.
+        means: The data.
+        generator: Chooses the windows.
+        advance: Called with 1 after each of `constants.FIT_ROUNDS`.
+
+    Returns:
+        The fitted covariance.
+    """
+    search = _Search(output, means)
+    optimiser = torch.optim.Adam(search.offsets.values(), betas=_MOMENTUM)
+    size = min(constants.FIT_WINDOW, len(means))
+    windows, evidence = len(means) / size, output.mean.new_zeros(2)
+    for done in range(constants.FIT_ROUNDS):
+        start = generator.integers(len(means) - size + 1)
+        window = means[start : start + size]
+        features = window.features(output)
+        with torch.enable_grad():
+            covariance = search.covariance()
+            matrix = covariance.data(output, window, features)
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(matrix.double())).to(matrix)
+        weights = inverse @ covariance.departures(output, window)
+        optimiser.zero_grad()
+        matrix.backward((inverse - weights.outer(weights)) / 2)
+        for offset in search.offsets.values():
+            assert offset.grad is not None
+            offset.grad += offset / (constants.PRIOR_WIDTH**2 * windows)
+        optimiser.param_groups[0]["lr"] = constants.FIT_RATE * (1 - done / constants.FIT_ROUNDS)
+        optimiser.step()
+
+        # The normal equation of the mean's factor, with the earlier rounds fading out.
+        mean = window.apply(output, output.mean).flatten()
+        seen = inverse @ mean
+        latest = torch.stack([seen @ output.tensor(window.velocity).flatten(), seen @ mean])
+        evidence = evidence.lerp(latest, max(1 / (done + 1), 1 - _MOMENTUM[1]))
+        prior_precision = constants.MEAN_TRUST_WIDTH**-2
+        search.mean_trust = (evidence[0] + prior_precision) / (evidence[1] + prior_precision)
+        advance(1)
+    search.offsets = {name: offset.detach() for name, offset in search.offsets.items()}
+    return replace(search.covariance(), mean_trust=search.mean_trust)
+
+
+class _Search:
+    """An `OutputCovariance` as the logarithms of its numbers over their first guesses."""
+
+    def __init__(self, output: OutputStatistics, means: DailyMeans) -> None:
+        self._output = output
+        self.mean_trust = output.mean.new_ones(())
+        # The first guesses follow the data's energy, so that a sluggish model starts level.
+        departures = output.tensor(means.velocity) - means.apply(output, output.mean)
+        expected = means.apply(output, output.loadings["even"]).square().sum(1).mean()
+        self._energy = float(departures.square().mean() / expected) + constants.NOISE_FLOOR
+        sizes = dict.fromkeys([*_PARTS, "surface", "noise", "aliasing"], 3) | {"slip": 1}
+        if means.wind.any():
+            sizes["windage"] = 1
+        self.offsets: dict[str, Tensor] = {
+            name: output.mean.new_zeros(size).requires_grad_() for name, size in sizes.items()
+        }
+
+    def covariance(self) -> OutputCovariance:
+        windage = self.offsets.get("windage", self._output.mean.new_zeros(1))
+        return OutputCovariance(
+            {name: self._scales(name, *guess) for name, guess in _PARTS.items()},
+            self.mean_trust,
+            self._scales("surface", *_SURFACE),
+            self._weights("slip", _SLIP)[0],
+            _WINDAGE * windage[0].exp(),
+            self._weights("noise", _NOISE),
+            self._weights("aliasing", _ALIASING),
+        )
+
+    def _weights(self, name: str, guess: float) -> Tensor:
+        return guess * self._energy * (_WEIGHT_PACE * self.offsets[name]).exp()
+
+    def _scales(self, name: str, weight: float, length: float, days: float) -> Scales:
+        _, longer, slower = self.offsets[name].exp()
+        metres = length * self._output.length
+        return Scales(self._weights(name, weight)[0], metres * longer, days * slower)
