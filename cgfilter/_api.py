@@ -24,6 +24,7 @@ from cgfilter.filters.ensemble import EnsembleKalmanFilter
 from cgfilter.filters.multi_step.method import MultiStepCGDA
 from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.filters.particle.method import ParticleCGDA
+from cgfilter.fitting.layered.setup import Setup, calibrate
 from cgfilter.fitting.likelihood import Fit, fit
 from cgfilter.fitting.search import tune
 from cgfilter.fitting.tuned import TunedFilter, Tuning
@@ -96,6 +97,7 @@ __all__ = [
     "QGFlow",
     "QGSolver",
     "RelativeEntropy",
+    "Setup",
     "ShallowWater",
     "SharedCovariance",
     "Step",
@@ -107,6 +109,7 @@ __all__ = [
     "Twin",
     "TwoScaleLorenz96",
     "UpperLayerLSM",
+    "calibrate",
     "estimate_currents",
     "estimate_flow",
     "estimate_parameters",

@@ -1,0 +1,234 @@
+"""A later step: the conditional Gaussian filter of the deeper layers, along each sampled path."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cgfilter.core import linalg
+from cgfilter.core.kalman import riccati
+from cgfilter.core.storable import storable
+from cgfilter.core.tensors import normal
+from cgfilter.filters.layered.smoother import Analysed, power_of_two, safe_share
+from cgfilter.models.derived.conditional import ConditionalModel, Expansion
+from cgfilter.models.derived.statistics import relaxation
+
+_RENEWED_EVERY_STEP = 32  # hidden variables: up to here a renewal costs little more than a step
+_VARIABLES_PER_HELD_STEP = 5  # beyond, this keeps the renewals to about half of the cost
+_SLOPE_STATES = 1024  # evaluations of the model for one renewal
+_MOST_SLOPES = 4
+
+
+@storable("layered_gain")
+class SharedGain(NamedTuple):
+    """What all members share of a step: the covariances, and the mean of their F and H^T H."""
+
+    reported: Tensor
+    analysis: Tensor
+    propagator: Tensor
+    information: Tensor
+
+
+@storable("layered_later_state")
+@dataclass(frozen=True, eq=False)
+class LaterState:
+    """Each member's hidden coordinates at one time, (member, hidden), and their covariance."""
+
+    rows: Tensor
+    forecast: Tensor
+    """The covariance at which `gain` runs out, in `remaining` steps."""
+    gain: SharedGain | None = None
+    remaining: int = 0
+    exact: bool = False
+    """Whether `gain` is for a top layer that is seen exactly."""
+
+
+class Paths(NamedTuple):
+    """The layers above, from the step with the absolute `index`."""
+
+    values: Tensor
+    """(time, member, coordinates)"""
+    times: Tensor
+    exact: Sequence[bool]
+    """For each step, whether the top layer is seen exactly at both of its ends."""
+    index: int
+
+
+class _Noises(NamedTuple):
+    """a' = ... + v and d' = ... + regression v + w, with v and w independent."""
+
+    whitening: Tensor
+    """U, such that v U is white."""
+    regression: Tensor
+    hidden: Tensor
+    """The covariance of w."""
+    hidden_root: Tensor
+
+
+class LaterStep:
+    """Filters the hidden coordinates d, given paths of the coordinates a above them.
+
+    Each member has its own coefficients, from its own path. They share one covariance, which
+    follows the mean of a few members' coefficients, or is `constant`.
+
+    Args:
+        fitted: The closure.
+        expansion: The model's own part.
+        covariance: Of (a, d) over the history.
+        roughness: The first step's noise, which its sampled paths carry.
+        persistence: The factor on the noise that stands in for lasting residuals of d.
+        inflation: The factor on the noise of a.
+        constant: A gain to hold throughout.
+    """
+
+    def __init__(
+        self,
+        fitted: ConditionalModel,
+        expansion: Expansion,
+        covariance: Tensor,
+        roughness: Tensor,
+        persistence: float,
+        inflation: float,
+        constant: SharedGain | None = None,
+    ) -> None:
+        self.expansion, self.constant, self._additive = expansion, constant, fitted.additive
+        self._closure, self._roughness, self._inflation = fitted.closure, roughness, inflation
+        self._split = split = expansion.split
+        # The extra noise of d is balanced by a damping towards its regression on a.
+        regression, spread = _given_above(covariance, split)
+        lasting = fitted.closure.lasting_noise(persistence)[split:, split:]
+        self._damping, self._extra_noise = relaxation(lasting, spread)
+        self._restoring = regression - self._damping @ regression
+        self._noises: dict[bool, _Noises] = {}
+        self._additive_maps: dict[tuple[bool, int], tuple[riccati.Map, riccati.Map]] = {}
+
+    def start(
+        self, prior: tuple[Tensor, Tensor], above: Tensor, generator: torch.Generator | None
+    ) -> LaterState:
+        """The `prior` mean and covariance of z, given each member's a (member, coordinates)."""
+        mean, (regression, spread) = prior[0], _given_above(prior[1], self._split)
+        rows = mean[self._split :] + (above - mean[: self._split]) @ regression.T
+        if generator is not None:
+            rows = rows + _paired(rows, generator) @ linalg.root(spread).T
+        return LaterState(rows, spread)
+
+    def run(
+        self,
+        state: LaterState,
+        paths: Paths,
+        generators: Callable[[int], torch.Generator] | None = None,
+    ) -> tuple[list[LaterState], list[Analysed]]:
+        """The state at each time of `paths`, and the tape to smooth them by.
+
+        With `generators`, one for each index, every member is a draw and not a mean.
+        """
+        split, matrix, values = self._split, self._closure.matrix, paths.values
+        states, tape = [state], []
+        # Whatever does not depend on d is worked out for all times at once.
+        known = values[:-1] @ matrix[:, :split].T + self._closure.offset
+        if self._additive and len(known):
+            known += self.expansion.along(values[:-1], paths.times)
+        known[..., :split] -= values[1:]
+        restored = values[1:] @ self._restoring.T
+        on_hidden = matrix[:, split:].contiguous()
+        for n, time in enumerate(paths.times[:-1].tolist()):
+            exact, rows = paths.exact[n], state.rows
+            noises = self._noises_for(exact)
+            gain, forecast, remaining = state.gain, state.forecast, state.remaining
+            if gain is None or not remaining or exact != state.exact:
+                gain, forecast, remaining = self._renewed(state, paths, n)
+            predicted, adjoint = torch.addmm(known[n], rows, on_hidden.T), None
+            if not self._additive:
+                change, adjoint = self.expansion.linearised(values[n], rows, time)
+                predicted += change
+            innovation = -predicted[:, :split] @ noises.whitening
+            after = predicted[:, split:] + innovation @ noises.regression.T
+            after = torch.addmm(restored[n], after, self._damping.T)
+            if generators is not None:
+                generator = generators(paths.index + n + 1)
+                innovation = innovation + _paired(innovation, generator)
+                after += _paired(after, generator) @ noises.hidden_root.T
+            weights = innovation @ noises.whitening.T
+            gradient = weights @ on_hidden[:split]
+            gradient = gradient if adjoint is None else gradient + adjoint(weights)
+            correction = gradient @ gain.analysis
+            share = safe_share(innovation.square().sum(1), gradient, correction)
+            gradient, correction = share * gradient, share * correction
+            information = gain.information.__rmatmul__
+            tape.append(
+                Analysed(
+                    rows + correction,
+                    gain.analysis,
+                    gain.propagator,
+                    gradient,
+                    correction,
+                    information,
+                )
+            )
+            after = torch.addmm(after, correction, gain.propagator.T)
+            states.append(state := LaterState(after, forecast, gain, remaining - 1, exact))
+        return states, [*tape, Analysed(state.rows, state.forecast, self._damping)]
+
+    def _noises_for(self, exact: bool) -> _Noises:
+        if exact not in self._noises:
+            split, joint = self._split, self._closure.noise
+            sampled = self.expansion.basis.coordinates[0].stop if exact else 0
+            above = (joint + self._closure.lasting_noise(1.0))[:split, :split]
+            above[sampled:, sampled:] += self._roughness[sampled:split, sampled:split]
+            whitening = linalg.divide(linalg.identity(above), linalg.root(self._inflation * above))
+            # A deflated noise keeps its correlation with that of d, which must stay below one.
+            regression = min(1.0, self._inflation) ** 0.5 * joint[split:, :split] @ whitening
+            rest = joint[split:, split:] - regression @ regression.T
+            hidden = linalg.sandwich(self._damping, rest) + self._extra_noise
+            self._noises[exact] = _Noises(whitening, regression, hidden, linalg.root(hidden))
+        return self._noises[exact]
+
+    def _renewed(self, state: LaterState, paths: Paths, n: int) -> tuple[SharedGain, Tensor, int]:
+        """The gain from step `n` of `paths` on, the covariance at its end, and its steps."""
+        if self.constant is not None:
+            return self.constant, self.constant.reported, 1
+        hidden, exact = len(state.forecast), paths.exact[n]
+        longest = 1 if hidden <= _RENEWED_EVERY_STEP else hidden / _VARIABLES_PER_HELD_STEP
+        span = power_of_two(min(longest, paths.index + n))
+        if (maps := self._additive_maps.get((exact, span))) is None:
+            step = self._mean_step(paths, n, span)
+            maps = step, step.repeated(span)
+            if self._additive:
+                self._additive_maps[exact, span] = maps
+        step, whole = maps
+        end = whole.apply(state.forecast)
+        analysis = riccati.inform(state.forecast if span == 1 else end, step.information)
+        return SharedGain(end, analysis, step.propagator, step.information), end, span
+
+    def _mean_step(self, paths: Paths, n: int, span: int) -> riccati.Map:
+        """F, H^T H and Q, averaged over a few members and the times of the coming `span`."""
+        split, noises = self._split, self._noises_for(paths.exact[n])
+        slopes = self._closure.matrix[None, :, split:]
+        if not self._additive:
+            count = max(1, min(_MOST_SLOPES, _SLOPE_STATES // slopes.shape[2]))
+            last, members = len(paths.values) - 1, paths.values.shape[1]
+            chosen = [
+                paths.values[min(last, n + (2 * k + 1) * span // (2 * count)), k % members]
+                for k in range(count)
+            ]
+            slopes = slopes + self.expansion.slope(torch.stack(chosen), float(paths.times[n]))
+        observation = noises.whitening.T @ slopes[:, :split]
+        propagator = slopes[:, split:].mean(0) - noises.regression @ observation.mean(0)
+        stacked = observation.flatten(0, 1)
+        information = stacked.T @ stacked / len(slopes)
+        return riccati.Map(self._damping @ propagator, information, noises.hidden)
+
+
+def _given_above(covariance: Tensor, split: int) -> tuple[Tensor, Tensor]:
+    """The regression of d on a, and the covariance that it leaves."""
+    root = linalg.root(covariance)
+    above, cross, below = root[:split, :split], root[split:, :split], root[split:, split:]
+    return torch.linalg.solve_triangular(above, cross, upper=False, left=False), below @ below.T
+
+
+def _paired(like: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normals shaped `like` that, whose second half of rows is minus the first."""
+    half = normal((-(-len(like) // 2), like.shape[1]), like, generator)
+    return torch.cat([half, -half])[: len(like)]

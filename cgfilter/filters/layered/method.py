@@ -1,0 +1,221 @@
+"""The one-step, multi-step and constant-covariance filters of a `LayeredModel`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from cgfilter.core import linalg
+from cgfilter.core.errors import InputError, NumericalError
+from cgfilter.core.filter import Callback, Filter, FilterState, Prior
+from cgfilter.core.gaussian import Distribution, Gaussian
+from cgfilter.core.observations import Observations, Step
+from cgfilter.core.posterior import Estimate, Posterior
+from cgfilter.core.storable import storable
+from cgfilter.core.tensors import derive_seed, draw_seed, like, to_real
+from cgfilter.filters.layered.chain import Chain, ChainState, Seen
+from cgfilter.filters.layered.report import Findings, LayerAllowance, Reporter
+
+_OFF_STEP = 0.02  # of a step: what a time may be off by, as after rounding to float32
+_WINDOWS_PER_LOOKAHEAD = 4  # so a quarter of the first step's work is done twice
+_LONGEST_WINDOW = 1024
+_CAUSAL_STEPS = 32  # of a long gap, that a filter without a lag takes at once
+_WINDOW_BYTES = 2**30  # of covariances, if each of its steps should need new ones
+_LEAST_VARIANCE = 1e-12  # of the history's: a prior that is certain can still be factored
+
+
+@storable("layered_moment")
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """One time of the model's clock, with what was seen then, (record, observed)."""
+
+    time: float
+    index: int | None
+    """Among the observations; None between two of them, or once its estimate is given."""
+    values: Tensor
+    error: Tensor | None
+
+    def seen(self, record: int) -> Seen:
+        """By one record of the batch."""
+        return self.values[record], None if self.error is None else self.error[record]
+
+
+@storable("layered_belief")
+@dataclass(frozen=True, eq=False)
+class LayeredBelief:
+    """The state of each record of the batch at the first of `moments`, and all that came since."""
+
+    chains: tuple[ChainState, ...]
+    moments: tuple[Moment, ...]
+    batch: tuple[int, ...]
+
+
+class LayeredCGDA(Filter[LayeredBelief]):
+    """What `Setup.filter` builds. Its posterior is of the model's whole state.
+
+    Observations may be any whole number of the model's steps apart.
+
+    Args:
+        chain: Its steps.
+        dt: The model's step.
+        memory: The steps for which the top layer remembers: how far a smoother looks ahead.
+        lag: An estimate is settled within this time of its own, and has seen half of it.
+        allowances: For each layer.
+    """
+
+    honours_error = True
+
+    def __init__(
+        self,
+        chain: Chain,
+        dt: float,
+        memory: int,
+        lag: float | None,
+        allowances: tuple[LayerAllowance, ...],
+    ) -> None:
+        self.chain, self.dt, self.memory, self.lag = chain, dt, memory, lag
+        self.allowances = allowances
+        self._reporter = Reporter(chain.basis, allowances, bool(chain.later))
+        room = min(_LONGEST_WINDOW, _WINDOW_BYTES // (2 * chain.first.noise.nbytes))
+        if chain.first.holds_across_readings:
+            room = _LONGEST_WINDOW // 2
+        self._window = min(_WINDOWS_PER_LOOKAHEAD * 2 * memory, room) if chain.smooth else 0
+        self._lookahead = self._window // _WINDOWS_PER_LOOKAHEAD
+        if lag is not None and (steps := math.floor(lag / dt + _OFF_STEP)) < self._window:
+            self._window, self._lookahead = steps, (steps + 1) // 2
+
+    def smooth(
+        self,
+        observations: Observations,
+        prior: Gaussian,
+        *,
+        every: int = 1,
+        callback: Callback | None = None,
+    ) -> Posterior:
+        """Like `run`, with every layer given the later observations too."""
+        chain = replace(self.chain, smooth=True, smooth_last=True)
+        method = LayeredCGDA(chain, self.dt, self.memory, None, self.allowances)
+        return method.run(observations, prior, every=every, callback=callback)
+
+    def conform(self, observation: Tensor, prior: Prior) -> Tensor:
+        observation = super().conform(observation, prior)
+        return observation.to(self.chain.basis.mean.device)
+
+    @torch.no_grad()
+    def initialise(
+        self,
+        time: float,
+        observation: Tensor,
+        prior: Prior,
+        generator: torch.Generator | None,
+        error: Tensor | None = None,
+    ) -> LayeredBelief:
+        batch, moment = observation.shape[:-1], _moment(time, 0, observation, error)
+        self.chain.first.sensor.check(moment.values[0])
+        seed = 0 if generator is None else draw_seed(generator)
+        chains = tuple(
+            self.chain.start(own, moment.seen(n), derive_seed(seed, n))
+            for n, own in enumerate(self._in_coordinates(prior, batch))
+        )
+        return LayeredBelief(chains, (moment,), tuple(batch))
+
+    def assimilate(self, belief: LayeredBelief, step: Step) -> LayeredBelief:
+        steps = round(step.dt / self.dt)
+        if steps < 1 or abs(step.dt / self.dt - steps) > _OFF_STEP:
+            raise InputError(
+                f"The observations at t={step.time:g} and t={step.end:g} are not a whole number of "
+                f"steps of {self.dt:g} apart. Calibrate with a dt that divides their intervals."
+            )
+        last = _moment(step.end, step.index + 1, step.after, step.error)
+        between = (
+            Moment(step.time + n * self.dt, None, torch.nan * last.values, None)
+            for n in range(1, steps)
+        )
+        return replace(belief, moments=(*belief.moments, *between, last))
+
+    def settle(self, state: FilterState[LayeredBelief], emit: Callback) -> LayeredBelief:
+        belief = state.belief
+        while (pending := len(belief.moments) - 1) >= max(1, self._window):
+            belief = self._settled(belief, *self.next_window(pending), emit)
+        return belief if self._window else self.flush(state.holding(belief), emit)
+
+    def next_window(self, pending: int) -> tuple[int, int]:
+        """How many of the `pending` steps to settle at once, and how many to look at for that."""
+        reach = min(pending, self._window or _CAUSAL_STEPS)
+        return (max(1, reach - self._lookahead) if reach == self._window else reach), reach
+
+    def law(self, records: list[Findings], batch: tuple[int, ...] = ()) -> Distribution:
+        """The posterior at one time, from the findings of each record of a batch."""
+        return self._reporter.law(records, torch.Size(batch))
+
+    def flush(self, state: FilterState[LayeredBelief], emit: Callback) -> LayeredBelief:
+        belief, pending = state.belief, len(state.belief.moments) - 1
+        if not pending and belief.moments[0].index is None:
+            return belief
+        return self._settled(belief, pending, pending, emit)
+
+    def distribution(self, belief: LayeredBelief) -> Distribution:
+        """At the last settled time."""
+        findings = self._windows(belief, 0, 0)[1]
+        return self.law([own[0] for own in findings], belief.batch)
+
+    def verify(self, belief: LayeredBelief, time: float) -> None:
+        for chain in belief.chains:
+            if not all(bool(own.rows.isfinite().all()) for own in (chain.first, *chain.later)):
+                raise NumericalError(f"The filter diverged before t={time:g}. {self.remedy()}")
+
+    def remedy(self) -> str:
+        return "Calibrate on a longer history that is like the record, or use one_step or ensemble."
+
+    @torch.no_grad()
+    def _windows(
+        self, belief: LayeredBelief, count: int, reach: int
+    ) -> tuple[tuple[ChainState, ...], tuple[list[Findings], ...]]:
+        moments = belief.moments[: reach + 1]
+        times = torch.tensor([m.time for m in moments], dtype=torch.float64, device="cpu")
+        results = [
+            self.chain.window(chain, times, [moment.seen(n) for moment in moments], count)
+            for n, chain in enumerate(belief.chains)
+        ]
+        return tuple(own[0] for own in results), tuple(own[1] for own in results)
+
+    def _settled(
+        self, belief: LayeredBelief, count: int, reach: int, emit: Callback
+    ) -> LayeredBelief:
+        """`emit` the estimates of the first `count` pending steps, given `reach` of them."""
+        chains, findings = self._windows(belief, count, reach)
+        kept = (replace(belief.moments[count], index=None), *belief.moments[count + 1 :])
+        after = LayeredBelief(chains, kept, belief.batch)
+        if self._window:
+            self.verify(after, kept[0].time)
+        for moment, *records in zip(belief.moments, *findings, strict=False):
+            if moment.index is not None:
+                emit(Estimate(moment.index, moment.time, self.law(records, belief.batch)))
+        return after
+
+    def _in_coordinates(self, prior: Prior, batch: torch.Size) -> Sequence[tuple[Tensor, Tensor]]:
+        """The mean and covariance of z, for each record of the batch."""
+        basis = self.chain.basis
+        fits = isinstance(prior, Gaussian) and prior.mean.shape[-1:] == basis.mean.shape
+        if not (fits and isinstance(prior, Gaussian) and prior.matrix.size == len(basis.remainder)):
+            raise InputError(
+                f"The prior must be one Gaussian of the whole state, {len(basis.mean)} entries of "
+                f"{basis.mean.dtype}, such as setup.prior."
+            )
+        means = basis.project(like(prior.mean, basis.mean) - basis.mean).expand(*batch, -1)
+        duals = like(torch.block_diag(*basis.duals).T, to_real(prior.mean))
+        rows = duals.view(basis.rank, *(1,) * (prior.mean.ndim - 1), -1)
+        products = prior.matrix.apply(rows.expand(-1, *prior.mean.shape[:-1], -1))
+        covariance = basis.project(products.to(basis.mean.device)).movedim(0, -2)
+        covariance = linalg.clip_positive(covariance) + _LEAST_VARIANCE * basis.identity()
+        covariances = covariance.expand(*batch, -1, -1).reshape(-1, basis.rank, basis.rank)
+        return list(zip(means.reshape(-1, basis.rank), covariances, strict=True))
+
+
+def _moment(time: float, index: int, values: Tensor, error: Tensor | None) -> Moment:
+    shape = (-1, values.shape[-1])
+    return Moment(
+        time, index, values.reshape(shape), None if error is None else error.reshape(shape)
+    )

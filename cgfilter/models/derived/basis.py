@@ -1,0 +1,159 @@
+"""Each layer's leading empirical orthogonal functions (EOFs), as the coordinates of a filter.
+
+They make the method blind to how a model is written: on a grid or in modes, with walls or none.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from cgfilter.core import linalg
+from cgfilter.core.linalg.matrices import Matrix
+from cgfilter.core.storable import storable
+from cgfilter.core.tensors import from_real, like, to_real
+from cgfilter.models.derived.statistics import shrunk_covariance
+
+_WHOLE_LAYER = 64  # real variables: so few cost too little to be worth truncating
+_LOST_VARIANCE = 3e-4  # of an entry's, on average: under 2% of its deviation
+
+
+def slices(sizes: Sequence[int]) -> list[slice]:
+    """Consecutive parts of these sizes."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+@storable("layer_basis")
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """state = mean + z patterns, layer by layer. The coordinates z have unit variance."""
+
+    mean: Tensor
+    """The time mean, (size,), of the dtype of the model's states."""
+    patterns: tuple[Tensor, ...]
+    """For each layer, orthogonal rows (rank, real entries) in float64."""
+    remainder: Tensor
+    """The variance of each real entry that they leave out."""
+
+    @classmethod
+    def of(cls, states: Tensor, sizes: Sequence[int], rank: int, whole_top: bool) -> "Basis":
+        """From `states` (row, size), with at most `rank` patterns in each layer."""
+        mean, patterns, remainders = states.mean(0), [], []
+        rounding = 10 * torch.finfo(states.dtype).eps
+        for index, layer in enumerate(slices(sizes)):
+            rows = to_real(states[:, layer] - mean[layer]).double()
+            whole = rows.shape[1] <= _WHOLE_LAYER or (whole_top and index == 0)
+            kept, remainder = _leading(rows, rank, rounding**0.75 if whole else _LOST_VARIANCE)
+            patterns.append(kept)
+            remainders.append(remainder)
+        return cls(mean, tuple(patterns), torch.cat(remainders))
+
+    @cached_property
+    def coordinates(self) -> list[slice]:
+        """Where each layer lies in z."""
+        return slices([len(rows) for rows in self.patterns])
+
+    @cached_property
+    def entries(self) -> list[slice]:
+        """Where each layer lies in the real view of a state."""
+        return slices([rows.shape[1] for rows in self.patterns])
+
+    @property
+    def rank(self) -> int:
+        """The length of z."""
+        return self.coordinates[-1].stop
+
+    @cached_property
+    def duals(self) -> list[Tensor]:
+        """For each layer, the columns (real entries, rank) that give its coordinates."""
+        return [(rows / rows.square().sum(1, keepdim=True)).T for rows in self.patterns]
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """All the patterns, (rank, real size)."""
+        matrix: Tensor = torch.block_diag(*self.patterns)
+        return matrix
+
+    def identity(self) -> Tensor:
+        """One unit of each coordinate, (rank, rank)."""
+        return torch.eye(self.rank, dtype=torch.float64, device=self.mean.device)
+
+    def anomaly(self, z: Tensor) -> Tensor:
+        """The real departure from the mean, (..., real size). Missing last layers count as 0."""
+        parts = [
+            z[..., own] @ rows if own.start < z.shape[-1] else z.new_zeros(*z.shape[:-1], width)
+            for own, rows in zip(self.coordinates, self.patterns, strict=True)
+            for width in rows.shape[1:]
+        ]
+        return torch.cat(parts, -1)
+
+    def displaced(self, anomaly: Tensor) -> Tensor:
+        """The model's state at this real departure from the mean."""
+        return self.mean + from_real(like(anomaly, self.mean), self.mean.is_complex())
+
+    def state(self, z: Tensor) -> Tensor:
+        """The model's state at z, (..., size)."""
+        return self.displaced(self.anomaly(z))
+
+    def project(self, change: Tensor) -> Tensor:
+        """The change of z for a change of the state, (..., size) or its real view."""
+        real = to_real(change).double()
+        pairs = zip(self.entries, self.duals, strict=True)
+        return torch.cat([real[..., own] @ dual for own, dual in pairs], -1)
+
+
+def _leading(rows: Tensor, rank: int, tolerance: float) -> tuple[Tensor, Tensor]:
+    """The fewest patterns that leave entries a mean share `tolerance` of their own variance."""
+    directions = torch.linalg.eigh(shrunk_covariance(rows)).eigenvectors.flip(1)
+    variances = (rows @ directions).square().mean(0)
+    entry_variances = rows.square().mean(0)
+    # Each entry is judged in its own units. One that never varies, as on a wall, has no say.
+    varies = entry_variances > torch.finfo(rows.dtype).eps ** 1.5 * entry_variances.max()
+    shares = (directions[varies].square() / entry_variances[varies, None]).mean(0) * variances
+    lost = shares.flip(0).cumsum(0).flip(0)
+    kept = (lost > tolerance) & (variances > torch.finfo(rows.dtype).eps * variances.max())
+    chosen = kept.nonzero()[:rank, 0]
+    directions = directions[:, chosen]
+    remainder = (rows - rows @ directions @ directions.T).square().mean(0)
+    return (directions * variances[chosen].sqrt()).T.contiguous(), remainder
+
+
+@storable("lifted")
+@dataclass(frozen=True, eq=False)
+class Lifted(Matrix):
+    """D (B^T R B + diag(remainder)) D: a covariance R of coordinates, as one of the state.
+
+    B is `patterns`, and the diagonal D is `scale`, which has the state's precision.
+    """
+
+    patterns: Tensor
+    covariance: Tensor
+    remainder: Tensor
+    scale: Tensor
+    variances: Tensor
+    """The diagonal without D."""
+
+    @property
+    def size(self) -> int:
+        return self.patterns.shape[1]
+
+    def apply(self, vector: Tensor) -> Tensor:
+        scaled = (self.scale * vector).double()
+        resolved = linalg.matvec(self.covariance, scaled @ self.patterns.T) @ self.patterns
+        return self.scale * like(resolved + self.remainder * scaled, self.scale)
+
+    def dense(self) -> Tensor:
+        whole = self.patterns.T @ self.covariance @ self.patterns + self.remainder.diag_embed()
+        return like(whole, self.scale) * self.scale[..., None] * self.scale[..., None, :]
+
+    def diagonal(self) -> Tensor:
+        return self.scale.square() * like(self.variances, self.scale)
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return self.packed().colour(noise)
+
+    def tensors(self) -> list[Tensor]:
+        return [self.patterns, self.covariance, self.scale, self.variances]
