@@ -18,12 +18,19 @@ from cgfilter.ocean.inputs.depths import split_by_depth
 from cgfilter.ocean.inputs.meters import open_meters
 from cgfilter.ocean.inputs.points import place_points, warn_of
 from cgfilter.ocean.inputs.survey import Survey, screened, survey
+from cgfilter.ocean.model.constants import HOUR
 from cgfilter.ocean.model.depth.flow import LayerFlow
 from cgfilter.ocean.model.estimator import Estimator, Progress
 from cgfilter.ocean.model.flow import Keep, unkept
+from cgfilter.ocean.model.forcing.reading import FieldLike, forcing_warnings, with_forcing
 from cgfilter.ocean.model.sea import Ocean, OceanCalibration
 from cgfilter.ocean.model.smoother import kept_steps
-from cgfilter.ocean.model.sources import CalibrationSource, open_calibration, settled_by
+from cgfilter.ocean.model.sources import (
+    CalibrationSource,
+    is_periodic,
+    open_calibration,
+    settled_by,
+)
 from cgfilter.ocean.products.cross_validation import choose_folds, compare, held_out_table
 from cgfilter.ocean.products.drift import drift, drift_delays
 from cgfilter.ocean.products.grid import Grid
@@ -107,6 +114,8 @@ class Currents:
         warn_of(aground, "There is no current under the sea floor, so the error is wide")
         far = (found.informed < _UNINFORMED) & ~(inland | unseen | aground)
         warn_of(far, "Far from the data, this is the mean flow")
+        for trouble, chosen in self.survey.forcing.lacking(placed).items():
+            warn_of(chosen, trouble)
         return pd.DataFrame(
             np.hstack([found.mean, np.sqrt(found.variance)]),
             points.index if isinstance(points, pd.DataFrame) else None,
@@ -127,6 +136,8 @@ class Currents:
         delays = drift_delays(area.legs.step, len(placed.times), hours, members)
         warn_of(area.land.inland(placed.places), "A release on land stays there")
         warn_of(self.flow.unseen(placed), _UNSEEN)
+        for trouble, chosen in area.forcing.lacking(placed, hours * HOUR).items():
+            warn_of(chosen, trouble)
         generator = np.random.default_rng(derive_seed("drift", seed))
         return drift(area, self.flow, placed, delays, members, generator)
 
@@ -138,6 +149,8 @@ def estimate_currents(
     holdout: int = 0,
     calibration: CalibrationSource = None,
     meters: Source | None = None,
+    wind: FieldLike = None,
+    background: FieldLike = None,
     seed: int = 0,
     device: torch.device | str = "cpu",
     **ocean: float | Sequence[float] | None,
@@ -149,6 +162,9 @@ def estimate_currents(
     `calibration` is an earlier result's, gridded model output, or the path of either; without it
     the tracks alone are used. A real model's u and v give the current at each of its depths.
     `meters` is a table or a file of time, lon, lat, depth, u and v, from moorings and ADCPs.
+    `wind` (at 10 m) and `background` (a forecast or analysis of the current) are gridded files,
+    lists of them or Datasets. Without them the tracks' columns `wind_u`, `wind_v`, `background_u`
+    and `background_v` are used, if there are any.
     Further keywords are the command's `ocean` settings, in SI units.
     """
     for key in ocean:
@@ -156,7 +172,17 @@ def estimate_currents(
     tracks = tracks if isinstance(tracks, Tracks) else read_tracks(tracks)
     assumed = Ocean(**ocean)  # type: ignore[arg-type]  # it checks its own values
     tracks = tracks.within(window)
-    return estimate(tracks, assumed, holdout, calibration, seed, device, meters=meters)
+    return estimate(
+        tracks,
+        assumed,
+        holdout,
+        calibration,
+        seed,
+        device,
+        meters=meters,
+        wind=wind,
+        background=background,
+    )
 
 
 @contextmanager
@@ -177,6 +203,8 @@ def estimate(
     check: Callable[[Survey], None] = lambda _: None,
     *,
     meters: Source | None = None,
+    wind: FieldLike = None,
+    background: FieldLike = None,
 ) -> Currents:
     """`estimate_currents`, with a progress bar for each phase and checkpoints within it.
 
@@ -189,6 +217,7 @@ def estimate(
     given, readings = open_calibration(source, ocean.radius, tracks), open_meters(meters, tracks)
     area = survey(tracks, settled_by(given, ocean, tracks), generator)
     check(area)
+    area = with_forcing(area, wind, background, is_periodic(area, given))
     folds = choose_folds(area.legs, require_count("observations.holdout", holdout, 0), generator)
     estimator = Estimator(area, layer, floats, readings, given, device)
     area = estimator.area
@@ -210,9 +239,12 @@ def estimate(
             advance(steps)
     held_out = pd.concat(tables).sort_values(["id", "time"], ignore_index=True)
     scores = skill(held_out)
-    origin = "tracks" if given is None else "saved" if calibration is given else "gridded"
+    saved = isinstance(given, OceanCalibration)
+    origin = "tracks" if given is None else "saved" if saved else "gridded"
     notes = describe(grid, calibration, origin, folds, holdout) + estimator.notes(calibration)
-    warnings = estimator.warnings + find_warnings(area, calibration, scores)
+    warnings = (
+        estimator.warnings + forcing_warnings(area) + find_warnings(area, calibration, scores)
+    )
     maps.attrs["comment"] = " ".join([*warnings, *notes])
     dropped = dict(area.tracks.dropped)
     return Currents(

@@ -17,7 +17,7 @@ from cgfilter.ocean.model.random_fields import RandomFields
 from cgfilter.ocean.model.regional import RegionalFlow
 from cgfilter.ocean.model.sea import Ocean, OceanCalibration
 from cgfilter.ocean.model.sites import Pairs, Sites
-from cgfilter.ocean.model.smoothed_parts import Background
+from cgfilter.ocean.model.smoothed_parts import SmoothedFlow
 from cgfilter.ocean.model.smoother import LegRecord
 
 CPU, HOUR, F = torch.device("cpu"), 3600.0, 1e-4
@@ -94,10 +94,10 @@ def test_the_smoother_on_nodes_is_the_joint_gaussian_at_and_between_its_steps():
     kept = area.legs.index != 4
     legs, where = area.legs[kept], where[kept]
     basis, steps = Basis(SEA, where, HOUR, 12), np.unique(legs.index)
-    velocity, doubt = numbers(legs.velocity, np.zeros(len(legs)))
-    model = NodeModel(SEA, basis, LegRecord(legs, steps, velocity), where, doubt, 1.0)
+    velocity, added_variance = numbers(legs.velocity, np.zeros(len(legs)))
+    model = NodeModel(SEA, basis, LegRecord(legs, steps, velocity), where, added_variance, 1.0)
     states = torch.stack([belief.mean for _, belief in model.smoothed(lambda _: None)][::-1])
-    background = Background(basis, torch.tensor(legs.time_of(steps)), states)
+    background = SmoothedFlow(basis, torch.tensor(legs.time_of(steps)), states)
 
     def resolved(a, b):
         lag = Pairs(a, b, torch.float64).lag.repeat_interleave(2, 0).repeat_interleave(2, 1)

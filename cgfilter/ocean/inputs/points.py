@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from cgfilter.core.errors import InputError
+from cgfilter.io.tracks.along.names import VECTORS
 from cgfilter.io.tracks.read import Source, read_points
 from cgfilter.ocean.inputs.survey import WIDEST, Survey
 from cgfilter.ocean.model.flow import Points
@@ -28,7 +29,12 @@ def place_points(area: Survey, source: Source) -> Points:
             "their map. Check that longitude and latitude are not swapped."
         )
     types = np.array(table.types or [""] * len(table.ids), dtype=object)[table.tracer]
-    return Points(places, table.time, types, depths=table.along.get("depth"))
+    given = {
+        name: np.linalg.solve(area.plane.to_compass(places), vector[..., None])[..., 0]
+        for name in VECTORS
+        if (vector := table.vector(name)) is not None
+    }
+    return Points(places, table.time, types, table.along.get("depth"), given)
 
 
 def warn_of(chosen: np.ndarray, trouble: str) -> None:

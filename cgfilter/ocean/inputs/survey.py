@@ -1,6 +1,6 @@
 """From tracks in physical units to legs in a box: the data as the filter will have them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from cgfilter.ocean.inputs.drogues import UNDROGUED, split_at_loss
 from cgfilter.ocean.inputs.land import Land
 from cgfilter.ocean.inputs.legs import Legs, split_legs
 from cgfilter.ocean.inputs.receiver_faults import without_misdated, without_stale
+from cgfilter.ocean.model.forcing.drivers import Forcing
 from cgfilter.ocean.model.sea import Ocean, OceanCalibration
 from cgfilter.ocean.model.sites import Sites
 from cgfilter.ocean.model.smoother import kept_steps
@@ -40,6 +41,8 @@ class Survey:
     box: float
     mask: Land | None = None
     """The land of a model's output, which goes before the shoreline."""
+    forcing: Forcing = field(default_factory=Forcing)
+    """The wind and the background, once `with_forcing` has read them."""
 
     @property
     def beta(self) -> float:
@@ -84,6 +87,8 @@ class Survey:
         excess = np.sqrt(np.maximum(legs.duration**2 - legs.step**2, 0))
         kind = kind_indices(self.types, kinds)[legs.tracer]
         columns = (*legs.middle.T, legs.time, self.coriolis(legs.middle), excess, legs.tracer, kind)
+        if legs.fix_errors is not None:
+            columns += (legs.duration, *(legs.fix_errors.T / legs.duration))
         return Sites(*(torch.tensor(column, device=device) for column in columns))
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from cgfilter.ocean.model.parts import Block, Eddies, Part, Slip
 from cgfilter.ocean.model.sites import Pairs, Sites
 
 _FLOOR = 3e-5  # of the variance: noise that outweighs the rounding of single precision
+_SAME_TIME = 1e-3  # seconds
 
 
 @storable("ocean_tails")
@@ -33,6 +35,7 @@ class SeaCovariance:
     """A buoy's velocity is the mean flow, plus each of `parts`, plus two errors of its own.
 
     One error lasts for `own_time`, and the `noise` for one leg. Both are scaled for each kind.
+    Errors that are stated for its fixes come on top.
     """
 
     parts: list[Part]
@@ -43,6 +46,8 @@ class SeaCovariance:
     kind_scale: Tensor
     """(kind + 1,): the last is for an unknown kind."""
     tails: Tails
+    fix_scale: Tensor | float = 1.0
+    """The factor on the errors that are stated for the fixes, which are often off by two."""
 
     @property
     def eddies(self) -> list[Eddies]:
@@ -74,5 +79,20 @@ class SeaCovariance:
         scale = self.kind_scale.to(first.x.device)
         own = pairs.same_tracer * pairs.outer(scale[first.kind], scale[second.kind]) * lasting
         white = self.noise**2 * scale[first.kind] ** 2 + _FLOOR * self.variance
+        for _, error in first.fixes():
+            white = white + _FLOOR * (self.fix_scale * error) ** 2
         own = own + pairs.same_tracer * (pairs.lag == 0) * white[..., None].to(own)
+        own = own + self._of_fixes(pairs)
         return total._replace(uu=total.uu + own, vv=total.vv + own).matrix()
+
+    def _of_fixes(self, pairs: Pairs) -> Tensor | float:
+        """What the fixes' stated errors add. One ends a leg and starts the next, so it moves their
+        velocities in opposite ways, and cancels in their mean."""
+        total: Tensor | float = 0.0
+        for (time, error), (other_time, other_error) in product(
+            pairs.first.fixes(), pairs.second.fixes()
+        ):
+            same_fix = (time[..., :, None] - other_time[..., None, :]).abs() < _SAME_TIME
+            shared = pairs.outer(self.fix_scale * error, self.fix_scale * other_error)
+            total = total + pairs.same_tracer * same_fix * shared
+        return total

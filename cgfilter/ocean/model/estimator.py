@@ -22,6 +22,7 @@ from cgfilter.ocean.model.depth.model import OutputModel
 from cgfilter.ocean.model.depth.notes import describe_output, layer_warnings, output_warnings
 from cgfilter.ocean.model.flow import Keep
 from cgfilter.ocean.model.regional import RegionalFlow
+from cgfilter.ocean.model.response import with_response
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.model.sources import OpenedCalibration, calibrate, fitting_rounds
 from cgfilter.ocean.periodic.posterior import PeriodicFlow
@@ -76,6 +77,8 @@ class Estimator:
             output, column = self._fit_output(self._output, legs, generator, progress, keep)
             legs = self._output.residual(column, legs)
         if isinstance(given, OceanCalibration):
+            if not self.area.is_periodic(given):
+                given = with_response(given, self.area, legs, self._device)
             return given, self._flow(given, legs, column)
         gridded = None if isinstance(given, FieldSource) else given
         with progress("Calibrate", fitting_rounds(self.area, legs, gridded)) as advance:

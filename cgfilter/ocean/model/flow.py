@@ -1,13 +1,15 @@
 """What any estimate of a flow can be asked, whichever model it comes from."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from cgfilter.ocean.inputs.legs import Legs
-from cgfilter.ocean.inputs.survey import Survey
-from cgfilter.ocean.products.grid import Grid
+
+if TYPE_CHECKING:  # a survey's forcing takes `Points`
+    from cgfilter.ocean.inputs.survey import Survey
+    from cgfilter.ocean.products.grid import Grid
 
 T = TypeVar("T")
 
@@ -36,9 +38,11 @@ class Points(NamedTuple):
     types: np.ndarray
     depths: np.ndarray | None = None
     """Below the surface. NaN or None is the top of the mapped layer."""
+    given: dict[str, np.ndarray] | None = None
+    """Their own "wind" and "background", each (point, 2) on the plane and NaN where unknown."""
 
     @classmethod
-    def of(cls, area: Survey, legs: Legs) -> "Points":
+    def of(cls, area: "Survey", legs: Legs) -> "Points":
         """At the middles of `legs`."""
         return cls(legs.middle, legs.time, area.types[legs.tracer], legs.depth)
 
@@ -89,5 +93,5 @@ class Flow(Protocol):
     ) -> Velocities:
         """`count` draws, for buoys like `points` at their times plus any of `delays`."""
 
-    def fields(self, grid: Grid, keep: Keep, advance: Callable[[int], None]) -> Fields:
+    def fields(self, grid: "Grid", keep: Keep, advance: Callable[[int], None]) -> Fields:
         """The maps. It advances once for each kept step, and once for each map."""

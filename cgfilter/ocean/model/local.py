@@ -12,7 +12,7 @@ _MEDIAN = 0.693  # of half a chi-squared with two degrees of freedom
 _WORST = 30.0  # typical misfits: the most that one leg adds to the local variance
 
 
-class Estimate(NamedTuple):
+class LocalEstimate(NamedTuple):
     """Of the velocities at m sites of each patch."""
 
     mean: Tensor
@@ -56,14 +56,14 @@ class Patch:
             misfit = misfit / typical
         gain, threshold = (values.to(misfit) for values in self._tails[:2])
         leg, buoy = (gain * misfit**2 / (misfit + threshold) / precisions + 1e-20).unbind(-1)
-        self.doubt = leg + buoy
+        self.added_variance = leg + buoy
         """(patch, n): the variance that is added to each component of each leg."""
         root = buoy.sqrt()
         extra = leg.diag_embed() + same * root[..., :, None] * root[..., None, :]
         eye = torch.eye(2, dtype=extra.dtype, device=extra.device)
         self._covariance = covariance + torch.kron(extra, eye[None])
 
-    def estimate(self, values: Tensor, cross: Tensor, prior: Tensor) -> Estimate:
+    def estimate(self, values: Tensor, cross: Tensor, prior: Tensor) -> LocalEstimate:
         """For velocities with the covariances `cross` (patch, 2 n, 2 m) and `prior` (..., 2, 2).
 
         The mean is that given the legs' `values`: their velocities, or those less a background.
@@ -82,12 +82,12 @@ class Patch:
             near = (size * self._misfit[..., None]).sum(1) / size.sum(1)
         misfit = torch.lerp(self._misfit.mean(-1, keepdim=True), near, tails.locality.to(near))
         scale = (tails.scale * (misfit + 1e-3) ** tails.power) ** informed
-        return Estimate(mean, covariance, scale, informed, weights)
+        return LocalEstimate(mean, covariance, scale, informed, weights)
 
 
 def predict(
     sea: SeaCovariance, sites: Sites, velocity: Tensor, values: Tensor, targets: Sites
-) -> Estimate:
+) -> LocalEstimate:
     """Of buoys at `targets` (patch, m), from the legs of each patch. See `Patch`."""
     alone, patch = targets[..., None], Patch(sea, sites, velocity)
     return patch.estimate(values, sea.buoys(sites, targets), sea.buoys(alone, alone))

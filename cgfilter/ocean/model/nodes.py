@@ -120,7 +120,7 @@ class NodeModel(LegModel):
     """The state of `basis`, observed by the legs of `record`, which are at `sites`.
 
     A leg's error is all of `sea` that the nodes leave out, which legs close together share, and its
-    own `doubt` (leg,).
+    own `added_variance` (leg,).
     """
 
     def __init__(
@@ -129,12 +129,17 @@ class NodeModel(LegModel):
         basis: Basis,
         record: LegRecord,
         sites: Sites,
-        doubt: Tensor,
+        added_variance: Tensor,
         inflation: float,
     ) -> None:
         self.record, self.inflation = record, inflation
         self.prior = Gaussian.diagonal(torch.zeros_like(basis.rates), 1.0)
-        self._sea, self._basis, self._sites, self._doubt = sea, basis, sites, doubt
+        self._sea, self._basis, self._sites, self._added_variance = (
+            sea,
+            basis,
+            sites,
+            added_variance,
+        )
         self._rates = basis.rates * DAY
 
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
@@ -168,6 +173,6 @@ class NodeModel(LegModel):
         record, now = self.record, self.record.during(time)
         sites = self._sites[now].at(float(record.legs.time_of(record.steps[record.place(time)])))
         rows = self._basis.weights(sites)
-        own = self._doubt[now].repeat_interleave(2) + 1e-4 * self._sea.variance
+        own = self._added_variance[now].repeat_interleave(2) + 1e-4 * self._sea.variance
         errors = self._sea.buoys(sites, sites).double() - rows @ rows.T + own.diag()
         return rows, torch.linalg.cholesky(errors)

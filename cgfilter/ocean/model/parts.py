@@ -196,12 +196,15 @@ class Slip(Part):
 
     loading: Tensor
     """(kind,)"""
+    own: Tensor | None = None
+    """(kind,): the size of each kind's own field, if those are not all 1."""
 
     def factor(self) -> Tensor:
         """F in the kinds' covariance F F^T. The last row is a kind of unknown loading."""
         loading = torch.nn.functional.pad(self.loading, (0, 1))
         unknown = (1 + self.loading.square().mean()).sqrt()
-        own = torch.cat([torch.ones_like(self.loading), unknown[None]])
+        sizes = torch.ones_like(self.loading) if self.own is None else self.own
+        own = torch.cat([sizes, unknown[None]])
         return torch.cat([loading[:, None], own.diag()], 1)
 
     def covariance(self, pairs: Pairs) -> Block:

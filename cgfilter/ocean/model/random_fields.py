@@ -11,6 +11,7 @@ from cgfilter.ocean.model.parts import Part
 from cgfilter.ocean.model.sites import Sites
 
 _WAVES = 16  # for each part
+_INSTANT = 1e-2  # seconds: the lifetime of white noise
 _AT_ONCE = 2**21  # members times sites times waves
 
 
@@ -36,10 +37,10 @@ class RandomFields:
         self._kinds = self._tensor(kinds)
         # A random wavenumber along the buoys' numbers makes their own errors independent.
         turning = np.full(self._shape, math.sqrt(2) + 0j)
-        self._own = [
+        *self._own, self._of_fixes = (
             self._wave(0 * turning, time, 0.0, turning, 1j * turning, per_tracer=True)
-            for time in (float(sea.own_time), 1e-3)
-        ]
+            for time in (float(sea.own_time), _INSTANT, _INSTANT)
+        )
 
     def __call__(self, sites: Sites) -> Tensor:
         """(member, n, 2) at `sites` (member, n), or at (1, n) for every member."""
@@ -60,6 +61,13 @@ class RandomFields:
             wavenumber, cosine, sine = (values[pair] for values in waves)
             phase = coordinates @ wavenumber.mT
             total = total + (amplitude * phase.cos()) @ cosine + (amplitude * phase.sin()) @ sine
+        for time, error in sites.fixes():
+            at_fix = coordinates.clone()
+            at_fix[..., 2] = time - self._origin
+            wavenumber, cosine, sine = (values[pair] for values in self._of_fixes)
+            phase = at_fix @ wavenumber.mT
+            size = (sea.fix_scale * error)[..., None]
+            total = total + size * (phase.cos() @ cosine + phase.sin() @ sine)
         total = total if len(sites) > 1 else total[members // 2]
         return total * (1 - 2 * (members % 2))[:, None, None]
 

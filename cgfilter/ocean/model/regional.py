@@ -1,7 +1,7 @@
 """The posterior of a real sea: the smoother's estimate, corrected by the legs nearby.
 
 The smoother sees the whole record, but only what its nodes hold. At any place and time, the
-velocity is the mean flow, plus that background, plus what the nearest legs say of the background's
+velocity is the mean flow, plus that estimate, plus what the nearest legs say of that estimate's
 error there. That last step uses the sea's whole covariance, and gives the error of the result.
 """
 
@@ -18,12 +18,13 @@ from cgfilter.ocean.inputs.legs import Legs
 from cgfilter.ocean.inputs.survey import Survey, kind_indices
 from cgfilter.ocean.model import local
 from cgfilter.ocean.model.flow import Fields, Keep, Points, Prediction, Velocities
+from cgfilter.ocean.model.mean_flow import LocalMean, MeanFlow
 from cgfilter.ocean.model.neighbours import NEIGHBOURS, Neighbours
 from cgfilter.ocean.model.nodes import Basis
 from cgfilter.ocean.model.random_fields import RandomFields
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.model.sites import Sites
-from cgfilter.ocean.model.smoothed_parts import Background, smooth_nodes
+from cgfilter.ocean.model.smoothed_parts import SmoothedFlow, smooth_nodes
 from cgfilter.ocean.model.smoother import kept_steps
 from cgfilter.ocean.model.tiles import Tiles
 from cgfilter.ocean.products.grid import Grid
@@ -44,8 +45,8 @@ class RegionalFlow:
         self._area, self._legs, self._device = area, legs, device
         self._sea, self._inflation = calibration.covariance, calibration.inflation
         self._sites = area.leg_sites(legs, self._sea.kinds, device)
-        self._mean = legs.velocity.mean(0)
-        self._anomaly = self._tensor(legs.velocity - self._mean)
+        self._mean = MeanFlow(area, legs, calibration.response, self._sea.kinds)
+        self._anomaly = self._tensor(self._mean.anomaly)
         self._coriolis = float(self._sites.coriolis.mean())
         self._neighbours, self._visited = Neighbours(legs), KDTree(legs.middle)
         most = _NODES_PER_TRACER * len(np.unique(legs.tracer))
@@ -55,10 +56,13 @@ class RegionalFlow:
     def buoys(self, points: Points) -> Prediction:
         """See `Flow`."""
         places, found = points.places[:, None], []
-        sites = self._at(places, points.times, kind_indices(points.types, self._sea.kinds))
+        kinds = kind_indices(points.types, self._sea.kinds)
+        sites, mean_at = self._at(places, points.times, kinds), self._mean.reader(points)
         for rows, near in self._batches(places, points.times, NEIGHBOURS):
             one = self._locally(near, sites[rows])
-            found.append(self._completed(one, sites[rows], self._background(sites[rows])))
+            mean = mean_at(places[rows], points.times[rows], kinds[rows])
+            smoothed = self._smoothed_flow(sites[rows])
+            found.append(self._completed(one, near, sites[rows], smoothed, mean))
         return Prediction(*(np.concatenate(part)[:, 0] for part in zip(*found, strict=True)))
 
     def members(
@@ -69,6 +73,7 @@ class RegionalFlow:
         kinds, start = kind_indices(points.types, self._sea.kinds), float(self._legs.time[0])
         draws = RandomFields(self._sea, count, self._coriolis, start, generator, self._device)
         other_means = generator.normal(size=(count, 2))
+        mean_at, mean_draws = self._mean.reader(points), self._mean.draws(count, generator)
 
         def velocities(places: np.ndarray, times: np.ndarray) -> np.ndarray:
             sites, found = self._at(places, times, kinds), []
@@ -78,11 +83,14 @@ class RegionalFlow:
                 used, where = np.unique(near, return_inverse=True)
                 seen = draws(self._sites[used[None]])[:, where.reshape(near.shape)].flatten(2)
                 guess = torch.einsum("pnmc,mpn->pmc", one.weights.unflatten(-1, (-1, 2)), seen)
-                by_member = Sites(*(values.T for values in vars(here).values()))
+                by_member = here.changed(torch.t)
                 error = (draws(by_member).transpose(0, 1) - guess) * one.scale.sqrt()[..., None]
-                anomaly = (self._background(here) + one.mean + error).numpy(force=True)
-                doubt = np.sqrt(self._far_off(here, one.informed)[1])[..., None]
-                found.append(self._mean + anomaly + doubt * other_means)
+                anomaly = (self._smoothed_flow(here) + one.mean + error).numpy(force=True)
+                mean = mean_at(places[rows], times[rows], kinds[rows])
+                weights = one.weights.numpy(force=True)
+                mean_error = mean.error(near, weights, times[rows], mean_draws)
+                far_error = np.sqrt(self._far_off(here, one.informed)[1])[..., None] * other_means
+                found.append(mean.velocity + anomaly + mean_error + far_error)
             return np.concatenate(found)
 
         return velocities
@@ -90,9 +98,9 @@ class RegionalFlow:
     def fields(self, grid: Grid, keep: Keep, advance: Callable[[int], None]) -> Fields:
         """See `Flow`. The stream function is left at zero, for `map_dataset` to derive."""
         steps, tiles = kept_steps(grid.area.legs), Tiles(grid)
-        if "_background" not in vars(self):  # else the smoother has run already
+        if "_smoothed_flow" not in vars(self):  # else the smoother has run already
             states = keep("smoothed_nodes", lambda: self._states(steps, advance))
-            self._background = self._between(steps, states)
+            self._smoothed_flow = self._between(steps, states)
         one = self._at(tiles.places[:1], np.zeros(1))
         eddies = replace(self._sea, parts=list(self._sea.eddies))
         prior, eddy_prior = (tiles.prior(sea.current(one, one)) for sea in (self._sea, eddies))
@@ -118,13 +126,15 @@ class RegionalFlow:
         """The means and variances of all but the stream function; informed; and the area's mean."""
         times, found = np.full(len(tiles.places), time), []
         sites = self._at(tiles.places, times)
-        background = self._background(self._at(tiles.points[None], times[:1]))[0, tiles.index]
+        smoothed = self._smoothed_flow(self._at(tiles.points[None], times[:1]))[0, tiles.index]
+        mean_at, no_kind = self._mean.reader(), np.full(len(times), -1)
         alone = self._sea.current(sites[:1, :1], sites[:1, :1])
         for rows, near in self._batches(tiles.places, times, _SHARED_NEIGHBOURS):
             patch = local.Patch(self._sea, self._sites[near], self._anomaly[near])
             cross = self._sea.current(self._sites[near], sites[rows]).double()
             one = patch.estimate(self._residual[near], cross, alone)
-            velocity = self._completed(one, sites[rows], background[rows])
+            mean = mean_at(tiles.places[rows], times[rows], no_kind[rows])
+            velocity = self._completed(one, near, sites[rows], smoothed[rows], mean)
             explained = tiles.explained(one.weights, cross)
             variance = (prior[2:] - explained) * tiles.inner(one.scale.numpy(force=True)[..., None])
             found.append((*velocity, variance))
@@ -138,19 +148,19 @@ class RegionalFlow:
         smoothed = smooth_nodes(self._sea, self._basis, *data, steps, self._inflation, advance)
         return torch.stack([belief.mean for _, belief in smoothed][::-1])
 
-    def _between(self, steps: np.ndarray, states: Tensor) -> Background:
-        return Background(self._basis, self._tensor(self._legs.time_of(steps)), states)
+    def _between(self, steps: np.ndarray, states: Tensor) -> SmoothedFlow:
+        return SmoothedFlow(self._basis, self._tensor(self._legs.time_of(steps)), states)
 
     @cached_property
-    def _background(self) -> Background:
+    def _smoothed_flow(self) -> SmoothedFlow:
         steps = np.unique(self._legs.index)
         return self._between(steps, self._states(steps, lambda _: None))
 
     @cached_property
     def _residual(self) -> Tensor:
-        """(leg, 2): what the background leaves of the legs' velocities."""
+        """(leg, 2): what the smoother leaves of the legs' velocities."""
         starts = range(0, len(self._legs), 2048)
-        parts = [self._background(self._sites[start : start + 2048, None]) for start in starts]
+        parts = [self._smoothed_flow(self._sites[start : start + 2048, None]) for start in starts]
         return self._anomaly - torch.cat(parts)[:, 0]
 
     def _batches(
@@ -164,17 +174,26 @@ class RegionalFlow:
             for start in range(0, len(near), size):
                 yield slice(first + start, first + start + size), near[start : start + size]
 
-    def _locally(self, near: np.ndarray, targets: Sites) -> local.Estimate:
-        """What the legs `near` say of the background's error, for buoys at `targets`."""
+    def _locally(self, near: np.ndarray, targets: Sites) -> local.LocalEstimate:
+        """What the legs `near` say of the smoother's error, for buoys at `targets`."""
         data = (self._sites[near], self._anomaly[near], self._residual[near])
         return local.predict(self._sea, *data, targets)
 
-    def _completed(self, one: local.Estimate, sites: Sites, background: Tensor) -> Prediction:
-        """A local estimate with the background and the mean flow."""
+    def _completed(
+        self,
+        one: local.LocalEstimate,
+        near: np.ndarray,
+        sites: Sites,
+        smoothed: Tensor,
+        mean: LocalMean,
+    ) -> Prediction:
+        """The local estimate from the legs `near`, with the smoother's and the mean added."""
         covariance = (one.covariance * one.scale[..., None, None]).numpy(force=True)
-        informed, doubt = self._far_off(sites, one.informed)
-        mean = self._mean + (background + one.mean).numpy(force=True)
-        return Prediction(mean, covariance + doubt[..., None, None] * np.eye(2), informed)
+        covariance = covariance + mean.covariance(near, one.weights.numpy(force=True))
+        informed, far_variance = self._far_off(sites, one.informed)
+        covariance = covariance + far_variance[..., None, None] * np.eye(2)
+        velocity = mean.velocity + (smoothed + one.mean).numpy(force=True)
+        return Prediction(velocity, covariance, informed)
 
     def _far_off(self, sites: Sites, informed: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """Far outside the region and the dates of the legs, the fit and the mean flow say nothing.
@@ -187,7 +206,7 @@ class RegionalFlow:
         away = self._visited.query(np.stack([x, y], -1), eps=0.2)[0] / size
         late = (time - time.clip(first, last)) / (last - first + self._legs.step)
         near = np.exp(-(away**2) - late**2)
-        return share * near, np.mean(self._mean**2) * (1 - near) * (1 - share)
+        return share * near, np.mean(self._mean.uniform**2) * (1 - near) * (1 - share)
 
     def _at(self, places: np.ndarray, times: np.ndarray, kinds: np.ndarray | None = None) -> Sites:
         """A new buoy for each group of `places` (group, n, 2), at `times` (group,)."""

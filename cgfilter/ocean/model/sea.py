@@ -16,6 +16,7 @@ from cgfilter.core.storable import storable
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.ocean.inputs.legs import DAY
+from cgfilter.ocean.model.coefficients import Response
 from cgfilter.ocean.model.covariance import SeaCovariance
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
@@ -107,6 +108,8 @@ class OceanCalibration:
     covariance: SeaCovariance | None = field(default=None, repr=False)
     output: "OutputCalibration | None" = field(default=None, repr=False)
     """A model's output and the trust in it. With it, the rest describes what it leaves."""
+    response: Response | None = field(default=None, repr=False)
+    """To the wind and a background, if the tracks came with them: `response.table()` lists it."""
 
     @classmethod
     def of(cls, sea: SeaCovariance) -> "OceanCalibration":
@@ -122,7 +125,7 @@ class OceanCalibration:
 
     def parameters(self) -> dict[str, float]:
         """Those that are fitted to tracks."""
-        others = ("flow", "box", "centre", "covariance", "output")
+        others = ("flow", "box", "centre", "covariance", "output", "response")
         values = {name: value for name, value in vars(self).items() if name not in others}
         for part in self.covariance.parts if self.covariance else ():
             numbers = vars(part).items()

@@ -1,5 +1,6 @@
 """Places and times at which a velocity is measured or wanted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -22,12 +23,29 @@ class Sites:
     """Negative for a buoy that is not in the record."""
     kind: Tensor
     """The index of the buoy's type, or -1 if that is unknown."""
+    duration: Tensor | None = None
+    """Of a leg whose fixes have stated errors. It and the next two are otherwise None."""
+    first_error: Tensor | None = None
+    """That of each coordinate of the first fix, over the duration: in m/s."""
+    last_error: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, chosen: Any) -> "Sites":  # noqa: ANN401  # whatever indexes a tensor
-        return Sites(**{name: values[chosen] for name, values in vars(self).items()})
+        return self.changed(lambda values: values[chosen])
+
+    def changed(self, change: Callable[[Tensor], Tensor]) -> "Sites":
+        """With the same `change` of shape to every field."""
+        present = {name: values for name, values in vars(self).items() if values is not None}
+        return Sites(**{name: change(values) for name, values in present.items()})
+
+    def fixes(self) -> list[tuple[Tensor, Tensor]]:
+        """For each end of legs with stated errors: its time, and what it adds to the velocity."""
+        if self.duration is None or self.first_error is None or self.last_error is None:
+            return []
+        half = self.duration / 2
+        return [(self.time - half, -self.first_error), (self.time + half, self.last_error)]
 
     def at(self, time: float) -> "Sites":
         """The same places at one time."""

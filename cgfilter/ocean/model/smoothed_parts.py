@@ -33,12 +33,13 @@ def smooth_nodes(
     legs, sites, anomaly = legs[chosen], sites[chosen], anomaly[chosen]
     starts = np.searchsorted(legs.index, legs.index[::_COMPARED])
     blocks = np.split(np.arange(len(legs)), np.unique(starts)[1:])
-    doubt = torch.cat([Patch(sea, sites[b[None]], anomaly[b[None]]).doubt[0] for b in blocks])
+    patches = (Patch(sea, sites[block[None]], anomaly[block[None]]) for block in blocks)
+    added_variance = torch.cat([patch.added_variance[0] for patch in patches])
     record = LegRecord(legs, steps, anomaly)
-    return NodeModel(sea, basis, record, sites, doubt, inflation).smoothed(advance)
+    return NodeModel(sea, basis, record, sites, added_variance, inflation).smoothed(advance)
 
 
-class Background:
+class SmoothedFlow:
     """The flow of `basis` with the mean `states` (time, state) at increasing `times`.
 
     At other times the mean is that of Ornstein-Uhlenbeck bridges, which decay past either end.

@@ -23,13 +23,20 @@ from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean.inputs.legs import DAY, Legs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth.output import require_usable
-from cgfilter.ocean.model.fit import fit_covariance, rounds
+from cgfilter.ocean.model.fit import fit_sea, rounds
 from cgfilter.ocean.model.sea import Ocean, OceanCalibration
 from cgfilter.ocean.periodic.fit import MOST_EVALUATIONS, KnownEddies, fit_periodic, with_inflation
 from cgfilter.qg.gridded_calibration import fit_gridded
 
 CalibrationSource = OceanCalibration | FieldInput | None
 OpenedCalibration = OceanCalibration | GriddedFlow | FieldSource | None
+
+
+def is_periodic(area: Survey, given: OpenedCalibration) -> bool:
+    """Whether the calibration that follows from `given` will be that of a periodic sea."""
+    if isinstance(given, OceanCalibration):
+        return area.is_periodic(given)
+    return area.ocean.periodic or isinstance(given, GriddedFlow)
 
 
 def fitting_rounds(area: Survey, legs: Legs, gridded: GriddedFlow | None) -> int:
@@ -47,7 +54,7 @@ def calibrate(
 ) -> OceanCalibration:
     """Fit to `legs` whatever `gridded` leaves open. A sea that is not periodic is a real one."""
     if gridded is None and not area.ocean.periodic:
-        return OceanCalibration.of(fit_covariance(area, legs, generator, device, advance))
+        return fit_sea(area, legs, generator, device, advance)
     known = KnownEddies() if gridded is None else _gridded_eddies(gridded, area)
     fitted = fit_periodic(area, legs, known, generator, device, advance)
     return with_inflation(area, fitted, legs, generator, device)

@@ -75,7 +75,7 @@ def fit_periodic(
     def loss() -> Tensor:
         search.zero_grad()
         calibration = OceanCalibration(
-            **values(), **known, inflation=1.0, covariance=None, output=None
+            **values(), **known, inflation=1.0, covariance=None, response=None, output=None
         )
         model = DrifterLSM(survey, calibration, legs, np.unique(legs.index), device)
         evidence = OneStepCGDA(model).log_likelihood(model.record.observations(), model.prior)
@@ -87,7 +87,9 @@ def fit_periodic(
     search.step(loss)
     advance(MOST_EVALUATIONS - search.state[offsets]["func_evals"])
     fitted = {name: value.item() for name, value in values().items()}
-    return OceanCalibration(**fitted, **known, inflation=1.0, covariance=None, output=None)
+    return OceanCalibration(
+        **fitted, **known, inflation=1.0, covariance=None, response=None, output=None
+    )
 
 
 def with_inflation(

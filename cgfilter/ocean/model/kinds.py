@@ -1,0 +1,38 @@
+"""The kinds of buoy that a fit tells apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.survey import Survey, kind_indices
+from cgfilter.ocean.model.constants import FITTING
+
+
+class Kinds(NamedTuple):
+    """None, if all the buoys are alike."""
+
+    names: list[str]
+    shares: np.ndarray
+    """(kind,): the weight of each in the current, which is what the average drogued buoy feels."""
+    undrogued: np.ndarray
+    """(kind,) bool: those that have lost their drogues, if others have not."""
+
+    @classmethod
+    def of(cls, area: Survey, legs: Legs, names: list[str] | None = None) -> "Kinds":
+        """The commonest kinds among `legs`, or else those of `names`."""
+        types = area.types[legs.tracer]
+        if names is None:
+            found, counts = np.unique(types, return_counts=True)
+            common = found[np.argsort(-counts, kind="stable")[: FITTING.most_kinds]]
+            names = [str(name) for name in common] if len(found) > 1 else []
+        members = kind_indices(area.types, names)[legs.tracer] == np.arange(len(names))[:, None]
+        drogued = following_the_current(area, legs)
+        counts = (members & drogued).sum(1)
+        return cls(names, counts / max(1, counts.sum()), members.any(1) & (counts == 0))
+
+
+def following_the_current(area: Survey, legs: Legs) -> np.ndarray:
+    """(leg,) bool: those whose buoys still have their drogues, or all if none has."""
+    drogued = ~area.undrogued[legs.tracer]
+    return drogued | ~drogued.any()

@@ -1,0 +1,166 @@
+"""A sea's covariance as a function of free numbers, which are 0 at the first guess."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.survey import Survey
+from cgfilter.ocean.model.constants import FITTING, GUESSES, HOUR, Guess
+from cgfilter.ocean.model.covariance import SeaCovariance, Tails
+from cgfilter.ocean.model.kinds import Kinds
+from cgfilter.ocean.model.parts import Eddies, Oscillation, Part, Slip
+
+_LEAST_EXTENT = 10.0  # metres
+_WAVE_WIDTHS = ("inertial length", "semidiurnal length", "diurnal length", "local tide share")
+
+
+class SeaSearch:
+    """The `offsets` from first guesses that follow from the scales of the record itself.
+
+    Args:
+        area: The survey.
+        legs: Those of its legs that are fitted.
+        kinds: Their kinds of buoy.
+        anomaly: (leg, 2): the part of their velocities that the covariance is to describe.
+    """
+
+    def __init__(self, area: Survey, legs: Legs, kinds: Kinds, anomaly: np.ndarray) -> None:
+        self.offsets: dict[str, Tensor] = {}
+        least = GUESSES.least_speed * float(np.sqrt(np.mean(legs.velocity**2)))
+        self.speed = max(float(np.sqrt(np.mean(anomaly**2))), least, 1e-6)
+        self._kinds, self._step = kinds, legs.step
+        self._hour = HOUR * max(1.0, legs.step / GUESSES.usual_step)
+        self._extent = max(float(np.sqrt(legs.middle.var(0).sum())), _LEAST_EXTENT)
+        self._spacing = _spacing(legs, self._extent)
+        self._coriolis = abs(float(area.coriolis(legs.middle.mean(0, keepdims=True))[0]))
+        self._has_errors = legs.fix_errors is not None
+        self.sea()  # makes every offset, so that an optimiser can take them
+        self.freedom()
+
+    def sea(self) -> SeaCovariance:
+        """At the present offsets."""
+        names = self._kinds.names
+        scales = self._positive("kinds", 1.0, len(names))
+        unknown_scale = scales.square().mean().sqrt()[None] if names else scales.new_ones(1)
+        return SeaCovariance(
+            [*self._eddies(), *self._oscillations(), *self._slip()],
+            self._positive("own speed", GUESSES.own.speed * self.speed),
+            self._positive("own time", GUESSES.own.hours * self._hour),
+            self._positive("noise", GUESSES.noise * self.speed),
+            names,
+            torch.cat([scales, unknown_scale]),
+            Tails(
+                GUESSES.least_tail_gain + self._positive("gain", GUESSES.tail_gain, 2),
+                self._positive("threshold", GUESSES.tail_threshold, 2),
+                self._share("locality", GUESSES.tail_locality),
+                self._share("power", GUESSES.tail_power),
+                self._positive("scale", 1.0),
+            ),
+            self._positive("fix scale", 1.0) if self._has_errors else 1.0,
+        )
+
+    def freedom(self) -> Tensor:
+        """The degrees of freedom of the misses of hidden legs. Over 2, they have a variance."""
+        return 2 + self._positive("freedom", GUESSES.freedom)
+
+    def penalty(self, count: int) -> Tensor:
+        """Minus the log of the offsets' Gaussian prior, for one of `count` legs."""
+        usual = max(FITTING.least_prior, FITTING.prior_legs / count)
+        weights = dict.fromkeys(_WAVE_WIDTHS, max(usual, FITTING.wave_prior))
+        terms = [weights.get(name, usual) * x.square().sum() for name, x in self.offsets.items()]
+        return torch.stack(terms).sum()
+
+    def _offset(self, name: str, *shape: int) -> Tensor:
+        if name not in self.offsets:
+            zeros = torch.zeros(shape, dtype=torch.float64, device="cpu")
+            self.offsets[name] = zeros.requires_grad_()
+        return self.offsets[name]
+
+    def _positive(self, name: str, guess: float, *shape: int) -> Tensor:
+        return guess * self._offset(name, *shape).exp()
+
+    def _share(self, name: str, guess: float) -> Tensor:
+        return (self._offset(name) + math.log(guess / (1 - guess))).sigmoid()
+
+    def _scales(
+        self, name: str, guess: Guess, length: float
+    ) -> tuple[str, Tensor, Tensor, Tensor, Tensor]:
+        """The fields that every `Part` has."""
+        return (
+            name,
+            self._positive(f"{name} speed", guess.speed * self.speed),
+            self._positive(f"{name} length", length),
+            self._positive(f"{name} time", guess.hours * self._hour),
+            self._offset(f"{name} stretch", 2) / 2,  # about the log of the ratio of the axes
+        )
+
+    @property
+    def _local_length(self) -> float:
+        return max(self._extent, GUESSES.local_length * self._spacing)
+
+    def _eddies(self) -> Iterator[Part]:
+        extents, spacings = GUESSES.largest_eddy
+        largest = max(extents * self._extent, spacings * self._spacing)
+        lengths = np.geomspace(largest, GUESSES.finest_eddy * self._spacing, len(GUESSES.eddies))
+        for (name, guess), length in zip(GUESSES.eddies, lengths.tolist(), strict=True):
+            divergent = self._share(f"{name} divergent", GUESSES.divergent)
+            yield Eddies(*self._scales(name, guess, length), divergent)
+
+    def _oscillations(self) -> Iterator[Part]:
+        """Those that the steps can follow: any other would only stand in for another part.
+
+        Inertial motion and the main tide are wide, and each has a local part too, for what eddies
+        and the sea floor make of it. With one length, that detail would shrink the whole wave.
+        """
+        wide = max(GUESSES.wave_length, self._local_length)
+        local = min(GUESSES.wave_length, self._local_length) / 4
+        if 0 < self._coriolis * self._step < math.pi:
+            clockwise = torch.ones((), dtype=torch.float64, device="cpu")
+            yield Oscillation(*self._scales("inertial", GUESSES.inertial, wide), clockwise, None)
+            scales = self._scales("local_inertial", GUESSES.local_inertial, local)
+            yield Oscillation(*scales, clockwise, None)
+        for name, hours, guess in GUESSES.tides:
+            if 2 * self._step >= hours * HOUR:
+                continue
+            rotary, frequency = self._offset(f"{name} rotary").tanh(), 2 * math.pi / (hours * HOUR)
+            tide = Oscillation(*self._scales(name, guess, wide), rotary, frequency)
+            yield tide
+            if name == "semidiurnal":
+                yield replace(
+                    tide,
+                    name="local_semidiurnal",
+                    speed=tide.speed * self._positive("local tide share", GUESSES.local_tide),
+                    length=self._positive("local tide length", local),
+                    stretch=self._offset("local tide stretch", 2) / 2,
+                )
+
+    def _slip(self) -> Iterator[Part]:
+        kinds = self._kinds
+        if not kinds.names:
+            return
+        shares = torch.tensor(kinds.shares, device="cpu")
+        undrogued = torch.tensor(kinds.undrogued, device="cpu")
+        # Equal loadings would have no gradient, so they start a little apart.
+        apart = 0.3 * torch.ones_like(shares).cumsum(0).cos()
+        loading = 3 * self._offset("loading", len(shares)) + apart
+        own = None
+        if undrogued.any():
+            # The current is what drogued buoys follow, so a lone drogued kind has no slip.
+            free = self._positive("undrogued slip", GUESSES.undrogued_slip, len(shares))
+            own = torch.where(undrogued, free, (1 - shares).clamp(min=0).sqrt())
+        scales = self._scales("slip", GUESSES.slip, self._local_length)
+        yield Slip(*scales, loading - loading @ shares, own)
+
+
+def _spacing(legs: Legs, extent: float) -> float:
+    """The usual distance to the third nearest buoy in the same step, within the record's scales."""
+    steps_apart = legs.index * 100 * extent  # so that no other step is nearer
+    at_once = KDTree(np.column_stack([legs.middle, steps_apart]))
+    third = np.median(at_once.query(at_once.data[::7], [4])[0])
+    return float(np.clip(third, extent / 1e3, extent / 2))
