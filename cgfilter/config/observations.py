@@ -24,6 +24,7 @@ class ColumnSettings(Columns):
     wind_v: str | None = added(None, legacy="")
     background_u: str | None = added(None, legacy="")
     background_v: str | None = added(None, legacy="")
+    quality: str | None = added(None, legacy="")
 
 
 @dataclass(frozen=True)

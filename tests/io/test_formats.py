@@ -13,26 +13,26 @@ FIXES = pd.DataFrame(
     {"id": "a", "time": pd.to_datetime(["2023-04-12", "2023-04-13"]), "lon": [1.5, 2], "lat": 3.0}
 )
 
-JSON_LINES = """
+OWN_FORMAT = """
 import pandas as pd
 
 from cgfilter.io.datasets import intact, match_file
 from cgfilter.io.tracks.table import select
 
-NAME = "JSON lines"
+NAME = "a format of my own"
 
 def recognise(source):
-    return match_file(source, suffixes=(".jsonl",))
+    return match_file(source, suffixes=(".mine",))
 
 def read(source, given):
     with intact(NAME):
-        return select(pd.read_json(source, lines=True, dtype=False), given)
+        return select(pd.read_csv(source, sep="~", dtype=str), given)
 """
 
 
 @pytest.fixture
 def one_more_format(tmp_path, monkeypatch):
-    modules = {"json_lines": JSON_LINES}
+    modules = {"mine": OWN_FORMAT}
     (folder := tmp_path / "formats").mkdir()
     for name, code in modules.items():
         (folder / f"{name}.py").write_text(code)
@@ -47,10 +47,8 @@ def assert_read(path, **options):
 
 
 def test_a_new_module_is_a_new_format(tmp_path, request):
-    path = tmp_path / "a.jsonl"
-    FIXES.rename(columns={"lon": "a"}).to_json(
-        path, orient="records", lines=True, date_format="iso"
-    )
+    path = tmp_path / "a.mine"
+    FIXES.rename(columns={"lon": "a"}).to_csv(path, sep="~", index=False)
     with pytest.raises(cg.InputError):
         cg.read_tracks(path, columns={"x": "a"}, units="degrees")
     request.getfixturevalue("one_more_format")
@@ -79,5 +77,5 @@ def test_content_counts_for_more_than_a_name(tmp_path, name):
 def test_what_no_format_recognises_is_told_the_formats(tmp_path, one_more_format):
     (tmp_path / "a.bin").write_bytes(bytes(range(256)))
     for source, fix in ((tmp_path / "a.bin", "as CSV"), (3, "not int")):
-        with pytest.raises(cg.InputError, match=f"Parquet.*JSON lines.*{fix}"):
+        with pytest.raises(cg.InputError, match=f"Parquet.*of my own.*{fix}"):
             cg.read_tracks(source)

@@ -35,9 +35,10 @@ class Count(NamedTuple):
         return (values - self.in_1970) * self.unit
 
 
+_UNIX = "stamp|unix|epoch|pos|fix|json"
 COUNTS = {
-    "unix": Count(1, 0, "stamp|unix|epoch|posix", "Unix time"),
-    "unix_ms": Count(1e-3, 0, "stamp|unix|epoch|posix", "Unix time in milliseconds"),
+    "unix": Count(1, 0, _UNIX, "Unix time"),
+    "unix_ms": Count(1e-3, 0, _UNIX, "Unix time in milliseconds"),
     "matlab": Count(DAY, 719529, "date|matlab|mtime|serial", "MATLAB's day numbers"),
     "excel": Count(DAY, 25569, "date|excel|serial", "Excel's day numbers"),
     "julian": Count(DAY, 2440587.5, "jd|jul", "Julian dates"),

@@ -1,4 +1,4 @@
-"""What the names of a table's columns say: which hold the time and the position, and in what."""
+"""What the names of a table's columns say: their words, their units, and parts of a date."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -12,29 +12,9 @@ Attributes = Mapping[str, Mapping[str, object]]
 FIX_ROLES = ("id", "time", "x", "y", "type", "date")
 """The keys of `Columns` that say which tracer was where and when."""
 
-_LONGITUDES = "longitude lon long lng londeg longdeg lond lonw lone lons longitudes"
-_LATITUDES = "latitude lat latdeg latd latn lats latitudes"
-# For each role, in order of preference: whole names, then words within a name.
-_NAMES = {
-    "x": (f"{_LONGITUDES} x easting", f"{_LONGITUDES} x"),
-    "y": (f"{_LATITUDES} y northing", f"{_LATITUDES} y"),
-    "time": (
-        "datetime timestamp time date t utc gmt juld epoch datenum mtime unixtime jd mjd",
-        "datetime timestamp time date datenum",
-    ),
-    "type": (
-        "type buoytype typebuoy driftertype platformtype instrumenttype devicetype floattype kind "
-        "buoymodel driftermodel drifterdesign",
-        "",
-    ),
-}
-_STANDARD_NAMES = {
-    "time": ("time",),
-    "x": ("longitude", "projection_x_coordinate"),
-    "y": ("latitude", "projection_y_coordinate"),
-}
-_ROLES = {"time": "time", "x": "longitude or x", "y": "latitude or y"}
-_STEMS = {"x": "longitude|long|lon|lng", "y": "latitude|lat"}
+LONGITUDES = "longitude lon long lng londeg longdeg lond lonw lone lons longitudes"
+LATITUDES = "latitude lat latdeg latd latn lats latitudes"
+STEMS = {"x": "longitude|long|lon|lng", "y": "latitude|lat"}
 _ANGLE_PARTS = {
     "minutes": r"(dec(imal)?)?(mm?|mn|mins?|minutes?)(x?1e\d)?",
     "seconds": r"ss?|secs?|seconds?",
@@ -53,7 +33,7 @@ _DATE_PARTS = {
 _YEARDAY = re.compile(
     r"yearday|yday|^yd$|doy|dayof(the)?year|dayof\d{4}|^jday|julianday|decimalday"
 )
-_CLOCK_WORDS = {"utc", "gmt", "ut", "z", "local", "gps"}
+CLOCK_WORDS = {"utc", "gmt", "ut", "z", "local", "gps"}
 _SUFFIXES = (
     "m km cm mm ft feet mi miles nm nmi meters metres kilometers kilometres deg rad radians "
     "ms s sec secs seconds min mins minutes h hr hrs hours d days"
@@ -86,6 +66,9 @@ class Columns:
     wind_v: str | None = None
     background_u: str | None = None
     background_v: str | None = None
+    quality: str | None = None
+    names: list[str] | None = None
+    """Those of all the columns from the left, for text without a header."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +87,8 @@ def words(name: str, *, bracketed: bool = False) -> list[str]:
 
 def is_angle(name: str) -> bool:
     """Whether the name is that of a longitude or a latitude."""
-    return bool({*words(name), _key(name)} & {*_LONGITUDES.split(), *_LATITUDES.split()})
+    said = {re.sub(r"^(gps|gnss)|\d$", "", word) for word in (*words(name), run_together(name))}
+    return bool(said & {*LONGITUDES.split(), *LATITUDES.split()})
 
 
 def is_yearday(name: str) -> bool:
@@ -114,7 +98,7 @@ def is_yearday(name: str) -> bool:
 
 def angle_part(name: str, axis: str) -> str | None:
     """Which of the minutes, the seconds and the side of x or y a name such as `lat_min` is."""
-    rest, named = re.subn(_STEMS[axis], "", "".join(words(name, bracketed=True)), count=1)
+    rest, named = re.subn(STEMS[axis], "", "".join(words(name, bracketed=True)), count=1)
     return bare_angle_part(rest.removeprefix("gps")) if named else None
 
 
@@ -128,9 +112,9 @@ def date_parts(names: Iterable[str]) -> dict[str, str]:
     """The columns for the year, the month and so on. The first `mm` is the month."""
     found: dict[str, str] = {}
     for name in names:
-        key = _key(name, _CLOCK_WORDS)
+        key = run_together(name, CLOCK_WORDS)
         parts = [part for part, usual in _DATE_PARTS.items() if re.fullmatch(usual, key)]
-        if _key(name) == "offset":  # of something else than the time
+        if run_together(name) == "offset":  # of something else than the time
             continue
         if parts := [part for part in parts if part not in found]:
             found[parts[-1 if "hour" in found else 0]] = name
@@ -148,40 +132,14 @@ def stated_units(name: str, attributes: Mapping[str, object]) -> str:
     return str(attributes.get("units") or attributes.get("unit") or named).strip()
 
 
-def find_columns(attributes: Attributes, given: Columns) -> dict[str, str]:
-    """The name for each role: `given`, or else found by usual names and CF attributes.
-
-    There is always an x and a y, and a time unless the date is in parts. The id is only here if it
-    is certain: a name is not enough to tell.
-    """
-    asked = {role: getattr(given, role) for role in FIX_ROLES}
-    found = {role: named_column(role, name, attributes) for role, name in asked.items() if name}
-    for role in (role for role in _NAMES if role not in found):
-        free = {name: attrs for name, attrs in attributes.items() if name not in found.values()}
-        matches = _candidates(role, free)
-        if role == "type":
-            if matches and given.type is None:
-                found[role] = matches[0]
-        elif len(matches) == 1:
-            found[role] = matches[0]
-        elif matches:
-            raise InputError(
-                f"Each of {listed(matches)} could be the {_ROLES[role]}. Name one with "
-                f"observations.columns.{role}."
-            )
-        elif role != "time" or not ("date" in found or "day" in date_parts(free)):
-            raise NoTracksError(_absent(f"for the {_ROLES[role]}", role, attributes))
-    marked = [name for name, attrs in attributes.items() if attrs.get("cf_role") == "trajectory_id"]
-    return found | ({"id": marked[0]} if marked and given.id is None else {})
-
-
 def listed(names: Iterable[str]) -> str:
     """The first few, in quotes."""
     names = list(names)
     return ", ".join(repr(name[:30]) for name in names[:12]) + ", ..." * (len(names) > 12)
 
 
-def _key(name: str, without: Iterable[str] = ()) -> str:
+def run_together(name: str, without: Iterable[str] = ()) -> str:
+    """The words of a name as one, leaving out those in `without` if there are others."""
     return "".join(word for word in words(name) if word not in without) or "".join(words(name))
 
 
@@ -189,35 +147,13 @@ def named_column(role: str, chosen: str, attributes: Attributes) -> str:
     """The column that the user means by `chosen`, in any case."""
     alike = [name for name in attributes if name.strip().casefold() == chosen.strip().casefold()]
     if chosen not in attributes and len(alike) != 1:
-        raise NoTracksError(_absent(repr(chosen), role, attributes))
+        raise NoTracksError(absent(repr(chosen), role, attributes))
     return chosen if chosen in attributes else alike[0]
 
 
-def _absent(wanted: str, role: str, attributes: Attributes) -> str:
+def absent(wanted: str, role: str, attributes: Attributes) -> str:
+    """The complaint about a column that is not there."""
     return (
         f"There is no column {wanted} among {listed(attributes)}. Name it with "
         f"observations.columns.{role}."
     )
-
-
-def _candidates(role: str, attributes: Attributes) -> list[str]:
-    """The columns that match the most telling sign that any matches."""
-    whole, parts = (text.split() for text in _NAMES[role])
-    names = [name for name in attributes if role != "time" or "zone" not in words(name)]
-    ignored = _CLOCK_WORDS - {"gps"} if role == "time" else ()
-
-    def having(key: str, *values: str) -> list[str]:
-        return [name for name in names if str(attributes[name].get(key)) in values]
-
-    signs = [
-        *([name for name in names if _key(name, ignored) == usual] for usual in whole),
-        having("standard_name", *_STANDARD_NAMES.get(role, ())),
-        having("axis", "T" if role == "time" else role.upper()),
-        *([name for name in names if word in words(name)] for word in parts),
-        [name for name in names if role == "time" and is_yearday(name)],
-    ]
-    if role in _STEMS:
-        signs = [[name for name in sign if not angle_part(name, role)] for sign in signs] + signs
-    best = next((sign for sign in signs if sign), [])
-    universal = [name for name in best if re.search(r"(?i)(utc|gmt)(?!\s*[-+_]?\s*\d)", name)]
-    return universal if role == "time" and universal else best

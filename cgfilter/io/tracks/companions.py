@@ -17,6 +17,7 @@ from cgfilter.io.tracks.columns import (
     listed,
     words,
 )
+from cgfilter.io.tracks.rivals import Standing, highest, standing
 from cgfilter.io.tracks.zones import zone_in, zone_of
 
 CLOCK = (
@@ -77,7 +78,7 @@ def time_columns(
     if main is None or "date" in names:
         day = {"time": names["date"]} if "date" in names else dated or _only_days(parts)
         return day | ({"clock": main} if main else _clock(frame, free, parts, day)) | extras
-    if _holds_clocks(frame[main]):
+    if holds_clocks(frame[main]):
         day = _date_beside(main, free) or dated
         if not day and frame[main].dtype.kind != "m":
             raise InputError(
@@ -86,8 +87,10 @@ def time_columns(
             )
         return (day | {"clock": main} if day else {"time": main}) | extras
     day = {"time": main} | (year if is_yearday(f"{main} {units}") else {})
-    to_the_minute = len(day) > 1 and {"hour", "minute"} <= parts.keys()
-    if to_the_minute or _holds_days(frame[main], f"{main} {units}"):
+    # Beside the day of the fix, with its fraction, the hour and the minute are the message's.
+    of_fix = standing(main, "time") == Standing.FIX
+    to_the_minute = len(day) > 1 and {"hour", "minute"} <= parts.keys() and not of_fix
+    if to_the_minute or holds_days(frame[main], f"{main} {units}"):
         return day | _clock(frame, free, parts, day) | extras
     if cells.is_numeric(frame[main]) and not has_origin(units) and len(day) == 1:
         if dated and "hour" in parts and not named:
@@ -105,7 +108,8 @@ def _holds_sides(column: pd.Series, axis: str) -> bool:
     return bool(len(sides) and sides.mean() > 0.9)
 
 
-def _holds_clocks(column: pd.Series) -> bool:
+def holds_clocks(column: pd.Series) -> bool:
+    """Whether the column has times of day, and no dates."""
     if column.dtype.kind in "fiub":
         return False
     if column.dtype.kind == "m":
@@ -116,7 +120,7 @@ def _holds_clocks(column: pd.Series) -> bool:
     return bool(len(texts) and texts.str.match(CLOCK).mean() > 0.5)
 
 
-def _holds_days(column: pd.Series, name: str) -> bool:
+def holds_days(column: pd.Series, name: str) -> bool:
     """Whether the column has no time of day."""
     texts = cells.sample(column)
     if cells.is_numeric(column):
@@ -150,6 +154,7 @@ def _date_beside(clock: str, free: list[str]) -> dict[str, str]:
     dates = [name for name in free if "date" in words(name)]
     matching = [name for name in dates if _rest(name) == _rest(clock)]
     dates = matching or [name for name in dates if words(name) == ["date"]] or dates
+    dates = highest(dates, "time")
     if len(dates) > 1:
         raise InputError(
             f"Each of {listed(dates)} could be the date. Name one with observations.columns.date."
@@ -162,9 +167,9 @@ def _clock(
 ) -> dict[str, str]:
     if {"hour", "minute"} <= parts.keys():
         return {role: parts[role] for role in ("hour", "minute", "second") if role in parts}
-    clocks = [name for name in free if name == parts.get("hour") or _holds_clocks(frame[name])]
+    clocks = [name for name in free if name == parts.get("hour") or holds_clocks(frame[name])]
     zone = zone_in(day.get("time", ""))
-    clocks = [name for name in clocks if zone_in(name) == zone] or clocks
+    clocks = highest([name for name in clocks if zone_in(name) == zone] or clocks, "time")
     if len(clocks) > 1:
         raise InputError(
             f"Each of {listed(clocks)} could be the time of day. Name one with "
@@ -175,7 +180,7 @@ def _clock(
 
 def _counts_within_days(frame: pd.DataFrame, name: str, day: Mapping[str, str]) -> bool:
     """Whether numbers beside a date are times of day, and not a count that runs on through it."""
-    if "time" in day and not _holds_days(frame[day["time"]], f"{day['time']} date"):
+    if "time" in day and not holds_days(frame[day["time"]], f"{day['time']} date"):
         return False
     values = pd.Series(cells.plain_numbers(frame[name], ","), frame.index)
     values = values.fillna(pd.Series(cells.plain_numbers(frame[name], "."), frame.index))

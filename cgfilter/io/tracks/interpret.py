@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,17 @@ from pandas.api.types import union_categoricals
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import naming
 from cgfilter.io.tracks import identity, times
+from cgfilter.io.tracks.along.names import VECTORS
 from cgfilter.io.tracks.along.values import QuantityReader
 from cgfilter.io.tracks.calendars import CENTURY
 from cgfilter.io.tracks.columns import listed
 from cgfilter.io.tracks.options import Findings, Options
 from cgfilter.io.tracks.positions import decimal_mark, positions, units_of
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.io.tracks.rivals import is_rival
 from cgfilter.io.tracks.table import Quantity, Table, joined
 
-_LABELS = ("id", "type", "source")
+_LABELS = ("id", "type", "source", "flagged")
 _DATES = (-8e9, 8e9)  # seconds since 1970: the years 1717 to 2223
 _MODEL_DATES = (-62167219200, 253402300800)  # the years 0 to 9999
 
@@ -47,7 +50,10 @@ def tracks_in(tables: Sequence[Table], options: Options) -> Tracks:
         warnings=tuple(findings.warnings),
     )
     padding = np.isnan(position).all(-1) & np.isnan(time)
-    tracks = _ordered(_valid(replace(tracks.without(padding, ""), dropped={})))
+    tracks = _ordered(_valid(_unflagged(tracks.take(~padding), fixes["flagged"].array[~padding])))
+    known = {name: values for name, values in tracks.along.items() if np.isfinite(values).any()}
+    half_known = [pair for pair in VECTORS.values() if not known.keys() >= {*pair}]
+    tracks = replace(tracks, along={n: v for n, v in known.items() if n not in chain(*half_known)})
     if units == "model" and options.units is None:
         _require_model_scale(tracks)
     kept, tracer = np.unique(tracks.tracer, return_inverse=True)  # a row of totals is no tracer
@@ -80,7 +86,9 @@ def readings_in(tables: Sequence[Table], options: Options) -> Tracks:
     time, position = fixes["time"].to_numpy(), fixes[["x", "y"]].to_numpy()
     notes, understood = tuple(findings.notes), findings.summary()
     readings = Tracks((), units, rows, time, position, {}, notes, None, understood, along)
-    readings = readings.without(np.isnan(along["u"] + along["v"]), "without a velocity")
+    readings = _unflagged(readings, fixes["flagged"].array)
+    speed = np.hypot(readings.along["u"], readings.along["v"])
+    readings = readings.without(np.isnan(speed), "without a velocity")
     readings = _valid(readings.without(np.isnan(readings.along["depth"]), "without a depth"))
     rows = np.arange(len(readings))
     return replace(readings, ids=tuple(map(str, rows)), tracer=rows)
@@ -120,12 +128,15 @@ def _fixes(
 ) -> pd.DataFrame:
     rows, names = table.rows, dict(table.names)
     findings.note(*table.notes)
+    for warning in table.warnings:
+        findings.warn(warning)
     findings.say("format", table.format)
     findings.say("time", times.described(table))
     mark = decimal_mark(table, options, units)
     reader = times.Times(table, options, mark, findings)
     time = reader.bare() if units == "model" else reader.in_utc()
     position = positions(table, options, units, mark, findings)
+    _say_choices(table, findings)
     if "id" not in rows and (name := identity.choose_id(table.spare, time, position, findings)):
         rows, names["id"] = rows.assign(id=table.spare[name]), name
     if "id" in rows:
@@ -137,17 +148,41 @@ def _fixes(
     if "type" in rows:
         findings.say("type", repr(names["type"]))
     fixes = pd.DataFrame({"time": time, "x": position[:, 0], "y": position[:, 1]})
-    for role, default in (("id", "0"), ("type", ""), ("source", "")):
+    for role, default in (("id", "0"), ("type", ""), ("source", ""), ("flagged", "")):
         column = rows.get(role, rows["source"] if role == "id" and table.source else None)
         if column is None:
             column = pd.Series(pd.Categorical([default]).repeat(len(rows)))
         fixes[role] = identity.as_labels(column)
     dates = partial(_other_dates, table, options, mark)
     along = QuantityReader(table, mark, findings, fixes if tracked else None, dates).read()
-    used = {names.get("id"), *findings.used}
+    used = {names.get("id"), *findings.used, *table.flags}
     if unused := [name for name in table.unused if name not in used and name.strip()]:
         findings.say("not used", listed(unused))
     return fixes.assign(**along)
+
+
+def _say_choices(table: Table, findings: Findings) -> None:
+    """Which time and position were chosen over which, and which flags were read."""
+    for role in ("time", "x", "y"):
+        roles = ("fix clock", "time", "day") if role == "time" else (role,)
+        chosen = next(table.names[one] for one in roles if one in table.names)
+        passed = [*table.unused, *filter(None, [table.names.get("report day")])]
+        rivals = [name for name in passed if is_rival(name, role) and "drog" not in name.lower()]
+        findings.prefer(role, chosen, rivals)
+    if table.flags:
+        findings.say("quality", listed(table.flags))
+
+
+def _unflagged(tracks: Tracks, reasons: pd.Categorical) -> Tracks:
+    """Without the rows that their provider gives a reason against."""
+    codes = reasons.codes
+    if len(codes) and (codes >= 0).all():
+        raise InputError(
+            f"Every row is {reasons[0]}. To use them anyway, set observations.columns.quality=''."
+        )
+    for code, reason in enumerate(reasons.categories):
+        tracks, codes = tracks.without(codes == code, reason), codes[codes != code]
+    return tracks
 
 
 def _other_dates(

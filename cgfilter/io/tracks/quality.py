@@ -1,11 +1,40 @@
 """What a provider says of each fix: that it is bad, or how accurate it is."""
 
 import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from cgfilter.core.errors import InputError
 from cgfilter.io.tracks import cells
+from cgfilter.io.tracks.columns import Attributes, Columns, named_column, run_together
+from cgfilter.io.tracks.identity import as_labels
+
+YES, NO = r"1(\.0*)?|true|t|yes|y", r"0(\.0*)?|false|f|no|n"
+ARGOS_NAMES = (
+    "(argos)?(lc|lq|(loc|location|pos|position|fix)(class|quality|qual))|argos(class|quality)"
+    "|class|quality|positionaccuracy"
+)
+
+# These match a whole name, with its words run together.
+_OF_FIX = (
+    "(pos|position|loc|location|coordinates?|lat|latitude|lon|longitude|gps|gnss|fix|time|juld)"
+)
+_QC = "(qc|qartod|quality|qual|q)(flags?|code|control|test)?|flags?"
+_FLAG = f"{_OF_FIX}*({_QC})|(qc|qartod|flag){_OF_FIX}+(test)?(flag)?|status"
+_VALID = f"(is|has)?{_OF_FIX}*(is)?(valid|validity|ok|good){_OF_FIX}*(flag)?|visible|has(gps)?fix"
+_INVALID = f"(is)?{_OF_FIX}*(invalid|bad|rejected|(\\w+marked)?outlier){_OF_FIX}*(flag)?"
+_GPS_STATE = "(gps|gnss|fix)+(quality|type|mode|status|state)|(gps|gnss)?fix"
+
+_BAD = r"bad|fail|invalid|not_valid|wrong|erron|reject|missing|outlier|suspect|unusable|no_fix"
+_BAD_WORDS = (
+    r"(probably.)?bad.*|fail.*|(in|not.)valid.*|void|reject.*|outlier|suspect|no.?(fix|gps)"
+)
+_GOOD_WORDS = r"(probably.)?good.*|pass(ed)?|valid|ok"
+_BAD_CODES = ("3", "4", "9")  # probably bad, bad and missing, for Argo, OceanSITES and QARTOD alike
+_USUAL_FLAGS = "Write them as good and bad, or as Argo's 1 and 4."
 
 # Metres along one axis. Argos states bounds for classes 3, 2 and 1, and none for the others, whose
 # values here only put them in their usual order. G is a GPS fix that Argos relayed.
@@ -18,12 +47,15 @@ def argos_classes(column: pd.Series, name: str) -> np.ndarray | None:
 
     Digits alone could be any kind of flag, so they count only under a name that Argos uses.
     """
-    codes, texts = cells.distinct(column)
+    labels = as_labels(column)
+    codes, texts = labels.codes, pd.Series([*labels.categories, ""], dtype=str)
     texts = texts.mask(cells.is_missing(texts), "").str.upper()
     texts = texts.str.replace(r"^L?C? ?(?=.)|\.0$", "", regex=True).replace(_ARGOS_NUMBERS)
     if not texts.isin([*_ARGOS_ERRORS, "Z", ""]).all():
         return None
-    named = re.search(r"(?i)argos|^l[cq]$|(loc|pos|fix).*class|loc.*qual", name.strip())
+    named = re.search(
+        r"(?i)argos|^l[cq]$|(loc|pos|fix).*class|loc.*qual|(?-i:^POSITION_ACC)", name.strip()
+    )
     mixed = texts.isin(["A", "B", "Z"]).any() and texts.isin(["1", "2", "3"]).any()
     return texts.to_numpy(object)[codes] if named or mixed else None
 
@@ -32,3 +64,139 @@ def argos_errors(column: pd.Series, name: str) -> np.ndarray | None:
     """The error in metres that goes with each row's Argos class; None if they are no classes."""
     classes = argos_classes(column, name)
     return None if classes is None else pd.Series(classes).map(_ARGOS_ERRORS).to_numpy(float)
+
+
+@dataclass
+class Verdicts:
+    """What the provider's flags say of the rows of a table.
+
+    Attributes:
+        reasons: (row,), why each is bad, or "" if it is not.
+        columns: The names of the flags that were read.
+        warnings: About those that could not be.
+    """
+
+    reasons: np.ndarray
+    columns: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def reject(self, bad: np.ndarray, reason: str) -> None:
+        """Give the reason to those of the `bad` rows that have none yet."""
+        self.reasons[bad & (self.reasons == "")] = reason
+
+
+def flag_columns(attributes: Attributes, subjects: Collection[str], given: Columns) -> list[str]:
+    """The columns that may say whether the values in the columns `subjects` are good."""
+    if given.quality is not None:
+        return [named_column("quality", given.quality, attributes)] if given.quality else []
+    tied = " ".join(str(attributes[name].get("ancillary_variables", "")) for name in subjects)
+    of_subject = "|".join(re.escape(run_together(name)) for name in subjects)
+    usual = f"{_FLAG}|{_VALID}|{_INVALID}|{_GPS_STATE}|{ARGOS_NAMES}|({of_subject})(qc|flags?)"
+    return [
+        name
+        for name, described in attributes.items()
+        if name not in subjects
+        and (
+            re.fullmatch(usual, run_together(name))
+            or (name in tied.split() and re.search("flag|qc|qual", f"{name} {described}".lower()))
+        )
+    ]
+
+
+def judge(
+    frame: pd.DataFrame, attributes: Attributes, subjects: Collection[str], given: Columns
+) -> Verdicts:
+    """Find the rows that the provider marks as bad.
+
+    Args:
+        frame: The cells.
+        attributes: CF's attributes of each column.
+        subjects: The columns whose values matter: the time, the position, a meter's velocity.
+        given: The user's names, of which `quality` chooses a flag or turns all this off.
+    """
+    verdicts = Verdicts(np.full(len(frame), "", object))
+    for name in flag_columns(attributes, subjects, given):
+        bad = _flagged(frame[name], name, attributes[name])
+        if bad is not None:
+            verdicts.columns.append(name)
+            verdicts.reject(bad, f"marked as bad by {name.strip()!r}")
+        elif given.quality:
+            raise InputError(f"Nothing says which values of {name!r} are bad. {_USUAL_FLAGS}")
+        elif re.search("(?i)qc|flag|valid", name) and frame[name].nunique() > 1:
+            verdicts.warnings.append(
+                f"{name!r} is not used, since nothing says which of its values are bad. "
+                f"{_USUAL_FLAGS} observations.columns.quality='' turns it off."
+            )
+    for name in subjects if given.quality != "" else ():
+        outside = _out_of_range(frame[name], attributes[name])
+        if 2 * outside.sum() > frame[name].count():  # as when 0 to 360 is said to be -180 to 180
+            verdicts.warnings.append(
+                f"Most of {name!r} is outside its valid range, which is ignored."
+            )
+        elif outside.any():
+            verdicts.reject(outside, f"outside the valid range of {name!r}")
+    return verdicts
+
+
+def _flagged(column: pd.Series, name: str, attributes: Mapping[str, object]) -> np.ndarray | None:
+    """(row,): whether each is marked as bad. None if the column's scheme is not known."""
+    labels = as_labels(column)
+    texts = pd.Series([*labels.categories, ""], dtype=str).str.lower()  # -1 picks the last
+    texts = texts.str.replace(r"\.0*$", "", regex=True)
+    if "flag_meanings" in attributes:
+        bad = _by_meanings(texts, attributes)
+    elif (classes := argos_classes(column, name)) is not None:
+        return np.asarray(classes == "Z")
+    else:
+        commonest = texts.iloc[np.bincount(labels.codes[labels.codes >= 0], minlength=1).argmax()]
+        bad = _by_convention(texts, run_together(name), commonest)
+    return None if bad is None else bad.to_numpy(bool)[labels.codes]
+
+
+def _by_meanings(texts: pd.Series, attributes: Mapping[str, object]) -> pd.Series | None:
+    """By CF's `flag_meanings`, with its `flag_values` or `flag_masks`."""
+    meanings = re.findall(r"[^\s,]+", str(attributes["flag_meanings"]).lower())
+    stated = attributes.get("flag_values", attributes.get("flag_masks", ""))
+    if isinstance(stated, str | bytes):
+        flags = re.findall(r"-?\d+|\b[a-z]\b", str(as_labels(pd.Series([stated]))[0]).lower())
+    else:
+        flags = [str(flag).lower() for flag in as_labels(pd.Series(np.ravel(np.asarray(stated))))]
+    if len(flags) != len(meanings):
+        return None
+    bad = [flag for flag, said in zip(flags, meanings, strict=True) if re.search(_BAD, said)]
+    if "flag_values" in attributes:
+        return texts.isin(bad)
+    bits = pd.to_numeric(texts, errors="coerce").fillna(0).astype(int)
+    return (bits & sum(int(flag) for flag in bad if flag.isdecimal())) > 0
+
+
+def _by_convention(texts: pd.Series, name: str, commonest: str) -> pd.Series | None:
+    """By the usual words and numbers. `name` is the column's, run together."""
+    known = set(texts[~cells.is_missing(texts)])
+    worded, yes, no = (texts.str.fullmatch(usual) for usual in (_BAD_WORDS, YES, NO))
+    boolean = known <= set(texts[yes | no])
+    if boolean and re.fullmatch(_INVALID, name):
+        return yes
+    if boolean and re.fullmatch(_VALID, name):
+        return no
+    if known <= {"a", "v"} and re.search("stat|valid|fix", name):  # NMEA's active and void
+        return texts == "v"
+    if re.fullmatch(_GPS_STATE, name):  # NMEA's quality, in which 4 is the best there is
+        return None if commonest == "0" else worded | no | (texts == "none")
+    if worded.any() or texts.str.fullmatch(_GOOD_WORDS).any():
+        return worded
+    stated_qc = re.search("qc|qartod", name)
+    if known <= set("0123456789") and (stated_qc or (commonest == "1" and "0" not in known)):
+        return texts.isin(_BAD_CODES) if "status" not in name else None
+    return None
+
+
+def _out_of_range(column: pd.Series, attributes: Mapping[str, object]) -> np.ndarray:
+    """By CF's `valid_min`, `valid_max` and `valid_range`."""
+    ends = np.ravel(np.asarray(attributes.get("valid_range", ()))).tolist()
+    low, high = ends if len(ends) == 2 else (attributes.get(f"valid_{e}") for e in ("min", "max"))
+    if column.dtype.kind not in "fiu" or (low is None and high is None):
+        return np.zeros(len(column), bool)
+    low, high = pd.to_numeric(pd.Series([str(low), str(high)]), errors="coerce")
+    values = column.to_numpy(float, na_value=np.nan)
+    return np.asarray((values < low) | (values > high))

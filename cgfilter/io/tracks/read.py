@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -27,7 +27,7 @@ Source: TypeAlias = Place | Sequence[Place] | pd.DataFrame | xr.Dataset
 def read_tracks(
     source: Source,
     *,
-    columns: Mapping[str, str | None] | None = None,
+    columns: Mapping[str, Any] | None = None,
     units: str | None = None,
     time_units: str | None = None,
     date_order: str | None = None,
@@ -37,17 +37,22 @@ def read_tracks(
 ) -> Tracks:
     """Read the fixes of some tracers. What the source leaves open is refused, never guessed.
 
-    `source` is a DataFrame, a Dataset or a path: of delimited text, Excel, MATLAB, Parquet, netCDF
-    or zarr; or of a folder or an archive of those; or a pattern or a list of paths.
+    Args:
+        source: A DataFrame, a Dataset or a path: of delimited text, Excel, MATLAB, Parquet, netCDF,
+            zarr, JSON, GeoJSON, GPX or KML; or of a folder or an archive of those; or a pattern or
+            a list of paths.
+        columns: Maps any of id, time, date, x, y, type, depth, drogue, error, quality, wind_u,
+            wind_v, background_u and background_v to a name, or to "" if there is none. For text
+            without a header, it maps names to a list of the columns' names from the left.
+        units: "degrees", "nmea" (ddmm.mmm), "metres", "km" or "model".
+        time_units: As in CF, such as "days since 2020-01-01", or "unix", "matlab" or "excel".
+        date_order: "dmy", "mdy" or "ymd".
+        decimal: "point" or "comma".
+        time_zone: That of times that name none, such as "UTC-4" or "America/Halifax".
+        positive: "NE", "NW", "SE" or "SW": the hemispheres in which the angles are positive.
 
-    The options settle what is open:
-
-    - `columns` maps any of id, time, date, x, y and type to a name.
-    - `units` is "degrees", "nmea" (ddmm.mmm), "metres", "km" or "model".
-    - `time_units` is as in CF, such as "days since 2020-01-01", or "unix", "matlab" or "excel".
-    - `date_order` is "dmy", "mdy" or "ymd", and `decimal` is "point" or "comma".
-    - `time_zone`, such as "UTC-4" or "America/Halifax", is that of times that name none.
-    - `positive` is "NE", "NW", "SE" or "SW": the hemispheres in which the angles are positive.
+    Returns:
+        The valid fixes in order of tracer and time, with how the source was understood.
     """
     for role in columns or {}:
         require_choice("Each key of columns", role, *vars(Columns()))
@@ -58,7 +63,7 @@ def read_tracks(
 
 def read_points(source: Source, *, units: str | None = None, key: str = "its path") -> Tracks:
     """A tracer for each row, in order, with ids "0", "1" and so on. `key` names the source."""
-    with _tables(source, Columns(id="", drogue="", error=""), key) as tables:
+    with _tables(source, Columns(id="", drogue="", error="", quality=""), key) as tables:
         return points_in(tables, Options(units))
 
 

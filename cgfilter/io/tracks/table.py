@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
@@ -9,11 +10,17 @@ import pandas as pd
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks import cells
 from cgfilter.io.tracks.along.names import quantity_columns, quantity_units
-from cgfilter.io.tracks.columns import Attributes, Columns, find_columns, stated_units
-from cgfilter.io.tracks.companions import angle_columns, time_columns
+from cgfilter.io.tracks.choice import find_columns
+from cgfilter.io.tracks.columns import Attributes, Columns, stated_units
+from cgfilter.io.tracks.companions import angle_columns
+from cgfilter.io.tracks.fix_time import time_of_fix
 from cgfilter.io.tracks.identity import likely_ids
+from cgfilter.io.tracks.pairs import split_pair
+from cgfilter.io.tracks.quality import judge
+from cgfilter.io.tracks.rivals import Standing, standing
 
 MOST_FIXES = 10**7
+MOST_COLUMNS = 500
 FILL_VALUES = (-999.0, -9999.0, -99999.0, -999999.0)
 
 
@@ -56,6 +63,9 @@ class Table:
     """The file or sheet, where there may be several. It is the id of fixes that have none."""
     notes: tuple[str, ...] = ()
     quantities: tuple[Quantity, ...] = ()
+    flags: tuple[str, ...] = ()
+    """The columns of the provider's flags. The role `flagged` has their reason against a row."""
+    warnings: tuple[str, ...] = ()
 
 
 def require_few_fixes(count: int) -> None:
@@ -74,30 +84,68 @@ def select(frame: pd.DataFrame, given: Columns, described: Attributes | None = N
     frame = frame.reset_index(drop=not indexed).rename(columns=str)
     attributes = {name: (described or {}).get(name, {}) for name in frame.columns}
     names = find_columns(attributes, given)
+    if not (given.x or given.y) and _is_vacant_gps(frame, names):
+        others = {
+            name: attrs
+            for name, attrs in attributes.items()
+            if name not in (names["x"], names["y"])
+        }
+        with suppress(InputError):
+            names = find_columns(others, given)
     for name in names.values():
         if list(frame.columns).count(name) > 1:
             raise InputError(f"Two columns are named {name!r}. Rename or remove one.")
     frame = frame.set_axis(_distinct(frame.columns), axis=1)
+    attributes = {name: attributes.get(name, {}) for name in frame.columns}
+    assumed = ""
+    if (pair := names["x"]) == names["y"]:
+        halves, assumed = split_pair(frame[pair], pair, _place_named(pair, given))
+        frame = pd.concat([frame.drop(columns=pair), halves], axis=1)
+        names["x"], names["y"] = halves.columns
+        del attributes[pair]
+        attributes |= {name: {"units": "degrees"} for name in halves.columns}
 
     def units_of(name: str) -> str:
         return stated_units(name, attributes.get(name, {}))
 
     names |= angle_columns(frame, names)
-    time = time_columns(frame, names, units_of(names.get("time", "")), named=bool(given.time))
+    time = time_of_fix(frame, names, units_of, given)
     names = {role: name for role, name in names.items() if role not in ("time", "date")} | time
     unused = [name for name in frame.columns if name not in names.values()]
     spare = [] if "id" in names or given.id == "" else [n for n in unused if _could_label(frame[n])]
     quantities = _quantities({name: attributes.get(name, {}) for name in unused}, given)
     labels = names | {quantity.label: quantity.name for quantity in quantities}
+    rows = pd.DataFrame({label: frame[name] for label, name in labels.items()})
+    subjects = [labels[role] for role in ("x", "y", "time") if role in labels]
+    subjects += [quantity.name for quantity in quantities if quantity.role in ("u", "v")]
+    verdicts = judge(frame, attributes, subjects, given)
+    if verdicts.columns or (verdicts.reasons != "").any():
+        rows["flagged"] = verdicts.reasons
     return Table(
-        pd.DataFrame({label: frame[name] for label, name in labels.items()}),
+        rows,
         names,
         {role: units_of(name) for role, name in names.items()},
         frame[spare],
         tuple(unused),
         str(attributes.get(names.get("time", ""), {}).get("calendar", "standard")).lower(),
         quantities=quantities,
+        flags=tuple(verdicts.columns),
+        warnings=tuple(filter(None, (assumed, *verdicts.warnings))),
     )
+
+
+def _is_vacant_gps(frame: pd.DataFrame, names: Mapping[str, str]) -> bool:
+    """Whether the position is a GPS fix that no row has, as on a beacon without a receiver."""
+    column = frame.iloc[:, list(frame.columns).index(names["x"])]
+    return standing(names["x"], "x") == Standing.FIX and bool(cells.is_missing(column).all())
+
+
+def _place_named(pair: str, given: Columns) -> int | None:
+    """Which half of the column `pair` the user names as the longitude."""
+    for place, other in ((1, 2), (2, 1)):
+        if given.x == f"{pair}.{place}" or given.y == f"{pair}.{other}":
+            return place
+    return None
 
 
 def _quantities(free: Attributes, given: Columns) -> tuple[Quantity, ...]:
@@ -133,7 +181,7 @@ def joined(tables: Iterable[Table]) -> list[Table]:
     for table in tables:
         types = [*table.rows.dtypes.items(), *table.spare.dtypes.items()]
         form = (table.names, table.units, table.calendar, table.title, table.format, types)
-        forms.setdefault(repr((form, table.quantities)), []).append(table)
+        forms.setdefault(repr((form, table.quantities, table.flags)), []).append(table)
     return [
         replace(
             same[0],
@@ -142,6 +190,7 @@ def joined(tables: Iterable[Table]) -> list[Table]:
             ),
             spare=pd.concat([t.spare for t in same], ignore_index=True),
             notes=tuple(note for table in same for note in table.notes),
+            warnings=tuple(warning for table in same for warning in table.warnings),
         )
         for same in forms.values()
     ]

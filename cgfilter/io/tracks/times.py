@@ -15,8 +15,22 @@ from cgfilter.io.tracks.options import Findings, Options
 from cgfilter.io.tracks.table import FILL_VALUES, Table
 from cgfilter.io.units import seconds_in
 
-ROLES = ("time", "year", "month", "day", "clock", "hour", "minute", "second", "half", "zone")
+ROLES = (
+    "time",
+    "year",
+    "month",
+    "day",
+    "clock",
+    "hour",
+    "minute",
+    "second",
+    "half",
+    "zone",
+    "fix clock",
+)
 _RECENT = (3e8, 4e9)  # seconds since 1970: the years 1979 to 2096
+_CLOCK_SLACK = 3600.0  # seconds by which a message may seem to come before its fix
+_DAYS_ROUNDING = 0.05  # seconds, in days with six decimals
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _ORDERS = {"dmy": r"dd\W?mm+\W?yy", "mdy": r"mm\W?dd\W?yy", "ymd": r"(?<!y)yy\W?mm\W?dd"}
 
@@ -53,7 +67,7 @@ class Times:
         rows = self.table.rows
         seconds, own = self._days()
         if "clock" in rows or "hour" in rows:
-            within, of_clock = self._clock()
+            within, of_clock = self._clock("hour" if "hour" in rows else "clock")
             # A day with a fraction may have been rounded across midnight.
             days = (
                 np.round((seconds - within) / DAY) if (seconds % DAY > 0).any() else seconds / DAY
@@ -61,8 +75,18 @@ class Times:
             seconds = days * DAY + within
             own = own if isinstance(of_clock, str) else of_clock
         own = pd.Categorical([own]).repeat(len(rows)) if isinstance(own, str) else own
-        seconds = self._from_zones(seconds, own)
-        return self._from_zones(seconds, self._zones(), np.asarray(own == ""), last=True)
+        local, seconds = seconds, self._from_zones(seconds, own)
+        utc = self._from_zones(seconds, self._zones(), np.asarray(own == ""), last=True)
+        return utc - self._delays(utc, local) if "fix clock" in rows else utc
+
+    def _delays(self, utc: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """From each fix, of which only the time of day is given, to its message.
+
+        That time of day is in UTC or in the message's zone, whichever makes the delays short.
+        """
+        within = self._clock("fix clock")[0]
+        delays = [(sent - within + _CLOCK_SLACK) % DAY - _CLOCK_SLACK for sent in (utc, local)]
+        return min(delays, key=lambda delay: float(pd.Series(delay).abs().median()))
 
     def _numbers(self, role: str) -> np.ndarray:
         return cells.numbers(self.table.rows[role], self.table.names[role], self.mark)
@@ -82,7 +106,7 @@ class Times:
             cells.require_readable(
                 rows["day"], seconds, names["day"], "a day of its month. Mend it"
             )
-            return seconds, ""
+            return _to_seconds(seconds), ""
         column = rows["time"]
         if column.dtype.kind == "m":
             self.findings.note(
@@ -135,13 +159,16 @@ class Times:
                 "of 2021, set observations.time_units='days since 2020-12-31'."
             )
         years = np.full(len(days), float(stated[0])) if stated else self._years()
+        if "report day" in self.table.rows:  # a fix of December may be sent in January
+            years = years - (days - self._numbers("report day") > 366 / 2)
         self.findings.say("time", "days of the year")
         if (days % 1 > 0).any() or not first:
             self.findings.note(
                 f"{name!r} is taken to be {first}.0 at the start of the year. If not, set "
                 "observations.time_units='days since ...'."
             )
-        return calendars.of_date(years, *np.ones((2, len(days)))) + (days - first) * DAY
+        new_year = calendars.of_date(years, *np.ones((2, len(days))))
+        return _to_seconds(new_year + (days - first) * DAY)
 
     def _recognised(self, values: np.ndarray, unit: float | None) -> str | None:
         """The well-known count that both the name and the size point to. Without one, `unit`."""
@@ -171,20 +198,21 @@ class Times:
             )
         return None
 
-    def _clock(self) -> Zoned:
-        """Seconds since midnight."""
-        rows, role = self.table.rows, "hour" if "hour" in self.table.rows else "clock"
+    def _clock(self, role: str) -> Zoned:
+        """Seconds since midnight, from the column of `role` and those that complete it."""
+        rows = self.table.rows
         zone: pd.Categorical | str = ""
-        half = rows["half"].astype(str).str.strip().str[:1] if "half" in rows else None
+        halved = "half" in rows and role != "fix clock"
+        half = rows["half"].astype(str).str.strip().str[:1] if halved else None
         if role == "hour":
             hour, minute = self._numbers("hour"), self._numbers("minute")
             second = self._numbers("second") if "second" in rows else np.zeros(len(rows))
-        elif cells.is_numeric(rows["clock"]):
+        elif cells.is_numeric(rows[role]):
             hour, minute, second = self._packed(self._numbers("clock"))
-        elif rows["clock"].dtype.kind == "m":
-            return rows["clock"].dt.total_seconds().to_numpy(float), ""
+        elif rows[role].dtype.kind == "m":
+            return rows[role].dt.total_seconds().to_numpy(float), ""
         else:
-            codes, text = cells.distinct(rows["clock"])
+            codes, text = cells.distinct(rows[role])
             text, named = zones.split_zone(text)
             parts = text.str.extract(CLOCK + "$").fillna({2: "0"}).iloc[codes]
             numbers = (cells.plain_numbers(parts[n].str.replace(",", "."), ".") for n in range(3))
@@ -250,6 +278,12 @@ class Times:
             elif last:
                 self.findings.say("time zone", "none is named, so UTC")
         return seconds
+
+
+def _to_seconds(seconds: np.ndarray) -> np.ndarray:
+    """Whole seconds, if all are that but for the rounding of a day's fraction."""
+    whole = np.round(seconds)
+    return seconds if (np.abs(seconds - whole) > _DAYS_ROUNDING).any() else whole
 
 
 def described(table: Table) -> str:

@@ -4,13 +4,13 @@ import re
 from collections.abc import Mapping
 
 from cgfilter.io.tracks.columns import (
-    FIX_ROLES,
     Attributes,
     Columns,
     named_column,
     stated_units,
     words,
 )
+from cgfilter.io.tracks.quality import ARGOS_NAMES
 
 VECTORS = {"wind": ("wind_u", "wind_v"), "background": ("background_u", "background_v")}
 """The eastward and northward components of each velocity that tracks may carry."""
@@ -53,10 +53,7 @@ _NAMES = {
         "(iridium)?cep(radius)?",
         "err|error|uncertainty|sigma",
     ),
-    "class": (
-        "(argos)?(lc|lq|(loc|location|pos|position|fix)(class|quality|qual))|argos(class|quality)",
-        "class|quality",
-    ),
+    "class": (ARGOS_NAMES,),
     "wind_u": (_component(_WIND, _EAST), "u10[mn]?|10u|wspe"),
     "wind_v": (_component(_WIND, _NORTH), "v10[mn]?|10v|wspn"),
     "wind speed": (f"{_WIND}(speed|spd)(10m?)?|wspd",),
@@ -116,7 +113,7 @@ def quantity_columns(attributes: Attributes, given: Columns) -> dict[str, list[s
         for name, described in attributes.items()
         if not _OF_SOMETHING_ELSE.search(f"{name} {_description(described)}")
     }
-    asked = {role: name for role, name in vars(given).items() if name and role not in FIX_ROLES}
+    asked = {role: name for role, name in vars(given).items() if name and role in _NAMES}
     found = {role: [named_column(role, name, attributes)] for role, name in asked.items()}
     for role, patterns in _NAMES.items():
         if vars(given).get(key_of(role), "") is not None:

@@ -14,7 +14,7 @@ from cgfilter.io.tracks.along.names import METERED, VECTORS, key_of
 from cgfilter.io.tracks.along.sea_floor import resembles_sea_floor
 from cgfilter.io.tracks.columns import is_angle, listed, words
 from cgfilter.io.tracks.options import Findings
-from cgfilter.io.tracks.quality import argos_errors
+from cgfilter.io.tracks.quality import NO, YES, argos_errors
 from cgfilter.io.tracks.table import FILL_VALUES, Quantity, Table
 from cgfilter.io.units import factor
 
@@ -33,7 +33,6 @@ _UNIT_SPELLINGS = {
     r"db|d(eci)?bars?": "dbar",
 }
 _NUMBER_AND_UNIT = r"^\s*([-+]?[\d.,]+)\s*([A-Za-z][A-Za-z/]*)\s*$"
-_YES, _NO = r"1(\.0*)?|true|t|yes|y", r"0(\.0*)?|false|f|no|n"
 _ON = r"(drogue.?)?(on|attached|present|ok|intact)|drogued"
 _OFF = r"(drogue.?)?(off|lost|detached|absent|missing|gone)|(un|not?.?)drogued?"
 
@@ -90,7 +89,7 @@ class QuantityReader:
                 self.findings.warn(f"{column.name!r} is not used. {error} {key}='' turns it off.")
                 continue
             if values is not None and np.isfinite(values).any():
-                rivals = [other.name for other in columns if other is not column]
+                rivals = [other.name for other in columns if other.name != column.name]
                 self.findings.use(key_of(column.role), column.name, rivals)
                 return values
         return None
@@ -144,8 +143,7 @@ class QuantityReader:
 
     def _error(self, column: Quantity) -> np.ndarray | None:
         texts = self.table.rows[column.label]
-        could_be_classes = column.role == "class" or column.named
-        if could_be_classes and (errors := argos_errors(texts, column.name)) is not None:
+        if (errors := argos_errors(texts, column.name)) is not None:
             return errors
         if column.role == "class":
             return None
@@ -174,7 +172,7 @@ class QuantityReader:
         spellings = spellings.str.lower()
         yes, no, on, off = (
             spellings.str.fullmatch(pattern).to_numpy(bool)[codes]
-            for pattern in (_YES, _NO, _ON, _OFF)
+            for pattern in (YES, NO, _ON, _OFF)
         )
         of_loss = bool(re.search(r"(?i)lost|loss|off|(un|no.?)drog", column.name))
         known = yes | no | on | off

@@ -16,6 +16,7 @@ class Format(Protocol):
     """What each module defines. A source is a `Path` that exists, or an object in memory."""
 
     NAME: str
+    """As it is listed for the user. It is empty for formats that are only recognised."""
 
     def recognise(self, source: object) -> Match:
         """How surely `source` is in this format, from a quick look that needs no extra."""
@@ -38,7 +39,7 @@ def read_tables(source: object, given: Columns) -> list[Table]:
         found = chosen.read(source, given)
         tables = found if isinstance(found, list) else [found]
         return [replace(table, format=table.format or chosen.NAME) for table in tables]
-    known = ", ".join(one.NAME for one in _formats())
+    known = ", ".join(one.NAME for one in _formats() if one.NAME)
     if not isinstance(source, Path):
         raise InputError(f"Expected paths or one of {known}; not {type(source).__name__}.")
     raise NoTracksError(f"It is none of {known}. Save it as CSV.")

@@ -1,9 +1,11 @@
 """netCDF, zarr and Datasets: multidimensional, ragged by trajectory or by time, or a table."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import cftime
 import numpy as np
@@ -13,19 +15,23 @@ import xarray as xr
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import Match, match_dataset, opened
 from cgfilter.io.tracks.along.names import quantity_columns
+from cgfilter.io.tracks.choice import find_columns, find_position
 from cgfilter.io.tracks.columns import (
+    Attributes,
     Columns,
     NoTracksError,
     angle_part,
     date_parts,
-    find_columns,
     is_yearday,
 )
 from cgfilter.io.tracks.identity import likely_ids
+from cgfilter.io.tracks.quality import flag_columns
+from cgfilter.io.tracks.rivals import is_rival
 from cgfilter.io.tracks.table import Table, require_few_fixes, select, with_attributes
 
 NAME = "netCDF, zarr, a Dataset"
 
+_PLATFORM_ATTRIBUTES = ("platform_code", "wmo_platform_code", "platform_name")
 _LAYOUT_MARKS = {"sample_dimension", "instance_dimension", "ragged_row_count"}
 
 
@@ -42,11 +48,14 @@ def read(source: Path | xr.Dataset, given: Columns) -> Table:
 
 def _flatten(dataset: xr.Dataset, given: Columns) -> Table:
     """One row for each fix. Only the variables that may matter are loaded."""
-    variables = {str(name): variable for name, variable in dataset.variables.items()}
-    names = find_columns({name: variable.attrs for name, variable in variables.items()}, given)
+    variables = {str(name): _tidied(variable) for name, variable in dataset.variables.items()}
+    position = find_position(_attributes(variables), given)
+    merged = _on_one_axis(variables, position)
+    variables = merged or variables
+    names = _find_on_own_clock(variables, position, given)
     when = names.get("time") or names.get("date") or date_parts(variables)["day"]
     x, y, time = (variables[name] for name in (names["x"], names["y"], when))
-    along = _quantities(variables, given)
+    along = quantity_columns(_attributes(variables), given)
     if speeds := [variables[name] for name in along.get("u", along.get("current speed", []))]:
         # A meter stays in place while its readings run over times and depths.
         x = y = speeds[0]
@@ -70,6 +79,9 @@ def _flatten(dataset: xr.Dataset, given: Columns) -> Table:
     wanted = {*names.values(), *ids, *date_parts(variables).values(), *chain(*along.values())}
     wanted |= {n for n in variables if is_yearday(n) or angle_part(n, "x") or angle_part(n, "y")}
     wanted |= {n for n, v in variables.items() if n == "date" or (x.ndim == 1 and _is_text(v))}
+    subjects = [names["x"], names["y"], when, *along.get("u", []), *along.get("v", [])]
+    wanted |= {*flag_columns(_attributes(variables), subjects, given)}
+    wanted |= {name for name in variables if is_rival(name, "time") and variables[name].size > 1}
     used = {n: _counted(v) for n, v in variables.items() if n in wanted and fixes.have(v)}
     frame = pd.DataFrame({name: fixes.spread(variable) for name, variable in used.items()})
     chosen = {role: name for role, name in names.items() if name in used and role != "time"}
@@ -83,18 +95,65 @@ def _flatten(dataset: xr.Dataset, given: Columns) -> Table:
     elif given.id == "":
         chosen["id"] = ""
     described = {name: variable.attrs for name, variable in used.items()}
-    table = select(frame, replace(given, **{"id": None, "type": ""} | chosen), described)
+    settled: dict[str, Any] = {"id": None, "type": ""} | chosen
+    table = select(frame, replace(given, **settled), described)
     rows = table.rows
     if tracer is not None and "id" not in rows and tracer.max(initial=0) > 0:
         rows = rows.assign(id=np.where(tracer < 0, np.nan, tracer))
+    platforms = [str(dataset.attrs.get(key, "")).strip() for key in _PLATFORM_ATTRIBUTES]
+    if merged and "id" not in rows and given.id is None and any(platforms):
+        rows = rows.assign(id=next(filter(None, platforms)))
+        table = replace(table, names=table.names | {"id": "the platform's code"})
     unused = tuple(name for name in variables if name not in table.names.values())
     table = replace(table, rows=rows, unused=unused, format=f"a dataset, {layout}")
     return with_attributes(table, {**dataset.attrs, **time.attrs})
 
 
-def _quantities(variables: dict[str, xr.Variable], given: Columns) -> dict[str, list[str]]:
-    """The variables that may hold each quantity along the tracks."""
-    return quantity_columns({name: variable.attrs for name, variable in variables.items()}, given)
+def _attributes(variables: dict[str, xr.Variable]) -> Attributes:
+    return {name: variable.attrs for name, variable in variables.items()}
+
+
+def _tidied(variable: xr.Variable) -> xr.Variable:
+    """With attributes in lower case, and a valid range that is unpacked as its values were."""
+    tidied = variable.to_base_variable().copy(deep=False)
+    tidied.attrs = {str(key).lower(): value for key, value in variable.attrs.items()}
+    tidied.attrs |= {key: value for key, value in variable.attrs.items() if key in tidied.attrs}
+    packing = variable.encoding
+    for key in {"valid_min", "valid_max", "valid_range"} & tidied.attrs.keys():
+        if (ends := np.asarray(tidied.attrs[key])).dtype.kind in "iu":
+            tidied.attrs[key] = ends * packing.get("scale_factor", 1) + packing.get("add_offset", 0)
+    return tidied
+
+
+def _on_one_axis(
+    variables: dict[str, xr.Variable], position: dict[str, str]
+) -> dict[str, xr.Variable] | None:
+    """Copernicus's layout, with an axis each for the time and both angles, as a plain table.
+
+    None for any other, such as a grid, whose fields span the axes of both angles.
+    """
+    x, y = variables[position["x"]], variables[position["y"]]
+    if not (x.ndim == y.ndim == 1 and x.size == y.size and x.dims != y.dims):
+        return None
+    if any({*x.dims, *y.dims} <= set(variable.dims) for variable in variables.values()):
+        return None
+    return {
+        name: xr.Variable(x.dims, one.data, one.attrs) if one.shape == x.shape else one
+        for name, one in variables.items()
+    }
+
+
+def _find_on_own_clock(
+    variables: dict[str, xr.Variable], position: dict[str, str], given: Columns
+) -> dict[str, str]:
+    """The roles. A time that goes with the positions comes before that of another sensor."""
+    x = variables[position["x"]]
+    fixes = _Fixes(x, _layout(variables, x))
+    with suppress(NoTracksError):
+        clocked = {name: one for name, one in variables.items() if fixes.have(one) and one.size > 1}
+        marked = {name: one for name, one in variables.items() if "cf_role" in one.attrs}
+        return find_columns(_attributes(clocked | marked), given)
+    return find_columns(_attributes(variables), given)
 
 
 def _is_text(variable: xr.Variable) -> bool:
@@ -125,9 +184,11 @@ def _layout(variables: dict[str, xr.Variable], x: xr.Variable) -> xr.Variable | 
     """The count or index variable of a ragged array. The Global Drifter Program's has no mark."""
     for name, variable in variables.items():
         usual = name.lower().replace("_", "") in ("rowsize", "particlecount")
-        counts_x = (
-            str(variable.attrs.get("sample_dimension", x.dims[0] if x.dims else "")) in x.dims
-        )
+        sampled = str(variable.attrs.get("sample_dimension", x.dims[0] if x.dims else ""))
+        # Some files name the counts' own axis by mistake. Their sum then shows what they count.
+        own_axis = "sample_dimension" in variable.attrs and variable.dims == (sampled,)
+        misnamed = own_axis and np.nansum(variable.values) == x.size
+        counts_x = sampled in x.dims or misnamed
         if x.ndim == 1 and counts_x and (usual or _LAYOUT_MARKS & variable.attrs.keys()):
             return variable
     return None

@@ -12,7 +12,8 @@ import scipy.io
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import MOST_UNPACKED, Match, intact, match_file, too_large
-from cgfilter.io.tracks.columns import Columns, NoTracksError, date_parts, find_columns
+from cgfilter.io.tracks.choice import find_columns
+from cgfilter.io.tracks.columns import Columns, NoTracksError, date_parts
 from cgfilter.io.tracks.identity import likely_ids
 from cgfilter.io.tracks.table import Table, require_few_fixes, select
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import MOST_UNPACKED, Match, intact, match_file, naming, too_large
 from cgfilter.io.tracks.columns import Columns, EmptyError, NoTracksError, listed
-from cgfilter.io.tracks.formats.delimited import MOST_COLUMNS, read_text
-from cgfilter.io.tracks.table import Table, require_few_fixes
+from cgfilter.io.tracks.formats.delimited import read_text
+from cgfilter.io.tracks.table import MOST_COLUMNS, Table, require_few_fixes
 
 NAME = "an Excel workbook"
 

@@ -1,0 +1,144 @@
+"""Choosing the columns of the time and the position by their names and CF's attributes."""
+
+import re
+
+from cgfilter.core.errors import InputError
+from cgfilter.io.tracks.columns import (
+    CLOCK_WORDS,
+    FIX_ROLES,
+    LATITUDES,
+    LONGITUDES,
+    STEMS,
+    Attributes,
+    Columns,
+    NoTracksError,
+    absent,
+    angle_part,
+    date_parts,
+    is_yearday,
+    listed,
+    named_column,
+    run_together,
+    words,
+)
+from cgfilter.io.tracks.pairs import is_pair, names_both
+from cgfilter.io.tracks.rivals import Standing, date_parts_of_fix, highest, is_rival, standing
+
+# For each role, in order of preference: whole names, then words within a name.
+_NAMES = {
+    "x": (f"{LONGITUDES} x easting", f"{LONGITUDES} x"),
+    "y": (f"{LATITUDES} y northing", f"{LATITUDES} y"),
+    "time": (
+        "datetime timestamp time date t utc gmt juld epoch datenum mtime unixtime jd mjd",
+        "datetime timestamp time date datenum",
+    ),
+    "type": (
+        "type buoytype typebuoy driftertype platformtype instrumenttype devicetype floattype kind "
+        "buoymodel driftermodel drifterdesign",
+        "",
+    ),
+}
+_STANDARD_NAMES = {
+    "time": ("time",),
+    "x": ("longitude", "projection_x_coordinate"),
+    "y": ("latitude", "projection_y_coordinate"),
+}
+_ROLES = {"time": "time", "x": "longitude or x", "y": "latitude or y"}
+
+
+def find_columns(attributes: Attributes, given: Columns) -> dict[str, str]:
+    """The name for each role: `given`, or else found by usual names and CF attributes.
+
+    There is always an x and a y, and a time unless the date is in parts. The id is only here if it
+    is certain: a name is not enough to tell.
+    """
+    asked = {role: getattr(given, role) for role in FIX_ROLES if role not in STEMS}
+    found = {role: named_column(role, name, attributes) for role, name in asked.items() if name}
+    found |= find_position(_without(attributes, found), given)
+    free = _without(attributes, found)
+    if "time" not in found:
+        dated = "date" in found or "day" in date_parts(free) or date_parts_of_fix(free)
+        if time := _only(_time_candidates(free, dated=bool(dated)), "time"):
+            found["time"] = time
+        elif not dated:
+            raise NoTracksError(absent("for the time", "time", attributes))
+    if given.type is None and (kinds := _candidates("type", _without(attributes, found))):
+        found["type"] = kinds[0]
+    marked = [name for name, attrs in attributes.items() if attrs.get("cf_role") == "trajectory_id"]
+    return found | ({"id": marked[0]} if marked and given.id is None else {})
+
+
+def find_position(attributes: Attributes, given: Columns) -> dict[str, str]:
+    """The names for x and y. They are the same if one column holds both."""
+    found = {}
+    for axis in STEMS:
+        if name := getattr(given, axis):
+            whole, half = name[:-2], name[-2:]
+            if half in (".1", ".2") and name not in attributes and whole in attributes:
+                return dict.fromkeys(STEMS, whole)
+            found[axis] = named_column(axis, name, attributes)
+    for axis in (axis for axis in STEMS if axis not in found):
+        free = _without(attributes, found)
+        single = {name: attrs for name, attrs in free.items() if not names_both(name)}
+        if name := _only(_position_candidates(axis, single), axis):
+            found[axis] = name
+        elif pairs := [name for name in found.values() or attributes if is_pair(name)]:
+            return dict.fromkeys(STEMS, next(filter(names_both, pairs), pairs[0]))
+        else:
+            raise NoTracksError(absent(f"for the {_ROLES[axis]}", axis, attributes))
+    return found
+
+
+def _without(attributes: Attributes, found: dict[str, str]) -> Attributes:
+    return {name: attrs for name, attrs in attributes.items() if name not in found.values()}
+
+
+def _only(names: list[str], role: str) -> str | None:
+    """The one of `names` with the highest standing. If that is shared, the choice is open."""
+    if len(best := highest(names, role)) > 1:
+        raise InputError(
+            f"Each of {listed(best)} could be the {_ROLES[role]}. Name one with "
+            f"observations.columns.{role}."
+        )
+    return best[0] if best else None
+
+
+def _position_candidates(axis: str, attributes: Attributes) -> list[str]:
+    rivals = [name for name in attributes if is_rival(name, axis)]
+    if gps := [name for name in rivals if standing(name, axis) == Standing.FIX]:
+        return gps
+    plain = {n: attrs for n, attrs in attributes.items() if standing(n, axis) == Standing.PLAIN}
+    return _candidates(axis, plain) or rivals or _candidates(axis, attributes)
+
+
+def _time_candidates(attributes: Attributes, *, dated: bool) -> list[str]:
+    """The plainest times. Whether a `GPS time` replaces them depends on its cells."""
+    own = {n: attrs for n, attrs in attributes.items() if standing(n, "time") >= Standing.PLAIN}
+    found = _candidates("time", own) or [n for n in own if standing(n, "time") > Standing.PLAIN]
+    if found or (dated and "hour" in date_parts(own)):
+        return found
+    counted = [name for name in own if " since " in str(own[name].get("units"))]
+    return _candidates("time", attributes) or counted
+
+
+def _candidates(role: str, attributes: Attributes) -> list[str]:
+    """The columns that match the most telling sign that any matches."""
+    whole, parts = (text.split() for text in _NAMES[role])
+    names = [name for name in attributes if role != "time" or "zone" not in words(name)]
+    ignored = CLOCK_WORDS - {"gps"} if role == "time" else ()
+
+    def having(key: str, *values: str) -> list[str]:
+        return [name for name in names if str(attributes[name].get(key)) in values]
+
+    signs = [
+        *([name for name in names if run_together(name, ignored) == usual] for usual in whole),
+        having("standard_name", *_STANDARD_NAMES.get(role, ())),
+        having("axis", "T" if role == "time" else role.upper()),
+        *([name for name in names if word in words(name)] for word in parts),
+        [name for name in names if role == "time" and is_yearday(name)],
+    ]
+    if role in STEMS:
+        signs = [[name for name in sign if not angle_part(name, role)] for sign in signs] + signs
+    best = next((sign for sign in signs if sign), [])
+    universal = [name for name in best if re.search(r"(?i)(utc|gmt)(?!\s*[-+_]?\s*\d)", name)]
+    return universal if role == "time" and universal else best
