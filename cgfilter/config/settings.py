@@ -57,6 +57,8 @@ class NumericsSettings:
     first: CovarianceSettings = field(default_factory=CovarianceSettings)
     later: CovarianceSettings = field(default_factory=CovarianceSettings)
     exact_steps: bool = added(True, legacy=False)
+    local_spread: bool = added(True, legacy=False)
+    """Whether the spread of a flow follows the instruments where the covariance is held by mode."""
 
     def __post_init__(self) -> None:
         require_choice("numerics", self.name, "fast", "exact", "euler")

@@ -283,7 +283,7 @@ def _project(law: Gaussian, weights: Tensor) -> tuple[Tensor, Tensor]:
     rows = to_real(weights.to(law.mean.dtype).conj() if law.mean.is_complex() else weights)
     means = to_real(law.mean) @ rows.real.T
     rows = rows.real.reshape(len(rows), *(1,) * (law.mean.ndim - 1), -1)
-    variances = (law.matrix.apply(rows) * rows).sum(-1).movedim(0, -1)
+    variances = law.matrix.quadratic(rows).movedim(0, -1)
     return means, variances.clamp(min=0).sqrt().expand_as(means)
 
 

@@ -11,7 +11,8 @@ from cgfilter.core.kalman.exact.layout import SMALL as SMALL
 from cgfilter.core.kalman.exact.single import applies, single_path
 from cgfilter.core.kalman.scheme import DENSE, Scheme
 from cgfilter.core.kalman.transition import Transition
-from cgfilter.core.observations import Observations, Step
+from cgfilter.core.linalg.matrices import Matrix
+from cgfilter.core.observations import Observations, Sightings, Step
 from cgfilter.core.simulation import draw_path, time_grid
 from cgfilter.core.tensors import ArrayLike, align, as_floating, to_real
 
@@ -113,3 +114,19 @@ class ConditionalGaussianModel(Equations):
         if members and to_real(hidden).shape[-1] > SMALL:
             return SharedCovariance(refresh=5)
         return DenseCovariance()
+
+    def reported_covariance(
+        self, matrix: Matrix, u1: Tensor, seen: Sightings | None, dt: float, *, causal: bool
+    ) -> Matrix:
+        """What an estimate gives as its covariance. It has no effect on any later estimate.
+
+        A model may restore here some of what its `fast_covariance` leaves out.
+
+        Args:
+            matrix: The covariance that the filter or the smoother holds.
+            u1: The observation at the estimate's time, (*batch, observed).
+            seen: The last values of its variables, if some are missing.
+            dt: The length of the step that led there.
+            causal: Whether the estimate is this model's filter, and not its smoother.
+        """
+        return matrix

@@ -15,6 +15,7 @@ from cgfilter.core.linalg.composites import ByScale, LowRank, Scaled
 from cgfilter.core.linalg.matrices import Blocks, Matrix
 from cgfilter.core.tensors import like, to_complex, to_real
 from cgfilter.flows.modes import Modes
+from cgfilter.flows.modulated import Modulated
 
 _PROBES = 64  # points in each layer at which the posterior's calibration is scored
 _PLASTIC = 1.324717957244746  # steps of its powers scatter points evenly over a square
@@ -138,6 +139,9 @@ def _variance(matrix: Matrix, layer: slice, view: FieldView, law: Distribution) 
     power = law.average(blocks.diagonal().reshape(-1, blocks.size // 2, 2).sum(-1))
     gains = like(view.factors[..., count - len(power) :].abs().square(), power)
     even = 2 * (gains @ power)[..., None, None]
+    if isinstance(part, Modulated):
+        excess = part.excess_variance(like(view.factors, power))
+        return even + view.modes.to_grid(excess, view.points)
     if isinstance(part, Blocks):
         return even
     return even + view.dense_variance(law.average(part.data.reshape(-1, *part.data.shape[-2:])))

@@ -81,7 +81,8 @@ def build_filter(options: FilterSettings, numerics: NumericsSettings, problem: P
 
     key = {name: getattr(options, name) for name in SECTION_DEFAULTS.keys() - {"_target_"}}
     key |= {**options.own, "tune": True, "numerics": asdict(numerics)}
-    del key["numerics"]["exact_steps"], key["published"], key["one_step_lag"]
+    del key["numerics"]["exact_steps"], key["numerics"]["local_spread"]
+    del key["published"], key["one_step_lag"]
     key |= dict.fromkeys({"members", "lag", "first", "smooth"} - asked)
     if not options.adaptive:  # as in the names of the entries that stored runs made
         key = {name: value for name, value in key.items() if name != "adaptive"}
@@ -106,8 +107,9 @@ def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Pro
     asked = targets.parameters(cls)
     layered = "first" in asked
     linear = problem.inflation if issubclass(cls, OneStepCGDA) else None
+    allows = issubclass(cls, OneStepCGDA) and options.inflation is None
     offered = {
-        "model": problem.model,
+        "model": problem.inflated if allows and problem.inflated else problem.model,
         "models": None if problem.known else problem.lower or None,
         "flow": problem.flow,
         "layer_sizes": problem.layer_sizes,

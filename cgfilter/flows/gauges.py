@@ -82,9 +82,12 @@ class Gauges(Instrument):
         velocity = self.quantity == "velocity"
         return modes.k_squared if velocity else torch.full_like(modes.k_squared, 2)
 
+    def fields(self, modes: Modes) -> Tensor:
+        return Tracers().fields(modes) if self.quantity == "velocity" else super().fields(modes)
+
     def operator(self, modes: Modes, other: Tensor) -> PointReadings:
         points = like(self.points, other)
         if self.quantity == "velocity":
             return Velocities(Tracers(mean_flow=self.mean_flow), modes, other).at(points.flatten())
-        itself = like(torch.ones(1, len(modes), dtype=torch.complex128, device="cpu"), other)
+        itself = like(self.fields(modes), other)
         return PointReadings.of(Separable(modes, other), itself, points.new_zeros(1, 1), points)

@@ -84,14 +84,16 @@ class Instrument(ABC):
         """What one value of unit noise tells about each mode on average, float64 (mode,)."""
         return self.weights(modes).to("cpu", torch.complex128).abs().square().mean(0) / 2
 
-    def scatter_inflation(
-        self, modes: Modes, values: Tensor, variance: Tensor, diffusion: Tensor
-    ) -> float:
-        """How much less it tells than its `information` says, as a factor on the noise's variance.
+    def fields(self, modes: Modes) -> Tensor:
+        """What it reads at each of its `places`, as factors on psi: complex128 (field, mode).
 
-        The top layer's modes have this climatological `variance` and `diffusion`, (mode,).
+        They shape the map of the error around it. The default is psi itself.
         """
-        return 1.0
+        return torch.ones(1, len(modes), dtype=torch.complex128, device="cpu")
+
+    def averaged_noise(self, duration: float, dt: float) -> float | Tensor:
+        """The variance of the noise in the mean of a value over `duration`, read every `dt`."""
+        return self.noise**2 * min(dt / duration, 1.0)
 
     def simulate(
         self, modes: Modes, psi: Tensor, positions: Tensor, generator: torch.Generator

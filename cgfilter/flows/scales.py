@@ -31,6 +31,8 @@ class Scales(NamedTuple):
     """The rms speed times the largest wavenumber: the fastest rate of the resolved flow."""
     diffusion: float
     """The rate at which the unresolved modes add variance to a tracer's coordinate."""
+    variance: float = math.inf
+    """Of the stream function at a point, if it is known."""
 
     @classmethod
     def of(cls, modes: Modes, variance: Tensor, decay: Tensor) -> "Scales":
@@ -44,6 +46,7 @@ class Scales(NamedTuple):
             float(energy @ decay) / total,
             sweeping,
             _MIXING * float(energy[edge(modes)].sum()) / sweeping,
+            2 * float(variance.sum()),
         )
 
     def staleness(self, before: Tensor, after: Tensor) -> Tensor:

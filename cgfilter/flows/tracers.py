@@ -16,7 +16,6 @@ from cgfilter.flows.transforms import Separable
 
 CONVENTIONS = ("physical", "paper", "reversed")
 
-_ITERATIONS = 30
 _SHORT = 1 / 3  # radians that the smallest wave is swept through in a step
 PAPER_WAVENUMBER = 15  # the authors move their tracers with |kx|, |ky| up to this
 
@@ -39,6 +38,7 @@ class Tracers(Instrument):
     mean_flow: float = 0.0
     position_error: float = 0.0
     every: int = 1
+    long_legs: bool | None = None
 
     def __post_init__(self) -> None:
         noise = self.noise.item() if isinstance(self.noise, Tensor) else self.noise
@@ -51,6 +51,11 @@ class Tracers(Instrument):
     @property
     def size(self) -> None:
         return None
+
+    @property
+    def all_legs_long(self) -> bool:
+        """`long_legs`, with its default resolved."""
+        return self.every > 1 if self.long_legs is None else self.long_legs
 
     def places(self, values: Tensor) -> Tensor:
         return values.unflatten(-1, (values.shape[-1] // 2, 2)).repeat_interleave(2, -2)
@@ -94,12 +99,12 @@ class Tracers(Instrument):
 
     def is_long(self, dt: float, scales: Scales | None) -> bool:
         """Whether the flow changes enough in a step to matter beside the tracers' own noise."""
-        if scales is None or (self.every == 1 and dt * scales.sweeping <= _SHORT):
+        if scales is None or (not self.all_legs_long and dt * scales.sweeping <= _SHORT):
             return False
         return bool(self._outweighed(dt, scales))
 
     def _outweighed(self, length: float | Tensor, scales: Scales) -> bool | Tensor:
-        if self.every > 1:
+        if self.all_legs_long:
             return length > 0
         noise = float(torch.as_tensor(self.noise, device="cpu").detach()) ** 2
         stale = 2 / 3 * scales.velocity_variance * scales.decay * length**2
@@ -108,23 +113,13 @@ class Tracers(Instrument):
     def information(self, modes: Modes) -> Tensor:
         return modes.k_squared
 
-    def scatter_inflation(
-        self, modes: Modes, values: Tensor, variance: Tensor, diffusion: Tensor
-    ) -> float:
-        """For as long as a tracer stays in one place relative to the filter's error, the error of
-        all the other modes is more noise to it. This is the factor at which that is consistent."""
-        count = float(values.isfinite().sum(-1).double().mean()) / 2
-        noise = float(torch.as_tensor(self.noise, device="cpu").detach()) ** 2
-        k_squared, damping = modes.k_squared, (diffusion / (2 * variance)).nan_to_num(1.0)
-        if self.every > 1:  # the factor then multiplies the allowance for a long leg too
-            noise += Scales.of(modes, variance, damping).diffusion
-        sweeping = (k_squared * (k_squared * variance).sum()).sqrt()
-        factor = 1.0
-        for _ in range(_ITERATIONS):
-            rate = (damping**2 + diffusion * k_squared * count / (factor * noise)).sqrt()
-            error = diffusion / (rate + damping)  # the steady solution of the Riccati equation
-            factor = 1 + float((k_squared * error / (rate + sweeping)).sum()) / noise
-        return factor
+    def fields(self, modes: Modes) -> Tensor:
+        sign = 1 if self.convention == "physical" else -1
+        return sign * 1j * torch.stack([-modes.ky, modes.kx]).double()
+
+    def averaged_noise(self, duration: float, dt: float) -> float | Tensor:
+        leg = max(duration, dt)
+        return self.noise**2 / leg + 2 * (self.position_error / leg) ** 2
 
     def simulate(
         self, modes: Modes, psi: Tensor, positions: Tensor, generator: torch.Generator
@@ -144,9 +139,12 @@ class Velocities(Operator):
 
     def __init__(self, tracers: Tracers, modes: Modes, other: Tensor) -> None:
         physical = tracers.convention == "physical"
-        curl = torch.stack([-modes.ky, modes.kx]).double() * (1j if physical else -1j)
         uniform = modes.k_squared.new_tensor([[tracers.mean_flow if physical else 0.0], [0.0]])
-        self._parts = (Separable(modes, other), like(curl, other), like(uniform, other))
+        self._parts = (
+            Separable(modes, other),
+            like(tracers.fields(modes), other),
+            like(uniform, other),
+        )
 
     def at(self, positions: Tensor) -> PointReadings:
         """The velocities (u 0, v 0, u 1, ...) at these positions, (*batch, 2 tracers)."""

@@ -1,8 +1,11 @@
 """The linear stochastic model of a flow's eigenmodes, observed by tracers."""
 
+import copy
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -10,28 +13,23 @@ from torch import Tensor
 from cgfilter.core import linalg
 from cgfilter.core.errors import InputError
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.kalman.covariance import CovarianceForm, DenseCovariance, PerModeCovariance
+from cgfilter.core.kalman.covariance import CovarianceForm, DenseCovariance
 from cgfilter.core.kalman.scheme import DENSE, EXPLICIT, Scheme
 from cgfilter.core.kalman.transition import Transition
-from cgfilter.core.linalg.matrices import Blocks
+from cgfilter.core.linalg.matrices import Blocks, Matrix
 from cgfilter.core.model import SMALL, ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise, Noise
-from cgfilter.core.observations import Observations, Step
+from cgfilter.core.observations import Observations, Sightings, Step
 from cgfilter.core.tensors import ArrayLike, Tables, as_floating, cast, like, to_real, trainable
 from cgfilter.evaluation.views import FieldView, View, view_of
 from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.scales import Scales
 from cgfilter.flows.tracers import Tracers, wrap
+from cgfilter.qg.covariance_choice import CovarianceChoice
+from cgfilter.qg.error_map import EvenSpread, LocalSpread
 from cgfilter.qg.network import Network, NetworkTransition
 from cgfilter.qg.ou import OUProcess
-from cgfilter.qg.scattered import ScatteredCovariance
-
-DENSE_LIMIT = 2500
-"""The real size beyond which `numerics=fast` never picks a dense covariance."""
-
-_STILL = 0.1  # in decorrelation times: how long tracers and flow may be taken to stand still
-_LARGE_SCALES = 760  # real variables that are worth holding densely beside per-mode blocks
 
 
 class LinearEigenmodeLSM(ConditionalGaussianModel):
@@ -52,8 +50,10 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
 
     climate: Tensor | None = None
     """(mode, layer, layer): the flow's own E[psi psi^H] about its mean, if it was calibrated."""
-    published = False
-    """Whether `numerics=fast` picks the covariances that the paper's experiments are run with."""
+    covariance_choice = CovarianceChoice()
+    """What `numerics=fast` picks for it."""
+    error_map: EvenSpread = LocalSpread()
+    """How an estimate reports a covariance that the filter holds by mode."""
 
     def __init__(
         self,
@@ -128,7 +128,7 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
 
     def stationary(self) -> Gaussian:
         """The model's own climatology, a natural prior."""
-        vectors, process = self._process()
+        vectors, process = self.eigenmode_process()
         mean, covariance = process.stationary()
         mean = like(linalg.matvec(vectors, mean).T.flatten(), self.gamma)
         return Gaussian(mean, Blocks(linalg.sandwich(vectors, covariance) / 2).like(mean))
@@ -152,7 +152,7 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         """A hidden state as (..., layer, mode)."""
         return split_layers(psi, self.layers, self.modes)
 
-    def _process(self) -> tuple[Tensor, OUProcess]:
+    def eigenmode_process(self) -> tuple[Tensor, OUProcess]:
         """The eigenvectors and their processes, in double precision."""
         vectors, gamma, omega, forcing, sigma = (
             _complex_double(value)
@@ -178,7 +178,7 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         """The layers' drift matrix and forcing, and a lower triangular factor of their noise."""
 
         def build() -> tuple[Blocks, Tensor, Tensor]:
-            process = self._process()[1]
+            process = self.eigenmode_process()[1]
             drift, forcing, noise = self._in_layers(
                 process.rate, process.forcing, process.diffusion
             )
@@ -194,7 +194,7 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         """F, real f and Q of a step."""
 
         def build() -> tuple[Blocks, Tensor, Blocks]:
-            process = self._process()[1]
+            process = self.eigenmode_process()[1]
             matrix, offset, noise = self._in_layers(*process.step(dt, scheme))
             propagator, covariance = Blocks(matrix).like(other), Blocks(noise / 2).like(other)
             return propagator, like(to_real(offset.flatten()), other), covariance
@@ -207,32 +207,32 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         return NetworkTransition(self.network, step, dynamics, scales)
 
     def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
-        size = 2 * hidden.shape[-1]
-        if size <= SMALL:
+        if 2 * hidden.shape[-1] <= SMALL:
             return DenseCovariance()
-        # Gauges stand still, and those on a grid have no gaps.
-        plain, still = self.published or self.gauges, _STILL / float(self.gamma.detach().median())
-        plenty = self.network.evenly_spread(u1, 0.5 if plain else 1.0)
-        few = not plenty and size <= DENSE_LIMIT
-        if few and (plain or size <= _LARGE_SCALES or self.network.clustered(u1)):
-            return DenseCovariance(refresh=4, sampler="per_mode", horizon=still)
-        if plain:
-            return PerModeCovariance(refresh=32, inflation=self._scatter_inflation(u1))
-        return ScatteredCovariance(
-            refresh=128 if plenty else 8,
-            horizon=None if plenty else 2 * still,
-            sweeping=(self.modes.k_squared * self.scales.velocity_variance).sqrt(),
-            large=min(_LARGE_SCALES // (2 * self.layers), len(self.modes) - 1),
-            dense_from=2 * still if plenty else 0.0,
-        )
+        return self.covariance_choice.form(self, u1)
 
-    def _scatter_inflation(self, u1: Tensor) -> float:
-        vectors, process = self._process()
-        variance, diffusion = (
-            linalg.sandwich(vectors, matrix)[:, 0, 0].real.detach().cpu()
-            for matrix in (process.stationary()[1], process.diffusion)
+    def reported_covariance(
+        self, matrix: Matrix, u1: Tensor, seen: Sightings | None, dt: float, *, causal: bool
+    ) -> Matrix:
+        return self.error_map.reported(self, matrix, u1, seen, dt, causal=causal)
+
+    def with_noisier_tracers(self, factor: float) -> Self:
+        """A copy whose tracers' noise and position error have `factor` times the variance."""
+        other, scale, tracers = copy.copy(self), math.sqrt(factor), self.tracers
+        other.tracers = replace(
+            tracers, noise=tracers.noise * scale, position_error=tracers.position_error * scale
         )
-        return self.network.scatter_inflation(u1, variance, diffusion)
+        instruments = [other.tracers, *self.network.fixed.instruments]
+        other.network = Network(instruments, self.modes, self.layers)
+        return other
+
+    def crosstalk(self) -> tuple[float, ...]:
+        """`Network.crosstalk` of its fixed instruments, in its own climate."""
+
+        def build() -> tuple[float, ...]:
+            return self.network.crosstalk(self.host_climate()[:, 0, 0].real)
+
+        return self._tables.get("crosstalk", self.gamma, build) if self.gauges else ()
 
 
 @view_of.register

@@ -10,6 +10,8 @@ from cgfilter.core import linalg
 from cgfilter.core.kalman import riccati
 from cgfilter.core.kalman.scheme import MATRIX_FREE
 from cgfilter.core.kalman.step import KalmanFilter
+from cgfilter.core.kalman.transition import Inflated
+from cgfilter.core.linalg.matrices import Blocks
 from cgfilter.core.observations import Observations, split_steps
 from cgfilter.core.tensors import like, to_complex, to_real
 from cgfilter.flows.modes import Modes
@@ -17,6 +19,7 @@ from cgfilter.flows.qg import QGFlow, rings_of
 from cgfilter.flows.scales import edge
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.forecast import Forecast, ForecastErrors, parts
+from cgfilter.qg.scattered import held_information
 
 _SAMPLES = 400
 _SHOCK_TIME = 1.0  # in decorrelation times: how long the pull of the unresolved modes lasts
@@ -157,10 +160,11 @@ def matching_errors(
     steps = split_steps(observations.times.tolist(), like(observations.values, misses))
     steps = steps[:: max(1, len(steps) // 16)]
     dt = sum(step.dt for step in steps) / len(steps)
-    looks = [
-        method.discretise(step, misses, MATRIX_FREE).block_information().data for step in steps
-    ]
-    information = like(torch.stack(looks).mean(0), covariance) / (2 * method.inflation)
+    held, inflated = Blocks(like(covariance / 2, misses)), []
+    for step in steps:
+        transition = Inflated(method.discretise(step, misses, MATRIX_FREE), step, method.inflation)
+        inflated.append(held_information(method.covariance, held, transition, step).data)
+    information = like(torch.stack(inflated).mean(0), covariance) / 2
     removed = linalg.clip_positive(covariance - riccati.inform(covariance, information)) / dt
     own = covariance[:, 0, 0].real
     climate = like(model.stationary().variance[: len(model.modes)], own)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError
-from cgfilter.core.kalman.transition import Layout, Transition, diagonal_normaliser
+from cgfilter.core.kalman.transition import Layout, RowGroup, Transition, diagonal_normaliser
 from cgfilter.core.linalg.matrices import Blocks, Packed
 from cgfilter.core.observations import Sightings, Step
 from cgfilter.core.tensors import Tables, like, to_complex, to_real
@@ -17,9 +17,11 @@ from cgfilter.flows.instrument import Instrument, Look, Measurement
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.readings import Readings, StackedReadings
 from cgfilter.flows.scales import Scales
+from cgfilter.flows.transforms import Separable
 
 _PLENTY = 128  # points; with fewer, the gaps between them shape the covariance
 _CLUSTERED = 3.0  # structure factor at large scales, which is 1 for a uniform random scatter
+_MOST_COMPARED = 4096  # values of an instrument; one with more is taken to tell all modes apart
 
 
 class Dynamics(Protocol):
@@ -121,24 +123,64 @@ class Network:
         structure = (waves.sum(-2) / 2).abs().square().mean(-1) / count
         return not bool((structure < _CLUSTERED).all())
 
-    def scatter_inflation(self, observation: Tensor, variance: Tensor, diffusion: Tensor) -> float:
-        """The least `Instrument.scatter_inflation`: one placed by design fills the others' gaps."""
-        return min(
-            one.scatter_inflation(self.modes, values, variance, diffusion)
-            for one, values in self.split(observation)
-        )
+    def density(self, places: Tensor, weights: Tensor) -> Tensor:
+        """sum_r weights_r exp(-i k.x_r) over the `places` x_r that are not NaN.
 
-    def information(self, precision: Tensor) -> Blocks:
-        """H^T H by mode for entries of this `precision`, averaged over where they might be."""
+        Args:
+            places: (*batch, row, 2)
+            weights: (*batch, row)
+
+        Returns:
+            Complex (*batch, mode).
+        """
+        separable = self._tables.get("separable", weights, lambda: Separable(self.modes, weights))
+        weights = weights * places.isfinite().all(-1)
+        along_x, along_y = separable.basis(places.nan_to_num().mT.contiguous()).unbind(-3)
+        return separable.unpack((along_x * weights[..., None, :]) @ along_y.mT) / 2
+
+    def footprint(self, instrument: Instrument, other: Tensor) -> tuple[Tensor, Tensor]:
+        """The `fields` and the `information` of one of the instruments, like `other`."""
+
+        def build() -> tuple[Tensor, Tensor]:
+            fields, information = instrument.fields(self.modes), instrument.information(self.modes)
+            return like(fields, other), like(information, other)
+
+        return self._tables.get(("footprint", id(instrument)), other, build)
+
+    def crosstalk(self, climate: Tensor) -> tuple[float, ...]:
+        """How far each fixed instrument confuses the modes, beside as many points at random.
+
+        Let v be the variance that one of its observations leaves in each mode of the `climate`,
+        float64 (mode,). With S = H diag(v) H^T and the blocks J of H^T H, the crosstalk is
+
+            (sum_rs S_rs^2 - sum_k |v_k J_k|^2) / sum_r S_rr^2.
+
+        That is 1 for a random scatter, 0 for a grid that tells all modes apart, and n for n gauges
+        in one place.
+        """
+        return tuple(_crosstalk(one, self.modes, climate) for one in self.fixed.instruments)
+
+    def _unit_information(self, other: Tensor) -> Tensor:
+        """That of one value of unit noise, (instrument, mode, layer, layer)."""
 
         def build() -> Tensor:
             top = torch.stack([one.information(self.modes) for one in self.instruments])
             corner = top.to(torch.complex128)[..., None, None]
-            return like(torch.nn.functional.pad(corner, (0, self.layers - 1) * 2), precision)
+            return like(torch.nn.functional.pad(corner, (0, self.layers - 1) * 2), other)
 
+        return self._tables.get("information", other, build)
+
+    def information(self, precision: Tensor) -> Tensor:
+        """Each instrument's H^T H by mode, averaged over where it might be.
+
+        Args:
+            precision: One over the variance of each entry's noise, (*batch, observed).
+
+        Returns:
+            Complex (*batch, instrument, mode, layer, layer).
+        """
         totals = torch.stack([part.sum(-1) for _, part in self.split(precision)], -1)
-        each = self._tables.get("information", precision, build)
-        return Blocks((totals[..., None, None, None] * each).sum(-4))
+        return totals[..., None, None, None] * self._unit_information(precision)
 
 
 class NetworkTransition(Transition):
@@ -161,14 +203,31 @@ class NetworkTransition(Transition):
         return (self._values - self._readings(to_complex(state[..., : self._top]))) * self._weights
 
     def adjoint(self, residual: Tensor) -> Tensor:
-        pull = to_real(self._readings.adjoint(residual * self._weights))
-        return torch.nn.functional.pad(pull, (0, (self._network.layers - 1) * self._top))
+        top = to_real(self._readings.adjoint(residual * self._weights))
+        return torch.nn.functional.pad(top, (0, (self._network.layers - 1) * self._top))
 
     def observation(self) -> Tensor:
         return self._readings.matrix() * self._weights[..., None]
 
     def block_information(self) -> Blocks:
-        return self._network.information(self._weights.square())
+        return Blocks(self._network.information(self._weights.square()).sum(-4))
+
+    def row_groups(self, step: Step) -> list[RowGroup]:
+        network, present = self._network, self._weights > 0
+        informations = network.information(self._weights.square()).unbind(-4)
+        groups = []
+        for (instrument, rows), (_, lengths), information in zip(
+            network.split(present),
+            network.split(present * self._duration),
+            informations,
+            strict=True,
+        ):
+            count = rows.sum(-1)
+            interval: float | Tensor = step.dt
+            if instrument.size is None and not step.complete:  # a leg may span several steps
+                interval = (lengths.sum(-1) / count.clamp(min=1)).clamp(min=step.dt)[..., None]
+            groups.append(RowGroup(rows.shape[-1], count, Blocks(information), interval))
+        return groups
 
     def colour(self, whitened: Tensor) -> Tensor:
         return whitened / self._whitening()
@@ -199,6 +258,24 @@ class NetworkTransition(Transition):
 
     def noise(self) -> Packed:
         return self.block_dynamics()[1]
+
+
+def _crosstalk(instrument: Instrument, modes: Modes, climate: Tensor) -> float:
+    values = climate.new_zeros(instrument.size or 0)
+    if len(values) > _MOST_COMPARED:
+        return 0.0
+    rows = instrument.operator(modes, climate).at(values).matrix() / instrument.noise
+    rows = rows.detach() * (climate / 2).sqrt().repeat_interleave(2)
+    # By H = U s V^T, a direction of V keeps the share 1 / (1 + s^2) of its variance.
+    _, singular, directions = torch.linalg.svd(rows, full_matrices=False)
+    removed = (singular.square() / (1 + singular.square())) @ directions.square()
+    left = (1 - removed).clamp(min=0).view(-1, 2).mean(-1)
+    rows = rows * left.sqrt().repeat_interleave(2)
+
+    coupled = (rows @ rows.T if len(rows) < rows.shape[1] else rows.T @ rows).square().sum()
+    by_mode = rows.square().sum(0).view(-1, 2).sum(-1).square().sum() / 2
+    own = rows.square().sum(-1).square().sum().clamp(min=1e-300)
+    return max(float((coupled - by_mode) / own), 0.0)
 
 
 def _where(found: Measurement, step: Step) -> Tensor:

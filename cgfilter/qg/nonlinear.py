@@ -11,6 +11,8 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.errors import InputError
+from cgfilter.core.filter import FilterState
+from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman.covariance import CovarianceCycle, PerModeCovariance
 from cgfilter.core.kalman.riccati import Gain
 from cgfilter.core.kalman.scheme import Scheme
@@ -26,7 +28,9 @@ from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.forecast import Forecast, ForecastErrors
 from cgfilter.qg.forecast_errors import first_guess, fit_closure, matching_errors
 from cgfilter.qg.network import NetworkTransition
+from cgfilter.qg.scattered import GaugedCovariance
 
+_REFRESH = 32  # steps between two refreshes of the covariance
 _MOST_ROWS = 1024  # more tracers leave no gaps that matter
 
 
@@ -53,7 +57,10 @@ class NonlinearFilter(KalmanFilter):
             raise InputError(
                 f"{type(self).__name__} needs a LinearEigenmodeLSM with the flow's layers."
             )
-        super().__init__(model, covariance=PerModeCovariance(refresh=32), inflation=inflation)
+        crosstalk, form = model.crosstalk(), PerModeCovariance(_REFRESH)
+        if crosstalk:
+            form = GaugedCovariance(_REFRESH, crosstalk=crosstalk)
+        super().__init__(model, covariance=form, inflation=inflation)
         self.flow = flow
         self.errors = first_guess(model)
 
@@ -80,12 +87,26 @@ class NonlinearFilter(KalmanFilter):
     ) -> tuple[CovarianceCycle, Gain | None]:
         """A long step can afford the gain for the places where the tracers really are."""
         cycle, gain = super().refresh(belief, step, transition)
-        if self._is_long(step) and step.after.shape[-1] <= _MOST_ROWS:
+        if self._is_long(step) and self._reports_fixes(step):
             gain = _gain(cycle.reported, transition.observation())
         return cycle, gain
 
+    def as_reported(self, law: Gaussian, state: FilterState) -> Gaussian:
+        """Its forecast carries each reading far along, as the linear model's smoother does."""
+        if not state.index:
+            return law
+        seen = (state.observation, state.seen, state.dt)
+        return Gaussian(law.mean, self.model.reported_covariance(law.matrix, *seen, causal=False))
+
+    def _reports_fixes(self, step: Step) -> bool:
+        """Whether legs end in this step, and the rows are few enough for their own gain."""
+        if step.after.shape[-1] > _MOST_ROWS:
+            return False
+        (_, positions), *gauges = self.model.network.split(step.after)
+        return not gauges or bool(positions.isfinite().any())
+
     def _is_long(self, step: Step) -> bool:
-        return self.model.tracers.is_long(step.dt, self.model.scales) and not self.model.gauges
+        return self.model.tracers.is_long(step.dt, self.model.scales)
 
 
 def _gain(covariance: Packed, observation: Tensor) -> Gain:
@@ -113,6 +134,7 @@ class _Centred(NetworkTransition):
     """A long step, whose legs are compared with the forecast from `mean` half way through it.
 
     Any other state is taken there by the mean's change, so a correction is made at that time.
+    Gauges are compared with the start of the step, which is when they were read.
     """
 
     def __init__(
@@ -127,7 +149,11 @@ class _Centred(NetworkTransition):
         return self._half.advance(self._mean) - self._mean
 
     def residual(self, state: Tensor) -> Tensor:
-        return super().residual(state + self._change)
+        centred = super().residual(state + self._change)
+        (_, legs), *gauges = self._network.split(centred)
+        if not gauges:
+            return centred
+        return torch.cat([legs, super().residual(state)[..., legs.shape[-1] :]], -1)
 
     def advance(self, state: Tensor) -> Tensor:
         return self._half.advance(state + self._change)

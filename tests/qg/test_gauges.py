@@ -1,11 +1,14 @@
 """Observations at fixed points."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from helpers import close, linear_twin, metrics, random_field
 
 import cgfilter as cg
 from cgfilter.core.tensors import to_complex, to_real
+from cgfilter.experiments.problems.flow import _with_allowances
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -42,6 +45,59 @@ def test_lost_gauges_leave_the_tracers_result(small_flow, generator):
     padded = torch.nn.functional.pad(observations.values, (0, 4), value=torch.nan)
     ours = cg.OneStepCGDA(both).run(cg.Observations(observations.times, padded), prior)
     close(ours.mean, cg.OneStepCGDA(model).run(observations, prior).mean, 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("gauges", "expected"),
+    [
+        (cg.Gauges.on_grid(11), 0.0),
+        (cg.Gauges([1.0], [2.0], "velocity"), 1.0),
+        (cg.Gauges([1.0] * 5, [2.0] * 5), 5.0),
+    ],
+)
+def test_crosstalk_counts_the_gauges_that_cannot_be_told_apart(small_flow, gauges, expected):
+    (found,) = small_flow[3].linear_model(gauges=gauges).crosstalk()
+    assert found == pytest.approx(expected, rel=0.1, abs=1e-9)
+
+
+def with_gauges(twin, name, gauges, generator, lost=False):
+    """The top layer's error and its spread over that, for the command's filter of this name."""
+    values, count = twin.observations.values, len(twin.modes)
+    if gauges is not None:
+        read = gauges.measure(twin.modes, twin.truth[:, :count], generator)
+        values = torch.cat([values, read * torch.nan if lost else read], -1)
+    model = twin.calibration.linear_model(twin.tracers, correlated_noise=True, gauges=gauges)
+    model.error_map = twin._problem.model.error_map
+    problem = _with_allowances(replace(twin._problem, model=model, inflation=None), 0.002, None)
+    method = replace(twin, _problem=problem).filter(name, tune=False)
+    observations = cg.Observations(twin.observations.times, values)
+    posterior = method.run(observations, twin.calibration.climatology(), every=5)
+    error = (posterior.mean - twin.truth[::5])[10:, :count].norm()
+    return float(error), float(posterior.variance[10:, :count].sum().sqrt() / error)
+
+
+@pytest.mark.parametrize(
+    ("name", "count"), [("one_step", 256), ("one_step", 64), ("nonlinear", 256)]
+)
+def test_more_gauges_are_no_worse_and_no_less_honest(name, count, generator):
+    twin = cg.simulate_twin(steps=150, count=count)
+    error, ratio = with_gauges(twin, name, None, generator)
+    pair = ([0.0, 1.0], [0.0, 2.0])
+    lost = with_gauges(twin, name, cg.Gauges(*pair), generator, lost=True)
+    assert lost == pytest.approx((error, ratio), rel=1e-3)
+    for gauges in (cg.Gauges(*pair, noise=1e-3), cg.Gauges(*pair, "velocity", mean_flow=1.0)):
+        found = with_gauges(twin, name, gauges, generator)
+        assert found[0] < 1.01 * error and found[1] == pytest.approx(ratio, rel=0.07)
+    found = with_gauges(twin, name, cg.Gauges.on_grid(8), generator)
+    assert found[0] < 0.95 * error and found[1] > 0.95 * ratio
+
+
+def test_a_silent_gauge_changes_nothing_in_the_command(command):
+    assert command("filter=one_step", "out=without")[0] == 0
+    silent = ("gauges.points=[[0,0]]", "gauges.missing=0.999999")
+    assert command("filter=one_step", *silent, "out=with")[0] == 0
+    for score in ("rmse", "spread", "crps"):
+        assert metrics("with")[score] == pytest.approx(metrics("without")[score], rel=1e-3)
 
 
 @pytest.mark.parametrize(

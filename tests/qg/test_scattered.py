@@ -7,7 +7,7 @@ from helpers import close, linear_twin
 import cgfilter as cg
 from cgfilter.core.linalg.composites import ByScale
 from cgfilter.core.linalg.matrices import Blocks, Dense, propagate
-from cgfilter.qg import eigenmode
+from cgfilter.qg import covariance_choice
 
 
 def scores(method, observations, prior, truth, size):
@@ -23,7 +23,7 @@ def scores(method, observations, prior, truth, size):
 def test_the_spread_is_the_error_and_that_is_near_the_exact_filters(
     small_flow, generator, monkeypatch, count, dt, split
 ):
-    monkeypatch.setattr(eigenmode, "_LARGE_SCALES", 112)
+    monkeypatch.setattr(covariance_choice, "_LARGE_SCALES", 112)
     model, prior, observations, truth = linear_twin(small_flow[3], count, 300, generator, dt)
     (error, ratio), (least, exact_ratio) = (
         scores(cg.OneStepCGDA(model, numerics=name), observations, prior, truth, len(model.modes))
@@ -50,7 +50,7 @@ def test_a_matrix_split_by_scale_is_the_matrix(generator):
 def test_a_stream_of_few_tracers_can_be_stored_and_sampled(
     small_flow, generator, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(eigenmode, "_LARGE_SCALES", 112)
+    monkeypatch.setattr(covariance_choice, "_LARGE_SCALES", 112)
     model, prior, observations, _ = linear_twin(small_flow[3], 20, 24, generator)
     later = small_flow[3].nonlinear_models(small_flow[0])
     for lag in (0, 0.04):

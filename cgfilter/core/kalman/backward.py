@@ -19,7 +19,7 @@ from cgfilter.core.kalman.root_smoother import RootSmoother
 from cgfilter.core.kalman.scheme import Scheme
 from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter, Update
 from cgfilter.core.linalg.matrices import Dense, Matrix, Packed, propagate
-from cgfilter.core.observations import Step
+from cgfilter.core.observations import Sightings, Step
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.tensors import from_real, normal, seeded, to_real
 
@@ -88,6 +88,7 @@ class Tape:
         mark: int = 0,
     ) -> None:
         self._method, self._start, self._steps = method, state, steps
+        self.model = method.model
         self._shares: list[Tensor] = []
         form = state.belief.form
         watched = form.scheme.exact and not isinstance(form, ConstantCovariance)
@@ -215,13 +216,16 @@ def walk_back(
     def shocks(root: Matrix, index: int) -> Tensor:
         return root.apply(normal((count, *mean.shape), mean, seeded(mean, seed, index)))
 
-    def result(index: int, time: float) -> tuple[Estimate | None, Tensor]:
-        smoothed = Gaussian(from_real(mean, is_complex), covariance)
+    def result(
+        index: int, time: float, u1: Tensor, seen: Sightings | None, dt: float
+    ) -> tuple[Estimate | None, Tensor]:
+        reported = tape.model.reported_covariance(covariance, u1, seen, dt, causal=False)
+        smoothed = Gaussian(from_real(mean, is_complex), reported)
         return Estimate(index, time, smoothed) if smooth else None, from_real(paths, is_complex)
 
     covariance = belief.form.scheme.positive(covariance)
     paths = mean + shocks(covariance.root(), final.index) if count else mean[None][:0]
-    yield result(final.index, final.time)
+    yield result(final.index, final.time, final.observation, final.seen, final.dt)
     while span is not None:
         kernel, links = span[0].kernel(), span[1]
         root = kernel.noise.root() if count else kernel.noise
@@ -234,5 +238,6 @@ def walk_back(
             if count:
                 paths = link.offset + kernel.gain.apply(paths - link.anchor)
                 paths = paths + shocks(root, link.step.index)
-            yield result(link.step.index, link.step.time)
+            step = link.step
+            yield result(step.index, step.time, step.before, step.seen, step.dt)
         span = next(spans, None)

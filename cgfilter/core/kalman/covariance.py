@@ -29,14 +29,15 @@ class HeldGain:
     covariance: Packed
     """B"""
     whitening: Tensor | None = None
-    """U, (*batch, observed, observed); or (*batch, 1, 1) for a multiple of the identity."""
+    """U, (*batch, observed, observed); or its diagonal, (*batch, observed or 1, 1)."""
 
     def correction(self, scheme: Scheme, transition: Transition, innovation: Tensor) -> Tensor:
         """K r, shortened where it would overshoot."""
         white = weighted = innovation
         if self.whitening is not None:
             white = _scale(self.whitening, innovation)
-            weighted = _scale(self.whitening.mT, white)
+            is_diagonal = self.whitening.shape[-1] == 1
+            weighted = _scale(self.whitening if is_diagonal else self.whitening.mT, white)
         pull = transition.adjoint(weighted)
         return scheme.limit(self.covariance.apply(pull), pull, white)
 

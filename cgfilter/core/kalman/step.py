@@ -18,7 +18,7 @@ from torch import Tensor
 
 from cgfilter.core.equations import Equations
 from cgfilter.core.errors import InputError, require_choice, require_positive
-from cgfilter.core.filter import Filter, Prior
+from cgfilter.core.filter import Callback, Filter, FilterState, Prior
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman.covariance import (
     CovarianceCycle,
@@ -44,6 +44,7 @@ from cgfilter.core.linalg.compiled import as_array
 from cgfilter.core.linalg.matrices import Dense
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Record, Step
+from cgfilter.core.posterior import Estimate
 from cgfilter.core.recorder import rows
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import align, cast, from_real, normal, recomputed, to_real
@@ -330,6 +331,20 @@ class KalmanFilter(Filter[KalmanBelief]):
 
     def distribution(self, belief: KalmanBelief) -> Gaussian:
         return belief.gaussian
+
+    def as_reported(self, law: Gaussian, state: FilterState) -> Gaussian:
+        """`law`, the estimate at `state`, with the model's `reported_covariance`."""
+        if not (state.index and isinstance(law, Gaussian)):  # a prior, or a subclass's own law
+            return law
+        matrix = self.model.reported_covariance(
+            law.matrix, state.observation, state.seen, state.dt, causal=True
+        )
+        return law if matrix is law.matrix else Gaussian(law.mean, matrix)
+
+    def settle(self, state: FilterState[KalmanBelief], emit: Callback) -> KalmanBelief:
+        law = self.as_reported(self.distribution(state.belief), state)
+        emit(Estimate(state.index, state.time, law))
+        return state.belief
 
     def remedy(self) -> str:
         if self.numerics != "euler":

@@ -21,6 +21,18 @@ class Layout(NamedTuple):
     is_complex: bool
 
 
+class RowGroup(NamedTuple):
+    """Consecutive rows of an observation that come from one instrument."""
+
+    size: int
+    present: Tensor
+    """How many of them are not missing, (*batch)."""
+    information: Blocks
+    """Their part of H^T H, by mode."""
+    interval: float | Tensor
+    """The time between two values of one row: a number, or (*batch, 1)."""
+
+
 class Transition(ABC):
     """y = H x + e and x' = F x + f + w, with e ~ N(0, I) and w ~ N(0, Q) independent.
 
@@ -75,6 +87,11 @@ class Transition(ABC):
     def present(self, step: Step) -> Tensor:
         """How many rows of y are not missing, (*batch)."""
         return to_real(step.after - step.before).isfinite().sum(-1)
+
+    def row_groups(self, step: Step) -> list[RowGroup]:
+        """The rows of y by instrument. By default all are of one."""
+        size = to_real(step.after).shape[-1]
+        return [RowGroup(size, self.present(step), self.block_information(), step.dt)]
 
     def draw(self, state: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """A random increment and next state, from a transition built with a zero increment."""
@@ -134,6 +151,12 @@ class Inflated(Transition):
 
     def block_information(self) -> Blocks:
         return Blocks(self._inner.block_information().data * self._scale**2)
+
+    def row_groups(self, step: Step) -> list[RowGroup]:
+        return [
+            group._replace(information=Blocks(group.information.data * self._scale**2))
+            for group in self._inner.row_groups(step)
+        ]
 
     def noise(self) -> Packed:
         return self._inner.noise()

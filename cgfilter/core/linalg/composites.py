@@ -27,6 +27,11 @@ class Independent(Matrix):
         pieces = vector.split([part.size for part in self.parts], -1)
         return join([part.apply(x) for part, x in zip(self.parts, pieces, strict=True)])
 
+    def quadratic(self, vector: Tensor) -> Tensor:
+        pieces = vector.split([part.size for part in self.parts], -1)
+        first, *others = (part.quadratic(x) for part, x in zip(self.parts, pieces, strict=True))
+        return sum(others, first)
+
     def dense(self) -> Tensor:
         columns, start = [], 0
         for part in self.parts:
@@ -99,6 +104,9 @@ class Scaled(Matrix):
     def apply(self, vector: Tensor) -> Tensor:
         return self.factors * self.inner.apply(self.factors * vector)
 
+    def quadratic(self, vector: Tensor) -> Tensor:
+        return self.inner.quadratic(self.factors * vector)
+
     def dense(self) -> Tensor:
         return self.inner.dense() * torch.outer(self.factors, self.factors)
 
@@ -113,7 +121,7 @@ class Scaled(Matrix):
 
     def select(self, start: int, stop: int) -> Packed:
         part, factors = self.inner.select(start, stop), self.factors[start:stop]
-        if len(part.tensors()) == 1 and bool((factors == factors[0]).all()):
+        if type(part) in (Dense, Blocks) and bool((factors == factors[0]).all()):
             return part.holding(part.data * factors[0].square())
         return Scaled(part, factors).packed()
 

@@ -48,6 +48,10 @@ class Matrix(ABC):
     def tensors(self) -> list[Tensor]:
         """What it holds in memory."""
 
+    def quadratic(self, vector: Tensor) -> Tensor:
+        """x^T M x for real x (..., size), as (...)."""
+        return (self.apply(vector) * vector).sum(-1)
+
     def select(self, start: int, stop: int) -> "Packed":
         """Rows and columns `start` to `stop`."""
         return Dense(self.dense()[..., start:stop, start:stop].clone())

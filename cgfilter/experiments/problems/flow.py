@@ -1,5 +1,6 @@
 """Problems about the quasi-geostrophic flow, and its twin experiment."""
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -29,17 +30,16 @@ from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.tracers import PAPER_WAVENUMBER, Tracers
 from cgfilter.io.resources import Stopwatch
+from cgfilter.qg import published
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.conditional import QGConditionalGaussian
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
+from cgfilter.qg.error_map import EvenSpread, SmoothFlowSpread
 from cgfilter.qg.truth import Simulation, Truth
 from cgfilter.qg.upper_layer import UpperLayerLSM
 
 _FEWEST_FIXES = 40  # of a training stretch
 _FLOW_MODELS = (LinearEigenmodeLSM, QGConditionalGaussian)
-# With two hidden layers the published second step takes the paths' roughness for signal, and loses
-# to one-step. Tuning chose this on qg_three_layer's training stretch.
-_DEEP_INFLATION = 64.0
 
 
 def is_flow_model(settings: Settings) -> bool:
@@ -72,19 +72,32 @@ def build_models(
         **gauges,
         **(custom if linear else {}),
     )
-    first.published = settings.published
+    first.error_map = SmoothFlowSpread() if settings.numerics.local_spread else EvenSpread()
+    if settings.published:
+        published.adopt(first)
     later = calibration.nonlinear_models(flow, closure=chosen.closure, **({} if linear else custom))
     return first, later
 
 
-def _for_unresolved_modes(linear: LinearEigenmodeLSM, dt: float) -> float | None:
+def _unresolved_inflation(linear: LinearEigenmodeLSM, dt: float) -> float | None:
     """Modes beyond the radius move the tracers too, like more diffusion. This is the factor on
     their own. Over a long step `dt` the tracers allow for it themselves."""
     tracers, scales = linear.tracers, linear.scales
     all_felt_are_resolved = tracers.convention == "paper" and linear.modes.radius > PAPER_WAVENUMBER
-    if linear.gauges or all_felt_are_resolved or tracers.is_long(dt, scales):
+    if all_felt_are_resolved or tracers.is_long(dt, scales):
         return None
     return 1 + scales.diffusion / float(tracers.noise) ** 2
+
+
+def _with_allowances(problem: Problem, dt: float, again: Callable[[], Problem]) -> Problem:
+    """`problem` for the default method. `again` makes it for the published one."""
+    linear = problem.model
+    assert isinstance(linear, LinearEigenmodeLSM)
+    inflation = _unresolved_inflation(linear, dt)
+    if inflation is None or not linear.network.fixed.instruments:
+        return replace(problem, inflation=inflation, published=again)
+    # A filter's inflation is of all instruments, but only the tracers feel those modes.
+    return replace(problem, inflated=linear.with_noisier_tracers(inflation), published=again)
 
 
 def twin_problem(settings: Settings, watch: Stopwatch) -> Problem:
@@ -114,6 +127,7 @@ def twin_problem(settings: Settings, watch: Stopwatch) -> Problem:
         flow=None,
         known=known,
         inflation=None,
+        inflated=None,
         published=None,
     )
 
@@ -154,10 +168,13 @@ def flow_problem(
     }
     if tracers.every > 1 or tracers.position_error:
         key["fixes"] = [tracers.every, tracers.position_error]
+    if not settings.published:  # what is fitted for the published method keeps its old name
+        key |= {"local_spread": True} if settings.numerics.local_spread else {}
+    key |= {"gauge_noise": "effective"} if linear.network.fixed.instruments else {}
     ours = {type(linear), type(lower[0])} == set(_FLOW_MODELS)
     ours = ours and not settings.instruments
     cache = truth.cache if ours and not settings.calibration.path else None
-    return Problem(
+    problem = Problem(
         FieldView(modes, flow.layers, settings.scores.point),
         record,
         calibration.climatology(),
@@ -165,8 +182,8 @@ def flow_problem(
         lower,
         Training(training_record, key, cache, truth.dt * tracers.every),
         flow=flow,
-        path_inflation=_DEEP_INFLATION if flow.layers > 2 and settings.published else None,
-        inflation=None if settings.published else _for_unresolved_modes(linear, truth.dt),
-        published=None if settings.published else again,
         built_in=ours,
     )
+    if settings.published:
+        return replace(problem, path_inflation=published.path_inflation(flow.layers))
+    return _with_allowances(problem, truth.dt, again)

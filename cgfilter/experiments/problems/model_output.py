@@ -211,7 +211,7 @@ def _tracers(settings: Settings, tracks: Tracks, replica: Replica, frame: Frame)
     # Rounded, so that the cache knows the same tracks again.
     noise = float(f"{max(noise, least):.2g}")
     # Whatever the fixes' interval, the flow's change over a leg outweighs so small a noise.
-    return Tracers(noise, "physical", float(replica.physics.mean_flows[0]), error, every=2)
+    return Tracers(noise, "physical", float(replica.physics.mean_flows[0]), error, long_legs=True)
 
 
 def _placed(observations: Observations, settings: Settings) -> Observations:

@@ -61,6 +61,8 @@ class Problem:
     """The published method's factor on the variance of sampled paths, where 1 is too little."""
     inflation: float | None = None
     """The linear filter's factor on the observations' variance, for what `model` leaves out."""
+    inflated: ConditionalGaussianModel | None = None
+    """The linear filter's model instead, where that factor is for only some of the observations."""
     published: "Callable[[], Problem] | None" = None
     """Makes this problem with the models of the published method, unless it has those."""
     known: int = 0

@@ -212,10 +212,11 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
 
     def distribution(self, belief: MultiStepBelief) -> GaussianMixture:
         """Every layer's filter at the last settled time."""
-        pairs = zip(belief.settled.belief, belief.sizes, strict=True)
-        return _mixture(
-            self._stages(belief.published), [own.gaussian.part(0, n) for own, n in pairs]
+        stages, settled = self._stages(belief.published), belief.settled
+        top, *lower = (
+            own.gaussian.part(0, n) for own, n in zip(settled.belief, belief.sizes, strict=True)
         )
+        return _mixture(stages, [stages[0].as_reported(top, settled), *lower])
 
     def settle(self, state: FilterState[MultiStepBelief], emit: Callback) -> MultiStepBelief:
         if self.lag == 0:

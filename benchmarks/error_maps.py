@@ -1,0 +1,87 @@
+"""Whether each filter's map of its error is right, in the gaps between tracers and in the crowds.
+
+    python -m benchmarks.error_maps [tracers ...]
+
+It prints the table of docs/filters.md. The tracers are counted at each point with a Gaussian
+weight, and the points are ranked by that count at each time. Cost is in processor time, as a ratio
+to the same filter with an even spread.
+"""
+
+import copy
+import math
+import sys
+import time
+
+import torch
+from torch import Tensor
+
+import cgfilter as cg
+from cgfilter.evaluation.views import FieldView
+from cgfilter.flows.tracers import wrap
+from cgfilter.qg.error_map import EvenSpread
+
+FILTERS = ("one_step", "multi_step", "constant_covariance", "nonlinear")
+WIDTH = 0.25  # of the Gaussian weight
+SKIPPED = 0.2  # of the record, for the filter to forget its prior
+MAPS = 50  # in a run, as many as the command stores
+
+
+def tracer_count(positions: Tensor, points: int, width: float = WIDTH) -> Tensor:
+    """The weighted count on the grid (y, x), for positions (x 0, y 0, x 1, ...)."""
+    axis = torch.arange(points) * (2 * math.pi / points) - math.pi
+    distances = wrap(positions.view(-1, 2).T[..., None] - axis)
+    along_x, along_y = torch.exp(-distances.square() / (2 * width**2))
+    return along_y.T @ along_x
+
+
+def spread_over_error(twin: cg.Twin, method: cg.Filter) -> tuple[Tensor, float]:
+    """The upper layer's in the emptiest tenth, overall and in the fullest; and the seconds."""
+    view, steps = FieldView(twin.modes, twin.flow.layers), len(twin.observations) - 1
+    maps = []
+
+    def draw(estimate: cg.Estimate) -> None:
+        if estimate.index % max(steps // MAPS, 1) == 0:
+            maps.append((estimate.index, estimate.mean, view.deviation(estimate.distribution)[0]))
+
+    began = time.process_time()
+    with torch.inference_mode():
+        method.run(twin.observations, twin.calibration.climatology(), every=steps, callback=draw)
+    seconds = time.process_time() - began
+
+    sums = torch.zeros(2, 3)
+    for index, mean, spread in maps:
+        if index >= SKIPPED * steps:
+            error = view.render(mean - twin.truth[index])[0]
+            order = tracer_count(twin.observations.values[index], view.points).flatten().argsort()
+            squares = torch.stack([spread, error]).flatten(1)[:, order].square()
+            emptiest, *_, fullest = squares.tensor_split(10, -1)
+            sums += torch.stack([part.sum(-1) for part in (emptiest, squares, fullest)], -1)
+    return (sums[0] / sums[1]).sqrt(), seconds
+
+
+def with_even_spread(method: cg.Filter) -> cg.Filter:
+    """A copy of one of `FILTERS` as `numerics.local_spread=false` gives it."""
+    method = copy.deepcopy(method)
+    inner = getattr(method, "method", method)
+    getattr(inner, "first", inner).model.error_map = EvenSpread()
+    return method
+
+
+def main(counts: list[int]) -> None:
+    """Print a row for each number of tracers and each filter."""
+    torch.set_num_threads(1)
+    print("| Tracers | Filter | Emptiest tenth | Everywhere | Fullest tenth | Without | Cost |")
+    print("|---" * 7 + "|")
+    for count in counts:
+        twin = cg.simulate_twin(count=count)
+        for name in FILTERS:
+            method = twin.filter(name)
+            even, even_seconds = spread_over_error(twin, with_even_spread(method))
+            ratios, seconds = spread_over_error(twin, method)
+            cells = [f"{ratio:.2f}" for ratio in ratios]
+            cells += [f"{even[0]:.2f}, {even[2]:.2f}", f"{seconds / even_seconds:.2f}"]
+            print(f"| {count} | `{name}` | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main([int(count) for count in sys.argv[1:]] or [256, 64])
