@@ -13,9 +13,11 @@ from cgfilter.ocean.currents import Currents
 from cgfilter.ocean.model.covariance import SeaCovariance
 from cgfilter.ocean.model.parts import Slip
 from cgfilter.ocean.model.sea import OceanCalibration
-from cgfilter.ocean.products import figures
+from cgfilter.ocean.products import drift_figure, figures
+from cgfilter.ocean.products.chart import Chart
 from cgfilter.ocean.products.notes import span
-from cgfilter.ocean.products.skill import skill
+from cgfilter.ocean.products.skill import Skill, skill
+from cgfilter.ocean.products.trials import ForecastSkill
 from cgfilter.ocean.products.viewer import viewer
 
 _MOST_ROWS = 12
@@ -27,14 +29,22 @@ _SCORES: Final = {
     "coverage_90": "90% interval covers",
 }
 _CAPTIONS = {
-    "drift": "The members' paths from each release point (black), and where they end.",
+    "drift": "The members' paths from each release point, and the regions where half and nine "
+    "tenths of them end.",
     "currents": "The top layer's estimated current and its error, with the recent tracks.",
     "gradients": "Vorticity, divergence and strain, and below them their errors.",
     "informed": "Where the tracks inform the top layer. Where it is white, the map shows only the "
     "mean flow.",
     "held_out": "Left: the held-out tracer with the longest record. Right: all held-out tracers.",
-    "layers": "Every layer. Where the error is as dark as the speed, the estimate says little.",
+    "layers": "The layers. Where the error is as dark as the speed, the estimate says little.",
+    "sections": "The current through two vertical sections, and below that its error. The shade of "
+    "land also marks what is under the sea floor.",
 }
+_ABOUT_SCORES = (
+    "A buoy that is left out often has another beside it, so its score holds only near the buoys. "
+    "Judge the rest of the map by the clusters' score, and drift past the last fix by the "
+    "forecasts'. A skill is the share of the held-out velocities' variance that is predicted."
+)
 
 
 def _kilometres(metres: float) -> str:
@@ -58,30 +68,45 @@ def report(
     found: Currents, paths: xr.Dataset | None, name: str, warnings: list[str], folder: Path
 ) -> Report:
     """Draw the figures into `folder`, and return the page about the tracks called `name`."""
-    chart, sea = figures.Chart(found.survey, found.maps), found.calibration.covariance
-    drawn = {} if paths is None else {"drift": chart.drift(paths)}
+    chart = Chart(found.survey, found.maps)
+    drawn = {} if paths is None else {"drift": drift_figure.drift(chart, paths)}
     drawn |= {
-        "currents": chart.currents(),
-        "gradients": chart.gradients(),
-        "informed": chart.informed(),
+        "currents": figures.currents(chart),
+        "gradients": figures.gradients(chart),
+        "informed": figures.informed(chart),
         "held_out": figures.held_out(found.held_out),
-        "layers": chart.layers(),
+        "layers": figures.layers(chart),
     }
+    if found.maps.depth.count() > 1:
+        drawn["sections"] = figures.sections(chart)
     for key, figure in drawn.items():
         save_figure(figure, folder, key, dpi=100)
-    periodic = sea is None or found.survey.is_periodic(found.calibration)
-    fitted = [_periodic_table(found.calibration)] if periodic or not sea else _sea_tables(sea)
     return Report(
         f"cgfilter: currents from {name}",
-        [
-            *found.notes,
-            "A skill is the share of the held-out velocities' variance that is predicted.",
-        ],
-        [_skill_table(found), *fitted],
+        [*found.notes, _ABOUT_SCORES],
+        [_uses_table(found), _skill_table(found), *_fitted_tables(found)],
         {key: _CAPTIONS[key] for key in drawn},
         warnings,
         viewer(found.survey, found.maps, paths),
     )
+
+
+def _uses_table(found: Currents) -> Table:
+    """For each use of the maps, the score that applies to it, beside a plain alternative."""
+
+    def row(use: str, test: str, scores: Skill | ForecastSkill, other: str, error: float | None) -> list[str]:
+        plain = "" if error is None else f"{cell(error)} ({other})"
+        return [use, test, cell(scores["rmse"]), plain, cell(scores["coverage_90"])]
+
+    buoys, clusters, forecast = found.scores, found.cluster_scores, found.forecast_scores
+    rows = [row("among the buoys", "buoys left out", buoys, "nearest buoy", buoys["nearest_rmse"])]
+    if clusters is not None:
+        nearest = ("nearest buoy", clusters["nearest_rmse"])
+        rows.append(row("away from them", "clusters left out", clusters, *nearest))
+    if forecast is not None:
+        test, persistence = f"the next {forecast['hours']:.3g} h", forecast["persistence_rmse"]
+        rows.append(row("past the last fix", test, forecast, "persistence", persistence))
+    return Table(["to use the maps", "test", "error (m/s)", "against", "90% interval covers"], rows)
 
 
 def _skill_table(found: Currents) -> Table:
@@ -93,6 +118,13 @@ def _skill_table(found: Currents) -> Table:
         for name, one in scores
     ]
     return Table(["held out", "legs", *_SCORES.values()], rows)
+
+
+def _fitted_tables(found: Currents) -> list[Table]:
+    sea = found.calibration.covariance
+    if sea is None or found.survey.is_periodic(found.calibration):
+        return [_periodic_table(found.calibration)]
+    return _sea_tables(sea)
 
 
 def _periodic_table(calibration: OceanCalibration) -> Table:

@@ -12,25 +12,25 @@ from markupsafe import Markup
 from matplotlib.ticker import MaxNLocator
 
 from cgfilter.ocean.inputs.survey import Survey
+from cgfilter.ocean.products.cf import seconds_of
+from cgfilter.ocean.products.chart import corners, path_places
+from cgfilter.ocean.products.figures import chosen_layers
 
-_MOST_FRAMES, _MOST_LEGS, _MOST_PATHS = 400, 60_000, 600
+# These bound the size of the page.
+_MOST_FRAMES, _MOST_LEGS, _MOST_PATHS, _MOST_PATH_POINTS = 400, 60_000, 600, 200
+_MOST_DEEP_FRAMES = 50  # of each depth under the top, where the flow changes slowly
 _COAST_POINTS = 501  # a side
-
-
-def corners(maps: xr.Dataset) -> np.ndarray:
-    """The lowest and the highest (x, y) of the maps' cells."""
-    half = float(maps.x[1] - maps.x[0]) / 2
-    return np.stack([maps.x.values[[0, -1]], maps.y.values[[0, -1]]], -1) + np.array(
-        [[-half], [half]]
-    )
+_HOUR = 3600.0
 
 
 def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
-    """A piece of HTML that needs no other file. Lengths in it are in cells, from the corner."""
-    top = maps.isel(layer=0, time=slice(None, None, -(-maps.sizes["time"] // _MOST_FRAMES)))
-    spacing = float(maps.x[1] - maps.x[0])
+    """A piece of HTML that needs no other file.
+
+    Lengths in it are in cells from the maps' corner, and times in hours from the first map.
+    """
+    frames = maps.isel(time=slice(None, None, _stride(maps.sizes["time"], _MOST_FRAMES)))
+    spacing, seconds = float(maps.x[1] - maps.x[0]), seconds_of(frames.time)
     low, high = corners(maps)
-    seconds = (top.time.values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
     def cells(metres: np.ndarray) -> np.ndarray:
         return (metres - low) / spacing
@@ -39,32 +39,58 @@ def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
     x, y = np.moveaxis(cells(points), -1, 0)
     filled = contourpy.contour_generator(x, y, land * 1.0, fill_type="OuterOffset").filled(0.5, 2)
     rings = [ring for xy, ends in zip(*filled, strict=True) for ring in np.split(xy, ends[1:-1])]
-    legs = area.legs[:: -(-len(area.legs) // _MOST_LEGS)]
+    legs = area.legs[:: _stride(len(area.legs), _MOST_LEGS)]
     ends = cells(legs.middle[:, None] + legs.chord[:, None] * [[-0.5], [0.5]]).reshape(-1, 4)
     compass = area.plane.to_compass(np.stack(np.meshgrid(maps.x, maps.y), -1).reshape(-1, 2))
-    fields = {name: top[name] for name in ("u", "v", "vorticity", "divergence", "strain")}
-    fields |= {"error": np.hypot(top.u_std, top.v_std) / 2**0.5, "informed": top.informed}
     data = {
         "columns": maps.sizes["x"],
         "rows": maps.sizes["y"],
         "km": spacing / 1e3,
-        "dates": pd.DatetimeIndex(top.time.values).strftime("%Y-%m-%d %H:%M UTC").tolist(),
-        "hours": ((seconds - seconds[0]) / 3600).tolist(),
-        "fields": {name: _quantised(np.asarray(values)) for name, values in fields.items()},
+        "dates": pd.DatetimeIndex(frames.time.values).strftime("%Y-%m-%d %H:%M UTC").tolist(),
+        "hours": ((seconds - seconds[0]) / _HOUR).tolist(),
+        "layers": _layers(frames),
+        "informed": _quantised(frames.informed.values),
         "east": _encoded(np.arctan2(compass[:, 0, 1], compass[:, 0, 0]), "<f4"),
-        "legs": _encoded(np.column_stack([(legs.time - seconds[0]) / 3600, ends]), "<f4"),
+        "legs": _encoded(np.column_stack([(legs.time - seconds[0]) / _HOUR, ends]), "<f4"),
         "coast": [ring.round(2).tolist() for ring in rings],
         "graticule": _graticule(area, points[::10, ::10], cells(points[::10, ::10])),
         "paths": [],
     }
     if paths is not None:
-        names = ("x", "y") if area.plane.origin is None else ("lon", "lat")
-        lines = np.stack([paths[name].values for name in names], -1)
-        lines = lines.reshape(-1, *lines.shape[2:])
-        some = lines[:: -(-len(lines) // _MOST_PATHS), :: -(-lines.shape[1] // 200)]
-        data["paths"] = cells(area.plane.to_metres(some)).round(2).tolist()
+        lines, starts = _released(area, paths, seconds[-1])
+        data["paths"] = cells(lines).round(2).tolist()
+        data["starts"] = ((starts - seconds[0]) / _HOUR).tolist()
     source = files("cgfilter.ocean.products").joinpath("viewer.html").read_text(encoding="utf-8")
     return Markup(jinja2.Template(source, autoescape=True).render(data=data))
+
+
+def _stride(count: int, most: int) -> int:
+    return -(-count // most)
+
+
+def _layers(frames: xr.Dataset) -> list[dict[str, object]]:
+    """For each depth that can be chosen: its name, and its fields at every `stride` frames."""
+    layers = []
+    for layer, name in chosen_layers(frames).items():
+        if frames.layer_informed[layer]:
+            stride = _stride(frames.sizes["time"], _MOST_DEEP_FRAMES) if layer else 1
+            one = frames.isel(layer=layer, time=slice(None, None, stride))
+            fields = {key: one[key] for key in ("u", "v", "vorticity", "divergence", "strain")}
+            fields["error"] = np.sqrt((one.u_std**2 + one.v_std**2) / 2)
+            packed = {key: _quantised(values.values) for key, values in fields.items()}
+            layers.append({"name": name, "stride": stride, "fields": packed})
+    return layers
+
+
+def _released(area: Survey, paths: xr.Dataset, last_frame: float) -> tuple[np.ndarray, np.ndarray]:
+    """Some of the paths (path, n, 2) in metres, and the second from which each is shown."""
+    lines = path_places(area, paths)
+    starts = seconds_of(paths.time).min(1).repeat(lines.shape[1])
+    # The last frame stands for the rest of the record, so it shows a release at the last fix.
+    starts = np.where(starts <= area.tracks.time.max(), starts.clip(max=last_frame), starts)
+    lines = lines.reshape(-1, *lines.shape[2:])
+    some = slice(None, None, _stride(len(lines), _MOST_PATHS))
+    return lines[some, :: _stride(lines.shape[1], _MOST_PATH_POINTS)], starts[some]
 
 
 def _graticule(area: Survey, metres: np.ndarray, cells: np.ndarray) -> list[dict[str, object]]:
