@@ -1,29 +1,46 @@
 """The settings under `ocean`: the physics assumed for tracks in degrees and dates."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from cgfilter.core.errors import InputError, require_positive
 from cgfilter.io.plane import beta_at
 from cgfilter.ocean.model.sea import Ocean
 from cgfilter.ocean.products.drift import require_ensemble
+from cgfilter.ocean.products.gridded import require_hours
 
 _MIDLATITUDE = [-30.0, 45.0]
 
 
 @dataclass(frozen=True)
 class OceanSettings(Ocean):
-    """With a release to follow, and what it takes to place a model's flow on the globe."""
+    """With further files, a release to follow, and what places a model's flow on the globe."""
 
     time_unit: float | None = None
     release: str | None = None
     hours: float = 24.0
     members: int = 100
+    wind: Any = None  # a path, a list of them or None
+    background: Any = None  # likewise
+    meters: str | None = None
+    forecast_hours: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_ensemble(self.hours, self.members, "ocean.")
+        require_hours(self.forecast_hours, "ocean.forecast_hours")
         if self.time_unit is not None:
             require_positive("ocean.time_unit", self.time_unit)
+        for name, given in (("wind", self.wind), ("background", self.background)):
+            paths = given if isinstance(given, list) and given else [given]
+            if given is not None and not all(isinstance(path, str) for path in paths):
+                raise InputError(f"ocean.{name} must be a path or a list of them, not {given!r}.")
+
+    @property
+    def mapper_keys(self) -> list[str]:
+        """Those of the keys that only the drifter mapper takes which are set."""
+        names = ("release", "wind", "background", "meters", "forecast_hours")
+        return [f"ocean.{name}" for name in names if getattr(self, name)]
 
     @property
     def place(self) -> tuple[float, float]:

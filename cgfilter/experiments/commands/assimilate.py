@@ -28,9 +28,9 @@ def run(settings: Settings, folder: Path) -> Tree:
     file = None if settings.observations.path is None else read_observations(settings)
     if isinstance(file, Tracks) and not _wants_filter(settings, options):
         return ocean.run(settings, file, folder)
-    if settings.ocean.release is not None:
+    for key in settings.ocean.mapper_keys:
         raise InputError(
-            "ocean.release needs the drifter mapper: tracks in degrees or metres, and no filter."
+            f"{key} needs the drifter mapper: tracks in degrees or metres, and no filter."
         )
     if isinstance(file, TrackFile):
         return solve(settings, options, track_problem(settings, file, watch), folder, watch)

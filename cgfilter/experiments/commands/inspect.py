@@ -11,6 +11,7 @@ from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError
 from cgfilter.evaluation.report import Report, Table
 from cgfilter.evaluation.style import CYCLE, panels, save_figure
+from cgfilter.experiments.commands.inspect_fields import describe_fields
 from cgfilter.io.console import duration, print_facts, print_table
 from cgfilter.io.tracks.cells import as_dates
 from cgfilter.io.tracks.model_tracks import read_authors_file
@@ -25,13 +26,18 @@ def run(settings: Settings, folder: Path) -> dict[str, object]:
     """Print what was read, and write it with the picture."""
     for key in settings.experiment.keys() - {"name"}:
         raise InputError(f"There is no setting experiment.{key} for experiment=inspect.")
+    if settings.observations.path is None and (fields := describe_fields(settings, None)):
+        Report("cgfilter: gridded files", [], _printed(fields)).write(folder)
+        return {"fields": fields}
     tracks = _read(settings)
+    fields = describe_fields(settings, tracks)
     facts, tracers = [*tracks.understood.items(), *_extent(tracks)], _tracers(tracks)
     facts += [("dropped", f"{count:,} {reason}") for reason, count in tracks.dropped.items()]
     print_facts([*facts, *(("note", note) for note in tracks.notes)])
     print_table(*tracers)
     save_figure(_figure(tracks), folder, "tracks")
     title, tables = f"cgfilter: {settings.observations.name}", [Table(("", ""), facts), tracers]
+    tables += _printed(fields)
     Report(title, list(tracks.notes), tables, {"tracks": _CAPTION}).write(folder)
     return {
         "tracers": len(np.unique(tracks.tracer)),
@@ -40,13 +46,21 @@ def run(settings: Settings, folder: Path) -> dict[str, object]:
         "understood": dict(tracks.understood),
         "dropped": dict(tracks.dropped),
         "notes": list(tracks.notes),
+        "fields": fields,
     }
+
+
+def _printed(fields: dict[str, dict[str, str]]) -> list[Table]:
+    """Print how each gridded file was understood, and return the same as tables."""
+    for key, facts in fields.items():
+        print_facts([("setting", key), *facts.items()])
+    return [Table((key, ""), list(facts.items())) for key, facts in fields.items()]
 
 
 def _read(settings: Settings) -> Tracks:
     options = settings.observations
     if options.path is None:
-        raise InputError("Name the file to inspect with observations.path.")
+        raise InputError("Name the file to inspect with observations.path or calibration.path.")
     if not options.is_authors_file:
         return options.tracks()
     file = read_authors_file(Path(options.path).expanduser(), options.dt or settings.dt)

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -16,6 +17,7 @@ from cgfilter.config.schema import with_defaults
 from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError
 from cgfilter.io.console import print_table, progress_bar, say
+from cgfilter.io.datasets import naming
 from cgfilter.io.resources import Stopwatch
 from cgfilter.io.store.checkpoint import Stages
 from cgfilter.io.store.folder import leaves
@@ -24,8 +26,10 @@ from cgfilter.io.store.results import write_dataset
 from cgfilter.io.tracks.read import read_points
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean.currents import Currents, estimate
+from cgfilter.ocean.inputs.points import place_points
+from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.smoother import kept_steps
-from cgfilter.ocean.products.drift import as_trajectories
+from cgfilter.ocean.products.drift import as_trajectories, drift_delays
 from cgfilter.ocean.products.report import report
 
 # Whole sections, and single keys, that a run on such tracks heeds.
@@ -55,21 +59,32 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
         b"".join(v.tobytes() for v in (tracks.tracer, tracks.time, tracks.position))
     )
     keep = Stages(folder, record, settings.torch_device())
+    ocean = settings.ocean
     found = estimate(
-        tracks, settings.ocean, holdout, source, settings.seed, keep.device, phase, keep
+        tracks, ocean, holdout, source, settings.seed, keep.device, phase, keep,
+        check=partial(_require_release, points, settings),
+        meters=ocean.meters,
+        wind=ocean.wind,
+        background=ocean.background,
     )
     write_dataset(folder / "posterior.nc", found.maps)
     save(found.calibration, folder / "calibration.npz")
     doubts, paths = [*found.warnings, *_unused(settings)], None
-    if points is not None:
-        paths = _release(found, points, settings, doubts)
-        write_dataset(folder / "drift.nc", as_trajectories(paths))
-        watch.lap("drift")
-    page = report(found, paths, settings.observations.name, doubts, folder)
+    with _warnings_into(doubts):
+        write_dataset(folder / "currents.nc", found.gridded(ocean.forecast_hours))
+        watch.lap("currents")
+        if points is not None:
+            paths = found.drift(points, ocean.hours, ocean.members, seed=settings.seed)
+            write_dataset(folder / "drift.nc", as_trajectories(paths))
+            watch.lap("drift")
+    with phase("Score", 1) as advance:
+        clusters, forecast = keep("trials", lambda: [found.cluster_scores, found.forecast_scores])
+        advance(1)
+    page = report(found, clusters, forecast, paths, settings.observations.name, doubts, folder)
     page.write(folder)
     for note in (*(f"Warning: {doubt}" for doubt in doubts), *page.notes):
         say(note)
-    print_table(page.tables[0].header, page.tables[0].rows[:1])
+    print_table(*page.tables[0])
     legs = found.survey.legs
     return {
         "steps": len(kept_steps(legs)),
@@ -77,6 +92,8 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
         "holdout_skill": found.scores["skill"],
         "holdout_skill_with_noise": found.scores["skill"],
         "holdout": found.scores,
+        "cluster_holdout": clusters,
+        "forecast": forecast,
         "tracers": len(set(legs.tracer.tolist())),
         "step_seconds": legs.step,
         "dropped": found.dropped,
@@ -93,20 +110,24 @@ def _release_points(settings: Settings, tracks: Tracks) -> pd.DataFrame | None:
     points = read_points(settings.ocean.release, units=units, key="ocean.release")
     if points.units != tracks.units:
         raise InputError(f"ocean.release must be in {tracks.units}, as the tracks are.")
-    return points.to_frame()
+    return points.to_frame().assign(**points.along)
 
 
-def _release(
-    found: Currents, points: pd.DataFrame, settings: Settings, doubts: list[str]
-) -> xr.Dataset:
-    """The paths. Warnings about them join `doubts`."""
+def _require_release(points: pd.DataFrame | None, settings: Settings, area: Survey) -> None:
+    """Refuse a release that is too large or too far away. The size depends on the survey's step."""
+    if points is not None:
+        with naming("ocean.release"):
+            place_points(area, points)
+            drift_delays(area.legs.step, len(points), settings.ocean.hours, settings.ocean.members)
+
+
+@contextmanager
+def _warnings_into(doubts: list[str]) -> Iterator[None]:
+    """Collect the library's warnings, so that they reach the report."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        paths = found.drift(
-            points, settings.ocean.hours, settings.ocean.members, seed=settings.seed
-        )
+        yield
     doubts += [str(one.message) for one in caught if one.category is UserWarning]
-    return paths
 
 
 def _unused(settings: Settings) -> list[str]:

@@ -8,8 +8,9 @@ import xarray as xr
 from cgfilter.core.errors import InputError, require_count, require_number
 from cgfilter.io.tracks.cells import as_dates
 from cgfilter.ocean.inputs.survey import Survey
-from cgfilter.ocean.model.flow import Flow, Points
-from cgfilter.ocean.products.cf import LATITUDE, LONGITUDE, TIME_ENCODING, X, Y, flags
+from cgfilter.ocean.model.depth.flow import LayerFlow
+from cgfilter.ocean.model.flow import Points
+from cgfilter.ocean.products.cf import DEPTH, LATITUDE, LONGITUDE, TIME_ENCODING, X, Y, flags
 from cgfilter.ocean.products.paths import between_knots, follow, knot_delays
 
 _HOUR = 3600.0
@@ -39,7 +40,7 @@ def drift_delays(step: float, points: int, hours: float, members: int) -> np.nda
 
 def drift(
     area: Survey,
-    flow: Flow,
+    flow: LayerFlow,
     points: Points,
     delays: np.ndarray,
     members: int,
@@ -52,36 +53,50 @@ def drift(
     velocities = flow.members(points, knots_and_middles, members, generator)
     start = np.repeat(points.places[:, None], members, 1)
     paths = between_knots(knots, follow(velocities, start, points.times, knots), elapsed, generator)
-    stranded = _strand(area, paths)
+    stranded = _strand(area, flow, points, paths)
     dims = ("point", "member", "elapsed")
     where = area.plane.from_metres(np.moveaxis(paths, 0, 2))
     axes = {"x": X, "y": Y} if area.plane.origin is None else {"lon": LONGITUDE, "lat": LATITUDE}
+    depth = {} if points.depths is None else {"depth": ("point", _depths(flow, points), DEPTH)}
     return xr.Dataset(
         {
             **{name: (dims, where[..., n], axes[name]) for n, name in enumerate(axes)},
-            "stranded": (dims, np.moveaxis(stranded, 0, 2), {"long_name": "stopped by the coast"}),
+            "stranded": (dims, np.moveaxis(stranded, 0, 2), {"long_name": "stopped by the coast or the sea floor"}),
         },
         {
             "point": np.arange(len(start)),
             "member": np.arange(members),
             "elapsed": ("elapsed", elapsed / _HOUR, {"long_name": "hours since the release"}),
             "time": (("point", "elapsed"), as_dates(points.times[:, None] + elapsed)),
+            **depth,
         },
     )
 
 
-def _strand(area: Survey, paths: np.ndarray) -> np.ndarray:
+def _depths(flow: LayerFlow, points: Points) -> np.ndarray:
+    """(point,): the depth that each path keeps."""
+    given = np.full(len(points.times), np.nan) if points.depths is None else points.depths
+    return np.nan_to_num(given, nan=flow.layer.top)
+
+
+def _strand(area: Survey, flow: LayerFlow, points: Points, paths: np.ndarray) -> np.ndarray:
     """Stop for good, in place, each of `paths` (time, point, member, 2) before it meets land.
+
+    Under the mapped layer, the sea floor stops a path as land does.
 
     Returns:
         Whether each has stopped, (time, point, member).
     """
     stranded = np.zeros(paths.shape[:-1], bool)
-    stranded[0] = area.land.inland(paths[0, :, 0])[:, None]
+    stranded[0] = (area.land.inland(points.places) | flow.aground(points))[:, None]
+    depths = np.broadcast_to(_depths(flow, points)[:, None], stranded.shape[1:])
+    deep = flow.layer.distance(depths) > 0
     for now in range(1, len(paths)):
         afloat = ~stranded[now - 1]
         stranded[now] = ~afloat
         stranded[now, afloat] = area.land.between(paths[now - 1, afloat], paths[now, afloat])
+        if flow.column is not None and deep.any():
+            stranded[now, deep] |= ~flow.column.wet_at(paths[now, deep], depths[deep])
         paths[now, stranded[now]] = paths[now - 1, stranded[now]]
     return stranded
 
@@ -114,5 +129,7 @@ def as_trajectories(paths: xr.Dataset) -> xr.Dataset:
             "title": "Drift through currents estimated from drifters",
         },
     )
+    if "depth" in paths.coords:
+        dataset.coords["depth"] = (dims[0], paths.depth.values.repeat(members), DEPTH)
     dataset.time.encoding = dict(TIME_ENCODING)
     return dataset

@@ -9,13 +9,15 @@ import xarray as xr
 from cgfilter.core.errors import InputError, require_positive
 from cgfilter.io.fields.grids import METRES_PER_DEGREE, RectilinearGrid, stencil_at
 from cgfilter.ocean.inputs.survey import Survey
-from cgfilter.ocean.model.flow import QUANTITIES, Flow
+from cgfilter.ocean.model.flow import QUANTITIES, unkept
+from cgfilter.ocean.model.depth.flow import DepthFlow, LayerFlow
 from cgfilter.ocean.products import cf
 from cgfilter.ocean.products.grid import Grid
 
 _HOUR = 3600.0
 _MOST_HOURS = 24 * 366
 _MOST_LATER_MAPS = 400  # a longer forecast has its maps further apart
+_NAMES = ("u", "v", "u_std", "v_std")
 _VELOCITY = slice(QUANTITIES.index("u"), QUANTITIES.index("v") + 1)
 
 
@@ -41,22 +43,33 @@ def later_grid(grid: Grid, hours: float) -> Grid:
     return replace(grid, steps=last + stride * np.arange(1, math.ceil(remaining / stride) + 1))
 
 
-def gridded(flow: Flow, maps: xr.Dataset, grid: Grid, later: Grid) -> xr.Dataset:
+def gridded(flow: LayerFlow, maps: xr.Dataset, grid: Grid, later: Grid) -> xr.Dataset:
     """u, v, u_std and v_std at the times of `grid`, which are those of `maps`, and of `later`."""
-    area, top = grid.area, maps.isel(layer=0)
-    values = np.stack([top[name].values for name in ("u", "v", "u_std", "v_std")])
-    if len(later.steps):
-        fields = flow.fields(later, lambda _, build: build(), lambda _: None)
-        moments = [fields.mean[:, 0, _VELOCITY], np.sqrt(fields.variance[:, 0, _VELOCITY])]
-        forecast = np.where(grid.land, np.nan, np.concatenate(moments, 1).swapaxes(0, 1))
-        values = np.concatenate([values, forecast], 1)
-    x, y = grid.x, grid.y
-    if area.plane.origin is not None:
-        x, y = _axes_in_degrees(grid)
-        values = _regridded(values, grid, x, y)
-    times = area.legs.time_of(np.concatenate([grid.steps, later.steps]))
-    dataset = _dataset(area, values[:, :, None], times, np.zeros(1), y, x)
+    area, steps = grid.area, np.concatenate([grid.steps, later.steps])
+    if isinstance(flow, DepthFlow):
+        mean, variance = flow.gridded(replace(grid, steps=steps))
+        values = [*np.moveaxis(mean, -1, 0), *np.moveaxis(np.sqrt(variance, out=variance), -1, 0)]
+        x, y = flow.column.lon, flow.column.lat
+    else:
+        top, x, y = _top_layer(flow, maps, later), grid.x, grid.y
+        if area.plane.origin is not None:
+            x, y = _axes_in_degrees(grid)
+            top = _regridded(top, grid, x, y)
+        values = list(top[:, :, None])
+    depths = maps.depth.values[: values[0].shape[1]]
+    dataset = _dataset(area, values, area.legs.time_of(steps), depths, y, x)
     return dataset.assign_attrs(comment=maps.attrs.get("comment", ""))
+
+
+def _top_layer(flow: LayerFlow, maps: xr.Dataset, later: Grid) -> np.ndarray:
+    """u, v and their errors (4, time, y, x): the maps', and then those of the `later` times."""
+    values = np.stack([maps[name].values[:, 0] for name in _NAMES])
+    if not len(later.steps):
+        return values
+    fields = flow.fields(later, unkept, lambda _: None)
+    moments = [fields.mean[:, 0, _VELOCITY], np.sqrt(fields.variance[:, 0, _VELOCITY])]
+    forecast = np.where(later.land, np.nan, np.concatenate(moments, 1).swapaxes(0, 1))
+    return np.concatenate([values, forecast], 1)
 
 
 def _axes_in_degrees(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -85,19 +98,19 @@ def _regridded(values: np.ndarray, grid: Grid, lon: np.ndarray, lat: np.ndarray)
 
 def _dataset(
     area: Survey,
-    values: np.ndarray,
+    values: list[np.ndarray],
     times: np.ndarray,
     depths: np.ndarray,
     y: np.ndarray,
     x: np.ndarray,
 ) -> xr.Dataset:
-    """From `values` (4, time, depth, y, x): u, v and their errors."""
+    """From u, v and their errors, each (time, depth, y, x)."""
     axes = {"y": (y, cf.Y), "x": (x, cf.X)}
     if area.plane.origin is not None:
         # Drift models take longitudes from -180 to 180, or from 0 to 360.
         axes = {"lat": (y, cf.LATITUDE), "lon": (x + 360 * (x[0] < -180), cf.LONGITUDE)}
     dims, attributes = ("time", "depth", *axes), cf.field_attributes()
-    variables = zip(("u", "v", "u_std", "v_std"), values, strict=True)
+    variables = zip(_NAMES, values, strict=True)
     dataset = xr.Dataset(
         {name: (dims, array, attributes[name]) for name, array in variables},
         {"time": cf.time_axis(times), "depth": ("depth", depths, cf.DEPTH | {"axis": "Z"})},

@@ -5,13 +5,13 @@ import xarray as xr
 
 from cgfilter.core.errors import NumericalError
 from cgfilter.flows.modes import Modes
-from cgfilter.ocean.model.covariance import SeaCovariance
+from cgfilter.ocean.model.depth.flow import LayerFlow
 from cgfilter.ocean.model.flow import QUANTITIES, Fields
 from cgfilter.ocean.model.parts import Slip
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.products import cf
 from cgfilter.ocean.products.grid import Grid
-from cgfilter.ocean.products.stream import StreamSolver
+from cgfilter.ocean.products.stream import Scale, StreamSolver
 
 _DIMS = {1: ("time",), 3: ("time", "y", "x"), 4: ("time", "layer", "y", "x")}
 _ATTRIBUTES = {
@@ -25,19 +25,24 @@ _ATTRIBUTES = {
 }
 
 
-def map_dataset(grid: Grid, fields: Fields, calibration: OceanCalibration) -> xr.Dataset:
-    """The maps, with NaN on land. A layer that nothing informs is at rest, with a prior error."""
+def map_dataset(
+    grid: Grid, fields: Fields, calibration: OceanCalibration, flow: LayerFlow
+) -> xr.Dataset:
+    """The `fields` of `flow` as maps, with NaN on land and under the sea floor.
+
+    A layer that nothing informs is at rest, with a wide error, and its depth is NaN.
+    """
     if not all(np.isfinite(array).all() for array in fields):
         raise NumericalError("The estimate is not finite. Check the tracks' units.")
     area, informed_layers = grid.area, fields.mean.shape[1]
-    depths = np.append(0.0, np.full(len(area.ocean.depths) - 1, np.nan))
-    if calibration.output is not None:
-        depths = calibration.output.record.depths
-    dry = np.broadcast_to(grid.land, (len(depths), *grid.land.shape))
+    depths, dry = _layers(grid, flow)
     values = _named(fields, _energy_ratios(grid, calibration, informed_layers, len(depths)))
-    if calibration.covariance is not None and not area.is_periodic(calibration):
+    for name in ("u_std", "v_std"):
+        uninformed = values[name][:, informed_layers:]
+        uninformed.clip(min=np.sqrt(flow.unseen_variance), out=uninformed)
+    if not area.is_periodic(calibration):
         for layer in range(informed_layers):
-            _fill_stream_function(values, layer, ~dry[layer], grid, calibration.covariance)
+            _fill_stream_function(values, layer, ~dry[layer], grid, _scales(calibration, flow))
     for array in values.values():
         array[:, dry] = np.nan
     values["informed"] = np.where(grid.land, np.nan, fields.informed).astype("f4")
@@ -58,6 +63,29 @@ def map_dataset(grid: Grid, fields: Fields, calibration: OceanCalibration) -> xr
     meaning = cf.flags("whether the tracks inform the layer", "not_informed informed")
     dataset["layer_informed"] = ("layer", (layers < informed_layers).astype("i1"), meaning)
     return dataset if area.plane.origin is None else _on_the_globe(dataset, grid)
+
+
+def _layers(grid: Grid, flow: LayerFlow) -> tuple[np.ndarray, np.ndarray]:
+    """The layers' depths in metres, and where each is dry, (layer, y, x)."""
+    area, column = grid.area, flow.column
+    if column is not None:
+        under_floor = np.stack([~column.wet_at(grid.points, depth) for depth in column.depths])
+        return column.depths, under_floor | grid.land
+    # Of the assumed layers only the ratios of the thicknesses are known.
+    depths = np.full(len(area.ocean.depths), np.nan)
+    at_surface = flow.layer.top == 0 or area.legs.depth is None
+    depths[0] = 0.0 if at_surface else np.nanmedian(np.asarray(area.legs.depth))
+    return depths, np.broadcast_to(grid.land, (len(depths), *grid.land.shape))
+
+
+def _scales(calibration: OceanCalibration, flow: LayerFlow) -> list[Scale]:
+    """Of the parts of a real sea that all buoys share."""
+    assert calibration.covariance is not None
+    shared = [part for part in calibration.covariance.parts if not isinstance(part, Slip)]
+    scales = [Scale(float(part.length), float(part.speed) ** 2) for part in shared]
+    if flow.column is not None:
+        scales.append(Scale(flow.column.length, float(flow.column.flow.prior.mean())))
+    return scales
 
 
 def _energy_ratios(
@@ -88,15 +116,13 @@ def _named(fields: Fields, energy_ratios: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _fill_stream_function(
-    values: dict[str, np.ndarray], layer: int, wet: np.ndarray, grid: Grid, sea: SeaCovariance
+    values: dict[str, np.ndarray], layer: int, wet: np.ndarray, grid: Grid, scales: list[Scale]
 ) -> None:
     """Derive a real sea's psi_mean and psi_std from its velocity, in place."""
     if not wet.any():
         return
     u, v, u_std, v_std = (values[name][:, layer] for name in ("u", "v", "u_std", "v_std"))
     along_axes = np.einsum("yxij,jtyx->ityx", np.linalg.inv(grid.compass), [u, v])
-    shared = [part for part in sea.parts if not isinstance(part, Slip)]
-    scales = [(float(part.length), float(part.speed) ** 2) for part in shared]
     solver = StreamSolver(wet, grid.spacing)
     values["psi_mean"][:, layer] = solver.stream_function(*along_axes)
     values["psi_std"][:, layer] = np.sqrt(solver.variance((u_std**2 + v_std**2) / 2, scales))

@@ -15,6 +15,7 @@ _ORIGINS = {
     "tracks": "The calibration is fitted to the tracks alone.",
     "gridded": "The eddies are calibrated on gridded output; the uniform current and the noise are "
     "fitted to the tracks.",
+    "output": "The calibration is fitted to the tracks and to a model's output.",
     "saved": "The calibration is a saved one.",
 }
 
@@ -49,6 +50,7 @@ def describe(
             f"depths in the ratio {' : '.join(f'{depth:g}' for depth in ocean.depths)}, and equal "
             "energy in each vertical mode"
         )
+    below = "" if calibration.output is not None else f" No tracer sees below the top layer: {deep}."
     test = "Each tracer in turn is" if len(folds) > 1 else f"{len(folds[0])} of the tracers are"
     use = "neither the maps nor the fit use them" if holdout else "the maps and the fit use all"
     return [
@@ -57,7 +59,7 @@ def describe(
         f"means over steps of {span(legs.step)}.{dropped_text(tracks, area.gaps)}",
         *tracks.notes,
         _model(area) if area.is_periodic(calibration) else _map(grid),
-        f"{_ORIGINS[origin]} No tracer sees below the top layer: {deep}.",
+        _ORIGINS["output" if calibration.output and origin != "saved" else origin] + below,
         f"{test} left out and predicted from the others; {use}.",
     ]
 
@@ -76,6 +78,8 @@ def _map(grid: Grid) -> str:
     if area.plane.origin is None:
         inertial = "" if area.ocean.latitude else ", and no inertial motion without ocean.latitude"
         coasts = f"Tracks in metres have no coasts{inertial}."
+    elif area.mask is not None:
+        coasts = "Land and the sea floor are the output's own."
     elif not has_shoreline():
         coasts = NO_SHORELINE
     elif not area.land.known:

@@ -65,7 +65,7 @@ _PARAMETERS: dict[str, tuple[str, Callable[[float], str]]] = {
 
 
 def report(
-    found: Currents, paths: xr.Dataset | None, name: str, warnings: list[str], folder: Path
+    found: Currents, clusters: Skill | None, forecast: ForecastSkill | None, paths: xr.Dataset | None, name: str, warnings: list[str], folder: Path
 ) -> Report:
     """Draw the figures into `folder`, and return the page about the tracks called `name`."""
     chart = Chart(found.survey, found.maps)
@@ -84,21 +84,20 @@ def report(
     return Report(
         f"cgfilter: currents from {name}",
         [*found.notes, _ABOUT_SCORES],
-        [_uses_table(found), _skill_table(found), *_fitted_tables(found)],
+        [_uses_table(found.scores, clusters, forecast), _skill_table(found), *_fitted_tables(found)],
         {key: _CAPTIONS[key] for key in drawn},
         warnings,
         viewer(found.survey, found.maps, paths),
     )
 
 
-def _uses_table(found: Currents) -> Table:
+def _uses_table(buoys: Skill, clusters: Skill | None, forecast: ForecastSkill | None) -> Table:
     """For each use of the maps, the score that applies to it, beside a plain alternative."""
 
     def row(use: str, test: str, scores: Skill | ForecastSkill, other: str, error: float | None) -> list[str]:
         plain = "" if error is None else f"{cell(error)} ({other})"
         return [use, test, cell(scores["rmse"]), plain, cell(scores["coverage_90"])]
 
-    buoys, clusters, forecast = found.scores, found.cluster_scores, found.forecast_scores
     rows = [row("among the buoys", "buoys left out", buoys, "nearest buoy", buoys["nearest_rmse"])]
     if clusters is not None:
         nearest = ("nearest buoy", clusters["nearest_rmse"])

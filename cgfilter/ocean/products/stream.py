@@ -6,6 +6,7 @@ that came from. Its mean over each body of water is zero.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,13 @@ from scipy.special import betaincinv
 
 _WAVES = 48  # that stand for the spectrum of one scale's error
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))  # spreads their directions evenly
+
+
+class Scale(NamedTuple):
+    """A part of the sea: its length in metres, and the variance of one component."""
+
+    length: float
+    variance: float
 
 
 class StreamSolver:
@@ -50,7 +58,7 @@ class StreamSolver:
         on_grid[:, self._sea] = psi.T
         return on_grid
 
-    def variance(self, error: np.ndarray, scales: Sequence[tuple[float, float]]) -> np.ndarray:
+    def variance(self, error: np.ndarray, scales: Sequence[Scale]) -> np.ndarray:
         """The variance (n, y, x) of the stream function.
 
         The maps keep no covariances, so the velocity's error is shared among the sea's scales,
@@ -59,7 +67,7 @@ class StreamSolver:
 
         Args:
             error: The variance of one component of the velocity, (n, y, x).
-            scales: Each part's length in metres, and its variance of one component.
+            scales: The parts of the sea.
         """
         prior = sum(variance for _, variance in scales)
         left, total = np.minimum(error, prior), np.zeros_like(error)
