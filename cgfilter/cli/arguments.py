@@ -7,7 +7,10 @@ from pathlib import Path
 
 from cgfilter.config.schema import escaped
 
-_PATH_KEY = re.compile(r"\+{0,2}(out|resume|cache|[\w.]+[._]path)")
+_PATH_KEY = re.compile(
+    r"\+{0,2}(out|resume|cache|[\w.]+[._]path|ocean\.(release|wind|background|meters))"
+)
+_LIST_KEYS = ("observations.path", "ocean.wind", "ocean.background")
 CONFIG_PATH = ("--config-path", "-cp")
 CONFIG_DIR = ("--config-dir", "-cd")
 CONFIG_NAME = ("--config-name", "-cn")
@@ -83,9 +86,10 @@ class Arguments:
     def _grammar(self, key: str, value: str) -> str:
         if not _PATH_KEY.fullmatch(key) or value == "null":
             return value
-        several = self.sweep and key.endswith("path") and not Path(value).expanduser().exists()
+        is_input = key.endswith("path") or "ocean." in key
+        several = self.sweep and is_input and not Path(value).expanduser().exists()
         parts = re.split(r",(?![^\[]*\])", value) if several else [value]
-        return ",".join(_as_path(part, key.endswith("observations.path")) for part in parts)
+        return ",".join(_as_path(part, key.endswith(_LIST_KEYS)) for part in parts)
 
 
 def _as_path(value: str, may_be_list: bool) -> str:

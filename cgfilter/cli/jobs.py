@@ -18,6 +18,8 @@ from cgfilter.config.filter import FilterSettings, normalised
 from cgfilter.config.schema import with_defaults
 from cgfilter.io.store.folder import TRUTH, claim, require_free, without_stamps
 
+_OCEAN_FILES = ("release", "wind", "background", "meters")
+
 
 def store_defaults() -> None:
     """Give Hydra the dataclasses' defaults, as the config `settings`.
@@ -52,13 +54,14 @@ def completed(values: Mapping[str, object], *, stored: bool = True) -> dict[str,
     return filled
 
 
-def _anchor_paths(section: dict[str, object]) -> None:
+def _anchor_paths(section: dict[str, object], name: object = None) -> None:
+    files = _OCEAN_FILES if name == "ocean" else ("path",)
     for key, value in section.items():
         if isinstance(value, dict):
-            _anchor_paths(value)
-        elif isinstance(value, str) and (key in ("cache", "path") or str(key).endswith("_path")):
+            _anchor_paths(value, key)
+        elif isinstance(value, str) and (key in ("cache", *files) or str(key).endswith("_path")):
             section[key] = _anchored(value)
-        elif isinstance(value, list) and key == "path":
+        elif isinstance(value, list) and key in files:
             section[key] = [_anchored(item) if isinstance(item, str) else item for item in value]
 
 

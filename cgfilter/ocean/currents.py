@@ -34,7 +34,7 @@ from cgfilter.ocean.model.sources import (
 from cgfilter.ocean.products.cross_validation import choose_folds, compare, held_out_table
 from cgfilter.ocean.products.drift import drift, drift_delays
 from cgfilter.ocean.products.grid import Grid
-from cgfilter.ocean.products.gridded import grid_of, gridded, later_grid
+from cgfilter.ocean.products.gridded import grid_of, gridded, later_grid, warn_of_ended_inputs
 from cgfilter.ocean.products.maps import map_dataset
 from cgfilter.ocean.products.notes import describe, find_warnings
 from cgfilter.ocean.products.skill import Skill, skill
@@ -94,7 +94,9 @@ class Currents:
             the region and the depths are the output's.
         """
         grid = grid_of(self.survey, self.maps)
-        return gridded(self.flow, self.maps, grid, later_grid(grid, hours))
+        later = later_grid(grid, hours)
+        warn_of_ended_inputs(later)
+        return gridded(self.flow, self.maps, grid, later)
 
     @torch.no_grad()
     def predict(self, points: Source) -> pd.DataFrame:
@@ -135,6 +137,7 @@ class Currents:
         area, placed = self.survey, place_points(self.survey, points)
         delays = drift_delays(area.legs.step, len(placed.times), hours, members)
         warn_of(area.land.inland(placed.places), "A release on land stays there")
+        warn_of(self.flow.aground(placed), "A release under the sea floor stays there")
         warn_of(self.flow.unseen(placed), _UNSEEN)
         for trouble, chosen in area.forcing.lacking(placed, hours * HOUR).items():
             warn_of(chosen, trouble)
@@ -232,7 +235,7 @@ def estimate(
         return compare(area, blind, legs[out], legs[~out])
 
     with progress("Assimilate", steps * (1 + len(folds)) + len(grid.steps)) as advance:
-        maps = map_dataset(grid, flow.fields(grid, keep, advance), calibration)
+        maps = map_dataset(grid, flow.fields(grid, keep, advance), calibration, flow)
         for n, fold in enumerate(folds):
             out = np.isin(legs.tracer, fold)
             tables.append(held_out_table(area, legs[out], keep(f"test_{n}", partial(test, out))))

@@ -42,7 +42,7 @@ def regular(lon=None, lat=None):
 
 
 def turned(column, row):
-    """Longitude, latitude, and exp(i angle) of the x axis, on a grid of 8 km turned by 40 degrees."""
+    """Longitude, latitude, and exp(i angle) of the x axis, on a turned grid of 8 km."""
     projection = pyproj.Proj(proj="stere", lon_0=180, lat_0=60)
     z = 8e3 * np.add.outer(1j * (row - 8), column - 9) * np.exp(0.7j)
     (lon, lat), ahead = (projection(w.real, w.imag, inverse=True) for w in (z, z + np.exp(0.7j)))

@@ -1,11 +1,15 @@
 """How the gridded files of a run are understood: the model's output, the wind, the background."""
 
+from pathlib import Path
+
 import numpy as np
 
 from cgfilter.config.settings import Settings
+from cgfilter.core.errors import InputError
+from cgfilter.io.datasets import is_saved, match_dataset, opened, reading
 from cgfilter.io.fields import FieldSource, open_field
+from cgfilter.io.gridded import read_axes
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.ocean.model.sources import names_velocities
 
 _MOST_FIXES = 10_000  # that are tested against a grid
 _GLIMPSE_BYTES = 4e6
@@ -15,7 +19,7 @@ def describe_fields(settings: Settings, tracks: Tracks | None) -> dict[str, dict
     """For each setting that names gridded velocities, the facts about them."""
     output = settings.calibration.path
     given = {
-        "calibration.path": (output if output and names_velocities(output) else None, "current"),
+        "calibration.path": (output if output and _is_real_output(output) else None, "current"),
         "ocean.wind": (settings.ocean.wind, "wind"),
         "ocean.background": (settings.ocean.background, "current"),
     }
@@ -24,6 +28,19 @@ def describe_fields(settings: Settings, tracks: Tracks | None) -> dict[str, dict
         key: source.describe() | _glimpse(source) | _overlap(source, tracks)
         for key, source in sources.items()
     }
+
+
+def _is_real_output(name: str) -> bool:
+    """Whether calibration.path is neither a saved calibration nor a periodic stream function."""
+    path = Path(name).expanduser()
+    if not match_dataset(path):
+        return not (path.exists() and is_saved(path))
+    with reading(path, "calibration.path"), opened(path) as dataset:
+        try:
+            read_axes(dataset)
+        except InputError:
+            return True
+    return False
 
 
 def _glimpse(source: FieldSource) -> dict[str, str]:

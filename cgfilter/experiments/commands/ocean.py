@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
-import xarray as xr
 import yaml
 
 from cgfilter.config.folder import CONF
@@ -25,7 +24,7 @@ from cgfilter.io.store.objects import save
 from cgfilter.io.store.results import write_dataset
 from cgfilter.io.tracks.read import read_points
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.ocean.currents import Currents, estimate
+from cgfilter.ocean.currents import estimate
 from cgfilter.ocean.inputs.points import place_points
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.smoother import kept_steps
@@ -61,7 +60,14 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
     keep = Stages(folder, record, settings.torch_device())
     ocean = settings.ocean
     found = estimate(
-        tracks, ocean, holdout, source, settings.seed, keep.device, phase, keep,
+        tracks,
+        ocean,
+        holdout,
+        source,
+        settings.seed,
+        keep.device,
+        phase,
+        keep,
         check=partial(_require_release, points, settings),
         meters=ocean.meters,
         wind=ocean.wind,
@@ -78,7 +84,7 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
             write_dataset(folder / "drift.nc", as_trajectories(paths))
             watch.lap("drift")
     with phase("Score", 1) as advance:
-        clusters, forecast = keep("trials", lambda: [found.cluster_scores, found.forecast_scores])
+        clusters, forecast = keep("trials", lambda: (found.cluster_scores, found.forecast_scores))
         advance(1)
     page = report(found, clusters, forecast, paths, settings.observations.name, doubts, folder)
     page.write(folder)

@@ -61,7 +61,11 @@ def drift(
     return xr.Dataset(
         {
             **{name: (dims, where[..., n], axes[name]) for n, name in enumerate(axes)},
-            "stranded": (dims, np.moveaxis(stranded, 0, 2), {"long_name": "stopped by the coast or the sea floor"}),
+            "stranded": (
+                dims,
+                np.moveaxis(stranded, 0, 2),
+                {"long_name": "stopped by the coast or the sea floor"},
+            ),
         },
         {
             "point": np.arange(len(start)),

@@ -40,7 +40,9 @@ def drift(chart: Chart, paths: xr.Dataset) -> Figure:
             release = chart.shown(metres[point, 0, 0])
             text = f"{stranded[point].mean():.0%} strand"
             axis.annotate(text, tuple(release), (6, 6), textcoords="offset points", zorder=5)
-    view = np.concatenate([chart.shown(np.array([low - margin, high + margin])), _ends(chart, metres)])
+    view = np.concatenate(
+        [chart.shown(np.array([low - margin, high + margin])), _ends(chart, metres)]
+    )
     axis.set_xlim(view[:, 0].min(), view[:, 0].max())
     axis.set_ylim(view[:, 1].min(), view[:, 1].max())
     axis.set_title(f"Drift over {float(paths.elapsed[-1]):g} hours: {stranded.mean():.0%} strand")
@@ -81,7 +83,7 @@ def _draw_paths(axis: Axes, lines: np.ndarray, stranded: np.ndarray, colours: np
     each = np.repeat(colours, lines.shape[1]).tolist()
     flat = lines.reshape(-1, *lines.shape[2:])
     axis.add_collection(LineCollection(list(flat), colors=each, lw=0.5, alpha=0.2))
-    axis.scatter(*flat[:, -1].T, 4, each, lw=0, zorder=3)
+    axis.scatter(flat[:, -1, 0], flat[:, -1, 1], s=4, c=each, lw=0, zorder=3)
     axis.plot(*lines[stranded][:, -1].T, "x", color=style.BLACK, ms=4, mew=0.7, zorder=4)
     axis.plot(*lines[:, 0, 0].T, "o", color=style.BLACK, ms=5, zorder=4)
 

@@ -101,7 +101,9 @@ def sections(chart: Chart) -> Figure:
         "u": now.isel(x=int(shares.sum("y").values.argmax())),
     }
     depths = now.depth.values
-    edges = np.concatenate([[0], (depths[1:] + depths[:-1]) / 2, depths[-1:] * 1.5 - depths[-2] / 2])
+    edges = np.concatenate(
+        [[0], (depths[1:] + depths[:-1]) / 2, depths[-1:] * 1.5 - depths[-2] / 2]
+    )
     limit = max(float(abs(cut[name]).fillna(0).max()) for name, cut in cuts.items()) or 1.0
     largest_error = max(float(cut[f"{name}_std"].fillna(0).max()) for name, cut in cuts.items())
     figure, axes = panels(2, 2, 5.5, 2.9, sharex="col", sharey=True)

@@ -1,6 +1,7 @@
 """The estimated current on a regular grid, as drift models such as OpenDrift read it."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,10 @@ import xarray as xr
 
 from cgfilter.core.errors import InputError, require_positive
 from cgfilter.io.fields.grids import METRES_PER_DEGREE, RectilinearGrid, stencil_at
+from cgfilter.io.fields.times import as_text
 from cgfilter.ocean.inputs.survey import Survey
-from cgfilter.ocean.model.flow import QUANTITIES, unkept
 from cgfilter.ocean.model.depth.flow import DepthFlow, LayerFlow
+from cgfilter.ocean.model.flow import QUANTITIES, Points, unkept
 from cgfilter.ocean.products import cf
 from cgfilter.ocean.products.grid import Grid
 
@@ -41,6 +43,19 @@ def later_grid(grid: Grid, hours: float) -> Grid:
     stride = int(np.diff(grid.steps).min()) if len(grid.steps) > 1 else 1
     stride *= max(1, math.ceil(remaining / stride / _MOST_LATER_MAPS))
     return replace(grid, steps=last + stride * np.arange(1, math.ceil(remaining / stride) + 1))
+
+
+def warn_of_ended_inputs(later: Grid) -> None:
+    """Warn the caller of `Currents.gridded` if the wind or the background ends within `later`."""
+    area, times = later.area, later.area.legs.time_of(later.steps)
+    if not len(times):
+        return
+    last_buoy = np.tile(area.legs.middle[-1], (len(times), 1))
+    points = Points(last_buoy, times, np.full(len(times), "", object))
+    for trouble, chosen in area.forcing.lacking(points).items():
+        if chosen.any():
+            first = as_text(times[chosen][0])
+            warnings.warn(f"{trouble} (the maps from {first} UTC).", stacklevel=4)
 
 
 def gridded(flow: LayerFlow, maps: xr.Dataset, grid: Grid, later: Grid) -> xr.Dataset:

@@ -50,7 +50,9 @@ def describe(
             f"depths in the ratio {' : '.join(f'{depth:g}' for depth in ocean.depths)}, and equal "
             "energy in each vertical mode"
         )
-    below = "" if calibration.output is not None else f" No tracer sees below the top layer: {deep}."
+    below = (
+        "" if calibration.output is not None else f" No tracer sees below the top layer: {deep}."
+    )
     test = "Each tracer in turn is" if len(folds) > 1 else f"{len(folds[0])} of the tracers are"
     use = "neither the maps nor the fit use them" if holdout else "the maps and the fit use all"
     return [

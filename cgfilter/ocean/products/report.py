@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Final
 
+import pandas as pd
 import xarray as xr
 
 from cgfilter.evaluation.report import Report, Table, cell
@@ -65,7 +66,13 @@ _PARAMETERS: dict[str, tuple[str, Callable[[float], str]]] = {
 
 
 def report(
-    found: Currents, clusters: Skill | None, forecast: ForecastSkill | None, paths: xr.Dataset | None, name: str, warnings: list[str], folder: Path
+    found: Currents,
+    clusters: Skill | None,
+    forecast: ForecastSkill | None,
+    paths: xr.Dataset | None,
+    name: str,
+    warnings: list[str],
+    folder: Path,
 ) -> Report:
     """Draw the figures into `folder`, and return the page about the tracks called `name`."""
     chart = Chart(found.survey, found.maps)
@@ -84,7 +91,11 @@ def report(
     return Report(
         f"cgfilter: currents from {name}",
         [*found.notes, _ABOUT_SCORES],
-        [_uses_table(found.scores, clusters, forecast), _skill_table(found), *_fitted_tables(found)],
+        [
+            _uses_table(found.scores, clusters, forecast),
+            _skill_table(found),
+            *_fitted_tables(found),
+        ],
         {key: _CAPTIONS[key] for key in drawn},
         warnings,
         viewer(found.survey, found.maps, paths),
@@ -94,7 +105,9 @@ def report(
 def _uses_table(buoys: Skill, clusters: Skill | None, forecast: ForecastSkill | None) -> Table:
     """For each use of the maps, the score that applies to it, beside a plain alternative."""
 
-    def row(use: str, test: str, scores: Skill | ForecastSkill, other: str, error: float | None) -> list[str]:
+    def row(
+        use: str, test: str, scores: Skill | ForecastSkill, other: str, error: float | None
+    ) -> list[str]:
         plain = "" if error is None else f"{cell(error)} ({other})"
         return [use, test, cell(scores["rmse"]), plain, cell(scores["coverage_90"])]
 
@@ -123,7 +136,24 @@ def _fitted_tables(found: Currents) -> list[Table]:
     sea = found.calibration.covariance
     if sea is None or found.survey.is_periodic(found.calibration):
         return [_periodic_table(found.calibration)]
-    return _sea_tables(sea)
+    response = found.calibration.response
+    coefficients = pd.DataFrame() if response is None else response.table()
+    return ([_response_table(coefficients)] if len(coefficients) else []) + _sea_tables(sea)
+
+
+def _response_table(coefficients: pd.DataFrame) -> Table:
+    """How the current and each kind of buoy answer to the wind and the background."""
+    rows = [
+        [
+            row["input"],
+            row["kind"] or "the mapped current",
+            f"{row['gain']:.4f} ± {row['gain_std']:.4f}",
+            f"{row['angle']:.0f}",
+            "" if math.isnan(row["lag"]) else f"{row['lag']:.1f}",
+        ]
+        for row in coefficients.to_dict("records")
+    ]
+    return Table(["input", "acts on", "coefficient", "angle (° clockwise)", "lag (h)"], rows)
 
 
 def _periodic_table(calibration: OceanCalibration) -> Table:
