@@ -74,6 +74,12 @@ def test_fixes_that_the_provider_marks_are_dropped(read, name, good, bad):
     assert_without_the_bad(read(CLEAN.assign(**{name: np.where(BAD, bad, good)})), name)
 
 
+def test_a_stray_cell_does_not_hide_the_flags(read):
+    fixes = CLEAN.assign(POSITION_QC=np.where(BAD, 4, 1))
+    tracks = read(pd.concat([fixes, fixes]).to_csv(index=False) + "Total,,,,54\n")
+    assert len(tracks) == (~BAD).sum()
+
+
 def test_flags_of_other_things_and_of_unknown_meaning_drop_nothing(read):
     marks = np.where(BAD, 4, 1)
     assert_clean(read(CLEAN.assign(TEMP_QC=marks, status=marks, lc=ROW % 4, position_qc=ROW % 2)))
@@ -186,6 +192,7 @@ def test_choices_are_told_and_open_ones_are_asked(read):
     assert "chosen over 'iridium_lat'" in tracks.understood["y"]
     assert "'time' was chosen over 'received_time'" in tracks.notes[0]
     assert_clean(read(CLEAN.assign(gps_lat="", gps_lon="")))
+    assert_clean(read(CLEAN.assign(gps_lat=LAT + 1)))
     with pytest.raises(cg.InputError, match=r"could be the time.*columns\.time"):
         read(WHO_WHERE.assign(gps_time=TIME, fix_time=SENT))
     with pytest.raises(cg.InputError, match=r"could be the longitude.*columns\.x"):

@@ -86,6 +86,16 @@ def find_position(attributes: Attributes, given: Columns) -> dict[str, str]:
             return dict.fromkeys(STEMS, next(filter(names_both, pairs), pairs[0]))
         else:
             raise NoTracksError(absent(f"for the {_ROLES[axis]}", axis, attributes))
+    return found if given.x or given.y else _of_one_position(found, attributes)
+
+
+def _of_one_position(found: dict[str, str], attributes: Attributes) -> dict[str, str]:
+    """A GPS latitude without its longitude must not be paired with Iridium's."""
+    worse = min(standing(name, axis) for axis, name in found.items())
+    for axis, name in found.items():
+        alike = [n for n in attributes if is_rival(n, axis) and standing(n, axis) == worse]
+        if alike and standing(name, axis) > worse:
+            return found | {axis: alike[0]}
     return found
 
 

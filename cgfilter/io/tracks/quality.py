@@ -39,25 +39,46 @@ _USUAL_FLAGS = "Write them as good and bad, or as Argo's 1 and 4."
 # Metres along one axis. Argos states bounds for classes 3, 2 and 1, and none for the others, whose
 # values here only put them in their usual order. G is a GPS fix that Argos relayed.
 _ARGOS_ERRORS = {"G": 30.0, "3": 250.0, "2": 500.0, "1": 1500.0, "0": 4e3, "A": 4e3, "B": 8e3}
+_SURELY_ARGOS = r"(?i)argos|^l[cq]$|(loc|pos|fix).*class|loc.*qual|(?-i:^POSITION_ACC)"
+_MOST = 0.95  # of the rows, whose flags must be of one scheme
 _ARGOS_NUMBERS = {"-1": "A", "-2": "B", "-3": "Z", "-9": "Z"}
 
 
+@dataclass(frozen=True)
+class _Spellings:
+    """A column of flags as its different texts, in lower case, with each row's index into them."""
+
+    texts: pd.Series
+    codes: np.ndarray
+    counts: np.ndarray
+    """The rows that have each text, or 0 for one that says that the flag is missing."""
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "_Spellings":
+        labels = as_labels(column)
+        texts = pd.Series([*labels.categories, ""], dtype=str).str.lower()
+        texts = texts.str.replace(r"[.,]0*$", "", regex=True)
+        codes = labels.codes.astype(int) % len(texts)  # a blank's -1 becomes the last
+        counts = np.bincount(codes, minlength=len(texts)) * ~cells.is_missing(texts).to_numpy()
+        return cls(texts, codes, counts)
+
+    def mostly(self, chosen: pd.Series) -> bool:
+        """Whether the `chosen` texts fill the column, but for stray cells such as a total."""
+        return bool(self.counts[chosen.to_numpy(bool)].sum() >= _MOST * self.counts.sum())
+
+
 def argos_classes(column: pd.Series, name: str) -> np.ndarray | None:
-    """Each row's Argos location class, or ""; None if the column holds something else.
+    """Each row's Argos location class; None if the column holds something else.
 
     Digits alone could be any kind of flag, so they count only under a name that Argos uses.
     """
-    labels = as_labels(column)
-    codes, texts = labels.codes, pd.Series([*labels.categories, ""], dtype=str)
-    texts = texts.mask(cells.is_missing(texts), "").str.upper()
-    texts = texts.str.replace(r"^L?C? ?(?=.)|\.0$", "", regex=True).replace(_ARGOS_NUMBERS)
-    if not texts.isin([*_ARGOS_ERRORS, "Z", ""]).all():
+    spelled = _Spellings.of(column)
+    texts = spelled.texts.str.upper().str.replace(r"^LC ?", "", regex=True).replace(_ARGOS_NUMBERS)
+    if not spelled.mostly(texts.isin([*_ARGOS_ERRORS, "Z"])):
         return None
-    named = re.search(
-        r"(?i)argos|^l[cq]$|(loc|pos|fix).*class|loc.*qual|(?-i:^POSITION_ACC)", name.strip()
-    )
+    named = re.search(_SURELY_ARGOS, name.strip())
     mixed = texts.isin(["A", "B", "Z"]).any() and texts.isin(["1", "2", "3"]).any()
-    return texts.to_numpy(object)[codes] if named or mixed else None
+    return texts.to_numpy(object)[spelled.codes] if named or mixed else None
 
 
 def argos_errors(column: pd.Series, name: str) -> np.ndarray | None:
@@ -140,17 +161,14 @@ def judge(
 
 def _flagged(column: pd.Series, name: str, attributes: Mapping[str, object]) -> np.ndarray | None:
     """(row,): whether each is marked as bad. None if the column's scheme is not known."""
-    labels = as_labels(column)
-    texts = pd.Series([*labels.categories, ""], dtype=str).str.lower()  # -1 picks the last
-    texts = texts.str.replace(r"\.0*$", "", regex=True)
+    spelled = _Spellings.of(column)
     if "flag_meanings" in attributes:
-        bad = _by_meanings(texts, attributes)
+        bad = _by_meanings(spelled.texts, attributes)
     elif (classes := argos_classes(column, name)) is not None:
         return np.asarray(classes == "Z")
     else:
-        commonest = texts.iloc[np.bincount(labels.codes[labels.codes >= 0], minlength=1).argmax()]
-        bad = _by_convention(texts, run_together(name), commonest)
-    return None if bad is None else bad.to_numpy(bool)[labels.codes]
+        bad = _by_convention(spelled, run_together(name))
+    return None if bad is None else bad.to_numpy(bool)[spelled.codes]
 
 
 def _by_meanings(texts: pd.Series, attributes: Mapping[str, object]) -> pd.Series | None:
@@ -170,24 +188,28 @@ def _by_meanings(texts: pd.Series, attributes: Mapping[str, object]) -> pd.Serie
     return (bits & sum(int(flag) for flag in bad if flag.isdecimal())) > 0
 
 
-def _by_convention(texts: pd.Series, name: str, commonest: str) -> pd.Series | None:
+def _by_convention(spelled: _Spellings, name: str) -> pd.Series | None:
     """By the usual words and numbers. `name` is the column's, run together."""
-    known = set(texts[~cells.is_missing(texts)])
+    texts = spelled.texts
+    commonest = texts.iloc[spelled.counts.argmax()]
     worded, yes, no = (texts.str.fullmatch(usual) for usual in (_BAD_WORDS, YES, NO))
-    boolean = known <= set(texts[yes | no])
+    boolean = spelled.mostly(yes | no)
     if boolean and re.fullmatch(_INVALID, name):
         return yes
     if boolean and re.fullmatch(_VALID, name):
         return no
-    if known <= {"a", "v"} and re.search("stat|valid|fix", name):  # NMEA's active and void
+    if spelled.mostly(texts.isin(["a", "v"])) and re.search(
+        "stat|valid|fix", name
+    ):  # NMEA's active and void
         return texts == "v"
     if re.fullmatch(_GPS_STATE, name):  # NMEA's quality, in which 4 is the best there is
         return None if commonest == "0" else worded | no | (texts == "none")
     if worded.any() or texts.str.fullmatch(_GOOD_WORDS).any():
         return worded
-    stated_qc = re.search("qc|qartod", name)
-    if known <= set("0123456789") and (stated_qc or (commonest == "1" and "0" not in known)):
-        return texts.isin(_BAD_CODES) if "status" not in name else None
+    # Under a vaguer name, 0 and 1 may each mean good, so only Argo's usual 1 shows its scheme.
+    usual = commonest == "1" and not no.any() and "status" not in name
+    if spelled.mostly(texts.str.fullmatch(r"\d")) and (usual or re.search("qc|qartod", name)):
+        return texts.isin(_BAD_CODES)
     return None
 
 

@@ -136,8 +136,10 @@ def select(frame: pd.DataFrame, given: Columns, described: Attributes | None = N
 
 def _is_vacant_gps(frame: pd.DataFrame, names: Mapping[str, str]) -> bool:
     """Whether the position is a GPS fix that no row has, as on a beacon without a receiver."""
-    column = frame.iloc[:, list(frame.columns).index(names["x"])]
-    return standing(names["x"], "x") == Standing.FIX and bool(cells.is_missing(column).all())
+    if standing(names["x"], "x") != Standing.FIX:
+        return False
+    columns = (frame.iloc[:, list(frame.columns).index(names[axis])] for axis in "xy")
+    return any(cells.is_missing(column).all() for column in columns)
 
 
 def _place_named(pair: str, given: Columns) -> int | None:

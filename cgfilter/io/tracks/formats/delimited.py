@@ -132,7 +132,7 @@ def _layout(lines: list[str], given: Columns) -> tuple[int, str, list[str], tupl
         if isinstance(given.names, str):
             raise InputError(f"observations.columns.names must be a list. {_NAME_THEM}")
         return named([str(name) for name in given.names])
-    above = [line.strip() for line in lines[:first] if line.strip()]
+    above = [line.replace("\xa0", " ").strip() for line in lines[:first] if line.strip()]
     legend = names_in_comments(above)
     described = any(map(is_angle, legend)) and len(legend) <= width
     try:

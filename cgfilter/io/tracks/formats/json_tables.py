@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from cgfilter.core.errors import InputError
-from cgfilter.io.datasets import Match
+from cgfilter.io.datasets import Match, match_file
 from cgfilter.io.tracks.choice import find_position
 from cgfilter.io.tracks.columns import Columns, NoTracksError, run_together
 from cgfilter.io.tracks.documents import head_of, is_json, load_json, table_of
@@ -27,7 +27,9 @@ _OF_A_BUOY = r"type|depth|drog.*"
 
 def recognise(source: object) -> Match:
     """Less surely than GeoJSON, which is JSON too."""
-    return Match.BY_NAME if is_json(head_of(source)) else Match.NO
+    head = head_of(source)
+    named = "{" in head and match_file(source, (), (".json", ".geojson")) != Match.NO
+    return Match.BY_NAME if is_json(head) or named else Match.NO
 
 
 def read(source: Path, given: Columns) -> Table:
