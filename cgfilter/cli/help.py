@@ -11,6 +11,9 @@ Usage: cgfilter [-m] [key=value ...]
 Examples:
   cgfilter                                      a twin experiment at the paper's size
   cgfilter filter=one_step flow.beta=40         another method, another flow
+  cgfilter model=lorenz96                       a layered model, with every filter compared
+  cgfilter model._target_=my.Model observe.what=top observe.error=0.5
+                                                the same for your own equations
   cgfilter experiment=inspect observations.path=drifters.csv
                                                 how that file is understood
   cgfilter observations.path=drifters.csv observations.holdout=8
@@ -26,7 +29,7 @@ Config groups:
 Common settings:
   radius=16  steps=2000  dt=0.002  seed=0  device=auto  initial=climatology|truth
   tracers.count=256  tracers.noise=0.1  tracers.convention=physical|paper
-  filter.members=16  model.correlated_noise=true  model._target_=my.Model  out=DIR
+  filter.members=16  model.correlated_noise=true  out=DIR
 
   --cfg job         print every setting
   --config-dir DIR  add your own config groups

@@ -15,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from cgfilter.cli.failures import EXPECTED, memory_errors
 from cgfilter.config.calibration import record_typed
 from cgfilter.config.filter import FilterSettings, normalised
+from cgfilter.config.observe import record_typed_keys
 from cgfilter.config.schema import with_defaults
 from cgfilter.io.store.folder import TRUTH, claim, require_free, without_stamps
 
@@ -38,7 +39,9 @@ def plain(config: DictConfig) -> dict[str, object]:
     values = completed(values, stored=False)
     if HydraConfig.initialized():
         words = HydraConfig.get().overrides.task
-        record_typed(values, [word.partition("=")[0].lstrip("+") for word in words])
+        typed = [word.partition("=")[0].lstrip("+") for word in words]
+        record_typed(values, typed)
+        record_typed_keys(values, typed)
     return values
 
 

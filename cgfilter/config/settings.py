@@ -11,7 +11,9 @@ import torch
 
 from cgfilter.config.calibration import CalibrationSettings
 from cgfilter.config.filter import SECTION_DEFAULTS, FilterSettings
+from cgfilter.config.folder import options
 from cgfilter.config.observations import ObservationSettings
+from cgfilter.config.observe import ObserveSettings
 from cgfilter.config.ocean import OceanSettings
 from cgfilter.config.schema import added
 from cgfilter.config.tracers import GaugeSettings, TracerSettings
@@ -68,6 +70,8 @@ class NumericsSettings:
 class SimulationSettings:
     resolution: int = 128
     spin_up: float = 10.0
+    typed: list[str] = field(default_factory=list)
+    """Filled in by the command: see `record_typed_keys`."""
 
     def __post_init__(self) -> None:
         require_count("simulation.resolution", self.resolution, 8)
@@ -79,6 +83,7 @@ class SimulationSettings:
 class ScoreSettings:
     skip: float = 0.2
     baseline: bool = True
+    compare: Any = None  # "all", a list of filters, or None
     point: list[float] = field(default_factory=lambda: [-2.4, -2.4])
 
     def __post_init__(self) -> None:
@@ -86,6 +91,12 @@ class ScoreSettings:
             raise InputError(
                 f"scores.skip is a share of the record, from 0 to below 1; not {self.skip}."
             )
+        listed = isinstance(self.compare, list) and all(isinstance(n, str) for n in self.compare)
+        if not (listed or self.compare in (None, "all")):
+            raise InputError("scores.compare must be all, or a list such as [one_step,ensemble].")
+        for name in self.compare if listed else ():
+            if "." not in name:
+                require_choice("Each of scores.compare", name, *options("filter"))
         if len(self.point) != 2:
             raise InputError("scores.point must be [x, y].")
 
@@ -109,6 +120,7 @@ class Settings:
     tracers: TracerSettings = field(default_factory=TracerSettings)
     gauges: GaugeSettings = field(default_factory=GaugeSettings)
     observations: ObservationSettings = field(default_factory=ObservationSettings)
+    observe: ObserveSettings = field(default_factory=ObserveSettings)
     ocean: OceanSettings = field(default_factory=OceanSettings)
     filter: dict[str, Any] = field(default_factory=SECTION_DEFAULTS.copy)
     numerics: NumericsSettings = field(default_factory=NumericsSettings)
@@ -146,6 +158,21 @@ class Settings:
     def published(self) -> bool:
         """Whether the run keeps to the paper's method."""
         return self.numerics.name == "euler" or FilterSettings.of(self.filter).published
+
+    @property
+    def names_a_filter(self) -> bool:
+        """Whether the filter was chosen, and is not just the default."""
+        chosen = FilterSettings.of(self.filter)
+        typed = any(key in self.simulation.typed for key in ("filter", "filter.name"))
+        return typed or not chosen.shipped or chosen.name != FilterSettings.name
+
+    def was_set(self, key: str) -> bool:
+        """Whether the dotted `key` was typed, or else has been given another value in a file."""
+        *group, name = key.split(".")
+        section = getattr(self, group[0]) if group else self
+        return key in self.simulation.typed or getattr(section, name) != getattr(
+            type(section), name
+        )
 
     def run_cache(self) -> Cache:
         """The cache, as seen by the run in `out`, which holds whatever it takes from there."""

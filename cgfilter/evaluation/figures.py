@@ -1,6 +1,7 @@
 """The figures of a run's report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
 import xarray as xr
@@ -74,12 +75,13 @@ def variables(posterior: xr.Dataset) -> Figure:
     return figure
 
 
-def errors(series: xr.Dataset, label: str, baseline: xr.Dataset | None) -> Figure:
-    """Error and spread against time, beside climatology and the one-step filter."""
+def errors(series: xr.Dataset, label: str, others: Mapping[str, xr.Dataset]) -> Figure:
+    """Error and spread against time, beside climatology and the errors of the `others`."""
     layers = series.sizes["layer"]
+    colours = dict(zip(others, cycle(style.CYCLE[1:])))
     curves = [
         (series, "climatology_rmse", "climatology", style.GREY, "-"),
-        (baseline, "rmse", "one_step", style.VERMILION, "-"),
+        *((others[name], "rmse", name, colours[name], "-") for name in others),
         (series, "rmse", label, style.BLUE, "-"),
         (series, "spread", f"spread of {label}", style.BLUE, "--"),
     ]
@@ -88,7 +90,7 @@ def errors(series: xr.Dataset, label: str, baseline: xr.Dataset | None) -> Figur
         unscored = np.array([series.time.values[0], series.scored_from], series.time.dtype)
         axis.axvspan(*unscored, color="0.92", label="not scored")
         for source, name, text, colour, line in curves:
-            if source is not None and name in source:
+            if name in source:
                 curve = source[name][:: max(1, source.sizes["time"] // _MOST_POINTS), layer]
                 axis.plot(curve.time, curve, line, color=colour, lw=1.2, label=text)
         # A transient at the start must not flatten the rest.

@@ -85,6 +85,36 @@ def score_table(summaries: Mapping[str, Mapping[str, Sequence[float] | float | N
     return Table(["", *summaries], rows)
 
 
+def comparison_table(summaries: Mapping[str, Mapping[str, Sequence[float]]]) -> Table:
+    """A row for the time mean and for each method, in each layer. It needs a known truth."""
+    climatology = next(iter(summaries.values()))["climatology_rmse"]
+    keys = ("spread_error_ratio", "coverage_90", "crps")
+    rows = []
+    for layer, guessed in enumerate(climatology):
+        name = layer_name(layer, len(climatology))
+        rows.append([f"{name}: time mean", _figures(guessed), "", "", "", ""])
+        for label, own in summaries.items():
+            error = own["rmse"][layer]
+            relative = cell(error / guessed if guessed else None)
+            spread, covered, crps = (own[key][layer] for key in keys)
+            rows.append(
+                [
+                    label,
+                    _figures(error),
+                    relative,
+                    cell(spread, 2),
+                    cell(covered, 2),
+                    _figures(crps),
+                ]
+            )
+    return Table(["", "RMSE", "/ time mean", "spread / error", "90% covers", "CRPS"], rows)
+
+
+def _figures(value: float) -> str:
+    """Three significant figures, since a model's units may be any."""
+    return f"{value:#.3g}".rstrip(".")
+
+
 def cell(value: float | None, digits: int = 3) -> str:
     """A score as text, which is empty if there is none."""
     return "" if value is None else f"{value:.{digits}f}"

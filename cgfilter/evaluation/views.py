@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import singledispatch
+from itertools import accumulate
 
 import numpy as np
 import torch
@@ -19,6 +20,9 @@ from cgfilter.flows.modulated import Modulated
 
 _PROBES = 64  # points in each layer at which the posterior's calibration is scored
 _PLASTIC = 1.324717957244746  # steps of its powers scatter points evenly over a square
+_GOLDEN = (1 + math.sqrt(5)) / 2
+_SNAPSHOT_ENTRIES = 2**20  # of each stored field of a layered model, all times together
+_FEWEST_SNAPSHOTS = 10
 
 
 class View(ABC):
@@ -169,9 +173,17 @@ class VectorView(View):
         return torch.stack([part.mean(-1) for part in power.split(self.sizes, -1)], -1)
 
     def probes(self) -> Tensor:
-        units = torch.eye(sum(self.sizes), dtype=torch.float64, device="cpu").split(self.sizes)
-        count = min(max(self.sizes), _PROBES)
-        return torch.stack([rows[torch.arange(count) % len(rows)] for rows in units])
+        count, starts = min(max(self.sizes), _PROBES), accumulate(self.sizes, initial=0)
+        entries = [
+            start + self._probed(size, count)
+            for start, size in zip(starts, self.sizes, strict=False)
+        ]
+        units = torch.zeros(self.layers, count, sum(self.sizes), dtype=torch.float64, device="cpu")
+        return units.scatter_(-1, torch.stack(entries)[..., None], 1.0)
+
+    def _probed(self, size: int, count: int) -> Tensor:
+        """Which `count` entries of a layer of this `size` are probed."""
+        return torch.arange(count, device="cpu") % size
 
     def render(self, state: Tensor) -> Tensor:
         return to_real(state)
@@ -184,6 +196,28 @@ class VectorView(View):
     def coordinates(self) -> dict[str, object]:
         layer = [n for n, size in enumerate(self.sizes) for _ in range(size * self._width)]
         return {"variable": list(range(len(layer))), "layer": ("variable", layer)}
+
+
+class LayeredView(VectorView):
+    """The whole state of a layered model, whose entries may have `positions` (size, dimensions)."""
+
+    def __init__(self, sizes: Sequence[int], is_complex: bool, positions: Tensor | None) -> None:
+        super().__init__([int(size) for size in sizes], is_complex)
+        self._positions = positions
+        affordable = _SNAPSHOT_ENTRIES // (self._width * sum(self.sizes))
+        self.snapshots = min(max(affordable, _FEWEST_SNAPSHOTS), VectorView.snapshots)
+
+    def _probed(self, size: int, count: int) -> Tensor:
+        """Multiples of the golden ratio cover a layer evenly, and fall in step with no grid."""
+        shares = torch.arange(count, dtype=torch.float64, device="cpu") * _GOLDEN % 1
+        return (shares * size).long() if size > count else super()._probed(size, count)
+
+    def coordinates(self) -> dict[str, object]:
+        coordinates = super().coordinates()
+        if self._positions is not None:
+            axes = self._positions.repeat_interleave(self._width, 0).T.numpy()
+            coordinates |= {name: ("variable", at) for name, at in zip("xyz", axes, strict=False)}
+        return coordinates
 
 
 @singledispatch

@@ -1,13 +1,13 @@
 """What a run says when its scores show that the filter has failed."""
 
 from cgfilter.core.storable import Tree
-from cgfilter.experiments.problems.problem import Problem
+from cgfilter.experiments.problems.problem import LayeredProblem, Problem
 
 _CLEARLY = 2.0  # standard errors
 _TOO_NARROW = 0.75  # the coverage of 90% intervals below which they mislead
 
 
-def score_warnings(name: str, summary: Tree, problem: Problem) -> list[str]:
+def score_warnings(name: str, summary: Tree, problem: Problem | LayeredProblem) -> list[str]:
     """For the filter `name`: each way in which its `summary` is bad, with what to do about it."""
     if "rmse" not in summary:
         return []
@@ -21,6 +21,8 @@ def score_warnings(name: str, summary: Tree, problem: Problem) -> list[str]:
         warnings.append(f"Warning: in {_named(worse)}, {name} is worse than the time mean. {fix}")
     if narrow:
         fix = "" if problem.known else " filter.tune=true fits their width."
+        if isinstance(problem, LayeredProblem):
+            fix = f" {_better(name, problem)}"
         warnings.append(f"Warning: in {_named(narrow)}, the error bars are too narrow.{fix}")
     return warnings
 
@@ -29,7 +31,10 @@ def _named(layers: list[int]) -> str:
     return f"layer{'s' * (len(layers) > 1)} {' and '.join(map(str, layers))}"
 
 
-def _better(name: str, problem: Problem) -> str:
+def _better(name: str, problem: Problem | LayeredProblem) -> str:
+    if isinstance(problem, LayeredProblem):
+        more = "Raise filter.ensemble" if name == "ensemble" else "Raise calibration.duration"
+        return f"{more}, or try the other filters with scores.compare=all."
     if problem.flow is None:
         other = "" if name == "one_step" else ", or use filter=one_step"
         return f"Check the model's noises against the data{other}."

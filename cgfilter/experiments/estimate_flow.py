@@ -57,13 +57,21 @@ def estimate_flow(
 ) -> FlowEstimate:
     """Every layer of a quasi-geostrophic model's flow, from tracks in metres or degrees.
 
-    `calibration` is gridded output of that model at other times, or its path. `filter` is one of
-    the command's, or a class as "module.Class". `window` is (start, end) in dates, and `holdout`
-    tracers are kept from the filter and scored. `position_error` is in metres. For tracks in
-    degrees, `centre` is the (longitude, latitude) of the square's middle.
+    Args:
+        tracks: The surface tracers, or anything that `read_tracks` reads.
+        calibration: Gridded output of that model at other times, or its path.
+        filter: One of the command's, or a class as "module.Class".
+        window: The (start, end) of the tracks to use, in dates.
+        holdout: How many tracers are kept from the filter, and scored.
+        position_error: The standard deviation of each coordinate of a fix, in metres.
+        centre: For tracks in degrees, the (longitude, latitude) of the square's middle.
+        seed: For the choice of held-out tracers, and for the filter's samples.
+        device: Where the filter runs.
+        **keys: The command's settings under `calibration`, such as `beta=1.5e-11` or `radius=16`,
+            and under `filter`, such as `ensemble=32`.
 
-    Further keywords are the command's settings under `calibration`, such as `beta=1.5e-11` or
-    `radius=16`, and under `filter`, such as `ensemble=32`.
+    Returns:
+        The maps on (time, layer, y, x) in SI units, with their scores.
     """
     fitting = {key: _plain(keys.pop(key)) for key in _CALIBRATION_KEYS & keys.keys()}
     options = FilterSettings.of(keys).choosing(filter)

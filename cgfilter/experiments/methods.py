@@ -9,6 +9,7 @@ from cgfilter.config.filter import SECTION_DEFAULTS, FilterSettings
 from cgfilter.config.settings import CovarianceSettings, NumericsSettings
 from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Filter
+from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman.covariance import (
     CovarianceForm,
     DenseCovariance,
@@ -17,7 +18,7 @@ from cgfilter.core.kalman.covariance import (
 )
 from cgfilter.core.storable import Tree, from_tree, to_tree
 from cgfilter.experiments import targets
-from cgfilter.experiments.problems.problem import Problem
+from cgfilter.experiments.problems.problem import LayeredProblem, Problem
 from cgfilter.experiments.problems.records import Record
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
 from cgfilter.filters.multi_step.method import MultiStepCGDA
@@ -28,6 +29,7 @@ from cgfilter.io.console import progress_bar, say
 from cgfilter.qg.ensemble import EnsembleFilter
 
 _USUAL_TRIALS = 10
+_SETUP_KEYS = ("members", "ensemble", "inflation", "lag", "smooth", "localisation")
 _LACKING = {
     "flow": "forecasts with the QG flow, seen by tracers or gauges. Use filter=one_step.",
     "models": "needs a model for each hidden lower layer, in model.lower. Use filter=one_step.",
@@ -41,8 +43,12 @@ def filter_class(options: FilterSettings) -> type[Filter]:
     return cls
 
 
-def build_filter(options: FilterSettings, numerics: NumericsSettings, problem: Problem) -> Filter:
+def build_filter(
+    options: FilterSettings, numerics: NumericsSettings, problem: Problem | LayeredProblem
+) -> Filter:
     """The configured filter, with whatever it needs fitted on the training stretch."""
+    if isinstance(problem, LayeredProblem):
+        return _layered_filter(options, problem)
     if numerics.name == "euler":
         options = replace(options, published=True)
     if options.published and problem.published:
@@ -70,14 +76,7 @@ def build_filter(options: FilterSettings, numerics: NumericsSettings, problem: P
         )
 
     def fit(record: Record) -> Tree:
-        observations, truth = record.whole()
-        assert truth is not None
-        say("Tuning the filter by about ten runs over the training stretch.")
-        with progress_bar("Tune (runs)", _USUAL_TRIALS) as advance:
-            tuned = tune(
-                method, observations, truth, problem.climatology, progress=lambda: advance(1)
-            )
-        return to_tree(tuned.tuning)
+        return to_tree(_tuned(method, record, problem.climatology).tuning)
 
     key = {name: getattr(options, name) for name in SECTION_DEFAULTS.keys() - {"_target_"}}
     key |= {**options.own, "tune": True, "numerics": asdict(numerics)}
@@ -89,6 +88,36 @@ def build_filter(options: FilterSettings, numerics: NumericsSettings, problem: P
         key |= {} if "first" in asked or _built_as_one_step(options) else {"lag": None}
     key |= _unpublished(options)
     return TunedFilter(method, from_tree(problem.training.fitted("tuning", key, fit)))
+
+
+def _tuned(method: Filter, record: Record, prior: Gaussian) -> TunedFilter:
+    observations, truth = record.whole()
+    assert truth is not None
+    say("Tuning the filter by about ten runs over the training stretch.")
+    with progress_bar("Tune (runs)", _USUAL_TRIALS) as advance:
+        return tune(method, observations, truth, prior, progress=lambda: advance(1))
+
+
+def _layered_filter(options: FilterSettings, problem: LayeredProblem) -> Filter:
+    """One of the setup's filters; or a user's class, with those of its parts that it asks for."""
+    setup, keys = problem.setup, {key: getattr(options, key) for key in _SETUP_KEYS}
+    if options.shipped:
+        say(f"Calibrating {options.name} on the history.")
+        method = setup.filter(options.name, **keys)
+        if options.name != "ensemble":  # which measures nothing that the setup keeps
+            problem.store()
+    else:
+        parts: dict[str, object] = {"setup": setup, "model": setup.model, "dt": setup.dt}
+        parts |= {
+            "observe": problem.observer,
+            "layer_sizes": setup.layer_sizes,
+            "size": options.ensemble,
+        }
+        given = {name: value for name, value in (keys | parts).items() if value is not None}
+        method = targets.build(filter_class(options), options.own, "filter.", **given)
+    if method.needs_tuning if options.tune is None else options.tune:
+        return _tuned(method, problem.training(), problem.climatology)
+    return method
 
 
 def _built_as_one_step(options: FilterSettings) -> bool:

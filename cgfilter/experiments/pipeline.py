@@ -5,23 +5,28 @@ from pathlib import Path
 
 from cgfilter.config.filter import FilterSettings
 from cgfilter.config.settings import Settings
+from cgfilter.core.errors import CGFilterError
+from cgfilter.core.filter import Filter
 from cgfilter.core.storable import Tree
 from cgfilter.evaluation import figures
 from cgfilter.evaluation.datasets import posterior_dataset, series_dataset
-from cgfilter.evaluation.report import Report, Table, score_table
+from cgfilter.evaluation.layer_figures import layers
+from cgfilter.evaluation.report import Report, Table, comparison_table, score_table
 from cgfilter.evaluation.style import save_figure
 from cgfilter.experiments.advice import score_warnings
+from cgfilter.experiments.comparison import rivals, verdict
 from cgfilter.experiments.methods import build_filter
-from cgfilter.experiments.problems.problem import Problem
-from cgfilter.experiments.scored_pass import Pass, assimilate
+from cgfilter.experiments.problems.problem import LayeredProblem, Problem, Task
+from cgfilter.experiments.scored_pass import ScoredPass, assimilate
 from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.io.console import print_table, say
 from cgfilter.io.resources import Stopwatch
-from cgfilter.io.store.checkpoint import Checkpoint
+from cgfilter.io.store.checkpoint import ChangedError, Checkpoint
 from cgfilter.io.store.results import write_dataset
 
 _CAPTIONS = {
     "maps": "The last time. In each layer, all but the spread share one colour scale.",
+    "layers": "Each layer: at the last time if it is a map, or else over the last stored times.",
     "variables": "Hidden variables against time.",
     "errors": "Error and spread against time.",
     "ranks": "The rank histogram: flat for honest error bars, U-shaped for too narrow ones.",
@@ -31,67 +36,97 @@ _CAPTIONS = {
 def solve(
     settings: Settings,
     options: FilterSettings,
-    problem: Problem,
+    problem: Problem | LayeredProblem,
     folder: Path,
     watch: Stopwatch,
     tables: Sequence[Table] = (),
 ) -> Tree:
-    """Assimilate, score and report. `tables` follow the scores in the report."""
+    """Run the filter and its rivals, score them and report. `tables` follow the scores."""
     name = options.label
     for note in problem.notes:
         say(note)
-    methods = {name: build_filter(options, settings.numerics, problem)}
+    method = build_filter(options, settings.numerics, problem)
     watch.lap("calibrate")
+
+    def run(label: str, method: Filter) -> ScoredPass:
+        return assimilate(method, problem, settings, label, Checkpoint.named(folder, label))
+
+    passes, left_out = {name: run(name, method)}, []
+    others = rivals(settings, options, problem)
+    for other in others:
+        try:
+            passes[other.label] = run(other.label, build_filter(other, settings.numerics, problem))
+        except ChangedError:
+            raise
+        except CGFilterError as error:  # the chosen filter's results must not be lost to it
+            left_out.append(f"Warning: {other.label} is left out. {error}")
     scorable = problem.record.holdout is not None or problem.record.has_truth
-    if settings.scores.baseline and scorable and name != "one_step":
-        methods["one_step"] = OneStepCGDA(problem.model, inflation=problem.inflation or 1.0)
-    passes = {
-        label: assimilate(method, problem, settings, label, Checkpoint.named(folder, label))
-        for label, method in methods.items()
-    }
+    wanted = settings.scores.baseline and scorable and "one_step" not in passes
+    if wanted and (baseline := _baseline(problem)) is not None:
+        passes["one_step"] = run("one_step", baseline)
     summaries = {label: done.scorer.summary() for label, done in reversed(passes.items())}
-    report = _report(settings, problem, passes, summaries, folder)
-    warnings = score_warnings(name, summaries[name], problem)
-    report.notes[:0] = warnings
-    report.tables.extend(tables)
-    report.write(folder)
-    print_table(*report.tables[0])
-    for warning in warnings:
-        say(warning)
     metrics = {
         "steps": problem.record.steps,
         "seconds": {**watch.seconds, "assimilate": passes[name].seconds},
         **summaries[name],
     }
-    return metrics | ({"one_step": summaries["one_step"]} if len(passes) > 1 else {})
+    if name != "one_step" and "one_step" in passes:
+        metrics["one_step"] = summaries["one_step"]
+    findings = [*score_warnings(name, summaries[name], problem), *left_out]
+    if others or isinstance(problem, LayeredProblem):
+        metrics["filters"] = summaries
+        metrics["seconds"] |= {f"assimilate_{n}": passes[n].seconds for n in passes if n != name}
+        if problem.record.has_truth:
+            metrics["best"], ranking = verdict(summaries)
+            findings.insert(0, ranking)
+    report = _report(settings, problem, passes, summaries, folder)
+    if "best" in metrics:
+        report.tables[0] = comparison_table(summaries)
+    report.notes[:0] = findings
+    report.tables.extend(tables)
+    report.write(folder)
+    print_table(*report.tables[0])
+    for finding in findings:
+        say(finding)
+    return metrics
+
+
+def _baseline(problem: Problem | LayeredProblem) -> Filter | None:
+    """The one-step filter with its defaults, if there is one."""
+    if isinstance(problem, LayeredProblem):
+        return problem.setup.filter("one_step") if "one_step" in problem.setup.filters else None
+    return OneStepCGDA(problem.inflated or problem.model, inflation=problem.inflation or 1.0)
 
 
 def _report(
     settings: Settings,
-    problem: Problem,
-    passes: dict[str, Pass],
+    problem: Task,
+    passes: dict[str, ScoredPass],
     summaries: dict[str, Tree],
     folder: Path,
 ) -> Report:
     """Write the netCDF files and the figures, and describe them."""
     name = next(iter(passes))
     summary, posterior = summaries[name], posterior_dataset(passes[name].scorer)
-    series, *baseline = (series_dataset(done.scorer) for done in passes.values())
+    others = {label: series_dataset(done.scorer) for label, done in passes.items()}
+    series = others.pop(name)
     write_dataset(folder / "posterior.nc", posterior)
     write_dataset(folder / "series.nc", series)
     state = figures.maps if "psi_mean" in posterior else figures.variables
-    drawn = {
-        state.__name__: state(posterior),
-        "errors": figures.errors(series, name, baseline[0] if baseline else None),
-    }
+    drawn = {"layers": layers(posterior)} if isinstance(problem, LayeredProblem) else {}
+    drawn |= {state.__name__: state(posterior), "errors": figures.errors(series, name, others)}
     if "rank_histogram" in summary:
         drawn["ranks"] = figures.ranks(summary["rank_histogram"])
     for key, figure in drawn.items():
         save_figure(figure, folder, key)
+    numerics = (
+        "" if isinstance(problem, LayeredProblem) else f" with numerics={settings.numerics.name}"
+    )
+    took = ", ".join(f"{done.seconds:.1f} s for {label}" for label, done in passes.items())
     notes = [
         *problem.notes,
-        f"{problem.record.steps:,} steps with numerics={settings.numerics.name} took "
-        f"{passes[name].seconds:.1f} s. The scores leave out the first {settings.scores.skip:.0%}.",
+        f"{problem.record.steps:,} steps{numerics} took {took}. "
+        f"The scores leave out the first {settings.scores.skip:.0%}.",
     ]
     if "unresolved_rms" in summary:
         rest = ", ".join(f"{value:.3f}" for value in summary["unresolved_rms"])

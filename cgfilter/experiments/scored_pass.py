@@ -15,7 +15,7 @@ from cgfilter.core.posterior import Estimate
 from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.core.tensors import derive_seed
 from cgfilter.evaluation.scores import Scorer
-from cgfilter.experiments.problems.problem import Problem
+from cgfilter.experiments.problems.problem import Task
 from cgfilter.experiments.problems.records import Record, SimulatedRecord
 from cgfilter.experiments.threads import threads_for
 from cgfilter.experiments.user_inputs import edited_after
@@ -27,7 +27,7 @@ _FEED_SECONDS = 1.0  # a slow filter is fed fewer steps at a time, to reach its 
 
 
 @dataclass
-class Pass:
+class ScoredPass:
     """The scores of a filter, and the seconds that it and they took."""
 
     scorer: Scorer
@@ -36,17 +36,17 @@ class Pass:
 
 def assimilate(
     method: Filter,
-    problem: Problem,
+    problem: Task,
     settings: Settings,
     label: str,
     checkpoint: Checkpoint | None = None,
-) -> Pass:
+) -> ScoredPass:
     """Run `method`, from `checkpoint` if that exists. The result is the same either way."""
     record = problem.record
     scorer = Scorer(
         problem.view, record.steps, settings.scores.skip, problem.climatology.mean, record.reference
     )
-    result, shipped = Pass(scorer), FilterSettings.of(settings.filter).shipped
+    result, shipped = ScoredPass(scorer), FilterSettings.of(settings.filter).shipped
     state = None
     if checkpoint is not None:
         state = _restore(checkpoint, result, record, settings)
@@ -95,7 +95,7 @@ def assimilate(
     return result
 
 
-def _with_known(estimate: Estimate, problem: Problem) -> Estimate:
+def _with_known(estimate: Estimate, problem: Task) -> Estimate:
     """The estimate of the whole state, with the observed part certain."""
     truth, rest = problem.record.reference(estimate.index, 1).truth, estimate.distribution
     assert truth is not None and isinstance(rest, Gaussian)
@@ -104,7 +104,7 @@ def _with_known(estimate: Estimate, problem: Problem) -> Estimate:
     return Estimate(estimate.index, estimate.time, whole)
 
 
-def _save(checkpoint: Checkpoint, result: Pass, record: Record, state: FilterState) -> None:
+def _save(checkpoint: Checkpoint, result: ScoredPass, record: Record, state: FilterState) -> None:
     scorer = result.scorer
     tree = {"state": to_tree(state), "tallies": scorer.tallies, "count": scorer.count}
     if record.has_truth:
@@ -115,7 +115,7 @@ def _save(checkpoint: Checkpoint, result: Pass, record: Record, state: FilterSta
 
 
 def _restore(
-    checkpoint: Checkpoint, result: Pass, record: Record, settings: Settings
+    checkpoint: Checkpoint, result: ScoredPass, record: Record, settings: Settings
 ) -> FilterState | None:
     """The stored state, with its scores put into `result`; or None to start from the beginning."""
     if (tree := checkpoint.read(settings.torch_device())) is None:

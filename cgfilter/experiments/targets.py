@@ -7,23 +7,40 @@ from typing import TypeVar
 
 from cgfilter.config.schema import escaped, unknown_key
 from cgfilter.core.errors import InputError
+from cgfilter.core.model import ConditionalGaussianModel
+from cgfilter.models.layered import LayeredModel
 
 T = TypeVar("T")
 
 
 def locate(target: object, base: type[T]) -> type[T]:
     """The subclass of `base` that `target` names."""
+    found = _imported(target)
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise InputError(f"{target} is not a subclass of cgfilter.{base.__name__}.")
+    return found
+
+
+def locate_model(section: Mapping[str, object]) -> type:
+    """The class of the section `model`, which is of either kind."""
+    found = _imported(target := section.get("_target_"))
+    if not (isinstance(found, type) and issubclass(found, LayeredModel | ConditionalGaussianModel)):
+        raise InputError(
+            f"{target} is not a subclass of cgfilter.LayeredModel or "
+            "cgfilter.ConditionalGaussianModel."
+        )
+    return found
+
+
+def _imported(target: object) -> object:
     module, _, name = str(target).rpartition(".")
     try:
-        found = getattr(import_module(module), name)
+        return getattr(import_module(module), name)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise InputError(
             f"Cannot import {target}: {error}. Give it as module.Class, with the module "
             "installed, in the current folder or on PYTHONPATH."
         ) from error
-    if not (isinstance(found, type) and issubclass(found, base)):
-        raise InputError(f"{target} is not a subclass of cgfilter.{base.__name__}.")
-    return found
 
 
 def parameters(cls: type) -> set[str]:

@@ -105,11 +105,16 @@ class TracerObserver:
 class TracerKind(Protocol):
     """What is read of `Tracers`, whose package this one may not import."""
 
-    noise: float | Tensor
-    convention: str
-    mean_flow: float
-    position_error: float
-    every: int
+    @property
+    def noise(self) -> float | Tensor: ...
+    @property
+    def convention(self) -> str: ...
+    @property
+    def mean_flow(self) -> float: ...
+    @property
+    def position_error(self) -> float: ...
+    @property
+    def every(self) -> int: ...
 
 
 Observer = ValueObserver | TracerObserver

@@ -48,7 +48,7 @@ def test_every_filter_writes_the_output_files(command, name, device):
     assert set(scores["seconds"]) == {"simulate", "calibrate", "assimilate"}
     upper, lower = relative_errors(folder)
     assert upper < 0.6
-    assert lower < (1.02 if name == "one_step" else 0.8)  # the linear model says little there
+    assert lower < (0.92 if name == "one_step" else 0.8)  # the linear model says little there
     with xr.open_dataset(folder / "posterior.nc") as posterior:
         assert posterior.psi_mean.dims == posterior.psi_std.dims == ("time", "layer", "y", "x")
         assert posterior.sizes["time"] == 97

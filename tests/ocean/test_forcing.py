@@ -172,7 +172,7 @@ def test_errors_widen_and_say_so_where_an_input_ends(truth, tmp_path):
     assert 0.5 < rms(((got.u + 1j * got.v - w) / got.u_std)[late]) < 1.6
     ends = PLANE.to_metres(np.stack([paths.lon[0], paths.lat[0]], -1)) @ [1, 1j]
     miss = abs(ends.mean(0) - PLANE.to_metres(ahead[["lon", "lat"]][:24].to_numpy()) @ [1, 1j])
-    assert miss[5] < 400 and 2e3 < ends[:, -1].std() and miss[-1] < 2 * ends[:, -1].std()
+    assert miss[5] < 400 and ends[:, -1].std() > 2e3 and miss[-1] < 2 * ends[:, -1].std()
 
     # The maps hold the terms too: those of the average kind.
     now = found.maps.isel(time=-1, layer=0)

@@ -11,7 +11,7 @@ from helpers import close, metrics, scatter
 import cgfilter as cg
 from cgfilter.flows.tracers import TracerSolver
 from cgfilter.qg.topography.innovations import CandidateFilter
-from cgfilter.qg.topography.uncertainty import Fit, corrected, jackknife
+from cgfilter.qg.topography.uncertainty import SearchResult, corrected, jackknife
 
 DT, TRACERS = 0.004, cg.Tracers(0.1, "physical", 1.0)
 TRUTH = cg.QGFlow(
@@ -72,8 +72,8 @@ def test_the_jackknife_gives_the_variance_of_a_mean_of_correlated_blocks(correla
 def test_replicas_make_a_biased_and_overconfident_estimator_honest(bias, spread, generator):
     noise, eye = torch.randn(4, 1000, generator=generator), torch.eye(1000)
     errors = bias * noise[0] + spread * noise[1:]
-    replicas = [Fit(errors[0] + error, eye) for error in errors[1:]]
-    point, covariance = corrected(Fit(errors[0], eye), replicas, [slice(1000)])
+    replicas = [SearchResult(errors[0] + error, eye) for error in errors[1:]]
+    point, covariance = corrected(SearchResult(errors[0], eye), replicas, [slice(1000)])
     assert point.square().mean() / covariance.diagonal().mean() == pytest.approx(1, abs=0.15)
     assert point.square().mean() < (1.6 if bias else 1.1) * spread**2
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from cgfilter.config.filter import FilterSettings
+from cgfilter.config.observe import ObserveSettings
 from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError
 from cgfilter.core.storable import Tree
@@ -11,9 +12,11 @@ from cgfilter.experiments.methods import filter_class
 from cgfilter.experiments.pipeline import solve
 from cgfilter.experiments.problems.file import read_observations, track_problem
 from cgfilter.experiments.problems.flow import is_flow_model, twin_problem
+from cgfilter.experiments.problems.layered import is_layered_model, layered_problem
 from cgfilter.experiments.problems.model import model_problem, step_size
 from cgfilter.experiments.problems.model_output import output_case
 from cgfilter.experiments.threads import placed, threads_for
+from cgfilter.fitting.layered.setup import FILTERS
 from cgfilter.io.console import say
 from cgfilter.io.datasets import is_saved
 from cgfilter.io.resources import Stopwatch, require_memory, require_output_disk
@@ -32,6 +35,10 @@ def run(settings: Settings, folder: Path) -> Tree:
         raise InputError(
             f"{key} needs the drifter mapper: tracks in degrees or metres, and no filter."
         )
+    if is_layered_model(settings):
+        return _run_layered(settings, options, folder, watch)
+    if settings.observe != ObserveSettings():
+        raise InputError("The observe settings are for the twin experiment of a LayeredModel.")
     if isinstance(file, TrackFile):
         return solve(settings, options, track_problem(settings, file, watch), folder, watch)
     if file is not None:
@@ -52,6 +59,25 @@ def run(settings: Settings, folder: Path) -> Tree:
             problem.notes.append("With one hidden layer, multi_step is one_step.")
             options = options.choosing("one_step")
     return solve(settings, options, problem, folder, watch)
+
+
+def _run_layered(
+    settings: Settings, options: FilterSettings, folder: Path, watch: Stopwatch
+) -> Tree:
+    if options.shipped and options.name not in FILTERS:
+        raise InputError(
+            f"filter={options.name} is not for a layered model. Choose from: {', '.join(FILTERS)}."
+        )
+    try:
+        settings, problem = layered_problem(settings, watch)
+        options = FilterSettings.of(settings.filter)
+        if not settings.names_a_filter and options.name not in problem.setup.filters:
+            options = options.choosing("ensemble")
+        return {**solve(settings, options, problem, folder, watch), "dt": settings.dt}
+    except InputError as error:
+        if "history is too short" not in str(error):
+            raise
+        raise InputError(f"{error} Set calibration.duration to those steps times dt.") from error
 
 
 def _wants_filter(settings: Settings, options: FilterSettings) -> bool:

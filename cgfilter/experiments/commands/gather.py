@@ -25,7 +25,7 @@ from cgfilter.io.store.results import FORMAT
 _BY_LAYER = ("rmse", "rmse_standard_error", "spread", "crps", "climatology_rmse")
 _SKILLS = ("holdout_skill_net_of_noise", "holdout_skill_with_noise")
 _PLOTTED = (("rmse",), _SKILLS, ("spread",))  # the first that the jobs have
-_NO_EFFECT = ("out", "resume", "cache", "checkpoint_seconds")
+_NO_EFFECT = ("out", "resume", "cache", "checkpoint_seconds", "simulation.typed")
 _LONGEST_LABEL = 40
 
 

@@ -19,7 +19,7 @@ from cgfilter.experiments.methods import build_filter, filter_class
 from cgfilter.experiments.problems.flow import twin_problem
 from cgfilter.experiments.problems.problem import Problem
 from cgfilter.experiments.problems.twin import paper_flow
-from cgfilter.experiments.scored_pass import Pass, assimilate
+from cgfilter.experiments.scored_pass import ScoredPass, assimilate
 from cgfilter.io.console import print_table, say
 from cgfilter.io.resources import Stopwatch
 from cgfilter.io.store.checkpoint import Checkpoint
@@ -101,7 +101,7 @@ def _whole(scorer: Scorer, name: str) -> list[float]:
     return (_mean_square(scorer, name) + _mean_square(scorer, "unresolved_rms")).sqrt().tolist()
 
 
-def _scores(done: Pass, fixes: int) -> Tree:
+def _scores(done: ScoredPass, fixes: int) -> Tree:
     summary = done.scorer.summary()
     whole = {"rmse": _whole(done.scorer, "rmse"), "resolved_rmse": summary["rmse"]}
     return summary | whole | {"seconds_per_fix": done.seconds / fixes}

@@ -17,11 +17,11 @@ from cgfilter.experiments.paper import (
     series,
     statistics,
 )
-from cgfilter.experiments.paper.study import Findings, Study
+from cgfilter.experiments.paper.study import Study, StudyResult
 from cgfilter.io.console import print_table, say
 from cgfilter.io.store.checkpoint import Checkpoint
 
-STUDIES: dict[str, Callable[[Study], Findings]] = {
+STUDIES: dict[str, Callable[[Study], StudyResult]] = {
     "rmse_tables": accuracy.rmse_tables,
     "regimes": fields.regimes,
     "trajectories": series.trajectories,

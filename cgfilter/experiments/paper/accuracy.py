@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import Table
-from cgfilter.experiments.paper.study import COMPARED, METHODS, Findings, Run, Study
+from cgfilter.experiments.paper.study import COMPARED, METHODS, Run, Study, StudyResult
 
 PUBLISHED = {
     (22.0, "one_step"): 0.400,
@@ -27,9 +27,9 @@ _BARS = "Bars are two standard errors, from the means of ten blocks of time."
 Scores = dict[str, list[float]]
 
 
-def rmse_tables(study: Study) -> Findings:
+def rmse_tables(study: Study) -> StudyResult:
     """Every method in every regime, beside climatology and the published values."""
-    findings = Findings({"steps": study.settings.steps, "regimes": []})
+    findings = StudyResult({"steps": study.settings.steps, "regimes": []})
     for beta in study.options.betas:
         scores = {method: _scores(study.run(method, flow={"beta": beta})) for method in METHODS}
         climatology = scores["one_step"]["climatology_rmse"]
@@ -48,7 +48,7 @@ def rmse_tables(study: Study) -> Findings:
     return findings
 
 
-def ensemble_size(study: Study) -> Findings:
+def ensemble_size(study: Study) -> StudyResult:
     """The multi-step filter with more and more members."""
     steps, sizes = study.sweep_steps, sorted(study.options.members)
     baseline = _scores(study.run("one_step", steps=steps))
@@ -63,14 +63,14 @@ def ensemble_size(study: Study) -> Findings:
     _finish(figure, axes)
     rows = [["one-step", *_cells(baseline)]]
     rows += [[f"multi-step, {n}", *_cells(own)] for n, own in zip(sizes, points, strict=True)]
-    return Findings(
+    return StudyResult(
         {"steps": steps, "members": sizes, "one_step": baseline, "multi_step": points},
         {"ensemble_size": (figure, f"Error against members, over {steps:,} steps. {_BARS}")},
         [Table(["RMSE by members", *_LAYERS], rows)],
     )
 
 
-def tracer_number(study: Study) -> Findings:
+def tracer_number(study: Study) -> StudyResult:
     """Both filters with more and more tracers, and with the whole upper layer observed."""
     steps, counts = study.sweep_steps, sorted(study.options.tracer_counts)
     cases: list[dict[str, dict[str, object]]] = [{"tracers": {"count": count}} for count in counts]
@@ -93,7 +93,7 @@ def tracer_number(study: Study) -> Findings:
         [label, *(cell for own in points.values() for cell in _cells(own[n]))]
         for n, label in enumerate(labels)
     ]
-    return Findings(
+    return StudyResult(
         {"steps": steps, "tracers": [*counts, "upper_layer"], **points},
         {"tracer_number": (figure, f"Error against tracers, over {steps:,} steps. {_BARS}")},
         [Table(["RMSE by tracers", *header], rows)],

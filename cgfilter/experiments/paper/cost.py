@@ -8,7 +8,7 @@ import torch
 from cgfilter.core.filter import Filter
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import Table
-from cgfilter.experiments.paper.study import METHODS, Findings, Study
+from cgfilter.experiments.paper.study import METHODS, Study, StudyResult
 from cgfilter.experiments.problems.flow import twin_problem
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
 from cgfilter.filters.one_step import OneStepCGDA
@@ -25,7 +25,7 @@ Timings = dict[str, dict[str, dict[str, float]]]
 """Seconds per step by numerics, method and clock."""
 
 
-def cost_radius(study: Study) -> Findings:
+def cost_radius(study: Study) -> StudyResult:
     """Against the radius, with two members."""
     largest = study.settings.radius
     radii = sorted({radius for radius in study.options.radii if radius < largest} | {largest})
@@ -33,7 +33,7 @@ def cost_radius(study: Study) -> Findings:
     return _findings("cost_radius", "radius", radii, timings, f"with {_MEMBERS} members")
 
 
-def cost_ensemble(study: Study) -> Findings:
+def cost_ensemble(study: Study) -> StudyResult:
     """Against the number of members."""
     radius, sizes = study.settings.radius, sorted(study.options.members)
     timings = [_timings(study, radius, members) for members in sizes]
@@ -84,7 +84,7 @@ def _timings(study: Study, radius: int, members: int) -> Timings:
 
 def _findings(
     name: str, varied: str, values: Sequence[int], timings: Sequence[Timings], fixed: str
-) -> Findings:
+) -> StudyResult:
     figure, (axes,) = style.panels(1, 2, 4.2, 3.6, sharey=True)
     rows = []
     for axis, numerics in zip(axes, _STEPS, strict=True):
@@ -101,7 +101,7 @@ def _findings(
     style.legend_above(figure, axes[0])
     threads = torch.get_num_threads()
     caption = f"Time per step {fixed}, the first step included. CPU threads: {threads}."
-    return Findings(
+    return StudyResult(
         {varied: list(values), "threads": threads, "seconds_per_step": list(timings)},
         {name: (figure, caption)},
         [Table([f"ms per step, by {varied}", *map(str, values)], rows)],

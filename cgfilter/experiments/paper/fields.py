@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import layer_name
-from cgfilter.experiments.paper.study import COMPARED, METHODS, Findings, Study
+from cgfilter.experiments.paper.study import COMPARED, METHODS, Study, StudyResult
 from cgfilter.experiments.problems.calibrate import build_truth
 from cgfilter.flows.modes import Modes
 
@@ -16,7 +16,7 @@ _POINTS = 256
 _SATURATED = 0.995  # the quantile of |q| at which the colour scale ends
 
 
-def regimes(study: Study) -> Findings:
+def regimes(study: Study) -> StudyResult:
     """The spun-up flow of each regime, at full resolution."""
     maps = {}
     for beta in study.options.betas:
@@ -25,13 +25,13 @@ def regimes(study: Study) -> Findings:
         q = truth.flow.potential_vorticity(modes, truth.start("scored"))
         maps[rf"$\beta$ = {beta:g}"] = _on_grid(modes, q)
     caption = "Potential vorticity of the true flow. The regimes share each layer's colour scale."
-    return Findings(
+    return StudyResult(
         {"betas": study.options.betas, "rms": [_rms(field) for field in maps.values()]},
         {"regimes": (_draw(maps), caption)},
     )
 
 
-def pv_snapshots(study: Study) -> Findings:
+def pv_snapshots(study: Study) -> StudyResult:
     """The truth and both posterior means halfway through the record, on the retained modes."""
     flow, modes = build_truth(study.settings).flow, Modes(study.settings.radius)
 
@@ -47,7 +47,7 @@ def pv_snapshots(study: Study) -> Findings:
     errors = {method: _rms(field - truth) for method, field in estimates.items()}
     maps = {"truth": truth} | {METHODS[method].title: q for method, q in estimates.items()}
     caption = f"Potential vorticity within radius {modes.radius} at t = {time:g}."
-    return Findings(
+    return StudyResult(
         {"time": time, "rms": _rms(truth), "rmse": errors},
         {"pv_snapshots": (_draw(maps), caption)},
     )

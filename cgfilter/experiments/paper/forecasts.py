@@ -12,7 +12,7 @@ from cgfilter.core.errors import NumericalError
 from cgfilter.core.tensors import like, normal, seeded, to_complex
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import Table, layer_name
-from cgfilter.experiments.paper.study import Findings, Study
+from cgfilter.experiments.paper.study import Study, StudyResult
 from cgfilter.experiments.problems.calibrate import calibrate
 from cgfilter.experiments.problems.flow import build_models
 from cgfilter.flows.modes import Modes
@@ -32,7 +32,7 @@ _MODELS = {
 }
 
 
-def free_forecasts(study: Study) -> Findings:
+def free_forecasts(study: Study) -> StudyResult:
     """The error against lead time, averaged over starts. A stochastic model draws one path each."""
     settings, lead = study.settings, min(_LEAD, study.settings.steps // 2)
     simulation = study.true_flow(study.sweep_steps + lead)
@@ -74,7 +74,7 @@ def free_forecasts(study: Study) -> Findings:
         for name, values in errors.items()
     ]
     caption = f"Error of forecasts from the true state, averaged over {len(starts)} starts."
-    return Findings(
+    return StudyResult(
         {"starts": len(starts), "lead": times[kept].tolist()}
         | {name: values[kept].tolist() for name, values in errors.items()},
         {"free_forecasts": (figure, caption)},

@@ -11,7 +11,7 @@ from cgfilter.core.gaussian import Marginal
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.tensors import derive_seed, like
 from cgfilter.evaluation import style
-from cgfilter.experiments.paper.study import COMPARED, METHODS, Findings, Study
+from cgfilter.experiments.paper.study import COMPARED, METHODS, Study, StudyResult
 from cgfilter.experiments.problems.flow import twin_problem
 from cgfilter.flows.modes import Modes
 from cgfilter.io.resources import Stopwatch
@@ -50,7 +50,7 @@ def shape(marginal: Marginal) -> Shape:
     )
 
 
-def posterior_pdfs(study: Study) -> Findings:
+def posterior_pdfs(study: Study) -> StudyResult:
     """The most Gaussian, most bimodal and most skewed marginal of the lower layer."""
     places, truth, marginals = _marginals(study)
     shapes = shape(marginals["multi_step"])
@@ -74,7 +74,7 @@ def posterior_pdfs(study: Study) -> Findings:
         f"Posterior densities of the lower layer: the extremes among {len(places):,} places and "
         f"times, of which {several:,} had more than one peak."
     )
-    return Findings(
+    return StudyResult(
         {"searched": len(places), "with_several_peaks": several, "cases": cases},
         {"posterior_pdfs": (figure, caption)},
     )

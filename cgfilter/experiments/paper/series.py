@@ -7,14 +7,14 @@ import xarray as xr
 
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import layer_name
-from cgfilter.experiments.paper.study import COMPARED, METHODS, Findings, Study
+from cgfilter.experiments.paper.study import COMPARED, METHODS, Study, StudyResult
 
 _WINDOW = (0.375, 0.5)  # of the record: 150 < t < 200 at the paper's length
 _MOST_POINTS = 2500
 _BINS = 50
 
 
-def trajectories(study: Study) -> Findings:
+def trajectories(study: Study) -> StudyResult:
     """Truth and posterior means at scores.point, and their densities over the scored stretch."""
     series = {method: study.run(method).dataset("series") for method in COMPARED}
     curves = {"truth": (series["one_step"].point_truth, "truth", style.BLACK)} | {
@@ -48,10 +48,10 @@ def trajectories(study: Study) -> Findings:
         f"The stream function at ({x:g}, {y:g}): truth and posterior means over part of the "
         "record, and their densities over all of the scored stretch."
     )
-    return Findings({"point": [x, y], **metrics}, {"trajectories": (figure, caption)})
+    return StudyResult({"point": [x, y], **metrics}, {"trajectories": (figure, caption)})
 
 
-def rmse_series(study: Study) -> Findings:
+def rmse_series(study: Study) -> StudyResult:
     """The error of both filters against time."""
     series = {method: study.run(method).dataset("series") for method in COMPARED}
     curves = [(series["one_step"].climatology_rmse, "climatology", style.GREY)]
@@ -66,7 +66,7 @@ def rmse_series(study: Study) -> Findings:
     style.legend_above(figure, axes[0, 0])
     better = series["multi_step"].rmse < series["one_step"].rmse
     share = better.sel(time=slice(series["one_step"].scored_from, None)).mean("time")
-    return Findings(
+    return StudyResult(
         {"share_of_times_multi_step_is_better": share.values.tolist()},
         {"rmse_series": (figure, "The error in each layer over part of the record.")},
     )

@@ -10,7 +10,7 @@ from cgfilter.core.tensors import like, seeded
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import layer_name
 from cgfilter.experiments.paper.forecasts import eigenmode_path
-from cgfilter.experiments.paper.study import Findings, Study
+from cgfilter.experiments.paper.study import Study, StudyResult
 from cgfilter.experiments.problems.calibrate import calibrate
 from cgfilter.experiments.problems.flow import build_models
 from cgfilter.flows import energy
@@ -30,7 +30,7 @@ _CURVES = {
 _TITLES = ("kinetic energy", "available potential energy", "total energy", "enstrophy")
 
 
-def spectra(study: Study) -> Findings:
+def spectra(study: Study) -> StudyResult:
     """Time means of the scored flow, against the stationary laws of models fitted on another."""
     steps = study.settings.steps
     simulation = study.true_flow(steps)
@@ -65,10 +65,10 @@ def spectra(study: Study) -> Findings:
         name: dict(zip(energy.Spectra._fields, values.tolist(), strict=True))
         for name, values in curves.items()
     }
-    return Findings(metrics, {"spectra": (figure, caption)})
+    return StudyResult(metrics, {"spectra": (figure, caption)})
 
 
-def model_statistics(study: Study) -> Findings:
+def model_statistics(study: Study) -> StudyResult:
     """Each coefficient's mean and variance, and the paths of two of them."""
     settings, steps = study.settings, study.settings.steps
     simulation = study.true_flow(steps)
@@ -90,7 +90,7 @@ def model_statistics(study: Study) -> Findings:
     }
     of_moments = "Mean and variance of every Fourier coefficient: the linear models against truth."
     of_paths = "Two coefficients from one start: the truth, and a path of each linear model."
-    return Findings(
+    return StudyResult(
         metrics,
         {
             "model_moments": (_draw_moments(moments), of_moments),

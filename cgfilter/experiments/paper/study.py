@@ -53,7 +53,7 @@ COMPARED = ("one_step", "multi_step")
 
 
 @dataclass(frozen=True)
-class Options:
+class StudyOptions:
     """The settings under `experiment`; conf/experiment/paper.yaml explains them."""
 
     name: str
@@ -75,7 +75,7 @@ class Options:
 
 
 @dataclass
-class Findings:
+class StudyResult:
     """`figures` maps the name of a file to the figure and its caption."""
 
     metrics: Tree
@@ -101,7 +101,7 @@ class Study:
     """The settings of a study, and the runs under `folder`/runs that it shares with the others."""
 
     settings: Settings
-    options: Options
+    options: StudyOptions
     folder: Path
     runs: dict[str, Run] = field(default_factory=dict)
     seconds_in_runs: float = 0.0
@@ -109,7 +109,7 @@ class Study:
     @classmethod
     def of(cls, settings: Settings, folder: Path) -> "Study":
         """Check the settings, and shrink them if they ask to be quick."""
-        options = parse(Options, settings.experiment, "experiment.")
+        options = parse(StudyOptions, settings.experiment, "experiment.")
         seen = settings.observations
         if seen.path is not None or seen.holdout or seen.kind != "tracers":
             raise InputError("The paper's studies choose what is observed: leave observations out.")

@@ -52,7 +52,7 @@ def simulate(simulation: Simulation, length: int, purpose: str) -> None:
     missing = min(length, steps // simulation.stride)
     require_disk(shared.folder, missing * simulation.bytes_per_time())
     if not same_disk(cache.folder, shared.folder):  # the run then holds copies, not links
-        held = sum(path.stat().st_size for path in cache.folder.glob("chunk-*"))
+        held = cache.bytes_held("chunk")
         require_disk(cache.folder, length * simulation.bytes_per_time() - held, "out")
     seconds = steps and steps * simulation.truth.seconds_per_step()
     if seconds > _QUICK or (steps and simulation.history == "training"):

@@ -1,7 +1,7 @@
 """The twin experiment of any `ConditionalGaussianModel`, which simulates its own truth."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ from cgfilter.experiments.problems.problem import CalibratedOptions, Problem, Tr
 from cgfilter.experiments.problems.records import MemoryRecord
 from cgfilter.experiments.user_inputs import PROBE_STEPS, require_same_code
 from cgfilter.io.resources import Stopwatch, require_memory
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,16 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
     arguments = dict(settings.model)
     own = {key.name: arguments.pop(key.name) for key in fields(_Twin) if key.name in arguments}
     twin = parse(_Twin, own, "model.")
-    model = _build(arguments, "model.")
-    lower = [_build(entry, f"model.lower.{n}.") for n, entry in enumerate(twin.lower)]
-    source = model if twin.truth is None else _build(twin.truth, "model.truth.")
+    model = build_model(arguments, ConditionalGaussianModel, "model.")
+    lower = [
+        build_model(entry, ConditionalGaussianModel, f"model.lower.{n}.")
+        for n, entry in enumerate(twin.lower)
+    ]
+    source = (
+        model
+        if twin.truth is None
+        else build_model(twin.truth, ConditionalGaussianModel, "model.truth.")
+    )
     if not settings.numerics.exact_steps:
         for one in (model, source, *lower):
             one.exact_steps = False
@@ -116,12 +125,12 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
     return Problem(view, record, climatology, model, lower, fits, sizes, notes=notes)
 
 
-def _build(section: dict[str, Any], prefix: str) -> ConditionalGaussianModel:
+def build_model(section: dict[str, Any], base: type[T], prefix: str) -> T:
     """The section's model, without the keys that are left over from the default one."""
-    asked = targets.parameters(targets.locate(section.get("_target_"), ConditionalGaussianModel))
+    asked = targets.parameters(targets.locate(section.get("_target_"), base))
     unused = {key.name for key in fields(CalibratedOptions)} - asked
     own = {key: value for key, value in section.items() if key not in unused}
-    return targets.build_section(own, ConditionalGaussianModel, prefix)
+    return targets.build_section(own, base, prefix)
 
 
 def _state(values: list[float], is_complex: bool, settings: Settings) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 import torch
 
@@ -11,8 +11,10 @@ from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.storable import Tree
 from cgfilter.evaluation.views import View
 from cgfilter.experiments.problems.records import Record
+from cgfilter.fitting.layered.setup import Setup
 from cgfilter.flows.qg import QGFlow
 from cgfilter.io.store.cache import Cache
+from cgfilter.models.observing import Observer
 
 
 @dataclass(frozen=True)
@@ -45,26 +47,13 @@ class Training:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """`model` explains the observations; `lower` are the models of the later steps."""
+class Task:
+    """What any filter is fed, starts from and is judged by."""
 
     view: View
     record: Record
     climatology: Gaussian
-    model: ConditionalGaussianModel
-    lower: Sequence[ConditionalGaussianModel]
-    training: Training
-    layer_sizes: Sequence[int] | None = None
-    flow: QGFlow | None = None
-    """The equations of the whole hidden state, for the filters that forecast with them."""
-    path_inflation: float | None = None
-    """The published method's factor on the variance of sampled paths, where 1 is too little."""
-    inflation: float | None = None
-    """The linear filter's factor on the observations' variance, for what `model` leaves out."""
-    inflated: ConditionalGaussianModel | None = None
-    """The linear filter's model instead, where that factor is for only some of the observations."""
-    published: "Callable[[], Problem] | None" = None
-    """Makes this problem with the models of the published method, unless it has those."""
+    _: KW_ONLY
     known: int = 0
     """How many leading entries of the state are the observations themselves."""
     built_in: bool = False
@@ -79,3 +68,34 @@ class Problem:
             assert truth is not None
             prior = Gaussian.diagonal(truth[0], 0.0)
         return prior.part(self.known, prior.mean.shape[-1]) if self.known else prior
+
+
+@dataclass(frozen=True, eq=False)
+class LayeredProblem(Task):
+    """A `LayeredModel`, whose `setup` makes the filters. `training` gives a twin to tune on."""
+
+    setup: Setup
+    observer: Observer
+    training: Callable[[], Record]
+    store: Callable[[], None]
+    """Stores what the setup has measured for its filters so far, so that a resumed run has it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Task):
+    """`model` explains the observations; `lower` are the models of the later steps."""
+
+    model: ConditionalGaussianModel
+    lower: Sequence[ConditionalGaussianModel]
+    training: Training
+    layer_sizes: Sequence[int] | None = None
+    flow: QGFlow | None = None
+    """The equations of the whole hidden state, for the filters that forecast with them."""
+    path_inflation: float | None = None
+    """The published method's factor on the variance of sampled paths, where 1 is too little."""
+    inflation: float | None = None
+    """The linear filter's factor on the observations' variance, for what `model` leaves out."""
+    inflated: ConditionalGaussianModel | None = None
+    """The linear filter's model instead, where that factor is for only some of the observations."""
+    published: "Callable[[], Problem] | None" = None
+    """Makes this problem with the models of the published method, unless it has those."""

@@ -53,7 +53,14 @@ class Twin:
         """The filter that `cgfilter filter=name` runs on this twin, with the command's defaults.
 
         Its models have the closure, and it is inflated, trained and tuned as the command would.
-        `keys` are the command's settings under `filter`, such as `members=4` or `tune=True`.
+
+        Args:
+            name: An option of `filter`, or a class as "module.Class".
+            numerics: "fast", "exact" or "euler".
+            **keys: The command's settings under `filter`, such as `members=4` or `tune=True`.
+
+        Returns:
+            A filter to run on `observations`, from `calibration.climatology()`.
         """
         if self._problem is None:
             raise InputError("Only a twin from simulate_twin has a training stretch to fit on.")
@@ -83,11 +90,26 @@ def simulate_twin(
 ) -> Twin:
     """`count` tracers in `flow`, by default the paper's at beta = 22. The result is cached.
 
-    With `training` the record is of the history that calibrations come from: the one to tune on.
-    `seed` changes the tracers only. A flow without a shipped calibration first simulates
-    `duration` time units for one, and says how long that will take. `Twin.filter` trains on
-    `filter_steps` steps. The record keeps every `every`-th of the `steps`, and each coordinate of
-    a fix has an error of deviation `position_error`.
+    Args:
+        flow: The equations of the truth.
+        steps: The length of the record, in steps of `dt`.
+        radius: The largest wavenumber that is kept of the truth, and that filters resolve.
+        count: The number of tracers.
+        noise: The amplitude of their random walk.
+        convention: How they follow the stream function, as in `Tracers`.
+        dt: The solver's step.
+        seed: For the tracers. The flow is the same for every seed.
+        training: Record the history that calibrations come from: the one to tune on.
+        resolution: The truth's modes along each side.
+        spin_up: The time from rest to the start of the record.
+        duration: The time that a flow without a shipped calibration first simulates for one.
+        device: Where the truth is simulated and the tensors are put.
+        filter_steps: The steps on which `Twin.filter` trains a filter.
+        every: The steps from one fix to the next; the record keeps only those.
+        position_error: The standard deviation of each coordinate of a fix.
+
+    Returns:
+        The positions (time, 2 count) and the truth (time, layer * mode), with their calibration.
     """
     flow, modes = flow or paper_flow(), Modes(radius)
     grid, place = SimulationSettings(resolution, spin_up), torch.device(device)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import filelock
 import platformdirs
+import torch
 
 from cgfilter.core.errors import InputError
 from cgfilter.core.storable import Tree
@@ -20,6 +21,7 @@ SHIPPED = Path(__file__).parents[2] / "data"
 """Entries for the standard flows that come with the package."""
 
 Key = Mapping[str, object]
+Device = torch.device | str
 
 _REVISION = 1  # raise it when a change to the numerics outdates stored entries
 
@@ -77,9 +79,19 @@ class Cache:
             write_archive(path, kind, build(), locked=True)
         return read_archive(path, kind)
 
-    def keep(self, kind: str, key: Key, build: Callable[[], Tree]) -> Tree:
-        """As `get`, for what no other run may use. Only a `RunCache` stores it."""
+    def keep(self, kind: str, key: Key, build: Callable[[], Tree], device: Device = "cpu") -> Tree:
+        """As `get`, for what no other run may use. Only a `RunCache` stores it.
+
+        `device` is the one that `build` makes its tensors on.
+        """
         return build()
+
+    def update(self, kind: str, key: Key, tree: Tree) -> None:
+        """Replace what `keep` stored."""
+
+    def bytes_held(self, kind: str) -> int:
+        """The size of the entries of one kind in `folder`."""
+        return sum(path.stat().st_size for path in self.folder.glob(f"{kind}-*.npz"))
 
 
 class RunCache(Cache):
@@ -106,8 +118,11 @@ class RunCache(Cache):
         self._hold(entry_name(kind, key))
         return tree
 
-    def keep(self, kind: str, key: Key, build: Callable[[], Tree]) -> Tree:
-        return super().get(kind, key, build)
+    def keep(self, kind: str, key: Key, build: Callable[[], Tree], device: Device = "cpu") -> Tree:
+        return _on_device(super().get(kind, key, build), device)
+
+    def update(self, kind: str, key: Key, tree: Tree) -> None:
+        write_archive(self.folder / entry_name(kind, key), kind, tree, locked=True)
 
     def forget(self, kind: str) -> None:
         """Delete the run's entries of one kind."""
@@ -130,3 +145,11 @@ class RunCache(Cache):
         except OSError:
             with whole_file(own, locked=True) as temporary:
                 shutil.copyfile(shared, temporary)
+
+
+def _on_device(tree: Tree, device: Device) -> Tree:
+    if isinstance(tree, dict):
+        return {name: _on_device(value, device) for name, value in tree.items()}
+    if isinstance(tree, list):
+        return [_on_device(item, device) for item in tree]
+    return tree.to(device) if isinstance(tree, torch.Tensor) else tree

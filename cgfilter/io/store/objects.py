@@ -12,7 +12,12 @@ _KIND = "saved object"
 
 
 def save(value: object, path: str | Path) -> None:
-    """Store a `Calibration`, `FilterState`, `Tuning` or `ConstantCovariance` as a NumPy archive."""
+    """Store a `Calibration`, `FilterState`, `Tuning` or `ConstantCovariance` as a NumPy archive.
+
+    Args:
+        value: One of those, another `storable` record, or a list of them.
+        path: The file, which is written whole or not at all.
+    """
     if not (is_record(value) or isinstance(value, tuple | list)):
         raise InputError(
             f"A {type(value).__name__} cannot be saved; a Calibration, FilterState, Tuning or "
@@ -22,5 +27,13 @@ def save(value: object, path: str | Path) -> None:
 
 
 def load(path: str | Path, device: torch.device | str = "cpu") -> Tree:
-    """What `save` stored, in this release or an earlier one. The file is never run as code."""
+    """What `save` stored, in this release or an earlier one. The file is never run as code.
+
+    Args:
+        path: The file.
+        device: Where its tensors are put.
+
+    Returns:
+        The object that was saved.
+    """
     return from_tree(read_archive(path, _KIND, device))

@@ -20,7 +20,7 @@ from cgfilter.io.store.checkpoint import checksum
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.topography.innovations import CandidateFilter, with_means
 from cgfilter.qg.topography.journal import Journal
-from cgfilter.qg.topography.uncertainty import Fit, corrected, jackknife
+from cgfilter.qg.topography.uncertainty import SearchResult, corrected, jackknife
 from cgfilter.qg.topography.unknowns import Unknowns
 
 _BLOCKS = 20  # stretches in each pass, and at most in the approach
@@ -124,7 +124,7 @@ def _approach(problem: _Problem) -> Tensor:
     return point
 
 
-def _pass(problem: _Problem, point: Tensor) -> Fit:
+def _pass(problem: _Problem, point: Tensor) -> SearchResult:
     """The Gauss-Newton target of the whole record, and its covariance by a block jackknife."""
     method = problem.candidates(point)
     state, blocks = method.at_rest(problem.observations), []
@@ -135,10 +135,10 @@ def _pass(problem: _Problem, point: Tensor) -> Fit:
     count = len(used)
     target, unseen = _solve(used.sum(0), count)
     without = _solve(used.sum(0) - used, count - 1)[0]
-    return Fit(target, jackknife(without) + unseen @ unseen.T)
+    return SearchResult(target, jackknife(without) + unseen @ unseen.T)
 
 
-def _search(problem: _Problem, passes: int) -> tuple[Fit, bool]:
+def _search(problem: _Problem, passes: int) -> tuple[SearchResult, bool]:
     """The approach and then passes; and whether they converged."""
     point, unknowns = _approach(problem), problem.unknowns
     for _ in range(passes):
@@ -147,10 +147,10 @@ def _search(problem: _Problem, passes: int) -> tuple[Fit, bool]:
         point = point + problem.move(point, target)
         if converged := bool(_rms(distance[: unknowns.scalars.stop]) < _TOLERANCE):
             break
-    return Fit(point, covariance), converged
+    return SearchResult(point, covariance), converged
 
 
-def _replicate(problem: _Problem, point: Tensor, simulate: Replica) -> Fit | None:
+def _replicate(problem: _Problem, point: Tensor, simulate: Replica) -> SearchResult | None:
     """The fit to a simulated record of the flow at `point`, or None if that flow blows up."""
     real = problem.observations
     try:
@@ -186,23 +186,38 @@ def estimate_parameters(
 ) -> ParameterEstimate:
     """The bottom up to wavenumber `radius`, and the `scalars` named: "beta", "drag" or both.
 
-    They minimise a filter's squared innovations, by Gauss-Newton steps from the first guess `flow`.
-    The `observations` are of `tracers`, then `gauges`; with neither, they are the top layer's
-    coefficients. `calibration` sets the filter's modes and gain, and may be that of the first
-    guess: its time mean and its closure are not used. `height` is the rms of the unknown part of
-    the bottom under a weak prior.
+    They minimise a filter's squared innovations r(p) by Gauss-Newton steps,
 
-    It runs one forecast for each real unknown over half the record, then over all of it at most
-    `passes` times. `progress` is told of the steps as they are done.
+        p_new = (J^T J + w I)^-1 J^T (J p - r),
 
-    The filter's model is truncated, so the estimate has a bias that no record reveals. Each of
-    `replicas` is a function that simulates an independent record like `observations` from a given
-    flow, at full resolution; the gaps are copied into it. Once the search has converged, one more
-    pass over each measures the estimator's error where the truth is known. That corrects the bias
-    and the standard errors. Give at least two.
+    where p is the departure from the first guess in prior standard deviations, J = dr/dp comes from
+    one forecast for each real unknown, and w weighs the prior. The search goes through half the
+    record, and then through all of it at most `passes` times.
 
-    The search is stored in the file `checkpoint` every `checkpoint_seconds`. The same call goes on
-    from there, and gives the same result.
+    The filter's model is truncated, so the estimate has a bias that no record reveals. Once the
+    search has converged, one more pass over each of `replicas` measures the estimator's error where
+    the truth is known. That corrects the bias and the standard errors.
+
+    Args:
+        flow: The first guess.
+        calibration: Sets the filter's modes and gain. It may be that of the first guess: its time
+            mean and its closure are not used.
+        observations: (time, observed): the values of `tracers`, then of `gauges`; with neither,
+            the top layer's complex coefficients.
+        tracers: How the tracers move, if there are any.
+        gauges: The fixed instruments, if there are any.
+        radius: Every mode of the bottom up to this wavenumber is unknown.
+        scalars: The names of the unknown numbers.
+        height: The rms of the unknown part of the bottom, under a weak prior.
+        passes: The most passes over the whole record.
+        progress: Is told of the steps as they are done.
+        replicas: Functions that each simulate an independent record like `observations` from a
+            given flow, at full resolution. The gaps are copied into it. Give at least two.
+        checkpoint: A file for the search. The same call goes on from there, to the same result.
+        checkpoint_seconds: How often that file is written.
+
+    Returns:
+        The fitted flow, with the errors of what was fitted.
     """
     _check(flow, calibration, observations, not (tracers or gauges))
     require_count("passes", passes)

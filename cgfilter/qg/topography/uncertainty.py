@@ -9,7 +9,7 @@ from torch import Tensor
 _MOST_CORRELATED = 0.8  # beyond this a few blocks cannot tell one correlation from another
 
 
-class Fit(NamedTuple):
+class SearchResult(NamedTuple):
     """A value of the unknowns, (unknown,), and the covariance of its error."""
 
     point: Tensor
@@ -44,7 +44,9 @@ def _autoregressions(count: int, other: Tensor) -> tuple[Tensor, Tensor]:
     return lagged / square, covariance.mean((1, 2)) * count * (count - 1) / square
 
 
-def corrected(fit: Fit, replicas: Sequence[Fit], groups: Sequence[slice]) -> Fit:
+def corrected(
+    fit: SearchResult, replicas: Sequence[SearchResult], groups: Sequence[slice]
+) -> SearchResult:
     """`fit`, given the same estimator's fits to records whose truth is `fit.point`.
 
     Their scatter, in units of their own standard errors, shows what the jackknife misses because it
@@ -62,4 +64,4 @@ def corrected(fit: Fit, replicas: Sequence[Fit], groups: Sequence[slice]) -> Fit
     for group in groups:
         share[group] = 1 - 1 / (bias.square() / noise.diagonal())[group].mean().clamp(min=1)
     added = noise * torch.outer(share, share).sqrt()
-    return Fit(fit.point - share * bias, widening * fit.covariance + added)
+    return SearchResult(fit.point - share * bias, widening * fit.covariance + added)

@@ -1,0 +1,97 @@
+"""A picture of each layer of a layered model: truth, estimate, error and spread."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from cgfilter.evaluation import style
+from cgfilter.evaluation.report import layer_name
+
+_MOST_TIMES = 150  # with more, the waves of a chaotic model blur into noise
+_MOST_COLUMNS = 1000
+_MOST_FIELDS = 4  # of one layer
+_SPARSEST_GRID = 3  # nodes for each entry; beyond it the places are scattered, and no masked grid
+
+
+def layers(posterior: xr.Dataset) -> Figure:
+    """A row for each field: its last map if it has x and y, or else its places against time."""
+    fields = _fields(posterior)
+    figure, axes = style.panels(len(fields), 4, 3.1, 2.8, sharex="row", sharey="row")
+    for row, (name, field) in zip(axes, fields.items(), strict=True):
+        if "y" in field.coords:
+            field, draw = field.isel(time=-1), _map
+        else:
+            recent = {"time": slice(-_MOST_TIMES, None), "variable": slice(_MOST_COLUMNS)}
+            field, draw = field.isel(recent), _against_time
+        error = field.state_mean - field.state_truth
+        state = _about(field.state_truth.values, float(field.state_truth.mean()))
+        misses = _about(error.values, 0.0)
+        spread = Normalize(0, float(field.state_std.max()) or 1.0)
+        pictures = {
+            "truth": (field.state_truth, ScalarMappable(state, style.DIVERGING)),
+            "estimate": (field.state_mean, ScalarMappable(state, style.DIVERGING)),
+            "error": (error, ScalarMappable(misses, style.DIVERGING)),
+            "spread": (field.state_std, ScalarMappable(spread, style.SEQUENTIAL)),
+        }
+        for axis, (title, (values, colours)) in zip(row, pictures.items(), strict=True):
+            draw(axis, values, colours)
+            axis.set_title(f"{title}, {name}")
+            if axis is not row[0]:
+                axis.set_ylabel("")
+            if title != "truth":
+                figure.colorbar(colours, ax=axis, shrink=0.8)
+    return figure
+
+
+def _fields(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+    """The layers by name. One with several entries at each place, such as u and v, is split."""
+    count, fields = int(posterior.layer.max()) + 1, {}
+    for layer in range(count):
+        own, name = (
+            posterior.isel(variable=posterior.layer.values == layer),
+            layer_name(layer, count),
+        )
+        axes = [axis for axis in ("x", "y") if axis in own.coords]
+        if not axes:
+            fields[name] = own
+            continue
+        repeat = own.coords.to_dataset()[axes].drop_vars("layer").to_dataframe()
+        repeat = repeat.groupby(axes).cumcount().to_numpy()
+        if repeat.max() >= _MOST_FIELDS:  # places that tell the entries apart no better than this
+            fields[name] = own.drop_vars(axes)
+            continue
+        for part in range(repeat.max() + 1):
+            label = f"{name} ({part + 1})" if repeat.any() else name
+            fields[label] = own.isel(variable=repeat == part)
+    return fields
+
+
+def _about(values: np.ndarray, centre: float) -> Normalize:
+    reach = float(np.abs(values - centre).max()) or 1.0
+    return Normalize(centre - reach, centre + reach)
+
+
+def _against_time(axis: Axes, values: xr.DataArray, colours: ScalarMappable) -> None:
+    place = "x" if "x" in values.coords else "variable"
+    values = values.sortby(place)
+    scale: dict[str, Any] = {"norm": colours.norm, "cmap": colours.cmap}
+    axis.pcolormesh(values[place], values.time, values, rasterized=True, **scale)
+    axis.set(xlabel=place, ylabel="time")
+
+
+def _map(axis: Axes, values: xr.DataArray, colours: ScalarMappable) -> None:
+    x, column = np.unique(values.x, return_inverse=True)
+    y, row = np.unique(values.y, return_inverse=True)
+    scale: dict[str, Any] = {"norm": colours.norm, "cmap": colours.cmap}
+    if len(x) * len(y) <= _SPARSEST_GRID * values.size:
+        grid = np.full((len(y), len(x)), np.nan)
+        grid[row, column] = values
+        axis.pcolormesh(x, y, grid, rasterized=True, **scale)
+    else:
+        axis.scatter(values.x, values.y, c=values, **scale)
+    axis.set(xlabel="x", ylabel="y")

@@ -1,0 +1,289 @@
+"""The twin experiment of a `LayeredModel`: calibrated on one history, and scored on another."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from cgfilter.config.filter import FilterSettings
+from cgfilter.config.observe import ObserveSettings
+from cgfilter.config.settings import NumericsSettings, Settings
+from cgfilter.config.tracers import TracerSettings
+from cgfilter.core.errors import InputError, require_positive
+from cgfilter.core.observations import Observations
+from cgfilter.core.storable import Tree, from_tree, to_tree
+from cgfilter.core.tensors import as_floating, cast, to_real
+from cgfilter.evaluation.views import LayeredView
+from cgfilter.experiments import targets
+from cgfilter.experiments.problems.layered_truth import Paths, SpunUp, host_generator
+from cgfilter.experiments.problems.model import build_model
+from cgfilter.experiments.problems.problem import LayeredProblem
+from cgfilter.experiments.problems.records import MemoryRecord
+from cgfilter.experiments.threads import placed, threads_for
+from cgfilter.experiments.user_inputs import PROBE_STEPS, require_same_code
+from cgfilter.fitting.layered.setup import Setup, calibrate
+from cgfilter.flows.tracers import Tracers
+from cgfilter.io.console import say
+from cgfilter.io.resources import Stopwatch, require_disk, require_memory
+from cgfilter.models.layered import LayeredModel, checked_state, layer_slices, overrides
+from cgfilter.models.observing import as_observer, simulate_observations
+
+_HISTORY_STEPS = 4000
+_HISTORY_ENTRIES = 2**26  # at most, unless a duration is given: 256 MB in float32
+_MOST_HISTORIES = 8  # side by side, since a step of a small model costs the same for several
+_RELATIVE_ERROR = 0.1  # of the values' own deviation, where `observe.error` is not given
+_WORKSPACE = 4  # copies of a path: itself, its observations, and their temporaries
+
+
+def is_layered_model(settings: Settings) -> bool:
+    """Whether `model._target_` is a `LayeredModel`."""
+    return issubclass(targets.locate_model(settings.model), LayeredModel)
+
+
+def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, LayeredProblem]:
+    """The problem; and the settings with the defaults, device and precision that suit the model."""
+    model = build_model(settings.model, LayeredModel, "model.")
+    size = layer_slices(model)[-1].stop
+    sight = _Sight.of(model, settings)
+    settings = _with_own_defaults(settings, model)
+    histories, history_steps = _history_shape(settings, size)
+    settings = placed(settings, size * FilterSettings.of(settings.filter).ensemble)
+    settings, starts = _first_states(model, settings, histories + 1)
+    stored = (histories * history_steps + 2 * settings.steps) * starts[0].nbytes
+    require_memory(_WORKSPACE * stored // 2, "steps or calibration.duration", starts.device)
+    paths = Paths(model, settings.dt, settings.run_cache())
+    require_disk(paths.cache.folder, stored - paths.cache.bytes_held("path"), "out")
+
+    with threads_for(starts.numel()):
+        spun = paths.spin_up(starts, _spin_up_steps(settings))
+        require_same_code(paths.cache, [model], lambda: _probe(paths, spun, sight))
+        setup, error = _calibrate(paths, spun, history_steps, sight)
+        watch.lap("calibrate")
+
+        def record(name: str, steps: int, seed: int) -> MemoryRecord:
+            # The training twin starts where a history did, and so shares nothing with the truth.
+            start = spun.states[-1 if name == "scored" else 0]
+            truth = paths.simulate(name, start, spun.steps, steps, seed)
+            times = paths.times(spun.steps, steps)
+            return MemoryRecord(sight.simulate(truth, times, error, name, seed), truth)
+
+        scored = record("scored", settings.steps, settings.seed)
+        watch.lap("simulate")
+
+    notes = [
+        f"A twin experiment of {type(model).__name__} in steps of {settings.dt:g}, observing "
+        f"{sight.summary(error)}. It was spun up for {spun.steps:,} steps, and calibrated on "
+        f"{histories} x {history_steps:,} steps of other paths."
+    ]
+    if not spun.settled:
+        notes.append("Warning: the model had not settled by then. Set simulation.spin_up.")
+    problem = LayeredProblem(
+        LayeredView(model.layer_sizes, starts.is_complex(), _positions(model, size)),
+        scored,
+        setup.prior,
+        setup,
+        as_observer(model, sight.observe, error),
+        lambda: record("training", settings.calibration.filter_steps, 0),
+        lambda: paths.cache.update("setup", {}, _stored(setup, error)),
+        notes=notes,
+    )
+    return settings, problem
+
+
+def _with_own_defaults(settings: Settings, model: LayeredModel) -> Settings:
+    """In place of the QG flow's step and ensemble size: the model's, and that of `Setup.filter`."""
+    if not settings.was_set("dt") and model.time_step is not None:
+        settings = replace(settings, dt=require_positive("time_step", model.time_step))
+    typed = "filter.ensemble" in settings.simulation.typed
+    if typed or FilterSettings.of(settings.filter).ensemble != FilterSettings.ensemble:
+        return settings
+    size = inspect.signature(Setup.filter).parameters["ensemble"].default
+    return replace(settings, filter={**settings.filter, "ensemble": size})
+
+
+@dataclass(frozen=True, eq=False)
+class _Sight:
+    """What is observed: `observe` as `calibrate` takes it, and the same in words as `subject`."""
+
+    model: LayeredModel
+    options: ObserveSettings
+    observe: Callable[[Tensor], Tensor] | Tracers
+    subject: str
+    count: int
+
+    @classmethod
+    def of(cls, model: LayeredModel, settings: Settings) -> "_Sight":
+        """From the settings, none of which may be passed over."""
+        _refuse_keys_of_the_flow(settings)
+        options, given = settings.observe, settings.tracers
+        if settings.observations.kind == "upper_layer":
+            options = replace(options, what="top", error=0.0)
+        if options.what == "auto":
+            options = replace(options, what="tracers" if overrides(model, "velocity") else "top")
+        if options.what != "tracers":
+            counted = "tracers.count" in settings.simulation.typed  # a model's option may set it
+            if replace(given, count=0) != TracerSettings(count=0) or counted:
+                raise InputError("The tracers settings need observe.what=tracers.")
+            return cls(model, options, *_values(model, options), 0)
+        if options.stride > 1 or options.error is not None:
+            raise InputError(
+                "For tracers, set tracers.count and tracers.position_error in place of "
+                "observe.stride and observe.error."
+            )
+        options = replace(options, every=options.every * given.every)
+        tracers = Tracers(given.noise, position_error=given.position_error, every=options.every)
+        return cls(model, options, tracers, f"{given.count} tracers", given.count)
+
+    def error(self, history: Tensor) -> float | None:
+        """That of each value: as given, or else in proportion to how much the values vary."""
+        if isinstance(self.observe, Tracers) or self.options.error is not None:
+            return self.options.error
+        values = as_floating(self.observe(history.flatten(0, -2)))
+        return float(f"{_RELATIVE_ERROR * float(values.var(0).mean().sqrt()):.2g}")
+
+    def simulate(
+        self, truth: Tensor, times: Tensor, error: float | None, *seed: object
+    ) -> Observations:
+        """What is seen of `truth` (time, size), with NaN where nothing is."""
+        generator = host_generator("observations", *seed)
+        values = simulate_observations(
+            self.model, truth, times, generator, observe=self.observe, error=error, count=self.count
+        ).values
+        instruments = self.count or values.shape[-1]
+        lost = torch.rand(len(times), instruments, generator=generator) < self.options.missing
+        lost[0] = False  # a filter starts from a whole observation
+        lost[torch.arange(len(times)) % self.options.every > 0] = True
+        lost = lost.repeat_interleave(values.shape[-1] // instruments, -1)
+        return Observations(times, values.masked_fill(lost.to(values.device), torch.nan))
+
+    def summary(self, error: float | None) -> str:
+        """In words."""
+        parts = [self.subject]
+        if error is not None:
+            parts.append(f"with an error of {error:g}" if error else "exactly")
+        if self.options.every > 1:
+            parts.append(f"every {self.options.every} steps")
+        if self.options.missing:
+            parts.append(f"with {self.options.missing:.0%} missing")
+        return " ".join(parts)
+
+
+def _values(
+    model: LayeredModel, options: ObserveSettings
+) -> tuple[Callable[[Tensor], Tensor], str]:
+    """The function of the state that `observe.what` and `.stride` stand for, and its name."""
+    what, stride, top = options.what, options.stride, layer_slices(model)[0]
+    share = f"one in {stride} of " if stride > 1 else ""
+    if what == "top":
+        return lambda state: state[..., : top.stop : stride], f"{share}the top layer"
+    if what == "all":
+        return lambda state: state[..., ::stride], f"{share}all the variables"
+    method = getattr(model, what, None)
+    if what.startswith("_") or hasattr(LayeredModel, what) or not callable(method):
+        raise InputError(
+            f"observe.what must be top, all, tracers, or a method of {type(model).__name__} that "
+            f"takes the state and returns what is seen; not {what!r}."
+        )
+    return lambda state: method(state)[..., ::stride], f"{share}its {what}"
+
+
+def _refuse_keys_of_the_flow(settings: Settings) -> None:
+    options = FilterSettings.of(settings.filter)
+    changed = {
+        "gauges": settings.gauges.any,
+        "instruments": settings.instruments,
+        "observations.path": settings.observations.path,
+        "observations.holdout": settings.observations.holdout,
+        "calibration.path": settings.calibration.path,
+        "numerics": replace(settings.numerics, exact_steps=True) != NumericsSettings(),
+        **{f"filter.{key}": True for key in options.own if options.shipped},
+        "filter.first": options.first != FilterSettings.first,
+        "filter.published": settings.published,
+        "radius": settings.was_set("radius"),
+    }
+    for key in filter(changed.get, changed):
+        raise InputError(f"{key} does not apply to a layered model. Leave it out.")
+
+
+def _spin_up_steps(settings: Settings) -> int | None:
+    """None, for as long as it takes, unless a time is given. The default is the QG flow's."""
+    given = settings.was_set("simulation.spin_up")
+    return round(settings.simulation.spin_up / settings.dt) if given else None
+
+
+def _history_shape(settings: Settings, size: int) -> tuple[int, int]:
+    """How many histories there are, and the steps of each."""
+    steps = min(_HISTORY_STEPS, _HISTORY_ENTRIES // size)
+    if settings.was_set("calibration.duration"):
+        steps = max(round(settings.calibration.duration / settings.dt), 1)
+    return max(1, min(_MOST_HISTORIES, _HISTORY_ENTRIES // (4 * steps * size))), steps
+
+
+def _first_states(model: LayeredModel, settings: Settings, count: int) -> tuple[Settings, Tensor]:
+    """`count` states to spin up from, and settings under which the model can step them.
+
+    A model's own tensors may tie it to float64 or to the CPU. The run then follows the model.
+    """
+    drawn = [model.initial_state(host_generator("first state", n)) for n in range(count)]
+    states = torch.stack([checked_state(model, state, "initial_state") for state in drawn])
+    if states.ndim != 2:
+        raise InputError(f"initial_state must be one state, not {tuple(states.shape[1:])}.")
+    if isinstance(model, torch.nn.Module):
+        model.to(settings.torch_device())
+    devices = [settings.device, *["cpu"] * (settings.device == "auto")]
+    precisions = dict.fromkeys([settings.dtype, "float64", "float32"])
+    failures = []
+    for tried in (replace(settings, device=d, dtype=p) for d in devices for p in precisions):
+        placed_states = cast(states, tried.torch_device(), tried.precision)
+        try:
+            model.simulate(placed_states, [0.0, settings.dt], host_generator("trial"))
+        except RuntimeError as error:
+            failures.append(error)
+        else:
+            if tried.dtype != settings.dtype:
+                say(
+                    f"{type(model).__name__} does not run in {settings.dtype}: using {tried.dtype}."
+                )
+            return tried, placed_states
+    raise InputError(
+        f"{type(model).__name__} failed on states of shape {tuple(states.shape)}: {failures[0]} "
+        "Check its layer_sizes, and that it works along the last axis."
+    ) from failures[0]
+
+
+def _calibrate(paths: Paths, spun: SpunUp, steps: int, sight: _Sight) -> tuple[Setup, float | None]:
+    """The setup, and the error of the values that it is for.
+
+    It is held, and not derived anew on resuming: a filter's state is in the setup's own patterns,
+    whose signs may come out otherwise on another processor.
+    """
+
+    def build() -> Tree:
+        history = paths.simulate("history", spun.states[:-1], spun.steps, steps)
+        error, start = sight.error(history), spun.steps * paths.dt
+        seen = {"count": sight.count or 1, "every": sight.options.every}
+        setup = calibrate(paths.model, history, paths.dt, sight.observe, error, start=start, **seen)
+        return _stored(setup, error)
+
+    tree = paths.cache.keep("setup", {}, build, spun.states.device)
+    stored: Setup = from_tree(tree["setup"])
+    return stored.attach(paths.model, observe=sight.observe), tree["error"]
+
+
+def _stored(setup: Setup, error: float | None) -> Tree:
+    return {"setup": to_tree(setup), "error": error}
+
+
+def _probe(paths: Paths, spun: SpunUp, sight: _Sight) -> Tensor:
+    """A few steps of the model and of what is seen of it, by which an edit is noticed."""
+    times = paths.times(spun.steps, PROBE_STEPS)
+    path = paths.model.simulate(spun.states[0], times, host_generator("probe"))
+    seen = sight.simulate(path, times, None, "probe").values
+    return torch.cat([to_real(path), to_real(seen)], -1)
+
+
+def _positions(model: LayeredModel, size: int) -> Tensor | None:
+    given = model.positions()
+    return None if given is None else as_floating(given).cpu().reshape(size, -1)
