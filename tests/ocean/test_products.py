@@ -204,7 +204,8 @@ def test_the_command_gives_every_depth(files):
     ends = paths.isel(obs=-1).to_dataframe().groupby("point")[["lon", "stranded"]].mean()
     assert paths.depth.values[::10].tolist() == [5, 600, 600]
     assert ends.stranded.tolist() == [0, 0, 1]
-    assert ends.lon[0] > ends.lon[1]  # the mean flow reverses with depth
+    eastward = current(-30, 20, np.array([5, 600]), 2.5)[:, 0] * 24 * HOUR / 104.6e3
+    np.testing.assert_allclose(ends.lon[:2] + 30, eastward, atol=0.025)
     scores, page = metrics(files / "run"), (files / "run/report.html").read_text(encoding="utf-8")
     assert scores["cluster_holdout"]["rmse"] > 0 < scores["forecast"]["persistence_rmse"]
     assert all(text in page for text in ("600 m</option>", "vertical sections", "persistence"))

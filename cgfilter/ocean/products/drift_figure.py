@@ -21,10 +21,11 @@ _SHADES = {0.9: 0.2, 0.5: 0.45}  # for each region's share of the members, its o
 
 def drift(chart: Chart, paths: xr.Dataset) -> Figure:
     """The result of `Currents.drift`, in a colour for each point."""
-    figure, ((axis,),) = chart.panels(1, 1, 8)
     metres, stranded = path_places(chart.area, paths), paths.stranded.values[..., -1]
     low, high = metres.min((0, 1, 2)), metres.max((0, 1, 2))
     margin = 0.2 * (high - low).max() + 0.01 * np.ptp(chart.maps.x.values)
+    width, height = high - low + 2 * margin
+    figure, ((axis,),) = style.panels(1, 1, 8, 1.2 + 7 * min(height / width, 1.0))  # inches
     chart.frame(axis, chart.coast_within(low - 2 * margin, high + 2 * margin))
     colours = np.resize(style.CYCLE[:-1], len(metres))
     members = max(1, _MOST_PATHS // len(metres))
@@ -36,10 +37,11 @@ def drift(chart: Chart, paths: xr.Dataset) -> Figure:
         for level, opacity in zip(levels, _SHADES.values(), strict=True):
             axis.contourf(x, y, density, [level, np.inf], colors=[colours[point]], alpha=opacity)
             axis.contour(x, y, density, [level], colors=[colours[point]], linewidths=0.8)
-        if stranded[point].any():
-            release = chart.shown(metres[point, 0, 0])
-            text = f"{stranded[point].mean():.0%} strand"
-            axis.annotate(text, tuple(release), (6, 6), textcoords="offset points", zorder=5)
+        depth = float(paths.depth[point]) if "depth" in paths.coords else 0.0
+        share = stranded[point].mean()
+        words = [f"{depth:g} m"] * (depth > 0) + [f"{share:.0%} strand"] * bool(share)
+        release = tuple(chart.shown(metres[point, 0, 0]))
+        axis.annotate(", ".join(words), release, (6, 6), textcoords="offset points", zorder=5)
     view = np.concatenate(
         [chart.shown(np.array([low - margin, high + margin])), _ends(chart, metres)]
     )
