@@ -111,6 +111,13 @@ def in_centimetres():
     return data.isel(z_t=slice(None, None, -1))
 
 
+def hycom():
+    """With the age of each forecast ahead of its time, in units that look like a date's."""
+    data = regular().rename(uo="water_u", vo="water_v")
+    tau = xr.Dataset({"tau": ("time", np.zeros(4), {"units": "hours since analysis"})})
+    return tau.assign(data.data_vars)
+
+
 def no_leap_days():
     dates = [cftime.DatetimeNoLeap(2020, *day) for day in ((2, 27), (2, 28), (3, 1))]
     return regular().isel(time=[0, 1, 3]).assign_coords(time=dates)
@@ -127,6 +134,10 @@ LAYOUTS = {
     "roms": roms,
     "roms with centres only": lambda: roms().drop_vars(["lon_u", "lat_u", "lon_v", "lat_v"]),
     "roms with a grid file": lambda: [roms()[["u", "v"]], roms().drop_vars(["u", "v"])],
+    "roms joined along time": lambda: xr.concat(
+        [roms().isel(ocean_time=[n]) for n in range(4)], "ocean_time", data_vars="all"
+    ),
+    "hycom": hycom,
     "nemo": nemo,
     "projected": projected,
     "a file a day, in disorder": lambda: [regular().isel(time=n) for n in (2, 0, 3, 1, 1)],
@@ -159,8 +170,15 @@ def test_packed_values_land_and_the_floor(tmp_path):
     assert field.is_wet(places).tolist() == [True, False, True]
     assert field.is_wet(places, 60).tolist() == [True, False, False]
     assert np.isnan(field.sample(SECONDS[0], places)[:, 0]).tolist() == [False, True, False]
+    calm = data.where(data.isnull() | (data.latitude > 59.5), 0)  # land is missing, so 0 is water
+    assert open_field(calm).read().wet[0, 0, 0]
     under_the_floor = next(open_field(roms()).series(np.array([[180, 60.0]]), [105, 111]))[1]
     assert np.isnan(under_the_floor[0, :, 0, 0]).tolist() == [False, True]
+
+
+def test_levels_without_their_stretching_get_a_warning():
+    assert open_field(roms()).warnings == []
+    assert "lacks Cs_r" in open_field(roms().drop_vars("Cs_r")).warnings[0]
 
 
 def test_a_period_is_bracketed_and_ends_hold_only_if_asked():
@@ -223,6 +241,7 @@ def with_units(units, factor=1):
         (lambda: regular(np.arange(9.0)) * 0, "tracks lie outside"),
         (lambda: [regular(), regular(np.arange(178, 180.1, 0.25))], "another grid"),
         (lambda: roms().drop_vars("h"), "floor's depth"),
+        (lambda: roms().drop_vars("s_rho"), "lacks their values"),
         (lambda: "nowhere*.nc", "no netCDF or zarr file"),
         (lambda: 3, "must be a file"),
     ],

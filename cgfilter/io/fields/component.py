@@ -41,10 +41,11 @@ class Layout:
     @classmethod
     def of(cls, dataset: xr.Dataset, name: str, kind: str) -> "Layout":
         """The layout of the variable `name`, which is a "current" or a "wind"."""
+        # At one time, since joining files often gives the grid's variables a time dimension too.
+        dataset = dataset.isel(dict.fromkeys(find_time(dataset, dataset[name]).dims, 0))
         variable = dataset[name]
         grid, grid_dims = find_grid(dataset, variable)
-        known = (*grid_dims, *find_time(dataset, variable).dims)
-        others = [dim for dim in variable.dims if dim not in known]
+        others = [dim for dim in variable.dims if dim not in grid_dims]
         level_dim, mask = None, None
         picked: dict[Hashable, int] = {}
         if kind == "wind":

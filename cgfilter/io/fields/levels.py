@@ -54,6 +54,8 @@ class TerrainLevels:
     terms: dict[str, xr.Variable]
     """The formula's terms but the floor and the surface: scalars, or along `level`."""
     summary: str
+    guessed: bool
+    """Whether the file lacks some terms, so that the depths are only roughly right."""
 
     @property
     def depths(self) -> np.ndarray:
@@ -76,7 +78,7 @@ class TerrainLevels:
         attributes = {"standard_name": self.standard_name, "formula_terms": formula, "axis": "Z"}
         terms.coords["level"] = ("level", np.arange(terms.sizes["level"]), attributes)
         terms.cf.decode_vertical_coords(outnames={"level": "height"})
-        return -terms["height"].transpose("level", "point").values, floor
+        return np.abs(terms["height"].transpose("level", "point").values), floor
 
 
 Levels: TypeAlias = FixedLevels | TerrainLevels
@@ -87,7 +89,7 @@ def find_levels(
 ) -> tuple[Levels, Hashable | None]:
     """The levels of a current and their dimension, if any, among its remaining `dims`."""
     for dim in dims:
-        if "formula_terms" in dataset[dim].attrs or _BOTTOM_FOLLOWING.fullmatch(str(dim)):
+        if attribute(dataset[dim], "formula_terms") or _BOTTOM_FOLLOWING.fullmatch(str(dim)):
             return _terrain_levels(dataset, dataset[dim]), dim
     coordinate = _vertical_coordinate(dataset, variable, dims)
     if coordinate is None:
@@ -141,41 +143,25 @@ def _in_metres(variable: xr.DataArray) -> np.ndarray:
 
 
 def _terrain_levels(dataset: xr.Dataset, coordinate: xr.DataArray) -> TerrainLevels:
-    names = dict(re.findall(r"(\w+):\s*(\S+)", attribute(coordinate, "formula_terms")))
-    standard_name = attribute(coordinate, "standard_name")
-    if not names:  # ROMS's own terms, where the attribute was lost
-        names = {"s": str(coordinate.name), "C": "Cs_r", "depth_c": "hc"}
-        first_kind = "Vtransform" in dataset.variables and dataset["Vtransform"] == 1
-        standard_name = "ocean_s_coordinate_g1" if first_kind else "ocean_s_coordinate_g2"
-    floor_names = (names.pop("depth", ""), *_FLOOR_NAMES)
+    standard_name, names = _formula(dataset, coordinate)
+    floor_names = (names.get("depth", ""), *_FLOOR_NAMES)
     floor = next((dataset[name] for name in floor_names if name in dataset.variables), None)
-    if floor is None or floor.ndim != 2 or coordinate.name not in dataset.variables:
+    if floor is None or floor.ndim != 2 or not np.abs(coordinate.values).max() <= 1:
         raise InputError(
             f"Its levels {coordinate.name} follow the bottom, but it lacks their values or the "
             "floor's depth h. Add them, or list the model's grid file with the output."
         )
-    names.pop("eta", None)
-    terms, missing = {}, []
-    for term, name in names.items():
-        value = dataset[name].values if name in dataset.variables else dataset.attrs.get(name)
-        if value is None or np.size(value) not in (1, coordinate.size):
-            missing.append(name)
-        else:
-            along_levels = np.ndim(value) == 1 and np.size(value) == coordinate.size
-            terms[term] = xr.Variable(
-                *(("level", value) if along_levels else ((), np.ravel(value)[0]))
-            )
+    wanted = {term: name for term, name in names.items() if term not in ("depth", "eta")}
+    found = {term: _term(dataset, name, coordinate.size) for term, name in wanted.items()}
+    terms = {term: value for term, value in found.items() if value is not None}
     summary = f"{coordinate.size} that follow the bottom ({standard_name})"
-    if missing:
-        standard_name, terms = (
-            "ocean_sigma_coordinate",
-            {"sigma": xr.Variable("level", coordinate.values)},
-        )
+    if missing := [name for term, name in wanted.items() if term not in terms]:
+        standard_name = "ocean_sigma_coordinate"
+        terms = {"sigma": xr.Variable("level", -np.abs(coordinate.values))}
         summary += f"; it lacks {' and '.join(missing)}, so they are taken as unstretched"
     grid, dims = find_grid(dataset, floor)
-    levels = TerrainLevels(
-        grid, np.abs(_in_metres(floor.transpose(*dims))), standard_name, terms, summary
-    )
+    depths = np.abs(_in_metres(floor.transpose(*dims)))
+    levels = TerrainLevels(grid, depths, standard_name, terms, summary, guessed=bool(missing))
     try:
         levels.at(grid.bounds())
     except (KeyError, ValueError, TypeError, NotImplementedError):
@@ -184,6 +170,26 @@ def _terrain_levels(dataset: xr.Dataset, coordinate: xr.DataArray) -> TerrainLev
             "understood. Interpolate the output to fixed depths."
         ) from None
     return levels
+
+
+def _formula(dataset: xr.Dataset, coordinate: xr.DataArray) -> tuple[str, dict[str, str]]:
+    """The standard name of a parametric coordinate, and the variable for each of its terms."""
+    if names := dict(re.findall(r"(\w+):\s*(\S+)", attribute(coordinate, "formula_terms"))):
+        return attribute(coordinate, "standard_name"), names
+    if str(coordinate.name).lower().startswith("sigma"):
+        return "ocean_sigma_coordinate", {"sigma": str(coordinate.name)}
+    transform = 1 if np.array_equal(dataset.get("Vtransform", 2), 1) else 2  # ROMS's own names
+    return f"ocean_s_coordinate_g{transform}", {"s": "s_rho", "C": "Cs_r", "depth_c": "hc"}
+
+
+def _term(dataset: xr.Dataset, name: str, levels: int) -> xr.Variable | None:
+    """A term of the formula, from a variable or a global attribute; None if there is none."""
+    value = dataset[name].values if name in dataset.variables else dataset.attrs.get(name)
+    if value is None or np.size(value) not in (1, levels):
+        return None
+    if np.shape(value) == (levels,):
+        return xr.Variable("level", value)
+    return xr.Variable((), np.ravel(value)[0])
 
 
 def vertical_weights(

@@ -10,6 +10,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.io.fields.component import VALUES_AT_ONCE, Component, Interpolator
 from cgfilter.io.fields.field import VectorField
 from cgfilter.io.fields.grids import HorizontalGrid, RectilinearGrid
+from cgfilter.io.fields.levels import TerrainLevels
 from cgfilter.io.fields.names import (
     VOCABULARIES,
 )
@@ -67,6 +68,14 @@ class FieldSource:
         """The seconds that each value is a mean over, or 0 for instants."""
         return self.interval if self.is_mean else 0.0
 
+    @property
+    def warnings(self) -> list[str]:
+        """What had to be guessed, and may change the result."""
+        levels = self.components[0].layout.levels
+        if isinstance(levels, TerrainLevels) and levels.guessed:
+            return [f"The depths in {self.name} are rough. Its levels are {levels.summary}."]
+        return []
+
     @cached_property
     def _grid(self) -> HorizontalGrid:
         first, second = (component.layout.grid for component in self.components)
@@ -97,12 +106,12 @@ class FieldSource:
         readers = [Interpolator(component, positions, levels) for component in self.components]
         angle = self._grid.angle(positions) if self.along_grid else np.zeros(len(positions))
         turn = np.exp(1j * angle).astype(np.complex64)
-        dry = self._land_of_zeros(readers)
+        dry = self._land_of_zeros(readers, positions)
         numbers = self._numbers_in(period)
         at_once = max(1, VALUES_AT_ONCE // (2 * readers[0].values_per_time))
         for block in np.split(numbers, range(at_once, len(numbers), at_once)):
             velocity = (readers[0](block) + 1j * readers[1](block)) * turn
-            velocity[:, dry] = complex(np.nan, np.nan)
+            velocity = np.where(dry, complex(np.nan, np.nan), velocity)
             self._require_credible(np.abs(velocity))
             yield self.times[block], np.stack([velocity.real, velocity.imag], -1)
 
@@ -167,7 +176,7 @@ class FieldSource:
             "times": times,
         }
         if self.kind == "current":
-            unmasked = "where values are missing, or else always zero"
+            unmasked = "where values are missing or, if none is, always zero"
             lines["land"] = unmasked if first.mask is None else f"from {first.mask.name}"
         return lines
 
@@ -184,13 +193,20 @@ class FieldSource:
         first = max(int(np.searchsorted(self.times, period[0], side="right")) - 1, 0)
         return numbers[first : np.searchsorted(self.times, period[1]) + 1]
 
-    def _land_of_zeros(self, readers: list[Interpolator]) -> np.ndarray:
-        """(depth, point): land as MITgcm and NEMO write it, with zeros and no mask."""
-        probes = np.unique([0, len(self.times) // 2, len(self.times) - 1])
-        speeds = [np.hypot(readers[0](probe), readers[1](probe))[0] for probe in probes[:, None]]
-        still = (np.array(speeds) == 0).all(0)
-        unmasked = self.kind == "current" and self.components[0].layout.mask is None
-        return still & (unmasked and not still.all())
+    def _land_of_zeros(
+        self, readers: list[Interpolator], positions: np.ndarray
+    ) -> np.ndarray | bool:
+        """(depth, point): land as MITgcm and NEMO write it, with no mask and no missing values."""
+        if self.kind != "current" or self.components[0].layout.mask is not None:
+            return False
+        probes = np.unique([0, len(self.times) // 2, len(self.times) - 1])[:, None]
+        speeds = np.concatenate(
+            [np.hypot(readers[0](probe), readers[1](probe)) for probe in probes]
+        )
+        still = (speeds == 0).all(0)
+        if still.all() or np.isnan(speeds[:, 0, self.covers(positions)]).any():
+            return False
+        return still
 
     def _require_credible(self, speeds: np.ndarray) -> None:
         fastest = np.fmax.reduce(speeds, axis=None, initial=0)

@@ -33,7 +33,12 @@ def find_time(dataset: xr.Dataset, variable: xr.DataArray) -> xr.DataArray:
             f"Its {variable.name} has no times. Give it a coordinate `time`, with units such as "
             "'hours since 2020-01-31'."
         )
-    return max(candidates, key=lambda c: (c.size, _is_dated(c), c.name == "valid_time", c.ndim))
+
+    def merit(time: xr.DataArray) -> tuple[int, ...]:
+        is_axis = time.name in variable.dims
+        return time.size, _is_dated(time), time.name == "valid_time", is_axis, time.ndim
+
+    return max(candidates, key=merit)
 
 
 def _is_dated(variable: xr.DataArray) -> bool:
