@@ -67,6 +67,8 @@ class Estimator:
         else:
             self._output = OutputModel(source, self.area, layer, floats, deep_meters, device)
             self.area, self.warnings = self._output.area, output_warnings(self._output)
+        if isinstance(given, FieldSource):
+            self.warnings += given.warnings
 
     def fit(
         self, legs: Legs, generator: np.random.Generator, progress: Progress, keep: Keep
