@@ -34,7 +34,7 @@ class Guesses(NamedTuple):
     finest_eddy: float = 0.5
     """Its length, in spacings."""
     local_length: float = 10.0
-    """In spacings: the least length of the slip, and of an oscillation's local part."""
+    """The slip's length: so many spacings, or the extent if that is more."""
     divergent: float = 0.27
     """The share of the eddies' energy that is divergent."""
     inertial: Guess = Guess(0.3, 48)
@@ -46,10 +46,12 @@ class Guesses(NamedTuple):
     """With the periods of M2 and K1, in hours."""
     local_tide: float = 0.3
     """The speed of the semidiurnal tide's local part, over that of its wide part."""
-    wave_length: float = 100e3
+    wave_length: float = 200e3
     """Metres: the least guess for the wide part of an oscillation. A tide is a long wave, whose
-    phase turns by a radian in sqrt(g H) / frequency: 100 km over 20 m of water, and more over
-    deeper. The storms that start inertial motion are no smaller."""
+    phase turns by a radian in sqrt(g H) / frequency: 200 km over a shelf of 80 m, and more in
+    the deep sea. The storms that start inertial motion are no smaller."""
+    local_wave: float = 0.25
+    """The length of an oscillation's local part, over `local_length` or at most `wave_length`."""
     slip: Guess = Guess(0.15, 12)
     undrogued_slip: float = 4.0
     """Times that of other kinds: about 1% of the wind or more, against a few tenths of that."""
@@ -77,7 +79,7 @@ class Hiding:
     scattered_share: float = 1 / 8
     """Of the buoys."""
     cluster_folds: int = 12
-    cluster_share: tuple[float, float] = (0.03, 0.2)
+    cluster_share: tuple[float, float] = (0.03, 0.3)
     """The least and the most of the buoys that are adrift together."""
     gap_folds: int = 2
     gap: int = 6
@@ -111,9 +113,9 @@ class Fitting:
     """The prior adds this times each squared offset to the loss of all the legs together."""
     least_prior: float = 2e-4
     """But at least this to that of one leg, since a long record's legs are far from independent."""
-    wave_prior: float = 0.02
-    """The same for the offsets that say how wide an oscillation is. Buoys close together see only
-    its gradient, which a small wide part and a large local one would explain equally well."""
+    wave_prior: float = 0.05
+    """The same over the number of buoys, for the offsets that give a wide oscillation's shape. A
+    buoy sees one tide over and over, so more legs of it say little of the tide elsewhere."""
     samples: int = 8
     sample_steps: int = 72
     """The joint likelihood takes so many samples of scattered legs, each over so many steps."""

@@ -86,7 +86,7 @@ def fit_sea(
                 sea, sample = search.sea(), scattered_samples(legs, generator)
                 loss = _hidden_loss(*misses(sea, anomaly, cases.few), search.freedom())
                 loss = loss + _joint_loss(sea, sites[sample], anomaly[sample])
-                loss = loss + search.penalty(len(legs))
+                loss = loss + search.penalty()
             optimiser.param_groups[0]["lr"] = FITTING.rate * (1 + FITTING.last_rate - done / total)
             optimiser.zero_grad()
             loss.backward()

@@ -17,7 +17,14 @@ from cgfilter.ocean.model.kinds import Kinds
 from cgfilter.ocean.model.parts import Eddies, Oscillation, Part, Slip
 
 _LEAST_EXTENT = 10.0  # metres
-_WAVE_WIDTHS = ("inertial length", "semidiurnal length", "diurnal length", "local tide share")
+_WAVE_SHAPES = (
+    *(
+        f"{wave} {what}"
+        for wave in ("inertial", "semidiurnal", "diurnal")
+        for what in ("length", "stretch")
+    ),
+    "local tide share",
+)
 
 
 class SeaSearch:
@@ -35,6 +42,7 @@ class SeaSearch:
         least = GUESSES.least_speed * float(np.sqrt(np.mean(legs.velocity**2)))
         self.speed = max(float(np.sqrt(np.mean(anomaly**2))), least, 1e-6)
         self._kinds, self._step = kinds, legs.step
+        self._legs, self._buoys = len(legs), len(np.unique(legs.tracer))
         self._hour = HOUR * max(1.0, legs.step / GUESSES.usual_step)
         self._extent = max(float(np.sqrt(legs.middle.var(0).sum())), _LEAST_EXTENT)
         self._spacing = _spacing(legs, self._extent)
@@ -69,10 +77,10 @@ class SeaSearch:
         """The degrees of freedom of the misses of hidden legs. Over 2, they have a variance."""
         return 2 + self._positive("freedom", GUESSES.freedom)
 
-    def penalty(self, count: int) -> Tensor:
-        """Minus the log of the offsets' Gaussian prior, for one of `count` legs."""
-        usual = max(FITTING.least_prior, FITTING.prior_legs / count)
-        weights = dict.fromkeys(_WAVE_WIDTHS, max(usual, FITTING.wave_prior))
+    def penalty(self) -> Tensor:
+        """Minus the log of the offsets' Gaussian prior: one leg's share of it."""
+        usual = max(FITTING.least_prior, FITTING.prior_legs / self._legs)
+        weights = dict.fromkeys(_WAVE_SHAPES, max(usual, FITTING.wave_prior / self._buoys))
         terms = [weights.get(name, usual) * x.square().sum() for name, x in self.offsets.items()]
         return torch.stack(terms).sum()
 
@@ -119,7 +127,7 @@ class SeaSearch:
         and the sea floor make of it. With one length, that detail would shrink the whole wave.
         """
         wide = max(GUESSES.wave_length, self._local_length)
-        local = min(GUESSES.wave_length, self._local_length) / 4
+        local = GUESSES.local_wave * min(GUESSES.wave_length, self._local_length)
         if 0 < self._coriolis * self._step < math.pi:
             clockwise = torch.ones((), dtype=torch.float64, device="cpu")
             yield Oscillation(*self._scales("inertial", GUESSES.inertial, wide), clockwise, None)
