@@ -49,9 +49,8 @@ def choose_cases(legs: Legs, generator: np.random.Generator) -> Cases:
     )
 
 
-def scattered_samples(legs: Legs, generator: np.random.Generator) -> np.ndarray:
-    """Indices (sample, n) of legs from all over the region, each sample within a few days."""
-    count = min(HIDING.neighbours, len(legs))
+def scattered_samples(legs: Legs, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Indices (sample, count) of legs from all over the region, each sample within a few days."""
     legs_in_span = len(legs) * FITTING.sample_steps // len(np.unique(legs.index))
     width = np.clip(legs_in_span, count, len(legs))
     starts = generator.integers(len(legs) - width + 1, size=FITTING.samples)

@@ -100,9 +100,9 @@ class Hiding:
 class Fitting:
     """The search. All of it is tried, but for the limits on size."""
 
-    least_rounds: int = 30
+    rounds: float = 5.5
+    """Times the root of the number of legs, as the parameters' errors fall with that root."""
     most_rounds: int = 280
-    legs_per_round: int = 6
     batch: int = 36
     """Cases in a round."""
     rate: float = 0.12

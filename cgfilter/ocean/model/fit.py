@@ -18,13 +18,12 @@ from cgfilter.ocean.model.mean_flow import MeanFlow
 from cgfilter.ocean.model.response import fit_response
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.model.search import SeaSearch
-from cgfilter.ocean.model.sites import Sites
 from cgfilter.ocean.products.skill import NINETY
 
 
 def rounds(legs: Legs) -> int:
     """The steps of the search. A small record has little to teach."""
-    return min(FITTING.most_rounds, FITTING.least_rounds + len(legs) // FITTING.legs_per_round)
+    return min(FITTING.most_rounds, 1 + int(FITTING.rounds * len(legs) ** 0.5))
 
 
 def fit_sea(
@@ -69,27 +68,37 @@ def fit_sea(
             response = fit_response(area, legs, kinds, search.sea(), device)
         return MeanFlow(area, legs, response, kinds.names)
 
-    def misses(sea: SeaCovariance, anomaly: Tensor, near: np.ndarray) -> tuple[Tensor, Tensor]:
-        """(case, 2) of a batch of cases, each predicted from its legs `near`; and the variances."""
+    def batch(near: np.ndarray) -> np.ndarray:
+        """(case, n + 1): some cases, each as its legs `near` and then its hidden leg."""
         chosen = generator.integers(len(cases.targets), size=FITTING.batch)
-        seen, held = near[chosen], cases.targets[chosen, None]
-        found = local.predict(sea, sites[seen], anomaly[seen], anomaly[seen], sites[held])
-        variance = found.covariance.diagonal(dim1=-2, dim2=-1)
+        return np.column_stack([near[chosen], cases.targets[chosen]])
+
+    def misses(sea: SeaCovariance, rows: np.ndarray, joint: Tensor) -> tuple[Tensor, Tensor]:
+        """(case, 2) of a `batch` with the covariances `joint`; and their predicted variances."""
+        seen, held = rows[:, :-1], rows[:, -1]
+        patch = local.Patch(sea, sites[seen], anomaly[seen], joint[:, :-2, :-2])
+        found = patch.estimate(anomaly[seen], joint[:, :-2, -2:], joint[:, None, -2:, -2:])
+        variance = found.covariance[:, 0].diagonal(dim1=-2, dim2=-1)
         variance = variance.clamp(min=FITTING.variance_floor * search.speed**2)
-        return (found.mean - anomaly[held])[:, 0], (variance * found.scale[..., None])[:, 0]
+        return found.mean[:, 0] - anomaly[held], variance * found.scale
+
+    def loss() -> Tensor:
+        sea, hidden = search.sea(), batch(cases.few)
+        samples = scattered_samples(legs, hidden.shape[1], generator)
+        # One call for both, since most of its cost is the count of small operations.
+        both = sites[np.vstack([hidden, samples])]
+        of_hidden, of_samples = sea.buoys(both, both).split([len(hidden), len(samples)])
+        total = _hidden_loss(*misses(sea, hidden, of_hidden), search.freedom())
+        return total + _joint_loss(of_samples, anomaly[samples]) + search.penalty()
 
     optimiser = torch.optim.Adam(search.offsets.values(), betas=FITTING.momentum)
     for phase in np.array_split(np.arange(total), FITTING.response_fits):
         anomaly = torch.tensor(mean.anomaly, device=device)
         for done in phase.tolist():
-            with torch.enable_grad():
-                sea, sample = search.sea(), scattered_samples(legs, generator)
-                loss = _hidden_loss(*misses(sea, anomaly, cases.few), search.freedom())
-                loss = loss + _joint_loss(sea, sites[sample], anomaly[sample])
-                loss = loss + search.penalty()
             optimiser.param_groups[0]["lr"] = FITTING.rate * (1 + FITTING.last_rate - done / total)
             optimiser.zero_grad()
-            loss.backward()
+            with torch.enable_grad():
+                loss().backward()
             torch.nn.utils.clip_grad_norm_(search.offsets.values(), 1.0)
             optimiser.step()
             advance(1)
@@ -97,7 +106,8 @@ def fit_sea(
 
     search.offsets = {name: offset.detach() for name, offset in search.offsets.items()}
     sea, anomaly = search.sea(), torch.tensor(mean.anomaly, device=device)
-    checks = (misses(sea, anomaly, cases.many) for _ in range(total // FITTING.rounds_per_check))
+    batches = (batch(cases.many) for _ in range(1 + total // FITTING.rounds_per_check))
+    checks = (misses(sea, rows, sea.buoys(sites[rows], sites[rows])) for rows in batches)
     sea = _with_honest_errors(sea, torch.cat([miss**2 / variance for miss, variance in checks]))
     return replace(OceanCalibration.of(sea), response=mean.response)
 
@@ -115,9 +125,9 @@ def _hidden_loss(miss: Tensor, variance: Tensor, freedom: Tensor) -> Tensor:
     return (misfit + log_area) @ weight / weight.sum()
 
 
-def _joint_loss(sea: SeaCovariance, sites: Sites, anomaly: Tensor) -> Tensor:
+def _joint_loss(covariance: Tensor, anomaly: Tensor) -> Tensor:
     """Minus the log-likelihood of samples (sample, n) for one leg, with Student innovations."""
-    root = torch.linalg.cholesky(sea.buoys(sites, sites).double())
+    root = torch.linalg.cholesky(covariance.double())
     innovation = torch.linalg.solve_triangular(root, anomaly.flatten(1)[..., None], upper=False)
     log_deviation = root.diagonal(dim1=1, dim2=2).log().mean()
     freedom = FITTING.sample_freedom
