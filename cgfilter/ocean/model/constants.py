@@ -79,7 +79,7 @@ class Hiding:
     scattered_share: float = 1 / 8
     """Of the buoys."""
     cluster_folds: int = 12
-    cluster_share: tuple[float, float] = (0.03, 0.3)
+    cluster_share: tuple[float, float] = (0.03, 0.2)
     """The least and the most of the buoys that are adrift together."""
     gap_folds: int = 2
     gap: int = 6
@@ -113,9 +113,9 @@ class Fitting:
     """The prior adds this times each squared offset to the loss of all the legs together."""
     least_prior: float = 2e-4
     """But at least this to that of one leg, since a long record's legs are far from independent."""
-    wave_prior: float = 0.05
-    """The same over the number of buoys, for the offsets that give a wide oscillation's shape. A
-    buoy sees one tide over and over, so more legs of it say little of the tide elsewhere."""
+    shape_prior: float = 0.05
+    """The same over the number of buoys, for every stretch and for how wide an oscillation is. A
+    buoy sees one tide or one eddy over and over, so more of its legs say little of the others."""
     samples: int = 8
     sample_steps: int = 72
     """The joint likelihood takes so many samples of scattered legs, each over so many steps."""

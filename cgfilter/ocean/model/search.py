@@ -17,14 +17,7 @@ from cgfilter.ocean.model.kinds import Kinds
 from cgfilter.ocean.model.parts import Eddies, Oscillation, Part, Slip
 
 _LEAST_EXTENT = 10.0  # metres
-_WAVE_SHAPES = (
-    *(
-        f"{wave} {what}"
-        for wave in ("inertial", "semidiurnal", "diurnal")
-        for what in ("length", "stretch")
-    ),
-    "local tide share",
-)
+_WAVE_WIDTHS = ("inertial length", "semidiurnal length", "diurnal length", "local tide share")
 
 
 class SeaSearch:
@@ -80,7 +73,8 @@ class SeaSearch:
     def penalty(self) -> Tensor:
         """Minus the log of the offsets' Gaussian prior: one leg's share of it."""
         usual = max(FITTING.least_prior, FITTING.prior_legs / self._legs)
-        weights = dict.fromkeys(_WAVE_SHAPES, max(usual, FITTING.wave_prior / self._buoys))
+        shapes = [name for name in self.offsets if name in _WAVE_WIDTHS or "stretch" in name]
+        weights = dict.fromkeys(shapes, max(usual, FITTING.shape_prior / self._buoys))
         terms = [weights.get(name, usual) * x.square().sum() for name, x in self.offsets.items()]
         return torch.stack(terms).sum()
 

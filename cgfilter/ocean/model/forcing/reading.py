@@ -12,7 +12,6 @@ from scipy.interpolate import make_interp_spline
 from cgfilter.core.errors import InputError
 from cgfilter.io.fields import FieldSource, open_field
 from cgfilter.io.tracks.cells import as_dates
-from cgfilter.ocean.inputs.legs import Legs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.constants import FORCING
 from cgfilter.ocean.model.flow import Points
@@ -42,7 +41,7 @@ def with_forcing(
         InputError: If a field misses the tracks, or is given for a `periodic` sea.
     """
     drivers: list[Driver] = []
-    notes = list(area.tracks.notes)
+    notes, legs = list(area.tracks.notes), area.legs
     for name, field in (("wind", wind), ("background", background)):
         column = getattr(area.legs, name)
         if periodic and field is not None:
@@ -52,13 +51,16 @@ def with_forcing(
         elif field is not None:
             source = open_field(field, kind="wind" if name == "wind" else "current")
             drivers.append(_gridded(area, name, source))
+            if name == "wind":  # the fit to a model's output takes the wind's drift out by it
+                along = drivers[-1].value(legs.middle, legs.time)[0]
+                legs = replace(legs, wind=np.column_stack([along.real, along.imag]))
             unused = "" if column is None else ", and not the tracks' own columns"
             notes.append(f"The {name} is {source.name}{unused}.")
         elif column is not None and np.isfinite(column).all(1).any():
             drivers.append(_sampled(area, name, column @ np.array([1, 1j])))
             notes.append(f"The {name} is the tracks' own, and is interpolated away from them.")
     tracks = replace(area.tracks, notes=tuple(notes))
-    return replace(area, tracks=tracks, forcing=Forcing(tuple(drivers)))
+    return replace(area, tracks=tracks, legs=legs, forcing=Forcing(tuple(drivers)))
 
 
 def forcing_warnings(area: Survey) -> list[str]:
@@ -144,7 +146,7 @@ def _gap(known: np.ndarray, interval: float, times: np.ndarray) -> np.ndarray:
 
 def _nodes(area: Survey, source: FieldSource, most: float) -> np.ndarray:
     """(y, x, 2): about `most` or fewer, over the tracks and as far as things may drift."""
-    legs: Legs = area.legs
+    legs = area.legs
     travel = float(np.sqrt(2 * np.mean(legs.velocity**2))) * FORCING.drifting
     margin = max(area.box / 2, travel)
     low, high = legs.middle.min(0) - margin, legs.middle.max(0) + margin
