@@ -16,6 +16,7 @@ from cgfilter.ocean.inputs.points import place_points
 from cgfilter.ocean.inputs.survey import survey
 from cgfilter.ocean.model.coefficients import Response
 from cgfilter.ocean.model.covariance import SeaCovariance, Tails
+from cgfilter.ocean.model.fit import fit_sea
 from cgfilter.ocean.model.forcing.reading import with_forcing
 from cgfilter.ocean.model.forcing.terms import TERMS, remembered
 from cgfilter.ocean.model.parts import Eddies
@@ -144,6 +145,15 @@ def test_each_kinds_response_is_found_and_forecasts(truth, as_columns):
     mean, error = forecast(area, calibration, ahead if as_columns else ahead[PLACE])
     assert rms(mean - w) < 0.15 * rms(w)
     assert error.max() < 0.05
+
+
+def test_the_parts_are_fitted_to_what_the_inputs_leave(truth):
+    seen = truth[0][(truth[0].id < 4) & (truth[0].time > START + pd.Timedelta("35h"))]
+    area = fitted(seen)[0]
+    with torch.no_grad():
+        calibration = fit_sea(area, area.legs, np.random.default_rng(0), CPU, lambda _: None)
+    assert calibration.covariance.variance.sqrt() < 0.03  # of 0.15 m/s
+    assert rms(forecast(area, calibration, truth[1])[0] - truth[2]) < 0.3 * rms(truth[2])
 
 
 def test_an_input_that_does_not_help_fades_out(truth):

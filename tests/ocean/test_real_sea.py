@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 
 import cgfilter as cg
 from cgfilter.ocean.inputs.survey import survey
 from cgfilter.ocean.model.covariance import SeaCovariance, Tails
+from cgfilter.ocean.model.fit import fit_sea
 from cgfilter.ocean.model.flow import Points
 from cgfilter.ocean.model.nodes import Basis, NodeModel
 from cgfilter.ocean.model.parts import Eddies, Oscillation, Slip
@@ -71,6 +73,11 @@ def test_inertial_motion_turns_clockwise_in_the_north_and_nothing_reaches_far():
 def test_random_fields_have_the_seas_covariance():
     sea = replace(SEA, own_speed=SEA.own_speed * 5, noise=SEA.noise * 5)
     where = sites([0, 4e3, -3e3, 0], [0, 3e3, 6e3, 0.0], [0, 3, 7, 2], [0, 1, 2, 0], [0, 1, -1, 0])
+    # The first and the last are two-hour legs of one buoy, which share a fix.
+    where = Sites(
+        *list(vars(where).values())[:7],
+        *numbers([2 * HOUR] * 4, [0.1, 0, 0, 0.2], [0.2, 0, 0, 0.1]),
+    )
     draws = RandomFields(sea, 20_000, F, 0.0, np.random.default_rng(0), CPU)(where[None]).flatten(1)
     np.testing.assert_allclose(draws.T.cov(), sea.buoys(where, where), atol=8e-3)
 
@@ -130,6 +137,28 @@ def test_the_estimate_is_nearly_the_exact_one_and_bad_buoys_do_not_bend_it():
     spoilt = legs.chord + 0.6 * HOUR * (legs.tracer == 7)[:, None]  # a lost drogue
     spoilt[(legs.tracer == 9) & (legs.index == 10)] += 2 * HOUR  # a bad fix
     assert np.sqrt(np.mean(misses(replace(legs, chord=spoilt)[~out])[0] ** 2)) < 1.5 * exact
+
+
+def test_a_tide_that_varies_about_two_buoys_still_spans_the_shelf():
+    hours, generator = np.arange(50), np.random.default_rng(0)
+
+    def tide(hours, z):
+        return 0.5 * (1 + 0.3 * np.exp(1j * z.real / 4e3)) * np.cos(2 * np.pi * hours / 12.42)
+
+    def slope(hours, z):
+        return HOUR * (0.05 + tide(hours, z))
+
+    z = solve_ivp(slope, (0, 49), [0j, 900 + 300j], t_eval=hours, max_step=0.5).y.ravel()
+    x, y = np.array([z.real, z.imag]) + generator.normal(0, 20, (2, len(z)))
+    time = pd.Timestamp(0) + pd.to_timedelta(np.tile(hours, 2), "h")
+    fixes = pd.DataFrame({"id": np.repeat([0, 1], 50), "time": time, "x_m": x, "y_m": y})
+    area = survey(cg.read_tracks(fixes), Ocean(latitude=54), generator)
+    with torch.no_grad():
+        calibration = fit_sea(area, area.legs, generator, CPU, lambda _: None)
+    far = Points(np.tile([0, 6e4], (50, 1)), hours * HOUR, np.full(50, ""))
+    found = RegionalFlow(area, calibration, area.legs, CPU).buoys(far)
+    truth = 0.5 * np.cos(2 * np.pi * hours / 12.42)
+    assert np.std(found.mean[:, 0] - truth) < 0.5 * np.std(truth)
 
 
 @pytest.mark.parametrize(("lon", "masked"), [(-4.3, True), (-3.7, False)])

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cgfilter.ocean.inputs.legs import Legs
-from cgfilter.ocean.model.constants import FITTING, HIDING
-from cgfilter.ocean.model.neighbours import NEIGHBOURS, Neighbours
+from cgfilter.ocean.model.constants import CONDITIONING, FITTING, HIDING
+from cgfilter.ocean.model.neighbours import Neighbours
 
 
 class Cases(NamedTuple):
@@ -37,7 +37,8 @@ def choose_cases(legs: Legs, generator: np.random.Generator) -> Cases:
             targets = generator.choice(np.flatnonzero(wanted), count)
             search = Neighbours(legs, np.flatnonzero(~hidden))
             places, times = legs.middle[targets, None], legs.time[targets]
-            few, many = (search.of(places, times, n) for n in (HIDING.neighbours, NEIGHBOURS))
+            few = search.of(places, times, HIDING.neighbours)
+            many = search.of(places, times, CONDITIONING.neighbours)
             folds.append(Cases(targets, few, many))
     # In a small record, folds that leave few legs would cut the neighbours of all the others.
     width = int(np.median([fold.many.shape[1] for fold in folds]))

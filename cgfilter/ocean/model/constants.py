@@ -137,6 +137,32 @@ class Fitting:
 
 
 @dataclass(frozen=True)
+class Conditioning:
+    """The estimate, given a fit. All of it is tried, or is a budget of time."""
+
+    neighbours: int = 72
+    """Legs that one buoy is predicted from."""
+    shared_neighbours: int = 56
+    """Those of a map's tile, or of the members of one point."""
+    nodes_per_mode: float = 2.5
+    least_nodes: int = 10
+    """The smoother has `least_nodes` + `nodes_per_mode` ocean.radius^2 nodes."""
+    nodes_per_buoy: int = 12
+    """But no more than this."""
+    candidates: int = 600
+    """Legs at which a node may be placed."""
+    node_memory: int = 48
+    """Steps, beyond which lasting longer makes a part no more worth its nodes."""
+    node_jitter: float = 1e-5
+    """Of a part's variance, added at its nodes so that two close ones can be factored."""
+    leg_jitter: float = 1e-4
+    """Of the sea's variance, added likewise to what the nodes leave of each leg."""
+    inflation: float = 3.0
+    """The smoother's factor on that error: about the steps for which a buoy stays in one eddy that
+    the nodes miss."""
+
+
+@dataclass(frozen=True)
 class Inputs:
     """How the wind and a background become regressors."""
 
@@ -192,4 +218,5 @@ class Regression:
 
 
 GUESSES, HIDING, FITTING = Guesses(), Hiding(), Fitting()
+CONDITIONING = Conditioning()
 FORCING, REGRESSION = Inputs(), Regression()

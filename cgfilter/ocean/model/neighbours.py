@@ -5,9 +5,6 @@ from scipy.spatial import KDTree
 
 from cgfilter.ocean.inputs.legs import Legs
 
-NEIGHBOURS = 72
-"""The legs that one buoy is predicted from."""
-
 # Each search: how far one step counts, in a buoy's usual hop; the share of the legs that it looks
 # among; and the share of the neighbours that are chosen once it is done. Thinned searches reach
 # past a tight cluster, or past the many legs of one buoy.
@@ -19,7 +16,7 @@ _SEARCHES = (
     (0.2, 0.04, 1.0),  # further off in both
     (1.0, 1.0, 1.0),  # if the thinned legs were too few
 )
-_PROBES = 9
+_PROBES = 9  # of a large group's places, which choose for it
 
 
 class Neighbours:
@@ -28,10 +25,10 @@ class Neighbours:
     def __init__(self, legs: Legs, among: np.ndarray | None = None) -> None:
         among = np.arange(len(legs)) if among is None else among
         hop = max(float(np.sqrt(np.mean(legs.velocity**2) * 2)) * legs.step, 1.0)
-        draw = np.random.default_rng(0).random(len(legs))
+        lot = np.random.default_rng(0).random(len(legs))
         self._legs, self._searches = legs, []
         for pace, share, done in _SEARCHES:
-            pool = among[draw[among] < share]
+            pool = among[lot[among] < share]
             places = np.column_stack([legs.middle[pool], legs.index[pool] * pace * hop])
             self._searches.append((pool, KDTree(places, balanced_tree=False), pace * hop, done))
 
@@ -58,6 +55,7 @@ class Neighbours:
 
 
 def _first_distinct(rows: np.ndarray, count: int) -> np.ndarray:
+    """The first `count` different entries of each row, in their order."""
     order = rows.argsort(1, kind="stable")
     repeated = np.zeros(rows.shape, bool)
     again = np.diff(np.take_along_axis(rows, order, 1)) == 0

@@ -16,13 +16,12 @@ from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Step
 from cgfilter.core.tensors import ArrayLike
 from cgfilter.ocean.inputs.legs import DAY
+from cgfilter.ocean.model.constants import CONDITIONING
 from cgfilter.ocean.model.covariance import SeaCovariance
 from cgfilter.ocean.model.parts import Part
 from cgfilter.ocean.model.sites import Pairs, Sites
 from cgfilter.ocean.model.smoother import LegModel, LegRecord, LegTransition
 
-_CANDIDATES = 600
-_MEMORY = 48  # steps, beyond which lasting longer makes a part no more worth its nodes
 _LEAST_GAIN = 1e-8  # of the first node's
 
 
@@ -49,7 +48,7 @@ class Basis:
     """
 
     def __init__(self, sea: SeaCovariance, legs: Sites, step: float, count: int) -> None:
-        sample = legs[np.random.default_rng(0).permutation(len(legs))[:_CANDIDATES]]
+        sample = legs[np.random.default_rng(0).permutation(len(legs))[: CONDITIONING.candidates]]
         sample = replace(sample.at(float(legs.time[0])), excess=0 * sample.excess)
         parts = [one for part in sea.parts for one in part.resolvable()]
         self._nodes, rates = [], []
@@ -58,7 +57,8 @@ class Basis:
                 frozen, sites = replace(part, time=part.time * math.inf), sample[chosen]
                 covariance = frozen.covariance(Pairs(sites, sites, torch.float64)).matrix()
                 eye = torch.eye(len(covariance), dtype=torch.float64, device=covariance.device)
-                root = torch.linalg.cholesky(covariance + 1e-5 * part.speed**2 * eye)
+                jitter = CONDITIONING.node_jitter * part.speed**2
+                root = torch.linalg.cholesky(covariance + jitter * eye)
                 whitener = torch.linalg.solve_triangular(root, eye, upper=False)
                 self._nodes.append(_Nodes(frozen, sites, whitener))
                 rates += [1 / float(part.time)] * len(eye)
@@ -83,11 +83,11 @@ def _place(parts: list[Part], sample: Sites, step: float, count: int) -> list[li
     """For each part the indices of its nodes, by one pivoted Cholesky factorisation of them all."""
     blocks = (part.covariance(Pairs(sample, sample, torch.float64)) for part in parts)
     left = [(block.uu + block.vv).numpy(force=True) for block in blocks]
-    floor = 1e-4 * sum(float(part.speed) ** 2 for part in parts)
+    floor = CONDITIONING.leg_jitter * sum(float(part.speed) ** 2 for part in parts)
 
     def gains(n: int) -> np.ndarray:
         explained = np.einsum("ij,ij->i", left[n], left[n]) / (left[n].diagonal() + floor)
-        return explained * min(float(parts[n].time) / step, _MEMORY)
+        return explained * min(float(parts[n].time) / step, CONDITIONING.node_memory)
 
     gain = np.array([gains(n) for n in range(len(parts))])
     least = _LEAST_GAIN * gain.max()
@@ -173,6 +173,7 @@ class NodeModel(LegModel):
         record, now = self.record, self.record.during(time)
         sites = self._sites[now].at(float(record.legs.time_of(record.steps[record.place(time)])))
         rows = self._basis.weights(sites)
-        own = self._added_variance[now].repeat_interleave(2) + 1e-4 * self._sea.variance
+        jitter = CONDITIONING.leg_jitter * self._sea.variance
+        own = self._added_variance[now].repeat_interleave(2) + jitter
         errors = self._sea.buoys(sites, sites).double() - rows @ rows.T + own.diag()
         return rows, torch.linalg.cholesky(errors)

@@ -17,9 +17,10 @@ from torch import Tensor
 from cgfilter.ocean.inputs.legs import Legs
 from cgfilter.ocean.inputs.survey import Survey, kind_indices
 from cgfilter.ocean.model import local
+from cgfilter.ocean.model.constants import CONDITIONING
 from cgfilter.ocean.model.flow import Fields, Keep, Points, Prediction, Velocities
 from cgfilter.ocean.model.mean_flow import LocalMean, MeanFlow
-from cgfilter.ocean.model.neighbours import NEIGHBOURS, Neighbours
+from cgfilter.ocean.model.neighbours import Neighbours
 from cgfilter.ocean.model.nodes import Basis
 from cgfilter.ocean.model.random_fields import RandomFields
 from cgfilter.ocean.model.sea import OceanCalibration
@@ -29,14 +30,19 @@ from cgfilter.ocean.model.smoother import kept_steps
 from cgfilter.ocean.model.tiles import Tiles
 from cgfilter.ocean.products.grid import Grid
 
-_SHARED_NEIGHBOURS = 56  # of a tile or an ensemble
-_NODES_PER_MODE, _NODES_PER_TRACER = 2.5, 12  # times ocean.radius squared; and at most
 _PAIRS = 2**17  # of sites at once, which stay in the processor's cache
 _MAPS_AT_ONCE = 32  # between checkpoints
 
 
 class RegionalFlow:
-    """A `Flow` given `legs`. The smoother runs once."""
+    """A `Flow` given some legs. The smoother runs once.
+
+    Args:
+        area: The survey, with its wind and background.
+        calibration: Of a real sea.
+        legs: Those of the survey's that the flow is conditioned on.
+        device: To work on.
+    """
 
     def __init__(
         self, area: Survey, calibration: OceanCalibration, legs: Legs, device: torch.device
@@ -49,8 +55,9 @@ class RegionalFlow:
         self._anomaly = self._tensor(self._mean.anomaly)
         self._coriolis = float(self._sites.coriolis.mean())
         self._neighbours, self._visited = Neighbours(legs), KDTree(legs.middle)
-        most = _NODES_PER_TRACER * len(np.unique(legs.tracer))
-        count = min(most, 10 + int(_NODES_PER_MODE * area.ocean.radius**2))
+        most = CONDITIONING.nodes_per_buoy * len(np.unique(legs.tracer))
+        wanted = CONDITIONING.least_nodes + int(CONDITIONING.nodes_per_mode * area.ocean.radius**2)
+        count = min(most, wanted)
         self._basis = Basis(self._sea, self._sites, legs.step, count)
 
     def buoys(self, points: Points) -> Prediction:
@@ -58,7 +65,7 @@ class RegionalFlow:
         places, found = points.places[:, None], []
         kinds = kind_indices(points.types, self._sea.kinds)
         sites, mean_at = self._at(places, points.times, kinds), self._mean.reader(points)
-        for rows, near in self._batches(places, points.times, NEIGHBOURS):
+        for rows, near in self._batches(places, points.times, CONDITIONING.neighbours):
             one = self._locally(near, sites[rows])
             mean = mean_at(places[rows], points.times[rows], kinds[rows])
             smoothed = self._smoothed_flow(sites[rows])
@@ -77,7 +84,7 @@ class RegionalFlow:
 
         def velocities(places: np.ndarray, times: np.ndarray) -> np.ndarray:
             sites, found = self._at(places, times, kinds), []
-            for rows, near in self._batches(places, times, _SHARED_NEIGHBOURS):
+            for rows, near in self._batches(places, times, CONDITIONING.shared_neighbours):
                 here = sites[rows]
                 one = self._locally(near, here)
                 used, where = np.unique(near, return_inverse=True)
@@ -129,7 +136,7 @@ class RegionalFlow:
         smoothed = self._smoothed_flow(self._at(tiles.points[None], times[:1]))[0, tiles.index]
         mean_at, no_kind = self._mean.reader(), np.full(len(times), -1)
         alone = self._sea.current(sites[:1, :1], sites[:1, :1])
-        for rows, near in self._batches(tiles.places, times, _SHARED_NEIGHBOURS):
+        for rows, near in self._batches(tiles.places, times, CONDITIONING.shared_neighbours):
             patch = local.Patch(self._sea, self._sites[near], self._anomaly[near])
             cross = self._sea.current(self._sites[near], sites[rows]).double()
             one = patch.estimate(self._residual[near], cross, alone)

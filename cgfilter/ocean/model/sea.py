@@ -17,6 +17,7 @@ from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.ocean.inputs.legs import DAY
 from cgfilter.ocean.model.coefficients import Response
+from cgfilter.ocean.model.constants import CONDITIONING
 from cgfilter.ocean.model.covariance import SeaCovariance
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
@@ -30,7 +31,6 @@ Parameter = float | Tensor
 _LARGEST_RADIUS = 20
 _MOST_LAYERS = 10
 _MATERN_SLOPE = 4.0
-_INFLATION = 3.0  # about the steps for which a buoy stays in one eddy that the nodes miss
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class OceanCalibration:
         numbers = (current.speed, current.time, sea.noise, sea.own_speed, energy.sum().sqrt())
         speed, lasting, noise, own, eddy = map(float, numbers)
         summary = (speed, lasting, noise, own, eddy, float(length), float(time))
-        return cls(*summary, slope=_MATERN_SLOPE, inflation=_INFLATION, covariance=sea)
+        return cls(*summary, slope=_MATERN_SLOPE, inflation=CONDITIONING.inflation, covariance=sea)
 
     def parameters(self) -> dict[str, float]:
         """Those that are fitted to tracks."""

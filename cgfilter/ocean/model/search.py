@@ -17,6 +17,9 @@ from cgfilter.ocean.model.kinds import Kinds
 from cgfilter.ocean.model.parts import Eddies, Oscillation, Part, Slip
 
 _LEAST_EXTENT = 10.0  # metres
+_SPACINGS = (1e-3, 0.5)  # of the extent: the least and the most that a spacing is taken as
+_THINNING = 7  # every so many legs are enough for a median
+_LOADING_UNIT, _LOADINGS_APART = 3.0, 0.3  # in the slip's own speed
 _WAVE_WIDTHS = ("inertial length", "semidiurnal length", "diurnal length", "local tide share")
 
 
@@ -149,8 +152,8 @@ class SeaSearch:
         shares = torch.tensor(kinds.shares, device="cpu")
         undrogued = torch.tensor(kinds.undrogued, device="cpu")
         # Equal loadings would have no gradient, so they start a little apart.
-        apart = 0.3 * torch.ones_like(shares).cumsum(0).cos()
-        loading = 3 * self._offset("loading", len(shares)) + apart
+        apart = _LOADINGS_APART * torch.ones_like(shares).cumsum(0).cos()
+        loading = _LOADING_UNIT * self._offset("loading", len(shares)) + apart
         own = None
         if undrogued.any():
             # The current is what drogued buoys follow, so a lone drogued kind has no slip.
@@ -164,5 +167,5 @@ def _spacing(legs: Legs, extent: float) -> float:
     """The usual distance to the third nearest buoy in the same step, within the record's scales."""
     steps_apart = legs.index * 100 * extent  # so that no other step is nearer
     at_once = KDTree(np.column_stack([legs.middle, steps_apart]))
-    third = np.median(at_once.query(at_once.data[::7], [4])[0])
-    return float(np.clip(third, extent / 1e3, extent / 2))
+    third = np.median(at_once.query(at_once.data[::_THINNING], [4])[0])  # the first is itself
+    return float(np.clip(third, *(extent * share for share in _SPACINGS)))
