@@ -32,7 +32,7 @@ class ShallowWater(LayeredModel):
 
     points: int = 11
     coriolis: float = 2.0
-    gravity: float = 2.0
+    gravity: float = 4.0
     drag: float = 0.1
     viscosity: float = 0.03
     stirring: float = 0.25
@@ -59,10 +59,11 @@ class ShallowWater(LayeredModel):
         along_x, along_y = fields @ derivative.T, derivative @ fields
         laplacian = along_x @ derivative.T + derivative @ along_y
         u, v, h = fields.unbind(-3)
-        u_x, v_x, h_x = along_x.unbind(-3)
-        u_y, v_y, h_y = along_y.unbind(-3)
-        u_rate = self.coriolis * v - self.gravity * h_x - u * u_x - v * u_y
-        v_rate = -self.coriolis * u - self.gravity * h_y - u * v_x - v * v_y
+        # In this form the grid conserves energy, so aliasing cannot make it blow up.
+        vorticity = self.coriolis + along_x[..., 1, :, :] - along_y[..., 0, :, :]
+        bernoulli = self.gravity * h + (u * u + v * v) / 2
+        u_rate = vorticity * v - bernoulli @ derivative.T
+        v_rate = -vorticity * u - derivative @ bernoulli
         h_rate = -((1 + h) * u) @ derivative.T - derivative @ ((1 + h) * v)
         friction = self.viscosity * laplacian - self.drag * fields
         return (torch.stack([u_rate, v_rate, h_rate], -3) + friction).flatten(-3)

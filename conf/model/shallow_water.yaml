@@ -4,7 +4,7 @@ model:
   _target_: cgfilter.ShallowWater
   points: 11
   coriolis: 2.0
-  gravity: 2.0
+  gravity: 4.0
   drag: 0.1
   viscosity: 0.03
   stirring: 0.25

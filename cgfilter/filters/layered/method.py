@@ -14,7 +14,7 @@ from cgfilter.core.gaussian import Distribution, Gaussian
 from cgfilter.core.observations import Observations, Step
 from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.core.storable import storable
-from cgfilter.core.tensors import derive_seed, draw_seed, like, to_real
+from cgfilter.core.tensors import ArrayLike, derive_seed, draw_seed, like, to_real
 from cgfilter.filters.layered.chain import Chain, ChainState, Seen
 from cgfilter.filters.layered.report import Findings, LayerAllowance, Reporter
 
@@ -98,6 +98,19 @@ class LayeredCGDA(Filter[LayeredBelief]):
         chain = replace(self.chain, smooth=True, smooth_last=True)
         method = LayeredCGDA(chain, self.dt, self.memory, None, self.allowances)
         return method.run(observations, prior, every=every, callback=callback)
+
+    def forecast(
+        self,
+        posterior: Posterior | FilterState[LayeredBelief],
+        times: ArrayLike,
+        *,
+        members: int = 200,
+        generator: torch.Generator | None = None,
+    ) -> Posterior:
+        """The filter goes on without observations, to `times` that are whole steps ahead."""
+        state = posterior.state if isinstance(posterior, Posterior) else posterior
+        start = replace(state, dt=self.dt) if isinstance(state, FilterState) else posterior
+        return super().forecast(start, times, members=members, generator=generator)
 
     def conform(self, observation: Tensor, prior: Prior) -> Tensor:
         observation = super().conform(observation, prior)

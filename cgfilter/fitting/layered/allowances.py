@@ -13,17 +13,20 @@ from cgfilter.core.storable import storable
 from cgfilter.core.tensors import to_real
 from cgfilter.filters.layered.chain import Chain, ChainState
 from cgfilter.filters.layered.first_step import FirstStep
-from cgfilter.filters.layered.later_step import LaterState, LaterStep, SharedGain
+from cgfilter.filters.layered.later_step import LaterState, LaterStep, Paths, SharedGain
 from cgfilter.filters.layered.method import LayeredCGDA
 from cgfilter.filters.layered.report import Findings, LayerAllowance
 from cgfilter.fitting.layered.derivation import Derivation
 
-_FACTOR = 3.0  # between two values that the search tries
+_FACTOR = 4.0  # between two values that the search tries
 _MOST_MOVES = 4
 _LEAST_GAIN = 0.01  # in the log of the squared error; less is taken for chance
 _SEARCH_MEMBERS = 4
+_SEARCH_STEPS = 500  # a later step is dear, and comparing two on one stretch needs few steps
 _SETTLING_SHARE = 0.15  # of the stretch, in which a filter forgets its prior
 _BLOCKS = 8  # of the stretch, whose scatter gives a standard error
+_STANDARD_ERRORS = 1.5  # a correction within so many is not made
+_DIVERGED = 1e3  # the loss of a run that is not finite
 
 
 @storable("step_allowance")
@@ -52,12 +55,12 @@ class Trial:
     def search_first(self) -> StepAllowance:
         """The allowance with which the first step's mean is best, over all the layers."""
 
-        def loss(allowance: StepAllowance) -> float:
+        def loss(allowance: StepAllowance) -> Tensor:
             chain = Chain(self._basis, self.first_step(allowance), (), 0, smooth=False)
             means = chain.sample_first(self._start(chain), self._seen).rows[:, 0]
             layers = list(enumerate(self._basis.coordinates))
             scored = layers[self._derivation.exact_top :] or layers
-            return sum(self._loss(n, means[:, own]) for n, own in scored) / len(scored)
+            return torch.stack([self._loss(n, means[:, own]) for n, own in scored]).mean(0)
 
         # The errors of values are given; those of tracers last, for as long as they stay close.
         tracers = self.first_step(StepAllowance()).holds_across_readings
@@ -68,24 +71,34 @@ class Trial:
     ) -> tuple[tuple[StepAllowance, SharedGain], ...]:
         """For each later step in turn, its best allowance and the time mean of its gain."""
         chain = Chain(self._basis, first, (), _SEARCH_MEMBERS, smooth=True)
-        state = replace(self._start(chain), prior=self._prior())
-        sampled = chain.sample_first(state, self._seen)
-        paths = chain.top_paths(state, sampled, self._derivation.times, self._seen)
-        del sampled
+        state, seen = replace(self._start(chain), prior=self._prior()), self._seen[:_SEARCH_STEPS]
+        times = self._derivation.times[:_SEARCH_STEPS]
+        paths = chain.top_paths(state, chain.sample_first(state, seen), times, seen)
         found = []
         for n, build in enumerate(builders):
-            runs = {}
-
-            def loss(allowance: StepAllowance) -> float:
-                trying = replace(chain, later=[build(allowance)] * (n + 1))  # noqa: B023
-                states, layer, below = trying.run_later(n, state, paths, len(self._seen) - 1)  # noqa: B023
-                runs[allowance] = _mean_gain(states[self._scored]), below  # noqa: B023
-                return self._loss(n + 1, torch.stack([own.rows.mean(0) for own in layer]))  # noqa: B023
-
-            best = _search(loss, StepAllowance._fields[::-1])
-            gain, paths = runs[best]
+            best, gain, paths = self._search_step(chain, n, build, state, paths)
             found.append((best, gain))
         return tuple(found)
+
+    def _search_step(
+        self,
+        chain: Chain,
+        n: int,
+        build: Callable[[StepAllowance], LaterStep],
+        state: ChainState,
+        paths: Paths,
+    ) -> tuple[StepAllowance, SharedGain, Paths]:
+        """For later step `n`. The paths that it returns have that step's layer too."""
+        runs: dict[StepAllowance, tuple[SharedGain, Paths]] = {}
+
+        def loss(allowance: StepAllowance) -> Tensor:
+            trying = replace(chain, later=[build(allowance)] * (n + 1))
+            states, layer, below = trying.run_later(n, state, paths, len(paths.times) - 1)
+            runs[allowance] = _mean_gain(states[self._scored]), below
+            return self._loss(n + 1, torch.stack([own.rows.mean(0) for own in layer]))
+
+        best = _search(loss, ("inflation", "persistence"))
+        return best, *runs[best]
 
     def layers(self, method: LayeredCGDA) -> tuple[LayerAllowance, ...]:
         """The weight, gain and spread of each layer, for a filter that has none yet."""
@@ -125,14 +138,14 @@ class Trial:
     def _start(self, chain: Chain) -> ChainState:
         return chain.start(self._prior(), self._seen[0], 0)
 
-    def _loss(self, layer: int, means: Tensor) -> float:
-        """The log of a layer's mean squared error."""
+    def _loss(self, layer: int, means: Tensor) -> Tensor:
+        """The log of a layer's mean squared error, in each block of time."""
         anomalies = means[self._scored] @ self._basis.patterns[layer]
-        error = (anomalies - self._anomalies[:, self._basis.entries[layer]]).square().mean()
-        return float(error.log().nan_to_num(math.inf))
+        truth = self._anomalies[: len(anomalies), self._basis.entries[layer]]
+        return _blocks((anomalies - truth).square()).log().nan_to_num(_DIVERGED, _DIVERGED)
 
 
-def _search(loss: Callable[[StepAllowance], float], names: Sequence[str]) -> StepAllowance:
+def _search(loss: Callable[[StepAllowance], Tensor], names: Sequence[str]) -> StepAllowance:
     """Each factor in turn goes up, or else down, for as long as that clearly helps."""
     best = StepAllowance()
     least = loss(best)
@@ -141,9 +154,11 @@ def _search(loss: Callable[[StepAllowance], float], names: Sequence[str]) -> Ste
             start = best
             for _ in range(_MOST_MOVES):
                 other = best._replace(**{name: factor * getattr(best, name)})
-                if not (value := loss(other)) < least - _LEAST_GAIN:
+                losses = loss(other)
+                gains = least - losses
+                if not gains.mean() > max(_LEAST_GAIN, _standard_error(gains)):
                     break
-                best, least = other, value
+                best, least = other, losses
             if best is not start:
                 break
     return best
@@ -165,17 +180,32 @@ def _layer_allowance(truth: Tensor, first: Tensor, own: Tensor, variance: Tensor
     weight = _share(truth - first, own - first)
     mean = torch.lerp(first, own, weight)
     gain = _share(truth, mean)
-    squares, stated = (truth - gain * mean).square().sum(1), variance.sum(1)
-    log_ratio = float((squares.sum() / stated.sum()).log())
-    # A ratio that is within its own sampling error of one is left at one.
-    blocks = torch.stack([block.mean() for block in squares.tensor_split(_BLOCKS)])
-    sampling_variance = float(blocks.var() / blocks.mean().square()) / _BLOCKS
-    trust = max(0.0, 1 - sampling_variance / log_ratio**2) if log_ratio else 0.0
-    return LayerAllowance(weight, gain, math.exp(trust * log_ratio / 2))
+    squares, stated = _blocks((truth - gain * mean).square()), _blocks(variance)
+    ratio = squares.mean() / stated.mean()
+    log_ratio = _beyond_chance(float(ratio.log()), (squares - ratio * stated) / squares.mean())
+    return LayerAllowance(weight, gain, math.exp(log_ratio / 2))
 
 
 def _share(target: Tensor, direction: Tensor) -> float:
-    """The multiple of `direction`, from 0 to 1, that is nearest to `target`."""
-    return float(
-        ((target * direction).sum() / direction.square().sum()).nan_to_num(1.0).clamp(0, 1)
-    )
+    """The multiple of `direction` that is nearest to `target`, if that is clearly below one."""
+    products, squares = _blocks(target * direction), _blocks(direction.square())
+    if not squares.mean() > 0:
+        return 1.0
+    share = float(products.mean() / squares.mean())
+    shortfall = _beyond_chance(1 - share, (products - share * squares) / squares.mean())
+    return min(1.0, max(0.0, 1 - shortfall))
+
+
+def _beyond_chance(correction: float, scatter: Tensor) -> float:
+    """`correction`, shrunk to nothing as it comes within the chance that this `scatter` shows."""
+    chance = _STANDARD_ERRORS * _standard_error(scatter)
+    return correction - chance**2 / correction if abs(correction) > chance else 0.0
+
+
+def _blocks(series: Tensor) -> Tensor:
+    """The mean of (time, ...) in each block of time."""
+    return torch.stack([block.mean() for block in series.tensor_split(_BLOCKS)])
+
+
+def _standard_error(blocks: Tensor) -> float:
+    return float(blocks.std()) / math.sqrt(len(blocks))
