@@ -168,4 +168,5 @@ def _spacing(legs: Legs, extent: float) -> float:
     steps_apart = legs.index * 100 * extent  # so that no other step is nearer
     at_once = KDTree(np.column_stack([legs.middle, steps_apart]))
     third = np.median(at_once.query(at_once.data[::_THINNING], [4])[0])  # the first is itself
-    return float(np.clip(third, *(extent * share for share in _SPACINGS)))
+    least, most = _SPACINGS
+    return float(np.clip(third, least * extent, most * extent))
