@@ -91,8 +91,9 @@ def comparison_table(summaries: Mapping[str, Mapping[str, Sequence[float]]]) -> 
     keys = ("spread_error_ratio", "coverage_90", "crps")
     rows = []
     for layer, guessed in enumerate(climatology):
-        name = layer_name(layer, len(climatology))
-        rows.append([f"{name}: time mean", _figures(guessed), "", "", "", ""])
+        if len(climatology) > 1:
+            rows.append([layer_name(layer, len(climatology)).capitalize(), *[""] * 5])
+        rows.append(["time mean", _figures(guessed), *[""] * 4])
         for label, own in summaries.items():
             error = own["rmse"][layer]
             relative = cell(error / guessed if guessed else None)
@@ -107,7 +108,7 @@ def comparison_table(summaries: Mapping[str, Mapping[str, Sequence[float]]]) -> 
                     _figures(crps),
                 ]
             )
-    return Table(["", "RMSE", "/ time mean", "spread / error", "90% covers", "CRPS"], rows)
+    return Table(["", "RMSE", "/ mean's", "spread / error", "90% covers", "CRPS"], rows)
 
 
 def _figures(value: float) -> str:

@@ -44,5 +44,8 @@ def verdict(summaries: Mapping[str, Tree]) -> tuple[str, str]:
     errors = {label: relative_error(summary) for label, summary in summaries.items()}
     ranked = sorted(errors, key=errors.__getitem__)
     listed = ", ".join(f"{label} {errors[label]:.3f}" for label in ranked)
-    opening = f"{ranked[0]} did best." if errors[ranked[0]] < 1 else "None beat the time mean."
-    return ranked[0], f"{opening} Error over the time mean's, averaged over the layers: {listed}."
+    sentence = f"Error over the time mean's, averaged over the layers: {listed}."
+    if len(ranked) > 1:
+        winner = f"{ranked[0]} did best." if errors[ranked[0]] < 1 else "None beat the time mean."
+        sentence = f"{winner} {sentence}"
+    return ranked[0], sentence

@@ -1,5 +1,6 @@
 """The command's twin experiment of a layered model."""
 
+import dataclasses
 import functools
 import inspect
 import shutil
@@ -9,9 +10,11 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+import yaml
 from helpers import metrics, relative_errors
 
 import cgfilter as cg
+from cgfilter.config.folder import CONF
 from cgfilter.evaluation.layer_figures import layers
 from cgfilter.experiments.problems.layered_truth import Paths
 from cgfilter.io.store.cache import Cache
@@ -171,3 +174,16 @@ def test_the_command_has_the_defaults_of_python(run, monkeypatch):
         assert run(*short, *words)[0] == 130
     assert calls[0] == {key: defaults[key].default for key in calls[0]}
     assert calls[1] == calls[0] | {"ensemble": 96}
+
+
+def test_the_flow_compares_filters_too_and_leaves_out_one_that_fails(command):
+    code, messages = command("filter=one_step", "scores.compare=[multi_step,os.getcwd]", "out=run")
+    assert (code, "getcwd is left out" in messages) == (0, True)
+    assert set(metrics("run")["filters"]) == {"one_step", "multi_step"}
+
+
+@pytest.mark.parametrize("name", ["lorenz96", "two_scale_lorenz96", "shallow_water"])
+def test_a_shipped_option_has_the_defaults_of_its_class(name):
+    option = yaml.safe_load((CONF / "model" / f"{name}.yaml").read_text())
+    model = getattr(cg, option["model"].pop("_target_").removeprefix("cgfilter."))()
+    assert (option["model"], option["dt"]) == (dataclasses.asdict(model), model.time_step)

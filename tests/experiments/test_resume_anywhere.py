@@ -142,3 +142,17 @@ def test_a_changed_topography_file_is_refused(command, stop_at):
     assert "bottom.nc has" in command("resume=run", small=False)[1]
     write(40)
     assert command("resume=run", small=False)[0] == 0
+
+
+def test_a_released_study_never_sets_runs_on_two_truths_side_by_side(command, elsewhere):
+    words = ["experiment=rmse_series", "steps=40", "filter.members=2", "checkpoint_seconds=0"]
+    words += ["simulation.spin_up=0.1", "calibration.duration=0.7"]
+    assert command(*words, "out=study")[0] == 0
+    Path("study/metrics.json").unlink()
+    shutil.rmtree("study/runs/beta22_multi_step")
+    assert command("resume=study", elsewhere(), small=False)[0] == 0
+    old, first, second = (
+        metrics(f"study/runs/{name}")["climatology_rmse"]
+        for name in ("old_beta22_one_step", "beta22_one_step", "beta22_multi_step")
+    )
+    assert old != first == second

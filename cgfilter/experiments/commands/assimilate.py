@@ -73,7 +73,8 @@ def _run_layered(
         options = FilterSettings.of(settings.filter)
         if not settings.names_a_filter and options.name not in problem.setup.filters:
             options = options.choosing("ensemble")
-        return {**solve(settings, options, problem, folder, watch), "dt": settings.dt}
+        metrics = solve(settings, options, problem, folder, watch)
+        return {**metrics, "dt": settings.dt, "ensemble_size": options.ensemble}
     except InputError as error:
         if "history is too short" not in str(error):
             raise
