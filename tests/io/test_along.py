@@ -109,6 +109,8 @@ def test_a_dataset_gives_quantities_by_trajectory_and_by_standard_name():
 
 def test_points_keep_any_depth():
     np.testing.assert_allclose(read_points(FIXES.assign(depth=FLOOR)).along["depth"], FLOOR)
+    with pytest.raises(InputError, match="deeper than any sea"):
+        read_points(FIXES.assign(depth=20e3))
 
 
 def test_meters_from_a_table_and_from_a_profile(tmp_path):

@@ -96,3 +96,20 @@ def test_legs_pass_over_poor_fixes_between_good_ones():
     fixes.loc[poor, PLACE] += np.random.default_rng(0).normal(0, 8e3, (poor.sum(), 2))
     area = surveyed(fixes, step=3600, box=3e5, centre=[0, 0])
     assert_same_legs(area, surveyed(FIXES[~poor], step=3600, box=3e5, centre=[0, 0]))
+
+
+def test_the_maps_keep_to_the_current_whatever_is_wrong_with_the_fixes():
+    generator = np.random.default_rng(0)
+    lost = (BUOY % 2) * (HOURS - 20).clip(0)  # hours without a drogue, in a wind along y
+    fixes = FIXES.assign(**{"x (m)": 1080.0 * HOURS, "y (m)": 2e3 * BUOY + 540.0 * lost})
+    poor = generator.random(len(fixes)) < 0.2
+    error = np.where(poor, 5e3, 20.0)
+    fixes[PLACE] += error[:, None] * generator.normal(size=(len(fixes), 2))
+    fixes = fixes.assign(position_error=error, drogue_status=lost == 0)
+    stale = fixes[HOURS % 5 == 2].assign(time=FIXES.time + pd.Timedelta(minutes=55))
+    misdated = fixes[:1].assign(time=pd.Timestamp("1980-01-06"))
+    found = cg.estimate_currents(pd.concat([fixes, stale, misdated]), radius=2, step=7200)
+    assert found.dropped["repeating the last position under a new time"] == len(stale)
+    assert any("1980-01-06" in warning for warning in found.warnings)
+    beside = fixes.loc[(HOURS == 30) & (BUOY == 1), ["time"]].assign(x=32400.0, y=7400.0)
+    np.testing.assert_allclose(found.predict(beside)[["u", "v"]], [[0.3, 0]], atol=0.02)

@@ -33,12 +33,16 @@ def run(settings: Settings, folder: Path) -> dict[str, object]:
     fields = describe_fields(settings, tracks)
     facts, tracers = [*tracks.understood.items(), *_extent(tracks)], _tracers(tracks)
     facts += [("dropped", f"{count:,} {reason}") for reason, count in tracks.dropped.items()]
-    print_facts([*facts, *(("note", note) for note in tracks.notes)])
+    remarks = [
+        *(("warning", text) for text in tracks.warnings),
+        *(("note", text) for text in tracks.notes),
+    ]
+    print_facts([*facts, *remarks])
     print_table(*tracers)
     save_figure(_figure(tracks), folder, "tracks")
     title, tables = f"cgfilter: {settings.observations.name}", [Table(("", ""), facts), tracers]
     tables += _printed(fields)
-    Report(title, list(tracks.notes), tables, {"tracks": _CAPTION}).write(folder)
+    Report(title, [text for _, text in remarks], tables, {"tracks": _CAPTION}).write(folder)
     return {
         "tracers": len(np.unique(tracks.tracer)),
         "fixes": len(tracks),
@@ -46,6 +50,7 @@ def run(settings: Settings, folder: Path) -> dict[str, object]:
         "understood": dict(tracks.understood),
         "dropped": dict(tracks.dropped),
         "notes": list(tracks.notes),
+        "warnings": list(tracks.warnings),
         "fields": fields,
     }
 

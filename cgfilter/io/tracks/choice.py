@@ -29,7 +29,8 @@ _NAMES = {
     "x": (f"{LONGITUDES} x easting", f"{LONGITUDES} x"),
     "y": (f"{LATITUDES} y northing", f"{LATITUDES} y"),
     "time": (
-        "datetime timestamp time date t utc gmt juld epoch datenum mtime unixtime jd mjd",
+        "datetime timestamp time date t utc gmt juld epoch datenum mtime unixtime jd mjd "
+        "recordedat measuredat observedat",
         "datetime timestamp time date datenum",
     ),
     "type": (

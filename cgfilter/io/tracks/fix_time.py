@@ -68,7 +68,8 @@ def time_of_fix(
 
 def _is_own_time(frame: pd.DataFrame, name: str, units: str) -> bool:
     """Whether a column such as `GPS time` holds times, and not the seconds that a fix took."""
-    if standing(name, "time") <= Standing.PLAIN or "local" in words(name, bracketed=True):
+    of_fix = standing(name, "time") > Standing.PLAIN or words(name)[-1:] == ["fix"]
+    if not of_fix or "local" in words(name, bracketed=True):
         return False
     column, texts = frame[name], cells.sample(frame[name])
     if texts.empty or column.dtype.kind == "m":

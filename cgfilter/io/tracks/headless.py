@@ -28,6 +28,10 @@ def names_in_comments(comments: list[str]) -> list[str]:
         names = re.split(r"[,;|](?![^(]*\))" if delimited else r"\s+(?![(\[])", found[1].strip())
         if len(names) >= 3:
             return [name.strip() for name in names]
+    for number, line in enumerate(comments):  # a heading, and then a name on each line
+        if re.fullmatch(r"(?i)\W*(columns?|fields|variables)\W*", line):
+            names = [below.lstrip("#%!*/;- \t") for below in comments[number + 1 :]]
+            return [_without_remark(name) for name in names if name]
     return []
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -14,17 +13,15 @@ from cgfilter.io.datasets import naming
 from cgfilter.io.tracks import identity, times
 from cgfilter.io.tracks.along.names import VECTORS
 from cgfilter.io.tracks.along.values import QuantityReader
-from cgfilter.io.tracks.calendars import CENTURY
 from cgfilter.io.tracks.columns import listed
 from cgfilter.io.tracks.options import Findings, Options
 from cgfilter.io.tracks.positions import decimal_mark, positions, units_of
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.io.tracks.rivals import is_rival
 from cgfilter.io.tracks.table import Quantity, Table, joined
+from cgfilter.io.tracks.validity import complete, in_order, unflagged
 
 _LABELS = ("id", "type", "source", "flagged")
-_DATES = (-8e9, 8e9)  # seconds since 1970: the years 1717 to 2223
-_MODEL_DATES = (-62167219200, 253402300800)  # the years 0 to 9999
 
 
 def tracks_in(tables: Sequence[Table], options: Options) -> Tracks:
@@ -50,10 +47,8 @@ def tracks_in(tables: Sequence[Table], options: Options) -> Tracks:
         warnings=tuple(findings.warnings),
     )
     padding = np.isnan(position).all(-1) & np.isnan(time)
-    tracks = _ordered(_valid(_unflagged(tracks.take(~padding), fixes["flagged"].array[~padding])))
-    known = {name: values for name, values in tracks.along.items() if np.isfinite(values).any()}
-    half_known = [pair for pair in VECTORS.values() if not known.keys() >= {*pair}]
-    tracks = replace(tracks, along={n: v for n, v in known.items() if n not in chain(*half_known)})
+    tracks = unflagged(tracks.take(~padding), fixes["flagged"].array[~padding])
+    tracks = _without_blank_quantities(in_order(complete(tracks)))
     if units == "model" and options.units is None:
         _require_model_scale(tracks)
     kept, tracer = np.unique(tracks.tracer, return_inverse=True)  # a row of totals is no tracer
@@ -86,12 +81,19 @@ def readings_in(tables: Sequence[Table], options: Options) -> Tracks:
     time, position = fixes["time"].to_numpy(), fixes[["x", "y"]].to_numpy()
     notes, understood = tuple(findings.notes), findings.summary()
     readings = Tracks((), units, rows, time, position, {}, notes, None, understood, along)
-    readings = _unflagged(readings, fixes["flagged"].array)
+    readings = unflagged(readings, fixes["flagged"].array)
     speed = np.hypot(readings.along["u"], readings.along["v"])
     readings = readings.without(np.isnan(speed), "without a velocity")
-    readings = _valid(readings.without(np.isnan(readings.along["depth"]), "without a depth"))
+    readings = complete(readings.without(np.isnan(readings.along["depth"]), "without a depth"))
     rows = np.arange(len(readings))
     return replace(readings, ids=tuple(map(str, rows)), tracer=rows)
+
+
+def _without_blank_quantities(tracks: Tracks) -> Tracks:
+    """A quantity may have had values only in rows that were no fixes, as Argo's pressure has."""
+    blank = {name for name, values in tracks.along.items() if np.isnan(values).all()}
+    blank |= {name for pair in VECTORS.values() if blank & {*pair} for name in pair}
+    return replace(tracks, along={k: v for k, v in tracks.along.items() if k not in blank})
 
 
 def _along(fixes: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -173,18 +175,6 @@ def _say_choices(table: Table, findings: Findings) -> None:
         findings.say("quality", listed(table.flags))
 
 
-def _unflagged(tracks: Tracks, reasons: pd.Categorical) -> Tracks:
-    """Without the rows that their provider gives a reason against."""
-    codes = reasons.codes
-    if len(codes) and (codes >= 0).all():
-        raise InputError(
-            f"Every row is {reasons[0]}. To use them anyway, set observations.columns.quality=''."
-        )
-    for code, reason in enumerate(reasons.categories):
-        tracks, codes = tracks.without(codes == code, reason), codes[codes != code]
-    return tracks
-
-
 def _other_dates(
     table: Table, options: Options, mark: str, column: Quantity, values: pd.Series
 ) -> np.ndarray:
@@ -206,45 +196,6 @@ def _types(
         findings.note("The type changes along a track, so it is not taken as a kind of buoy.")
         return None
     return tuple(np.append(kinds.categories, "")[own]) if known.any() else None
-
-
-def _valid(tracks: Tracks) -> Tracks:
-    total = len(tracks)
-    tracks = tracks.without(np.isnan(tracks.position).any(-1), "without a position")
-    timed = np.abs(tracks.time) < 1e15 if tracks.units == "model" else _dated(tracks.time)
-    tracks = tracks.without(~timed, "without a time")
-    tracks = tracks.without(tracks.tracer < 0, "without an id")
-    tracks = tracks.without(np.isinf(tracks.position).any(-1), "with a fill value for a position")
-    if not len(tracks):
-        raise InputError(f"None of its {total:,} rows has an id, a time and a position.")
-    return tracks
-
-
-def _dated(time: np.ndarray) -> np.ndarray:
-    """A date in our centuries is real. So is one in any other, if most of the record is there."""
-    dated = (time > _DATES[0]) & (time < _DATES[1])
-    possible = (time >= _MODEL_DATES[0]) & (time < _MODEL_DATES[1])
-    if (possible & ~dated).any():
-        middle = np.quantile(np.unique(time[possible]), 0.5, method="higher")
-        dated |= possible & (np.abs(time - middle) < CENTURY)
-    return dated
-
-
-def _ordered(tracks: Tracks) -> Tracks:
-    """Sorted, with one fix for each tracer and time, whatever the order of the rows."""
-    tracks = tracks.take(np.lexsort((tracks.time, tracks.tracer)))
-    position = tracks.position
-    repeat = np.append(False, tracks.joined & (np.diff(tracks.time) == 0))
-    moved = repeat & np.append(False, (np.abs(np.diff(position, axis=0)) > 1e-9).any(-1))
-    group = np.cumsum(~repeat)
-    disputed = np.isin(group, group[moved])
-    if disputed.mean() > 0.5:
-        raise InputError(
-            "Most fixes share their id and time with a fix elsewhere. Name the columns that tell "
-            "them apart with observations.columns.id and observations.columns.time."
-        )
-    tracks = tracks.without(disputed, "at two places at one time")
-    return tracks.without(repeat[~disputed], "repeated")
 
 
 def _require_model_scale(tracks: Tracks) -> None:

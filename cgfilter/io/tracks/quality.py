@@ -22,17 +22,20 @@ ARGOS_NAMES = (
 _OF_FIX = (
     "(pos|position|loc|location|coordinates?|lat|latitude|lon|longitude|gps|gnss|fix|time|juld)"
 )
-_QC = "(qc|qartod|quality|qual|q)(flags?|code|control|test)?|flags?"
+_QC = "(qc|qartod|quality|qual|q)(flags?|code|control|test|agg|aggregate)?|flags?"
 _FLAG = f"{_OF_FIX}*({_QC})|(qc|qartod|flag){_OF_FIX}+(test)?(flag)?|status"
-_VALID = f"(is|has)?{_OF_FIX}*(is)?(valid|validity|ok|good){_OF_FIX}*(flag)?|visible|has(gps)?fix"
+_VALID = (
+    f"(is|has|data)?{_OF_FIX}*(is)?(valid|validity|ok|good){_OF_FIX}*(flag)?|visible|has(gps)?fix"
+)
 _INVALID = f"(is)?{_OF_FIX}*(invalid|bad|rejected|(\\w+marked)?outlier){_OF_FIX}*(flag)?"
-_GPS_STATE = "(gps|gnss|fix)+(quality|type|mode|status|state)|(gps|gnss)?fix"
+_GPS_STATE = "(gps|gnss|fix)+(quality|type|mode|status|state|lock)|(gps|gnss)?fix"
 
 _BAD = r"bad|fail|invalid|not_valid|wrong|erron|reject|missing|outlier|suspect|unusable|no_fix"
 _BAD_WORDS = (
     r"(probably.)?bad.*|fail.*|(in|not.)valid.*|void|reject.*|outlier|suspect|no.?(fix|gps)"
 )
 _GOOD_WORDS = r"(probably.)?good.*|pass(ed)?|valid|ok"
+_MOST_STATES = 12  # of a receiver; a column with more values counts or measures something
 _BAD_CODES = ("3", "4", "9")  # probably bad, bad and missing, for Argo, OceanSITES and QARTOD alike
 _USUAL_FLAGS = "Write them as good and bad, or as Argo's 1 and 4."
 
@@ -203,7 +206,8 @@ def _by_convention(spelled: _Spellings, name: str) -> pd.Series | None:
     ):  # NMEA's active and void
         return texts == "v"
     if re.fullmatch(_GPS_STATE, name):  # NMEA's quality, in which 4 is the best there is
-        return None if commonest == "0" else worded | no | (texts == "none")
+        unusable = commonest == "0" or len(texts) > _MOST_STATES
+        return None if unusable else worded | no | (texts == "none")
     if worded.any() or texts.str.fullmatch(_GOOD_WORDS).any():
         return worded
     # Under a vaguer name, 0 and 1 may each mean good, so only Argo's usual 1 shows its scheme.

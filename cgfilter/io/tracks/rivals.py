@@ -26,8 +26,8 @@ _TIME_WORDS = (
 _IDLE_WORDS = "of|at|iso|z|ms|s|dd|deg|degs|degrees|dec|decimal|n|e|north|east|wgs84"
 # These match within a name, whatever else it says.
 _OTHER_EVENT = (
-    r"deploy|launch|release|drog|origin|home|target|prev|creation|reference"
-    r"|\b(start|end|first|err|error|qc|flag)\b"
+    r"deploy|launch|release|drog|origin|initial|home|target|prev|creation|reference"
+    r"|\b(start|end|first|next|to|since|err|error|qc|flag)\b"
 )
 _MESSAGE = (
     r"rece[ip]|recv|rcv|transmi|messag|session|upload|download|server|report|creat|updat|modif"
@@ -44,19 +44,19 @@ _FIRST_SOLUTION = r"(sol|solution)?1"
 def standing(name: str, role: str) -> Standing:
     """That of a column which may hold the `role` "time", "x" or "y"."""
     own_words = _TIME_WORDS if role == "time" else STEMS[role]
-    spaced = " ".join(
-        re.findall(r"\d+nd|\d+|[^\W\d]+", re.sub(own_words, " ", " ".join(words(name))))
-    )
+    name = re.sub(r"[(\[](\w+)[)\]]", r" \1 ", name)  # as in `Latitude (GPS)`
+    others, is_named = re.subn(own_words, " ", " ".join(words(name)))
+    spaced = " ".join(re.findall(r"\d+nd|\d+|[^\W\d]+", others))
     if re.search(_OTHER_EVENT, spaced):
         return Standing.OTHER_EVENT
     if re.search(_MESSAGE if role == "time" else _SECOND_POSITION, spaced):
         return Standing.SECOND_BEST
-    added = _added(name, own_words)
-    if added is not None and re.fullmatch(_FIX if role == "time" else _GPS, added):
+    added = _added(name, own_words) or ""
+    if role != "time":
+        return Standing.FIX if re.fullmatch(_GPS, added) else Standing.PLAIN
+    if re.fullmatch(_FIX, added) or (is_named and re.search(rf"\b{_FIX}\b", spaced)):
         return Standing.FIX
-    if added is not None and role == "time" and re.fullmatch(_READING, added):
-        return Standing.READING
-    return Standing.PLAIN
+    return Standing.READING if re.fullmatch(_READING, added) else Standing.PLAIN
 
 
 def is_rival(name: str, role: str) -> bool:

@@ -30,6 +30,7 @@ ROLES = (
 )
 _RECENT = (3e8, 4e9)  # seconds since 1970: the years 1979 to 2096
 _CLOCK_SLACK = 3600.0  # seconds by which a message may seem to come before its fix
+_LONGEST_DELAY = 6 * 3600.0  # half of that between two times of day that are unrelated
 _DAYS_ROUNDING = 0.05  # seconds, in days with six decimals
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _ORDERS = {"dmy": r"dd\W?mm+\W?yy", "mdy": r"mm\W?dd\W?yy", "ymd": r"(?<!y)yy\W?mm\W?dd"}
@@ -86,7 +87,14 @@ class Times:
         """
         within = self._clock("fix clock")[0]
         delays = [(sent - within + _CLOCK_SLACK) % DAY - _CLOCK_SLACK for sent in (utc, local)]
-        return min(delays, key=lambda delay: float(pd.Series(delay).abs().median()))
+        usual = [float(pd.Series(delay).abs().median()) for delay in delays]
+        if min(usual) < _LONGEST_DELAY:
+            return delays[int(np.argmin(usual))]
+        self.findings.warn(
+            f"{self.table.names['fix clock']!r} is hours from the other time, so it is not taken "
+            "as the fix's after all. If it is, name it with observations.columns.time."
+        )
+        return np.zeros(len(utc))
 
     def _numbers(self, role: str) -> np.ndarray:
         return cells.numbers(self.table.rows[role], self.table.names[role], self.mark)

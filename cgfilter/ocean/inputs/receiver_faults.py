@@ -11,6 +11,7 @@ from cgfilter.io.tracks.columns import listed
 from cgfilter.io.tracks.record import Tracks
 
 _ROUNDING = 2.5  # last digits: a buoy that moves no more than this may round to one place twice
+_AGROUND = 0.02  # of the usual move between fixes: a buoy that moves less has stopped
 _FEWEST_AT_REST = 3  # repeats in a row; fewer cannot be told from stale ones
 
 _ROLLOVER = 1024 * 7 * DAY  # GPS counts weeks in ten bits
@@ -47,7 +48,8 @@ def without_stale(tracks: Tracks) -> Tracks:
     makes_up = hop > speed_about * np.sqrt(np.abs(since_fresh * since_repeat))
     at_rest = (repeats >= _FEWEST_AT_REST) & ~makes_up
     nearest_hop = np.where(np.isnan(hop), np.roll(hop, 1), hop)
-    moving = nearest_hop > _ROUNDING * _resolution(tracks)
+    usual_hop = pd.Series(hop).median()
+    moving = nearest_hop > max(_ROUNDING * _resolution(tracks), _AGROUND * usual_hop)
     stale = repeat & (moving & ~at_rest)[run]
     return tracks.without(stale, "repeating the last position under a new time")
 

@@ -23,6 +23,7 @@ _METRES_PER_DEGREE = 111.2e3
 _AIR_PRESSURES = (870.0, 1090.0)  # hPa
 # Beyond these a value is a fill value, such as 999.9. They are in metres and m/s.
 _LARGEST = {"depth": 11e3, "error": 1e6, "wind": 90.0, "background": 9.0, "current": 9.0}
+_HUGE = 1e15  # fill values such as netCDF's 9.97e36
 _HIGHEST = 1.0  # metres above the surface that still count as on it
 _UNIT_SPELLINGS = {
     r"m[ _]?p?s(-?1)?": "m/s",
@@ -121,6 +122,8 @@ class QuantityReader:
             values *= pressure_unit * _METRES_PER_DECIBAR
         else:
             values *= _scale(column, units, "m")
+        if self.fixes is None and (np.abs(_within(values, _HUGE)) > _LARGEST["depth"]).any():
+            raise InputError(f"{column.name!r} is deeper than any sea. Give it in metres.")
         values = _within(values, _LARGEST["depth"])
         if not np.isfinite(values).any():
             return None
@@ -128,9 +131,9 @@ class QuantityReader:
         if -np.nanmin(values) > np.nanmax(values):
             values = -values
         elif column.upward and np.nanmax(values) > _HIGHEST:
-            raise InputError("It is a height above the sea.")
+            raise InputError(f"{column.name!r} is a height above the sea.")
         if (values < -_HIGHEST).mean() > cells.UNREADABLE_SHARE:
-            raise InputError("It has both signs, as a receiver's altitude has.")
+            raise InputError(f"{column.name!r} has both signs, as a receiver's altitude has.")
         depth = np.abs(values.clip(0))
         certain = column.named or pressure_unit or re.search("(?i)drog|park", column.name)
         if self.fixes is not None and not certain and resembles_sea_floor(depth, self.fixes):

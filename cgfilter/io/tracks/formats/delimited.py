@@ -1,7 +1,6 @@
 """Delimited text, as people and spreadsheets save it."""
 
 import codecs
-import csv
 import io
 import re
 import warnings
@@ -13,23 +12,15 @@ import pandas as pd
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import Match
 from cgfilter.io.tracks.choice import find_columns
-from cgfilter.io.tracks.columns import Columns, EmptyError, NoTracksError, is_angle
-from cgfilter.io.tracks.headless import names_by_layout, names_in_comments
-from cgfilter.io.tracks.pairs import is_pair
-from cgfilter.io.tracks.table import MOST_COLUMNS, Table, require_few_fixes, select
+from cgfilter.io.tracks.columns import Columns, EmptyError
+from cgfilter.io.tracks.headers import find_header, split_line
+from cgfilter.io.tracks.table import Table, require_few_fixes, select
 
 NAME = "delimited text"
 
 _MOST_BYTES = 2**30
 _HEAD = 2**16  # characters within which the header must lie
-_DELIMITERS = (",", ";", "\t", "|", " ")
-_DELIMITERS_OF_NUMBERS = (";", "\t", "|", ",", " ")  # a comma may mark their decimals
 _HEAD_LINES = 200
-_NAME_THEM = "Name them from the left, as in 'observations.columns.names=[id,time,lat,lon]'."
-_BY_LAYOUT = (
-    "It has no header, and is read as the Global Drifter Program's buoydata.dat: id, month, day, "
-    "year, latitude, longitude. If it is not, set observations.columns.names."
-)
 _LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}  # for bytes that are not UTF-8
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -65,7 +56,7 @@ def read_text(text: str, given: Columns) -> Table:
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     require_few_fixes(text.count("\n") - 1)
     lines = text[:_HEAD].split("\n")[:_HEAD_LINES]
-    line, delimiter, names, notes = _layout(lines, given)
+    line, delimiter, names, notes = find_header(lines, given)
     frame = _cells(text, line, delimiter, names)
     found = find_columns({name: {} for name in names}, given)
     roles = [role for role in ("x", "y", "time") if role in found]
@@ -108,100 +99,12 @@ def _decode(content: bytes) -> tuple[str, list[str]]:
     return text, notes
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    line = line.strip().replace("\t", " ") if delimiter == " " else line
-    cells = next(csv.reader([line[:_HEAD]], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
-
-
-def _layout(lines: list[str], given: Columns) -> tuple[int, str, list[str], tuple[str, ...]]:
-    """The last line above the rows, their delimiter, the columns' names, and any notes."""
-    first, delimiter = _first_row(lines)
-    rows = [
-        _split(line, delimiter) for line in lines[first:-1][:20] or lines[first:] if line.strip()
-    ]
-    width = len(rows[0]) if rows else 0
-
-    def named(names: list[str], *notes: str) -> tuple[int, str, list[str], tuple[str, ...]]:
-        if len(names) > width:
-            raise InputError(f"It has {width} columns, not {len(names)}. {_NAME_THEM}")
-        rest = [f"column {place + 1}" for place in range(len(names), width)]
-        return first - 1, delimiter, [*names, *rest], notes
-
-    if given.names:
-        if isinstance(given.names, str):
-            raise InputError(f"observations.columns.names must be a list. {_NAME_THEM}")
-        return named([str(name) for name in given.names])
-    above = [line.replace("\xa0", " ").strip() for line in lines[:first] if line.strip()]
-    legend = names_in_comments(above)
-    described = any(map(is_angle, legend)) and len(legend) <= width
-    try:
-        line, between, names = _header(lines, given)
-    except NoTracksError:
-        if described:
-            return named(legend)
-        if known := names_by_layout(rows):
-            return named(known, _BY_LAYOUT)
-        if rows and not any(_as_wide(line, lines[first]) for line in above):
-            raise NoTracksError(f"It has no header that names its columns. {_NAME_THEM}") from None
-        raise
-    in_legend = line < first and (between != delimiter or not re.match(r"[^:=]*$", names[0]))
-    return named(legend) if described and in_legend else (line, between, names, ())
-
-
-def _as_wide(header: str, row: str) -> bool:
-    """Whether some delimiter cuts both into as many cells."""
-    return any(
-        3 <= len(_split(header.lstrip("#% "), d)) == len(_split(row, d)) for d in _DELIMITERS
-    )
-
-
-def _first_row(lines: list[str]) -> tuple[int, str]:
-    """The first line that is largely numbers, and its delimiter."""
-    for number, line in enumerate(lines):
-        for delimiter in _DELIMITERS_OF_NUMBERS if line.strip()[:1] not in "#%" else ():
-            row = _split(line, delimiter)
-            numbers = sum(bool(re.fullmatch(r"[-+]?\d[-+\d.,:/ TZeENSW]*", cell)) for cell in row)
-            if 3 <= len(row) <= MOST_COLUMNS and numbers >= max(3, len(row) / 3):
-                return number, delimiter
-    return len(lines), ","
-
-
-def _header(lines: list[str], given: Columns) -> tuple[int, str, list[str]]:
-    """The header's line, its delimiter and its names. Titles and comments may come before it."""
-    headers, failures = [], []
-    for number, line in enumerate(lines):
-        for delimiter in _DELIMITERS:
-            names = _split(line.lstrip("#% "), delimiter)
-            paired = len(names) == 2 and delimiter != " " and any(map(is_pair, names))
-            if not (paired or 3 <= len(names) <= MOST_COLUMNS):
-                continue
-            # A title may mention every name, but has no rows of numbers to match its width.
-            below = [_split(row, delimiter) for row in lines[number + 1 : number + 20]]
-            fits = any(len(row) == len(names) and re.search(r"\d", "".join(row)) for row in below)
-            try:
-                find_columns({name: {} for name in names}, given)
-            except InputError as error:
-                failures.append(((not fits, delimiter == " ", number), error))
-            else:
-                headers.append((not fits, delimiter == " ", -number, delimiter, names))
-            break
-        if headers and not any(headers[-1][:2]) and not line.startswith(("#", "%")):
-            break
-    if headers:
-        *_, number, delimiter, names = min(headers)
-        return -number, delimiter, names
-    if failures:
-        raise min(failures, key=lambda failure: failure[0])[1]
-    raise NoTracksError("It has no header line that names the id, the time and the position.")
-
-
 def _cells(text: str, line: int, delimiter: str, names: list[str]) -> pd.DataFrame:
     body = "".join(text.split("\n", line + 1)[line + 1 :])
     if not body.strip():
         raise EmptyError("It has a header but no rows.")
     last = body[body.rfind("\n") + 1 :]
-    if re.search(r"\d", last) and len(_split(last, delimiter)) < len(names):
+    if re.search(r"\d", last) and len(split_line(last, delimiter)) < len(names):
         raise InputError(
             f"It is cut short in its last line, {last[:60]!r}. Copy it again, or remove that line."
         )
