@@ -101,6 +101,8 @@ def test_flags_of_other_things_and_of_unknown_meaning_drop_nothing(read):
 def test_cf_flags_count_if_they_are_tied_to_the_position(flags, attributes):
     dataset = CLEAN.to_xarray().assign(verdict=("index", flags, attributes))
     assert_clean(cg.read_tracks(dataset))
+    of_sst = dataset.rename(verdict="qc").assign(sst=("index", LAT, {"ancillary_variables": "qc"}))
+    assert_clean(cg.read_tracks(of_sst))
     dataset["lat"].attrs["ancillary_variables"] = "verdict"
     assert_without_the_bad(cg.read_tracks(dataset), "verdict")
 

@@ -113,18 +113,23 @@ def flag_columns(attributes: Attributes, subjects: Collection[str], given: Colum
     """The columns that may say whether the values in the columns `subjects` are good."""
     if given.quality is not None:
         return [named_column("quality", given.quality, attributes)] if given.quality else []
-    tied = " ".join(str(attributes[name].get("ancillary_variables", "")) for name in subjects)
+    ties = {n: str(a.get("ancillary_variables", "")).split() for n, a in attributes.items()}
+    tied = {flag for name in subjects for flag in ties[name]}
+    tied_to_any = {flag for flags in ties.values() for flag in flags}
     of_subject = "|".join(re.escape(run_together(name)) for name in subjects)
     usual = f"{_FLAG}|{_VALID}|{_INVALID}|{_GPS_STATE}|{ARGOS_NAMES}|({of_subject})(qc|flags?)"
-    return [
-        name
-        for name, described in attributes.items()
-        if name not in subjects
-        and (
-            re.fullmatch(usual, run_together(name))
-            or (name in tied.split() and re.search("flag|qc|qual", f"{name} {described}".lower()))
+
+    def is_flag(name: str) -> bool:
+        key, described = run_together(name), attributes[name]
+        if name in tied and re.search("flag|qc|qual", f"{name} {described}".lower()):
+            return True
+        # Such as a thermometer's flag, or a particle model's record of what became of each.
+        of_another = name in tied_to_any - tied or (
+            key == "status" and "flag_meanings" in described
         )
-    ]
+        return bool(re.fullmatch(usual, key) and (not of_another or re.match(_OF_FIX, key)))
+
+    return [name for name in attributes if name not in subjects and is_flag(name)]
 
 
 def judge(

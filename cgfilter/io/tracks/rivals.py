@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from enum import IntEnum
+from functools import lru_cache
 
 from cgfilter.io.tracks.columns import STEMS, angle_part, date_parts, is_yearday, words
 
@@ -20,6 +21,7 @@ class Standing(IntEnum):
     FIX = 2
 
 
+_REMEMBERED = 4096  # names, which come again in each of a deployment's files
 _TIME_WORDS = (
     "datetime|timestamp|datenum|time|date|stamp|juld|epoch|unix|utc|gmt|doy|yearday|yday|dayofyear"
 )
@@ -41,6 +43,7 @@ _GPS = r"(gps|gnss)(fix|pos|position)?|fix"
 _FIRST_SOLUTION = r"(sol|solution)?1"
 
 
+@lru_cache(_REMEMBERED)
 def standing(name: str, role: str) -> Standing:
     """That of a column which may hold the `role` "time", "x" or "y"."""
     own_words = _TIME_WORDS if role == "time" else STEMS[role]
@@ -59,6 +62,7 @@ def standing(name: str, role: str) -> Standing:
     return Standing.READING if re.fullmatch(_READING, added) else Standing.PLAIN
 
 
+@lru_cache(_REMEMBERED)
 def is_rival(name: str, role: str) -> bool:
     """Whether the name is that of some time, longitude or latitude, if not the fix's."""
     said = words(name)
