@@ -15,7 +15,7 @@ from cgfilter.core.tensors import (
     like,
     to_real,
 )
-from cgfilter.filters.ensemble.adaptation import Adaptation, log_inflation
+from cgfilter.filters.ensemble.adaptation import Adaptation, cross_layer_trust, log_inflation
 from cgfilter.filters.ensemble.gain import (
     MEMBER,
     centred,
@@ -146,46 +146,43 @@ class EnsembleAnalysis:
 
     def _analysed(self, record: Ensemble, gain: LocalGain, generator: torch.Generator) -> Ensemble:
         """With the members and their past corrected by `gain`, inflated and turned."""
-        members = to_real(record.members)
+        members, size = to_real(record.members), len(record.members)
         mean = members.mean(MEMBER)
-        before = members - mean
-        correction = gain.correction(before)
-        after = before + correction[1:]
-        widening = self._widening(record.adaptation, gain, before, after)
-        turn = random_turn(len(members), members, generator)
-        members = mean + correction[0] + turned(after * widening, *turn)
+        anomalies = members - mean
+        correction = gain.correction(anomalies)
+        chance = gain.nearby_signal() / size
+        removed = 1 - _power(anomalies + correction[1:]) / _power(anomalies)
+        removed = removed.nan_to_num(0, 0, 0).clamp(min=0)
+        reach = (removed / gain.evidence.usual_signal()).nan_to_num(0, 0, 0).clamp(max=1)
+        trust = cross_layer_trust(removed, chance, reach, self.localiser.layer_sizes(members))
+        correction = trust * correction
+        anomalies = anomalies + correction[1:]
+        if self.inflation is None:
+            excess = gain.by_variable(gain.evidence.excess(size))
+            exponent = log_inflation(record.adaptation.inflation, excess, chance, reach)
+            widening = (self._within_climate(exponent, anomalies) / 2).exp()
+        else:
+            widening = torch.full_like(mean, math.sqrt(self.inflation))
+        turn = random_turn(size, members, generator)
+        members = mean + correction[0] + turned(anomalies * widening, *turn)
         past = []
         for earlier in record.past:
-            earlier = earlier.corrected(earlier.taper * gain.correction(earlier.anomalies))
+            earlier = earlier.corrected(earlier.taper * trust * gain.correction(earlier.anomalies))
             taper = earlier.taper / float(widening.mean())
             past.append(replace(earlier, anomalies=turned(earlier.anomalies, *turn), taper=taper))
         legs = record.legs
         if legs is not None:
             centre = legs.carried.mean(MEMBER)
             legs = replace(legs, carried=centre + turned(legs.carried - centre, *turn))
-        adaptation = record.adaptation.after(gain.evidence, len(members))
-        return Ensemble(
-            from_real(members, record.members.is_complex()), adaptation, legs, tuple(past)
-        )
+        members = from_real(members, record.members.is_complex())
+        return Ensemble(members, record.adaptation.after(gain.evidence, size), legs, tuple(past))
 
-    def _widening(
-        self, learnt: Adaptation, gain: LocalGain, before: Tensor, after: Tensor
-    ) -> Tensor:
-        """The factor on each variable's anomalies, from those `before` and `after` the gain."""
-        if self.inflation is not None:
-            return torch.full_like(after[0], math.sqrt(self.inflation))
-        size = len(after)
-        variance = after.square().sum(MEMBER)
-        removed = (1 - variance / before.square().sum(MEMBER)).nan_to_num(0, 0, 0)
-        signal = gain.evidence.signal
-        usual = signal.square().sum() / signal.sum()  # of a value that has any
-        reach = (removed / usual).nan_to_num(0, 0, 0).clamp(0, 1)
-        excess = gain.by_variable(gain.evidence.excess(size))
-        exponent = log_inflation(learnt.inflation, excess, gain.nearby_signal() / size, reach)
-        if self.climate_variance is not None:
-            climate = like(self.climate_variance, variance) * (size - 1)
-            exponent = exponent * (1 - variance / climate).nan_to_num(0, 0, 0).clamp(min=0)
-        return (exponent / 2).exp()
+    def _within_climate(self, exponent: Tensor, anomalies: Tensor) -> Tensor:
+        if self.climate_variance is None:
+            return exponent
+        variance = _power(anomalies) / (len(anomalies) - 1)
+        room = (like(self.climate_variance, variance) / variance).log().nan_to_num(0, 0, 0)
+        return torch.minimum(exponent, room.clamp(min=0))
 
     def _width(self, record: Ensemble, layout: Layout) -> float:
         if self.localisation is not None:
@@ -203,3 +200,7 @@ class EnsembleAnalysis:
             return to_real(values if missing is None else torch.where(missing, 0, values))
 
         return predict
+
+
+def _power(anomalies: Tensor) -> Tensor:
+    return anomalies.square().sum(MEMBER)

@@ -76,6 +76,12 @@ class Localiser:
             self._require_small(to_real(history[0]).shape[-1])
             self._places = places_from_history(history)
 
+    def layer_sizes(self, states: Tensor) -> list[int]:
+        """Of real `states`, which have two variables for each entry of a complex one."""
+        return [
+            (layer.stop - layer.start) * states.shape[-1] // self._size for layer in self._layers
+        ]
+
     def layout(
         self, members: Tensor, count: int, observe: Callable[[Tensor], Tensor] | None
     ) -> Layout:
