@@ -1,58 +1,37 @@
-"""A localised ensemble Kalman filter on the truncated quasi-geostrophic model."""
+"""The ensemble Kalman filter of `filters.ensemble`, with QG's own forecast and tracers."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from cgfilter.core import linalg
 from cgfilter.core.errors import InputError, require_count, require_positive
 from cgfilter.core.filter import Callback, FilterState, Prior
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman.step import KalmanBelief, Update
 from cgfilter.core.observations import Observations, Step
-from cgfilter.core.storable import storable
-from cgfilter.core.tensors import Tables, draw_seed, like, normal, seeded, to_complex, to_real
-from cgfilter.filters.ensemble.gain import Misfit
-from cgfilter.filters.ensemble.smoother import PastEnsemble, ensemble_gaussian, release
-from cgfilter.filters.ensemble.tracers import Legs
+from cgfilter.core.tensors import Tables, draw_seed, normal, seeded, to_real
+from cgfilter.filters.ensemble.smoother import PastEnsemble, release
 from cgfilter.fitting.search import Judge, Settings, Trial, descend, search
 from cgfilter.fitting.tuned import Tuning
 from cgfilter.flows.qg import QGFlow
-from cgfilter.flows.transforms import MatrixGrid
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
+from cgfilter.qg.ensemble_constants import CONSTANTS
+from cgfilter.qg.ensemble_cycle import CarriedTracers, EnsembleBelief, EnsembleCycle
 from cgfilter.qg.forecast_errors import fit_closure, fit_diffusion, subgrid_errors
-from cgfilter.qg.localisation import FlowGain, Taper, corrected
-from cgfilter.qg.members import Analysis, Constants, shocks
 from cgfilter.qg.nonlinear import NonlinearFilter, forecast_trials
-from cgfilter.qg.window import Window
+from cgfilter.qg.velocity_ensemble import (
+    SEARCH_START,
+    DisplacementsAsVelocities,
+    was_tuned_for_velocities,
+)
 
 _MOST_OBSERVED = 4096
 _MOST_MEMBERS = 1024
 _FEWEST_TIMES = 20
 _TUNING_STEPS = 1000  # an ensemble is dear, and has few settings to fit
-_USUAL_INFLATION = 4.0  # what it stands for is modelled once the tracers are carried
-_MEMORY = 3.0  # decorrelation times, beyond which a smoother's corrections are noise
-_FADING = 0.5  # decorrelation times in which those corrections fall by e, for 64 members
-_FLAT = 0.8  # of the eddies' wavenumber: where the spectrum of psi turns from flat to falling
-
-
-@storable("ensemble_belief")
-@dataclass(frozen=True, eq=False)
-class EnsembleBelief(KalmanBelief):
-    """A belief whose covariance is that of an ensemble."""
-
-    anomalies: Tensor
-    """Real (*batch, member, state), about the mean at the last analysis."""
-    seed: int
-    window: Window | None = None
-    past: tuple[PastEnsemble, ...] = ()
-
-    @property
-    def gaussian(self) -> Gaussian:
-        return ensemble_gaussian(self.mean, self.anomalies)
 
 
 class EnsembleFilter(NonlinearFilter):
@@ -65,11 +44,17 @@ class EnsembleFilter(NonlinearFilter):
     It needs no tuning. The closure, the errors of the model and of a leg, and the width
     `localisation` of the taper on the sample covariance follow from the calibration of `model`;
     `fit` does better if there is a record whose truth is known.
-    `model_noise` and `inflation` scale the variances of those two errors, in proportion to their
-    defaults. With a `lag` it is a smoother: each estimate has seen that much time beyond its own.
 
-    With `adaptive=False` it needs `cgfilter.tune`, reads every displacement as a velocity, and
-    makes an analysis at every step.
+    Args:
+        model: What is observed, and the calibration.
+        flow: The equations that the members follow, on the modes of `model`.
+        inflation: Scales the variance of a leg's error, in proportion to its default.
+        size: The number of members.
+        localisation: The width of the Gaussian taper, in radians of the square.
+        model_noise: Scales the variance of the model's error, in proportion to its default.
+        lag: With one it is a smoother: each estimate has seen that much time beyond its own.
+        adaptive: If false, it needs `cgfilter.tune`, reads every displacement as a velocity, and
+            makes an analysis at every step.
     """
 
     tunable = (*NonlinearFilter.tunable, "model_noise")
@@ -95,6 +80,7 @@ class EnsembleFilter(NonlinearFilter):
         self.model_noise = require_positive("model_noise", model_noise)
         self.lag = 0.0 if lag is None else require_positive("lag", lag, or_zero=True)
         self.needs_tuning, self._tables = not adaptive, Tables()
+        self.cycle: type[EnsembleCycle] = CarriedTracers if adaptive else DisplacementsAsVelocities
         if adaptive:
             self.errors = subgrid_errors(model, flow)
 
@@ -120,7 +106,7 @@ class EnsembleFilter(NonlinearFilter):
 
     def can_fit(self, dt: float) -> bool:
         """Whether `fit` takes a record with steps of this length."""
-        return self.errors.diffusion is not None and dt <= self.errors.longest_step
+        return self.cycle is CarriedTracers and dt <= self.errors.longest_step
 
     def initialise(
         self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
@@ -133,7 +119,7 @@ class EnsembleFilter(NonlinearFilter):
             )
         if bool(self.model.network.places(observation.nan_to_num()).isnan().any()):
             raise InputError("The ensemble filter localises: give each instrument its places().")
-        if self.lag and self.errors.diffusion is None:
+        if self.lag and self.cycle is not CarriedTracers:
             raise InputError("Only an adaptive ensemble has a lag. Drop it, or the stored tuning.")
         seed, mean = 0 if generator is None else draw_seed(generator), to_real(start.mean)
         # Every record of a batch has the same draws, so it gives what it would give alone.
@@ -143,18 +129,32 @@ class EnsembleFilter(NonlinearFilter):
         return EnsembleBelief(start.mean, start.covariance, start.form, draws.contiguous(), seed)
 
     def assimilate(self, belief: KalmanBelief, step: Step) -> KalmanBelief:
-        if self.errors.diffusion is None:
-            return self.update(belief, step).belief
-        return self._gather(belief, step)[0]
+        assert isinstance(belief, EnsembleBelief)
+        return self._cycle()(belief, step, lambda: self.transition(belief.form, step, belief.mean))[
+            0
+        ]
 
     def update(self, belief: KalmanBelief, step: Step, *, scored: bool = False) -> Update:
-        if self.errors.diffusion is None:
-            return self._update_by_velocities(belief, step)
+        assert isinstance(belief, EnsembleBelief)
         transition = self.transition(belief.form, step, belief.mean)
-        after, forecast = self._gather(belief, step)
+        after, start, forecast = self._cycle()(belief, step, lambda: transition)
         # The per-mode covariance goes along for the sake of backward sampling.
         after = replace(after, covariance=self.refresh(belief, step, transition)[0])
-        return Update(after, transition, to_real(belief.mean), forecast)
+        return Update(after, transition, start, forecast)
+
+    def as_reported(self, law: Gaussian, state: FilterState) -> Gaussian:
+        """The members' own spread follows the instruments already."""
+        return law
+
+    def with_settings(self, **settings: object) -> Self:
+        other = super().with_settings(**settings)
+        if "errors" in settings:
+            other.cycle = (
+                DisplacementsAsVelocities
+                if was_tuned_for_velocities(other.errors)
+                else CarriedTracers
+            )
+        return other
 
     def settle(self, state: FilterState[KalmanBelief], emit: Callback) -> KalmanBelief:
         belief = state.belief
@@ -169,7 +169,8 @@ class EnsembleFilter(NonlinearFilter):
             past += (
                 PastEnsemble(state.index, (state.time,), mean[..., None, :], belief.anomalies),
             )
-        lag = min(self.lag * (1 + 1e-9), max(_MEMORY / self.model.scales.decay, 1.5 * state.dt))
+        longest = max(CONSTANTS.longest_lag / self.model.scales.decay, 1.5 * state.dt)
+        lag = min(self.lag * (1 + 1e-9), longest)
         return replace(belief, past=release(past, state.time + state.dt - lag, emit, True))
 
     def flush(self, state: FilterState[KalmanBelief], emit: Callback) -> KalmanBelief:
@@ -182,100 +183,10 @@ class EnsembleFilter(NonlinearFilter):
             "shorter steps with filter.adaptive=false."
         )
 
-    def _gather(self, belief: KalmanBelief, step: Step) -> tuple[EnsembleBelief, Tensor]:
-        """The belief after `step`, and its real mean as it was before the step's observations."""
-        assert isinstance(belief, EnsembleBelief) and self.errors.diffusion is not None
-        network, tracers, longest = self.model.network, self.model.tracers, self.errors.longest_step
-        if belief.window and belief.window.span and belief.window.span + step.dt > longest:
-            belief = self._analyse(belief, step.before, step.complete, step.index)[0]
-        mean, window = to_real(belief.mean), belief.window
-        if window is None:
-            positions = network.split(step.before)[0][1]
-            legs = Legs.starting(tracers, positions, self.size, self.errors.diffusion)
-            window = Window.opening(mean, legs, step.before)
-        drift = self._top(mean - window.mean)
-        window = window.after(network, tracers, step, drift)
-        if window.span + step.dt > longest:  # another such step would not fit
-            belief = replace(belief, window=window)
-            return self._analyse(belief, step.after, step.complete, step.index + 1)
-        mean = self.forecaster.over(step.dt, mean).advance(mean)
-        return replace(belief, mean=to_complex(mean), window=window), mean
-
-    def _analyse(
-        self, belief: EnsembleBelief, observation: Tensor, complete: bool, index: int
-    ) -> tuple[EnsembleBelief, Tensor]:
-        """Close the window at the time with this `index`."""
-        assert belief.window is not None
-        analysis = Analysis(
-            self.model,
-            self._tables.get(
-                "constants", observation, lambda: Constants.of(self.model, observation)
-            ),
-            self.forecaster,
-            self._taper(observation),
-            self.inflation / _USUAL_INFLATION,
-            self.model_noise,
-        )
-        found = analysis(belief.anomalies, belief.window, observation, complete, belief.seed, index)
-        mean = found.members.mean(-2)
-        after = replace(
-            belief,
-            mean=to_complex(mean),
-            anomalies=found.members - mean[..., None, :],
-            window=Window.opening(mean, found.legs, observation),
-            past=tuple(self._in_hindsight(one, found.gains, belief.past) for one in belief.past),
-        )
-        return after, found.forecast
-
-    def _in_hindsight(
-        self, stretch: PastEnsemble, gains: list[FlowGain], past: tuple[PastEnsemble, ...]
-    ) -> PastEnsemble:
-        """Covariances are tapered in time as in space, since far ones are mostly chance."""
-        age = (past[-1].times[0] - stretch.times[0]) * self.model.scales.decay
-        for gain in gains:
-            taper = math.exp(-age / _FADING / (self.size / 64) ** 0.5)
-            widening = (1 + taper**2 * gain.chance).sqrt()
-            stretch = stretch.corrected(taper * gain.of_flows(stretch.anomalies), widening)
-        return stretch
-
-    def _top(self, state: Tensor) -> Tensor:
-        return state[..., : 2 * len(self.model.modes)]
-
-    def _taper(self, observation: Tensor) -> Taper:
-        """By default it is as wide as the eddies and the gaps between the instruments suggest."""
-        modes, eddies = self.model.modes, self.model.scales.wavenumber
-        grid = self._tables.get(
-            "grid", observation, lambda: MatrixGrid(modes, observation, 2 * modes.radius + 8)
-        )
-        if self.errors.diffusion is None:
-            width, emphasis = 4.3 / modes.radius, torch.ones_like(modes.k_squared)
-        else:
-            spacing = 2 * math.pi / math.sqrt(max(observation.shape[-1] / 2, 1))
-            width = min(max(0.65 * spacing, 3 / eddies), 4 / eddies) * (self.size / 64) ** 0.25
-            emphasis = 1 + modes.k_squared / (_FLAT * eddies) ** 2
-        return Taper(grid, self.localisation or width, like(emphasis, observation))
-
-    def _update_by_velocities(self, belief: KalmanBelief, step: Step) -> Update:
-        """An analysis at the start of the step, by the linear operator of the other filters."""
-        assert isinstance(belief, EnsembleBelief)
-        transition, mean = self.transition(belief.form, step, belief.mean), to_real(belief.mean)
-        seen = linalg.product(self._top(belief.anomalies), transition.observation())
-        places = self.model.network.places(step.before).nan_to_num()
-        innovation = transition.residual(mean)
-        misfit = Misfit(seen, innovation, torch.ones_like(innovation))
-        gain = FlowGain(self._taper(step.before), places, misfit, 0.5)
-        members = corrected(mean[..., None, :] + belief.anomalies, gain.of_flows)
-        forecast = self.forecaster.over(step.dt, mean)
-        noise = shocks(forecast.shock, members, step.generator(belief.seed))
-        ends = forecast.advance(members).add(noise, alpha=math.sqrt(self.model_noise))
-        expected = ends.mean(-2)
-        after = replace(
-            belief,
-            mean=to_complex(expected),
-            anomalies=ends - expected[..., None, :],
-            covariance=self.refresh(belief, step, transition)[0],
-        )
-        return Update(after, transition, members.mean(-2), expected)
+    def _cycle(self) -> EnsembleCycle:
+        """With the present settings, which a tuning may have changed."""
+        settings = self.size, self.localisation, self.inflation, self.model_noise
+        return self.cycle(self.model, self.forecaster, self._tables, *settings)
 
 
 @search.register
@@ -283,9 +194,8 @@ def _search(method: EnsembleFilter, judge: Judge) -> Trial:
     head = slice(_TUNING_STEPS)
     judge = replace(judge, observations=judge.observations[head], truth=judge.truth[head])
     settings, factors = {"inflation": method.inflation}, {"inflation": 0.5, "model_noise": 2.0}
-    if method.errors.diffusion is None:
-        settings |= {"damping": 0.1, "model_noise": 0.5}
-        return descend(forecast_trials(method, judge), settings, factors)
+    if method.cycle is DisplacementsAsVelocities:
+        return descend(forecast_trials(method, judge), settings | SEARCH_START, factors)
 
     def trial(own: Settings) -> Trial:
         return judge(method, replace(Tuning.of(own), errors=method.errors))

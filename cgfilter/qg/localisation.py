@@ -33,11 +33,14 @@ class Taper:
 class FlowGain:
     """K = P H^T (H P H^T + I)^-1, with both sample covariances tapered.
 
-    `seen` (*batch, member, row) are the members' whitened observations about their mean, and
-    `innovation` (*batch, row) is the mean's. Each row is taken at `places` (*batch, row, 2).
+    It is QG's form of `filters.ensemble.localisation.FieldGain`, for a whole batch at once: its
+    fields come by fast transforms, and its taper is a product of one in x and one in y.
 
-    A correction is (*batch, 1 + member, ...): the mean's, then each anomaly's. The anomalies take
-    a `share` of the gain. With a half this is Sakov and Oke's deterministic update.
+    Args:
+        taper: And the grid of the fields.
+        places: Where each row is taken, (*batch, row, 2).
+        misfit: The rows, whitened.
+        share: Of the gain, for the anomalies; see `kalman_weights`.
     """
 
     def __init__(self, taper: Taper, places: Tensor, misfit: Misfit, share: float) -> None:

@@ -44,10 +44,16 @@ class Window:
         legs = self.legs.after(tracers, step.after[..., :size], step.dt)
         return Window(self.mean, legs, precision, total, self.span + step.dt)
 
-    def gauged(self, network: Network, observation: Tensor, top: Tensor) -> Rows:
-        """The fixed instruments' rows, for members whose real top layer began as `top`."""
+    def gauged(
+        self, network: Network, observation: Tensor, top: Tensor, unresolved: Tensor
+    ) -> Rows:
+        """The fixed instruments' rows, for members whose real top layer began as `top`.
+
+        Each has the variance `unresolved` too, which no averaging of the values removes.
+        """
         values = observation[..., self.legs.fix.shape[-1] :].nan_to_num()
         expected = network.fixed.readings(values[..., None, :])(to_complex(top))
         observed = (self.total / self.precision).nan_to_num()
         places = network.fixed.places(values)
-        return Rows(expected - observed[..., None, :], self.precision.sqrt(), places)
+        weights = (self.precision / (1 + self.precision * unresolved)).sqrt()
+        return Rows(expected - observed[..., None, :], weights, places)

@@ -15,6 +15,7 @@ from cgfilter.filters.ensemble.gain import MEMBER, Misfit
 
 _PATIENCE = 1000  # innovations that it takes to change the diffusion e-fold
 _SQUARE = (2 * math.pi, 2 * math.pi)
+_FEW = 10  # innovations, which may all be small by chance
 _WILD = 5.0  # deviations
 _LOST = 0.7 / (2 * math.pi)  # of the period: members so far apart say nothing linear of a leg
 
@@ -155,7 +156,10 @@ class Legs:
         walked = (1 - 2 * (tracers.position_error * rows.weights).square()).clamp(min=0)
         unseen = (1 - share) * walked * self.diffusion / (tracers.noise**2 + self.diffusion)
         excess = (used * ((innovation.square() + unseen) / expected - 1)).clamp(max=_WILD)
-        change = excess.sum(-1, keepdim=True) / (used.sum(-1, keepdim=True) + _PATIENCE)
+        total, count = excess.sum(-1, keepdim=True), used.sum(-1, keepdim=True)
+        # An excess is never under -1, however wrong the guess. Its logarithm shows how wrong.
+        logarithmic = (count + _FEW) * (total / (count + _FEW)).log1p()
+        change = torch.where(total < 0, logarithmic, total) / (count + _PATIENCE)
         return replace(self, diffusion=(self.diffusion * change.exp()).clamp(*bounds))
 
     def _shortest(self, offsets: Tensor) -> Tensor:
