@@ -25,11 +25,11 @@ class EnsembleConstants:
     """The variance that a gauge reads of the unresolved modes, over that of the smallest ones."""
     gauge_memory: float = 2.0
     """Sweeping times for which that error lasts."""
-    diffusion_bounds: tuple[float, float] = (0.01, 10.0)
+    diffusion_bounds: tuple[float, float] = (0.003, 10.0)
     """Of the tracers' learnt diffusion, over its first guess."""
-    usual_diffusion: float = 0.25
+    usual_diffusion: float = 0.08
     """The share of that guess below which the modes count as resolving more than was thought."""
-    least_model_noise: float = 0.1
+    least_model_noise: float = 0.05
     """The share of the model noise that even a fully resolved flow keeps."""
     longest_forecast: float = 30.0
     """Decorrelation times, after which a forecast is as good as any longer one."""

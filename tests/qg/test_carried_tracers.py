@@ -153,3 +153,25 @@ def test_a_coarse_model_over_a_steep_bottom_stays_near_its_climate(small_flow, g
     method = cg.EnsembleFilter(calibration.linear_model(), flow, size=4)
     posterior = method.run(observations, calibration.climatology())
     assert posterior.variance.sum(-1).max() < 10 * psi.flatten(1).abs().square().sum(-1).mean()
+
+
+def test_precise_gauges_that_read_unresolved_modes_too_do_no_harm(eddies, generator):
+    """The filter has the modes up to 8 of the 12 that the gauges read."""
+    flow, full, tracers, observations, truth = eddies
+    modes, psi, fixes = cg.Modes(8), truth.unflatten(1, (2, -1)), observations[:300:5]
+    calibration = cg.Calibration.fit(flow, modes, psi[..., : len(modes)], DT)
+    truth = psi[:300:5, :, : len(modes)].flatten(1)
+
+    def scores(gauges, *readings):
+        method = cg.EnsembleFilter(calibration.linear_model(tracers, gauges=gauges), flow, size=24)
+        seen = cg.Observations(fixes.times, torch.cat([fixes.values, *readings], -1))
+        posterior = method.run(seen, calibration.climatology())
+        error = rms(posterior.mean - truth)
+        return error, rms(posterior.variance.sqrt()) / error
+
+    alone, honesty = scores(None)
+    for quantity in ("stream_function", "velocity"):
+        gauges = cg.Gauges.on_grid(5, quantity=quantity, noise=0.01, mean_flow=tracers.mean_flow)
+        readings = gauges.simulate(full.modes, psi[:300:5, 0], fixes.values, generator)
+        error, ratio = scores(gauges, readings)
+        assert error < 1.03 * alone and ratio > 0.93 * min(honesty, 1)

@@ -29,8 +29,7 @@ LENGTH = SIDE / (2 * math.pi)
 AXIS = (np.arange(POINTS) + 0.5) * SIDE / POINTS
 MODES, VISCOSITY = cg.Modes(9), 1e-7
 START = pd.Timestamp("2021-03-01")
-# The ensemble allows for errors of its model, and this flow has none: its spread is twice too wide.
-WIDEST = 2.5
+WIDEST = 1.7  # spread over error, on a record that is under two decorrelation times long
 QUICK = ("calibration.filter_steps=30", "filter.members=4", "filter.ensemble=24")
 
 
@@ -126,8 +125,7 @@ def test_the_filters_recover_both_layers(sea):
     assert scores["multi_step"][0][1] < scores["one_step"][0][1]
     assert (scores["ensemble"][0] < 0.6 * scores["one_step"][0]).all()
     assert all((ratio > 0.6).all() for _, ratio in scores.values())
-    assert max(scores[name][1].max() for name in ("one_step", "multi_step")) < 1.7
-    assert scores["ensemble"][1].max() < WIDEST
+    assert all((ratio < WIDEST).all() for _, ratio in scores.values())
 
 
 @pytest.mark.parametrize("name", ["nonlinear", "constant_covariance"])

@@ -104,7 +104,7 @@ class TiledGain(LocalGain):
         return torch.cat(changes).flatten(0, 1)[self._tiles.slots].T
 
     def of_values(self, anomalies: Tensor) -> Tensor:
-        if len(self._weights) > 1:
+        if self._tiles.values.shape != (1, len(self._places)):
             tiles = Tiles.of(self._places, self._places, self._width)
             own = TiledGain(self._misfit, self._places, self._places, self._width, tiles)
             return own.correction(anomalies)
