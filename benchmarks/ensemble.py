@@ -18,7 +18,6 @@ from torch import Tensor
 import cgfilter as cg
 from benchmarks.layered_flows import Basin, TruncatedFlow
 from cgfilter.models.layered import layer_slices
-from cgfilter.models.observing import simulate_observations
 
 _DAPPER = """
 import time
@@ -48,7 +47,7 @@ class Experiment:
         path = model.simulate(model.initial_state(generator), times, generator)
         self.model, self.seeing = model, seeing
         self.history, self.truth = path[spin_up:-steps], path[-steps:]
-        self.seen = simulate_observations(model, self.truth, times[:steps], generator, **seeing)
+        self.seen = cg.simulate_observations(model, self.truth, times[:steps], generator, **seeing)
 
     def report(self, label: str, size: int = 40) -> float:
         """Print the scores of the default filter, and return its seconds with calibration."""

@@ -147,6 +147,21 @@ def random_ensemble(device):
 
 
 @case
+def random_ensemble_of_any_model(device):
+    means = []
+    for model, observe in ((cg.Lorenz96(300), None), (cg.ShallowWater(5), cg.Tracers())):
+        start = 0.1 * torch.randn(sum(model.layer_sizes), generator=seeded("cpu")).to(device)
+        times = model.time_step * torch.arange(24, device="cpu")
+        history = model.simulate(start, times)
+        seen = cg.simulate_observations(model, history[:3], times[:3], observe=observe, error=0.1)
+        method = cg.EnsembleKalmanFilter(
+            model, observe=observe, error=0.1, size=4, lag=0.1, history=history
+        )
+        means.append(method.run(seen, cg.Gaussian.diagonal(start, 0.01)).mean.flatten())
+    return torch.cat(means)
+
+
+@case
 def true_flow(device):
     solver = cg.QGSolver(paper_flow(), cg.Modes(40, square=True), 0.001)
     return solver.step(solver.near_rest(seeded("cpu")).to(device)).abs()

@@ -20,7 +20,6 @@ from cgfilter.filters.ensemble.places import (
     squared_distances,
 )
 from cgfilter.filters.ensemble.tiles import Tiles
-from cgfilter.models.observing import simulate_observations
 
 DT = 0.05
 
@@ -224,7 +223,7 @@ class UnevenWaves(Waves):
 def test_rare_fixes_with_errors_tell_of_modes_below(model):
     path = model.simulate(normal(6, 8, dtype=torch.complex128) / 2, clock(200, 0.1))
     tracers, truth = cg.Tracers(0.1, position_error=0.02, every=2), path[:120, 0]
-    seen = simulate_observations(model, truth, clock(120, 0.1), observe=tracers, count=12)
+    seen = cg.simulate_observations(model, truth, clock(120, 0.1), observe=tracers, count=12)
     seen.values[40:60, :6] = math.nan
     prior = cg.Gaussian.diagonal(0 * truth[0], 0.4)
     (error, ratio), (least, _) = (
@@ -240,7 +239,7 @@ def test_a_batch_streams_through_a_file_and_forecasts(name, tmp_path):
     seeing = {"error": 0.5} if name == "ring" else {"observe": cg.Tracers(position_error=0.01)}
     size, times = sum(model.layer_sizes), clock(8, model.time_step)
     truth = model.simulate(0.1 * normal(2, size), times)
-    seen = simulate_observations(model, truth, times, count=5, **seeing)
+    seen = cg.simulate_observations(model, truth, times, count=5, **seeing)
     method = cg.EnsembleKalmanFilter(model, size=6, lag=2 * model.time_step, **seeing)
     prior, settled = cg.Gaussian.diagonal(torch.zeros(size).double(), 0.01), []
     whole = method.run(seen, prior)

@@ -29,7 +29,7 @@ LENGTH = SIDE / (2 * math.pi)
 AXIS = (np.arange(POINTS) + 0.5) * SIDE / POINTS
 MODES, VISCOSITY = cg.Modes(9), 1e-7
 START = pd.Timestamp("2021-03-01")
-WIDEST = 1.7  # spread over error, on a record that is under two decorrelation times long
+WIDEST = 1.7  # spread over error, on a record of under two decorrelation times
 QUICK = ("calibration.filter_steps=30", "filter.members=4", "filter.ensemble=24")
 
 
@@ -126,6 +126,7 @@ def test_the_filters_recover_both_layers(sea):
     assert (scores["ensemble"][0] < 0.6 * scores["one_step"][0]).all()
     assert all((ratio > 0.6).all() for _, ratio in scores.values())
     assert all((ratio < WIDEST).all() for _, ratio in scores.values())
+    assert scores["ensemble"][1].max() < 1.5
 
 
 @pytest.mark.parametrize("name", ["nonlinear", "constant_covariance"])

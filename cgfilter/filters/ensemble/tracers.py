@@ -13,7 +13,10 @@ from torch import Tensor
 from cgfilter.core.storable import storable
 from cgfilter.filters.ensemble.gain import MEMBER, Misfit
 
-_PATIENCE = 1000  # innovations that it takes to change the diffusion e-fold
+# The innovations that it takes to change the diffusion e-fold. At first it is only a guess, and
+# they are few; later they are a share of all that were seen, up to a limit.
+_PATIENCE = (150, 1000)
+_PATIENCE_SHARE = 1 / 16
 _SQUARE = (2 * math.pi, 2 * math.pi)
 _FEW = 10  # innovations, which may all be small by chance
 _WILD = 5.0  # deviations
@@ -80,6 +83,8 @@ class Legs:
     """(*batch, 1): the rate at which the unresolved flow adds to `variance`, as learnt so far."""
     periods: tuple[float, ...] = _SQUARE
     """Of each coordinate; infinite for one that does not wrap."""
+    evidence: Tensor | float = math.inf
+    """(*batch, 1): the number of innovations that `diffusion` was learnt from."""
 
     @classmethod
     def starting(
@@ -95,7 +100,7 @@ class Legs:
         carried = start.nan_to_num()[..., None, :].expand(*start.shape[:-1], members, -1)
         variance = zero + tracers.position_error**2
         rate = zero.sum(-1, keepdim=True) + diffusion
-        return cls(start, carried, variance, zero + torch.nan, zero, rate, periods)
+        return cls(start, carried, variance, zero + torch.nan, zero, rate, periods, 0.0)
 
     def after(self, tracers: TracerSettings, positions: Tensor, dt: float) -> "Legs":
         """A step later, with the fixes at its end. The members have yet to carry the tracers."""
@@ -159,8 +164,11 @@ class Legs:
         total, count = excess.sum(-1, keepdim=True), used.sum(-1, keepdim=True)
         # An excess is never under -1, however wrong the guess. Its logarithm shows how wrong.
         logarithmic = (count + _FEW) * (total / (count + _FEW)).log1p()
-        change = torch.where(total < 0, logarithmic, total) / (count + _PATIENCE)
-        return replace(self, diffusion=(self.diffusion * change.exp()).clamp(*bounds))
+        evidence = count.to(total) + self.evidence
+        patience = (_PATIENCE_SHARE * evidence).clamp(*_PATIENCE)
+        change = torch.where(total < 0, logarithmic, total) / (count + patience)
+        diffusion = (self.diffusion * change.exp()).clamp(*bounds)
+        return replace(self, diffusion=diffusion, evidence=evidence)
 
     def _shortest(self, offsets: Tensor) -> Tensor:
         """`offsets` the short way round."""
