@@ -360,6 +360,8 @@ def test_a_released_calibration_predicts_and_drifts(version):
     assert found.predict(point).u[0] == pytest.approx(0.2, abs=0.03)
     end = found.drift(point, hours=5, members=30).x[0, :, -1]
     assert float(end.mean()) == pytest.approx(4600 + 0.2 * 5 * HOUR, abs=700)
+    error = found.gridded(hours=12).u_std.interp(x=13e3, y=2e3)[:, 0]
+    assert error[-1] > error[18] > 0
 
 
 def test_ids_stay_text_and_two_buoys_get_a_warning(command, monkeypatch):

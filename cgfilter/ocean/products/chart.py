@@ -65,6 +65,7 @@ class Chart:
         """Colour the cells by `field` (y, x), under the land."""
         high = high if high > 0 else 1.0
         mesh = axis.pcolormesh(*self._cells, field, cmap=colours, vmin=low, vmax=high)
+        axis.set_facecolor(LAND)  # which shows where a cell is under the sea floor
         self.frame(axis, self._coast)
         return mesh
 

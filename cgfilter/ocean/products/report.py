@@ -111,14 +111,14 @@ def _uses_table(buoys: Skill, clusters: Skill | None, forecast: ForecastSkill | 
         plain = "" if error is None else f"{cell(error)} ({other})"
         return [use, test, cell(scores["rmse"]), plain, cell(scores["coverage_90"])]
 
-    rows = [row("among the buoys", "buoys left out", buoys, "nearest buoy", buoys["nearest_rmse"])]
+    rows = [row("near buoys", "buoys out", buoys, "nearest buoy", buoys["nearest_rmse"])]
     if clusters is not None:
         nearest = ("nearest buoy", clusters["nearest_rmse"])
-        rows.append(row("away from them", "clusters left out", clusters, *nearest))
+        rows.append(row("far from them", "clusters out", clusters, *nearest))
     if forecast is not None:
-        test, persistence = f"the next {forecast['hours']:.3g} h", forecast["persistence_rmse"]
-        rows.append(row("past the last fix", test, forecast, "persistence", persistence))
-    return Table(["to use the maps", "test", "error (m/s)", "against", "90% interval covers"], rows)
+        test, persistence = f"next {forecast['hours']:.3g} h", forecast["persistence_rmse"]
+        rows.append(row("forecasts", test, forecast, "persistence", persistence))
+    return Table(["use", "test", "error (m/s)", "against", "90% covers"], rows)
 
 
 def _skill_table(found: Currents) -> Table:

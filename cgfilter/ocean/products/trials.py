@@ -20,9 +20,10 @@ from cgfilter.ocean.products.skill import NINETY, Skill, skill
 
 FlowGiven = Callable[[Legs], Flow]
 
-# These four bound the cost, whatever the size of the record.
+# These bound the cost, whatever the size of the record.
 _TRIALS = 3
-_WINDOW = 64  # steps with data
+_WINDOW = 4 * DAY
+_WINDOW_STEPS = 16, 64  # with data: the fewest and the most
 _MOST_SCORED = 1000  # legs of one trial
 _COMPARED_STEPS = 8  # at which the distances between buoys are taken
 
@@ -56,10 +57,11 @@ def cluster_skill(area: Survey, legs: Legs, flow_given: FlowGiven) -> Skill | No
 def _cluster_trials(legs: Legs) -> Iterator[tuple[Legs, Legs]]:
     """Windows spread over the record, each parted into the legs seen and those of one cluster."""
     steps = np.unique(legs.index)
-    starts = np.linspace(0, max(0, len(steps) - _WINDOW), _TRIALS).astype(int)
+    length = _window_steps(legs)
+    starts = np.linspace(0, max(0, len(steps) - length), _TRIALS).astype(int)
     tried = set()
     for trial, start in enumerate(starts):
-        window = legs[np.isin(legs.index, steps[start : start + _WINDOW])]
+        window = legs[np.isin(legs.index, steps[start : start + length])]
         cluster = clusters(window)
         shares = np.bincount(cluster) / len(window)
         fairest_first = np.abs(shares - 1 / _CLUSTERS).argsort(kind="stable")
@@ -98,11 +100,12 @@ def forecast_skill(area: Survey, legs: Legs, flow_given: FlowGiven) -> ForecastS
     """
     steps = np.unique(legs.index)
     lead = max(1, round(min(_LEAD / legs.step, _LONGEST_LEAD * len(steps))))
-    earliest = min(_WINDOW, len(steps) // 2)
+    length = _window_steps(legs)
+    earliest = min(length, len(steps) // 2)
     misses, deviations = [], []
     for first in np.unique(np.linspace(earliest, len(steps) - lead, _TRIALS).astype(int)):
         now = steps[first]
-        seen = legs[np.isin(legs.index, steps[max(0, first - _WINDOW) : first])]
+        seen = legs[np.isin(legs.index, steps[max(0, first - length) : first])]
         recent = seen[seen.index >= now - lead]
         coming = (legs.index >= now) & (legs.index < now + lead)
         ahead = _thinned(legs[coming & np.isin(legs.tracer, recent.tracer)])
@@ -125,6 +128,10 @@ def forecast_skill(area: Survey, legs: Legs, flow_given: FlowGiven) -> ForecastS
         "recent_mean_rmse": recent_mean,
         "coverage_90": float(np.mean(np.abs(miss[0]) < NINETY * deviation)),
     }
+
+
+def _window_steps(legs: Legs) -> int:
+    return int(np.clip(round(_WINDOW / legs.step), *_WINDOW_STEPS))
 
 
 def _thinned(legs: Legs) -> Legs:
