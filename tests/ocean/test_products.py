@@ -201,11 +201,13 @@ def test_the_command_gives_every_depth(files):
     assert told["directions"] == "east and north" and told["levels"].endswith("5, 200, 600 m")
     true = current(field.lon.values[4:8], field.lat.values[4:8, None], 200, 2.25)[..., 0]
     assert np.std(field.u[4, 1, 4:8, 4:8].values - true) < 0.6 * true.std()
-    ends = paths.isel(obs=-1).to_dataframe().groupby("point")[["lon", "stranded"]].mean()
+    ends = paths.isel(obs=-1).to_dataframe().groupby("point")[["lon", "lat", "stranded"]].mean()
     assert paths.depth.values[::10].tolist() == [5, 600, 600]
     assert ends.stranded.tolist() == [0, 0, 1]
-    eastward = current(-30, 20, np.array([5, 600]), 2.5)[:, 0] * 24 * HOUR / 104.6e3
-    np.testing.assert_allclose(ends.lon[:2] + 30, eastward, atol=0.025)
+    places = np.array([[-30.0, 20], [-30, 20]])
+    for day in 2 + (np.arange(24) + 0.5) / 24:
+        places += current(*places.T, np.array([5, 600]), day) * HOUR / [104.6e3, 110.7e3]
+    np.testing.assert_allclose(ends[["lon", "lat"]][:2], places, atol=0.025)
     scores, page = metrics(files / "run"), (files / "run/report.html").read_text(encoding="utf-8")
     assert scores["cluster_holdout"]["rmse"] > 0 < scores["forecast"]["persistence_rmse"]
     assert all(text in page for text in ("600 m</option>", "vertical sections", "persistence"))
