@@ -305,6 +305,8 @@ def run(buoys, found, tmp_path_factory):
             main([*words, "ocean.hours=-6", "ocean.members=5", f"out={folder}/run"])
     with pytest.MonkeyPatch.context() as patch:
         patch.delattr("cgfilter.ocean.model.regional.smooth_nodes")  # the checkpoint must serve
+        for trial in ("cluster_skill", "forecast_skill"):  # these would smooth windows anew
+            patch.setattr(f"cgfilter.ocean.currents.{trial}", Mock(return_value=None))
         main([f"resume={folder}/run"])
     return folder / "run"
 
