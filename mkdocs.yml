@@ -47,6 +47,7 @@ nav:
       - own-filter.md
   - Your own data:
       - drifters.md
+      - depth.md
       - wind.md
       - model-output.md
       - files.md

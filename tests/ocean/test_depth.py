@@ -135,7 +135,7 @@ def test_the_posterior_is_that_of_the_joint_gaussian(seed, snapshots, interval, 
     gain = torch.linalg.solve(covariance.data(output, means, data).double(), cross.T.double()).T
     mean = gain @ covariance.departures(output, means).double()
     mean += covariance.mean_trust * output.mean[wet].flatten()
-    variance = (prior - gain @ cross.T.double()).diagonal()
+    variance = covariance.error_factor * (prior - gain @ cross.T.double()).diagonal()
     row = list(days).index(day)
     np.testing.assert_allclose(flow.mean[row, wet].ravel(), mean, atol=2e-3)
     np.testing.assert_allclose((flow.unexplained[row] * flow.prior)[wet].ravel(), variance, 1e-2)

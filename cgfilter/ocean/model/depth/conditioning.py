@@ -81,6 +81,7 @@ def condition(
     advance(int((~remembered).sum()))
     pieces = torch.arange(cells, device=output.device).split(_AT_ONCE)
     prior = torch.cat([covariance.variance(Features.of_cells(output, one, 0)) for one in pieces])
+    prior = covariance.error_factor * prior
     return DailyFlow(days, mean, days[has_error], unexplained, prior.numpy(force=True))
 
 

@@ -35,6 +35,11 @@ MEAN_TRUST_WIDTH = 0.5
 """The prior standard deviation of the factor on the output's mean flow."""
 NOISE_FLOOR = 1e-4
 """Of a datum's variance, to outweigh the rounding of single precision."""
+HELD_OUT_SIDE = 4.0
+"""Of the squares that are left out to check the errors: about the reach of one eddy. Within
+smaller ones the neighbours hide the errors of the wide scales, which are the ones felt at depth."""
+LARGEST_ERROR_FACTOR = 4.0
+"""A larger miss tells of bad data, not of the flow."""
 
 # Conditioning.
 MOST_PER_DAY = 64

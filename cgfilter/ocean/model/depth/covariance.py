@@ -74,6 +74,8 @@ class OutputCovariance:
     """(instrument,): the error of a whole day's mean, against the variance at its depth."""
     aliasing: Tensor
     """(instrument,): what an instant adds to that, against the variance at the top."""
+    error_factor: float = 1.0
+    """On the flow's variance, from cross-validation."""
 
     def flow(self, first: Features, second: Features) -> Tensor:
         """The covariance (n, 2, m, 2) of the flow."""

@@ -78,7 +78,34 @@ def fit_output(
         search.mean_trust = (evidence[0] + prior_precision) / (evidence[1] + prior_precision)
         advance(1)
     search.offsets = {name: offset.detach() for name, offset in search.offsets.items()}
-    return replace(search.covariance(), mean_trust=search.mean_trust)
+    covariance = search.covariance()
+    return replace(covariance, error_factor=_error_factor(output, covariance, means))
+
+
+def _error_factor(
+    output: OutputStatistics, covariance: OutputCovariance, means: DailyMeans
+) -> float:
+    """The squared misses of data that are left out a square at a time, over their variances.
+
+    The likelihood is ruled by what neighbours say of each other. A covariance from few eddies can
+    do that well and still be too sure further off. With P = K^-1, the data g are missed by
+    P_gg^-1 (P r)_g when predicted from the rest, and that prediction has the covariance P_gg^-1.
+    """
+    start = max(0, (len(means) - constants.WINDOW_DATA) // 2)
+    means = means[start : start + constants.WINDOW_DATA]
+    matrix = covariance.data(output, means, means.features(output))
+    precision = torch.cholesky_inverse(torch.linalg.cholesky(matrix.double()))
+    weights = precision @ covariance.departures(output, means).double()
+    missed = expected = 0.0
+    for shift in (0.0, 0.5):  # of the squares, so that their edges matter less
+        corners = np.floor(means.places / (constants.HELD_OUT_SIDE * output.length) + shift)
+        square = output.tensor(np.unique(corners, axis=0, return_inverse=True)[1].repeat(2))
+        for number in square.unique():
+            held = (square == number).nonzero()[:, 0]
+            error = torch.linalg.inv(precision[held[:, None], held])
+            missed += float((error @ weights[held]).square().sum())
+            expected += float(error.trace())
+    return float(np.clip(missed / expected, 1, constants.LARGEST_ERROR_FACTOR))
 
 
 class _Search:
