@@ -12,13 +12,17 @@ import cgfilter as cg
 from cgfilter.core.errors import InputError
 from cgfilter.io.fields import VectorField, open_field
 from cgfilter.ocean.inputs.depths import Measurements, split_by_depth
+from cgfilter.ocean.inputs.survey import survey
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.conditioning import _windows, condition, days_of
 from cgfilter.ocean.model.depth.daily import DailyMeans, Features
 from cgfilter.ocean.model.depth.errors import UnitErrors
 from cgfilter.ocean.model.depth.fit import fit_output
+from cgfilter.ocean.model.depth.model import OutputModel
 from cgfilter.ocean.model.depth.output import read_record
 from cgfilter.ocean.model.depth.statistics import OutputStatistics
+from cgfilter.ocean.model.forcing.reading import with_forcing
+from cgfilter.ocean.model.sea import Ocean
 
 CPU, DAY, DEGREE = torch.device("cpu"), 86400.0, 111.2e3
 START, DEPTHS = np.datetime64("2024-01-01T00:00:00"), np.array([5.0, 200.0, 600.0])
@@ -124,8 +128,7 @@ def test_the_posterior_is_that_of_the_joint_gaussian(seed, snapshots, interval, 
     for name, value in {"FIT_ROUNDS": 2, "ERROR_SPACING": 0, "ERROR_INTERVAL": 1}.items():
         monkeypatch.setattr(constants, name, value)
     output, means = random_case(seed, snapshots, interval)
-    with torch.no_grad():
-        covariance = fit_output(output, means, np.random.default_rng(0), lambda _: None)
+    covariance = fit_output(output, means, np.random.default_rng(0), lambda _: None)
     days, levels = days_of(means, (1, 2)), len(output.mesh.depths)
     flow = condition(output, covariance, means, days, levels, lambda _: None)
 
@@ -248,6 +251,24 @@ def test_without_output_only_the_top_is_mapped(found):
         deep = mixed.predict(points(1000)[0])
     assert (deep.u == 0).all()
     assert deep.u_std.min() >= rms(mixed.survey.legs.velocity)
+
+
+def test_a_weak_background_informs_the_depths_and_a_contrary_one_is_not_used(monkeypatch):
+    monkeypatch.setattr(constants, "FIT_ROUNDS", 4)
+    monkeypatch.setattr(constants, "BACKGROUND_PER_DAY", 12)
+    generator, forecast = np.random.default_rng(0), model_output(np.arange(-1.0, 8)).isel(depth=[0])
+    layer, tracks, _ = split_by_depth(cg.read_tracks(drifters(4, 5, 12)), 30.0)
+    area, (table, truth), errors = survey(tracks, Ocean(), generator), points(600), []
+    places = area.plane.to_metres(table[["lon", "lat"]].to_numpy())
+    times = table.time.to_numpy().astype("M8[s]").astype(float)
+    for gain in (0.5, -0.5):
+        forced = with_forcing(area, None, gain * forecast, False)
+        model = OutputModel(open_field(OUTPUT), forced, layer, None, None, CPU)
+        covariance = model.fit(area.legs, generator, lambda _: None)
+        assert (covariance.background is not None) == (gain > 0)
+        column = model.column(covariance, model.condition(covariance, area.legs, lambda _: None))
+        errors.append(rms(column.at(places, times, table.depth.to_numpy()).mean - truth))
+    assert errors[0] < 0.8 * errors[1]
 
 
 def test_tracks_that_are_all_deep_are_mapped_at_their_own_depth():

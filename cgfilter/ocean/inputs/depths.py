@@ -14,6 +14,7 @@ from cgfilter.ocean.inputs.survey import Survey
 
 _FEWEST_TRACERS = 2  # that a layer can be mapped from
 _SAME_DEPTH = 0.2  # the share by which two depths may differ and still be one
+_USUAL_WIND = 7.0  # m/s
 _LONGEST_FLOAT_LEG = 15 * DAY  # an Argo float surfaces every ten days
 
 
@@ -70,6 +71,7 @@ class Measurements:
     BUOY: ClassVar[int] = 0
     FLOAT: ClassVar[int] = 1
     METER: ClassVar[int] = 2
+    BACKGROUND: ClassVar[int] = 3
 
     lon_lat: np.ndarray
     depth: np.ndarray
@@ -78,7 +80,7 @@ class Measurements:
     velocity: np.ndarray
     """(n, 2), east and north, as `wind` is."""
     instrument: np.ndarray
-    """BUOY in the mapped layer, FLOAT outside it, or METER."""
+    """BUOY in the mapped layer, FLOAT outside it, METER, or a sample of the BACKGROUND."""
     tracer: np.ndarray
     kind: np.ndarray
     """The index of a buoy's type."""
@@ -100,7 +102,11 @@ class Measurements:
     def of_buoys(cls, area: Survey, legs: Legs, layer: MappedLayer) -> "Measurements":
         """Some of the survey's legs, in order. One of unknown depth is at the top of `layer`."""
         depth = np.full(len(legs), np.nan) if legs.depth is None else legs.depth
-        wind = np.zeros((len(legs), 2)) if legs.wind is None else np.nan_to_num(legs.wind)
+        # Without a wind, a buoy that has lost its drogue is taken to slip in a steady one.
+        wind = _USUAL_WIND * area.undrogued[legs.tracer] + 0j
+        for driver in area.forcing.drivers:
+            if driver.name == "wind":
+                wind = driver.value(legs.middle, legs.time)[0]
         compass = area.plane.to_compass(legs.middle)
         return cls(
             area.plane.from_metres(legs.middle),
@@ -111,7 +117,7 @@ class Measurements:
             np.full(len(legs), cls.BUOY),
             legs.tracer,
             np.unique(area.types, return_inverse=True)[1][legs.tracer],
-            np.einsum("nij,nj->ni", compass, wind),
+            np.einsum("nij,nj->ni", compass, np.column_stack([wind.real, wind.imag])),
         )
 
     @classmethod

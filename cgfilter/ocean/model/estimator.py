@@ -115,6 +115,8 @@ class Estimator:
                 # A generator of its own, so that a resumed run leaves the next fit the same draws.
                 fit = partial(model.fit, legs, generator.spawn(1)[0], advance)
                 output = OutputCalibration(model.record, keep("output", fit))
+            if output.covariance.background is None:
+                model.background = None  # its errors were not fitted
             daily = keep("depths", partial(model.condition, output.covariance, legs, advance))
         return output, model.column(output.covariance, daily)
 

@@ -41,6 +41,14 @@ smaller ones the neighbours hide the errors of the wide scales, which are the on
 LARGEST_ERROR_FACTOR = 4.0
 """A larger miss tells of bad data, not of the flow."""
 
+# A gridded background.
+BACKGROUND_PER_DAY, BACKGROUND_DAYS_AHEAD = 40, 7
+"""Its samples, at new places each day, and the days past the last fix that they go on for."""
+LEAST_BACKGROUND_GAIN = 0.1
+"""The share of the buoys' eddies that it must show, to be used."""
+BACKGROUND_UNKNOWN = 0.05
+"""The share of its variance that may be unknown at a sample, near the ends of its file."""
+
 # Conditioning.
 MOST_PER_DAY = 64
 """Daily means of each kind of instrument. More are merged with their neighbours."""

@@ -74,6 +74,8 @@ class OutputCovariance:
     """(instrument,): the error of a whole day's mean, against the variance at its depth."""
     aliasing: Tensor
     """(instrument,): what an instant adds to that, against the variance at the top."""
+    background: Scales | None = None
+    """The errors of a gridded background, as generic eddies, if it was fitted with one."""
     error_factor: float = 1.0
     """On the flow's variance, from cross-validation."""
 
@@ -113,6 +115,11 @@ class OutputCovariance:
         errors = output.level_variance[0] * shared + self._noise(output, means, features).diag()
         identity = torch.eye(2, dtype=lag.dtype, device=lag.device)[:, None]
         total = self.flow(features, features).addcmul(errors[:, None, :, None], identity)
+        if self.background is not None:
+            sampled = (instrument == Measurements.BACKGROUND).to(lag)
+            flaws = self.background.memory(lag) * sampled.outer(sampled) * output.level_variance[0]
+            eddies = self.background.eddies(features.places, features.places)
+            total = total.addcmul(eddies, flaws[:, None, :, None])
         if means.wind.any():
             # An unknown complex factor on the wind: a share along it, and a share across it.
             along = output.tensor(means.wind)

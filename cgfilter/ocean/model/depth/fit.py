@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cgfilter.ocean.inputs.depths import Measurements
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.covariance import OutputCovariance, Scales
 from cgfilter.ocean.model.depth.daily import DailyMeans
@@ -21,12 +22,14 @@ _PARTS = {
     "local": (0.1, 1.0, 6.0),
     "even": (0.02, 1.0, 6.0),
 }
+_BACKGROUND = (0.5, 1.5, 5.0)
 _SURFACE = (0.02, 15.0, 1.5)
 _SLIP, _WINDAGE, _NOISE, _ALIASING = 0.002, 1e-4, 0.01, 0.2
 _WEIGHT_PACE = 2.0  # weights are less well guessed than lengths and times, so they move faster
 _MOMENTUM = (0.7, 0.9)  # Adam's; short, for so few rounds
 
 
+@torch.no_grad()
 def fit_output(
     output: OutputStatistics,
     means: DailyMeans,
@@ -64,8 +67,8 @@ def fit_output(
         optimiser.zero_grad()
         matrix.backward((inverse - weights.outer(weights)) / 2)
         for offset in search.offsets.values():
-            assert offset.grad is not None
-            offset.grad += offset / (constants.PRIOR_WIDTH**2 * windows)
+            of_prior = offset / (constants.PRIOR_WIDTH**2 * windows)
+            offset.grad = of_prior if offset.grad is None else offset.grad + of_prior
         optimiser.param_groups[0]["lr"] = constants.FIT_RATE * (1 - done / constants.FIT_ROUNDS)
         optimiser.step()
 
@@ -96,16 +99,17 @@ def _error_factor(
     matrix = covariance.data(output, means, means.features(output))
     precision = torch.cholesky_inverse(torch.linalg.cholesky(matrix.double()))
     weights = precision @ covariance.departures(output, means).double()
+    measured = output.tensor(means.instrument.repeat(2) != Measurements.BACKGROUND)
     missed = expected = 0.0
     for shift in (0.0, 0.5):  # of the squares, so that their edges matter less
         corners = np.floor(means.places / (constants.HELD_OUT_SIDE * output.length) + shift)
         square = output.tensor(np.unique(corners, axis=0, return_inverse=True)[1].repeat(2))
-        for number in square.unique():
-            held = (square == number).nonzero()[:, 0]
+        for number in square[measured].unique():
+            held = (measured & (square == number)).nonzero()[:, 0]
             error = torch.linalg.inv(precision[held[:, None], held])
             missed += float((error @ weights[held]).square().sum())
             expected += float(error.trace())
-    return float(np.clip(missed / expected, 1, constants.LARGEST_ERROR_FACTOR))
+    return float(np.clip(missed / expected, 1, constants.LARGEST_ERROR_FACTOR)) if expected else 1.0
 
 
 class _Search:
@@ -118,7 +122,10 @@ class _Search:
         departures = output.tensor(means.velocity) - means.apply(output, output.mean)
         expected = means.apply(output, output.loadings["even"]).square().sum(1).mean()
         self._energy = float(departures.square().mean() / expected) + constants.NOISE_FLOOR
-        sizes = dict.fromkeys([*_PARTS, "surface", "noise", "aliasing"], 3) | {"slip": 1}
+        sizes = dict.fromkeys([*_PARTS, "surface"], len(Scales._fields)) | {"slip": 1}
+        sizes["noise"] = sizes["aliasing"] = Measurements.BACKGROUND + 1  # one for each instrument
+        if (means.instrument == Measurements.BACKGROUND).any():
+            sizes["background"] = len(Scales._fields)
         if means.wind.any():
             sizes["windage"] = 1
         self.offsets: dict[str, Tensor] = {
@@ -135,6 +142,7 @@ class _Search:
             _WINDAGE * windage[0].exp(),
             self._weights("noise", _NOISE),
             self._weights("aliasing", _ALIASING),
+            self._scales("background", *_BACKGROUND) if "background" in self.offsets else None,
         )
 
     def _weights(self, name: str, guess: float) -> Tensor:

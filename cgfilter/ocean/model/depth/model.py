@@ -18,6 +18,7 @@ from cgfilter.ocean.inputs.depths import MappedLayer, Measurements
 from cgfilter.ocean.inputs.legs import DAY, Legs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth import constants
+from cgfilter.ocean.model.depth.background import sample_background
 from cgfilter.ocean.model.depth.column import WaterColumn
 from cgfilter.ocean.model.depth.conditioning import DailyFlow, condition, days_of
 from cgfilter.ocean.model.depth.covariance import OutputCovariance
@@ -26,6 +27,7 @@ from cgfilter.ocean.model.depth.fit import fit_output
 from cgfilter.ocean.model.depth.mesh import OutputLand
 from cgfilter.ocean.model.depth.output import read_record
 from cgfilter.ocean.model.depth.statistics import OutputStatistics
+from cgfilter.ocean.model.forcing.drivers import GriddedDriver
 
 
 class OutputModel:
@@ -38,6 +40,7 @@ class OutputModel:
         buoys: The survey's legs.
         others: The floats' legs and the meters' readings, whether or not the output reaches them.
         used: Which of `others` it does reach, near the dates of the tracks.
+        background: The survey's gridded background, if it is to be used as data.
     """
 
     def __init__(
@@ -69,6 +72,9 @@ class OutputModel:
                 f"The model's output does not cover the tracks: {1 - covered:.0%} of them lie "
                 "outside it or on its land. Give output for their region as calibration.path."
             )
+        # Columns along the tracks are no field. The mapper uses those in its own layer.
+        fields = (one for one in area.forcing.drivers if isinstance(one, GriddedDriver))
+        self.background = next((one for one in fields if one.name == "background"), None)
         self.area = replace(area, mask=OutputLand(area.plane, mesh, area.land))
 
     def fit(
@@ -112,5 +118,8 @@ class OutputModel:
         return replace(legs, chord=legs.chord - velocity * legs.duration[:, None])
 
     def _means(self, legs: Legs, chosen: np.ndarray) -> DailyMeans:
-        measured = Measurements.of_buoys(self.area, legs, self.layer).plus(self.others[chosen])
-        return DailyMeans.of(measured, self.statistics.mesh)
+        """Of `legs`, the `chosen` others, and the background."""
+        buoys, samples = Measurements.of_buoys(self.area, legs, self.layer), []
+        if self.background is not None:
+            samples = sample_background(self.background, self.area.plane, self.statistics, buoys)
+        return DailyMeans.of(buoys.plus(self.others[chosen], *samples), self.statistics.mesh)
