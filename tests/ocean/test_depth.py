@@ -14,8 +14,9 @@ from cgfilter.io.fields import VectorField, open_field
 from cgfilter.ocean.inputs.depths import Measurements, split_by_depth
 from cgfilter.ocean.inputs.survey import survey
 from cgfilter.ocean.model.depth import constants
+from cgfilter.ocean.model.depth.background import sample_background
 from cgfilter.ocean.model.depth.conditioning import _windows, condition, days_of
-from cgfilter.ocean.model.depth.daily import DailyMeans, Features
+from cgfilter.ocean.model.depth.daily import DailyMeans, Features, within
 from cgfilter.ocean.model.depth.errors import UnitErrors
 from cgfilter.ocean.model.depth.fit import fit_output
 from cgfilter.ocean.model.depth.model import OutputModel
@@ -253,22 +254,21 @@ def test_without_output_only_the_top_is_mapped(found):
     assert deep.u_std.min() >= rms(mixed.survey.legs.velocity)
 
 
-def test_a_weak_background_informs_the_depths_and_a_contrary_one_is_not_used(monkeypatch):
-    monkeypatch.setattr(constants, "FIT_ROUNDS", 4)
-    monkeypatch.setattr(constants, "BACKGROUND_PER_DAY", 12)
-    generator, forecast = np.random.default_rng(0), model_output(np.arange(-1.0, 8)).isel(depth=[0])
-    layer, tracks, _ = split_by_depth(cg.read_tracks(drifters(4, 5, 12)), 30.0)
-    area, (table, truth), errors = survey(tracks, Ocean(), generator), points(600), []
-    places = area.plane.to_metres(table[["lon", "lat"]].to_numpy())
-    times = table.time.to_numpy().astype("M8[s]").astype(float)
+def test_a_weak_background_is_rescaled_and_a_contrary_one_is_not_used():
+    forecast = model_output(np.arange(-1.0, 8)).isel(depth=[0])
+    layer, tracks, _ = split_by_depth(cg.read_tracks(BUOYS), 30.0)
+    area, samples = survey(tracks, Ocean(), np.random.default_rng(0)), []
     for gain in (0.5, -0.5):
         forced = with_forcing(area, None, gain * forecast, False)
         model = OutputModel(open_field(OUTPUT), forced, layer, None, None, CPU)
-        covariance = model.fit(area.legs, generator, lambda _: None)
-        assert (covariance.background is not None) == (gain > 0)
-        column = model.column(covariance, model.condition(covariance, area.legs, lambda _: None))
-        errors.append(rms(column.at(places, times, table.depth.to_numpy()).mean - truth))
-    assert errors[0] < 0.8 * errors[1]
+        samples.append(
+            sample_background(model.background, area.plane, model.statistics, model.buoys)
+        )
+    (weak,), contrary = samples
+    weak = weak[within(weak, model.statistics.mesh)]
+    truth = current(*weak.lon_lat.T, 5, (weak.time - START.astype(float)) / DAY)
+    assert rms(weak.velocity - truth) < 0.2 * rms(truth)
+    assert contrary == []
 
 
 def test_tracks_that_are_all_deep_are_mapped_at_their_own_depth():

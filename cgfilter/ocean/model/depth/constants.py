@@ -38,6 +38,9 @@ NOISE_FLOOR = 1e-4
 HELD_OUT_SIDE = 4.0
 """Of the squares that are left out to check the errors: about the reach of one eddy. Within
 smaller ones the neighbours hide the errors of the wide scales, which are the ones felt at depth."""
+HELD_OUT_DAYS, HELD_OUT_PRIOR = 7, 10
+"""The days for which a square's miss is one sample, and the samples that count as much as the
+model's own errors do."""
 LARGEST_ERROR_FACTOR = 4.0
 """A larger miss tells of bad data, not of the flow."""
 
