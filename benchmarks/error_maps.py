@@ -23,6 +23,7 @@ from cgfilter.qg.error_map import EvenSpread
 FILTERS = ("one_step", "multi_step", "constant_covariance", "nonlinear")
 WIDTH = 0.25  # of the Gaussian weight
 SKIPPED = 0.2  # of the record, for the filter to forget its prior
+SEED = 1  # of the tracers: not those that the constants were chosen with
 MAPS = 50  # in a run, as many as the command stores
 
 
@@ -73,7 +74,7 @@ def main(counts: list[int]) -> None:
     print("| Tracers | Filter | Emptiest tenth | Everywhere | Fullest tenth | Without | Cost |")
     print("|---" * 7 + "|")
     for count in counts:
-        twin = cg.simulate_twin(count=count)
+        twin = cg.simulate_twin(count=count, seed=SEED)
         for name in FILTERS:
             method = twin.filter(name)
             even, even_seconds = spread_over_error(twin, with_even_spread(method))

@@ -48,6 +48,7 @@ from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.conditional import QGConditionalGaussian
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.ensemble import EnsembleFilter
+from cgfilter.qg.layered import LayeredQG
 from cgfilter.qg.nonlinear import NonlinearFilter
 from cgfilter.qg.topography.parameters import ParameterEstimate, estimate_parameters
 from cgfilter.qg.upper_layer import UpperLayerLSM
@@ -79,6 +80,7 @@ __all__ = [
     "InputError",
     "Instrument",
     "LayeredModel",
+    "LayeredQG",
     "LinearEigenmodeLSM",
     "Lorenz63",
     "Lorenz96",

@@ -41,16 +41,28 @@ class Distribution(ABC):
 
     @abstractmethod
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
-        """Independent draws, (count, *batch, hidden)."""
+        """Independent draws.
+
+        Args:
+            count: How many.
+            generator: The source of their randomness.
+
+        Returns:
+            (count, *batch, hidden).
+        """
 
     def average(self, values: Tensor) -> Tensor:
         """The mean by `weights` of values (member, *batch, ...), one for each component."""
         return weighted_mean(values, self.weights)
 
     def marginal(self, weights: Tensor) -> "Marginal":
-        """The law of Re(sum_j weights[p, j] state[j]) for each row p of `weights` (point, hidden).
+        """The law of Re(sum_j weights[p, j] state[j]) for each point p.
 
-        `Modes.point_weights` gives the rows that evaluate a field.
+        Args:
+            weights: (point, hidden). `Modes.point_weights` gives the rows that evaluate a field.
+
+        Returns:
+            One scalar mixture for each point, (*batch, point).
         """
         shares = None if self.weights is None else self.weights[..., None]
         return Marginal(*_project(self.components, weights), shares)
@@ -58,11 +70,13 @@ class Distribution(ABC):
 
 @storable("gaussian", mean="mean", covariance="matrix")
 class Gaussian(Distribution):
-    """A Gaussian with mean (*batch, n).
+    """A Gaussian over a real or complex state. It may be singular, even certain.
 
-    The covariance is (*batch, n, n), or for a complex mean either the real (*batch, 2 n, 2 n)
-    covariance of (re 0, im 0, re 1, ...) or the Hermitian (*batch, n, n) matrix E[c c^H] of a
-    circular Gaussian. It may be singular, even zero.
+    Args:
+        mean: (*batch, n).
+        covariance: (*batch, n, n). For a complex mean it is either the real (*batch, 2 n, 2 n)
+            covariance of (re 0, im 0, re 1, ...), or the Hermitian (*batch, n, n) matrix E[c c^H]
+            of a circular Gaussian.
     """
 
     def __init__(self, mean: ArrayLike, covariance: ArrayLike | Matrix) -> None:
@@ -76,7 +90,12 @@ class Gaussian(Distribution):
 
     @classmethod
     def diagonal(cls, mean: ArrayLike, variance: ArrayLike) -> "Gaussian":
-        """Independent entries with this variance, a number or (*batch, n)."""
+        """A Gaussian whose entries are independent.
+
+        Args:
+            mean: (*batch, n).
+            variance: E|c - mean|^2: a number, or (*batch, n).
+        """
         mean = _checked_mean(mean)
         variance = torch.as_tensor(variance, dtype=mean.dtype.to_real(), device=mean.device)
         if variance.shape[-1:] not in ((), (1,), mean.shape[-1:]):
@@ -112,7 +131,15 @@ class Gaussian(Distribution):
         return Gaussian(self.mean[None], self.matrix)
 
     def part(self, start: int, stop: int) -> "Gaussian":
-        """The marginal of entries `start` to `stop`."""
+        """The marginal of some consecutive entries.
+
+        Args:
+            start: The first of them.
+            stop: One past the last.
+
+        Returns:
+            A Gaussian with mean (*batch, stop - start).
+        """
         width = 2 if self.mean.is_complex() else 1
         matrix = self.matrix.select(width * start, width * stop)
         return Gaussian(self.mean[..., start:stop], matrix)
@@ -120,9 +147,12 @@ class Gaussian(Distribution):
 
 @storable("gaussian_mixture", components="components", weights="weights")
 class GaussianMixture(Distribution):
-    """A mixture of `components`, whose first axis counts the members.
+    """A mixture of Gaussians, its members.
 
-    They are equally likely, or likely in proportion to `weights`, (member,) or (member, *batch).
+    Args:
+        components: One Gaussian with mean (member, *batch, n).
+        weights: In proportion to the members' probabilities, (member,) or (member, *batch). By
+            default all are equal.
     """
 
     def __init__(self, components: Gaussian, weights: ArrayLike | None = None) -> None:
@@ -164,10 +194,16 @@ class GaussianMixture(Distribution):
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """Scalar Gaussian mixtures, one for each point: the fields are (member, *batch, point).
+    """Scalar Gaussian mixtures, one for each point.
 
-    The members are equally likely, or likely in proportion to `weights`, which may lack the later
-    axes. Every method broadcasts its argument against (*batch, point).
+    Every method takes a number or a tensor that broadcasts against (*batch, point), and returns a
+    tensor of that shape.
+
+    Args:
+        means: (member, *batch, point).
+        deviations: The members' standard deviations, of the same shape.
+        weights: In proportion to the members' probabilities; it may lack the later axes. By
+            default all are equal.
     """
 
     means: Tensor

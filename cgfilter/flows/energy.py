@@ -28,7 +28,16 @@ class Spectra(NamedTuple):
 
 
 def spectra(flow: QGFlow, modes: Modes, psi: Tensor) -> Spectra:
-    """The spectra of the stream function, complex (..., layer, mode)."""
+    """The spectra of the stream function, complex (..., layer, mode).
+
+    Args:
+        flow: For the layers' depths and stretching.
+        modes: Those of `psi`.
+        psi: The stream function.
+
+    Returns:
+        Kinetic, potential and total energy, and enstrophy, each (..., wavenumber).
+    """
     if psi.shape[-2:] != (flow.layers, len(modes)) or not psi.is_complex():
         raise InputError(
             f"psi must be complex, (..., {flow.layers}, {len(modes)}); not {psi.dtype} of shape "

@@ -18,11 +18,18 @@ _MOST_POINTS = 2**16
 
 
 class Gauges(Instrument):
-    """Instruments at the points (x, y) that measure the top layer's `quantity` at every time.
+    """Instruments that measure the top layer at fixed points, at every time.
 
-    "stream_function" gives one value a point, and "velocity" two: (mean_flow - psi_y, psi_x).
-    `noise` is the standard deviation of each value. NaN marks a value that is missing, and a
-    twin experiment loses the share `missing` of them.
+    NaN marks a value that is missing.
+
+    Args:
+        x: The points' eastward coordinates, (point,).
+        y: Their northward ones.
+        quantity: "stream_function" gives one value a point, and "velocity" two:
+            (mean_flow - psi_y, psi_x).
+        noise: The standard deviation of each value.
+        mean_flow: The top layer's U.
+        missing: The share of the values that a twin experiment loses.
     """
 
     def __init__(
@@ -47,7 +54,12 @@ class Gauges(Instrument):
 
     @classmethod
     def on_grid(cls, side: int, **options: Any) -> "Gauges":
-        """A gauge at each point of `Modes.to_grid(..., side)`, in its flattened order."""
+        """A gauge at each point of `Modes.to_grid(..., side)`, in its flattened order.
+
+        Args:
+            side: The number of points along x and along y.
+            **options: The other arguments of `Gauges`.
+        """
         if require_count("gauges.grid", side) ** 2 > _MOST_POINTS:
             raise InputError(f"A grid of gauges is limited to 256 a side, not {side}.")
         axis = (
@@ -61,7 +73,16 @@ class Gauges(Instrument):
         return len(self.points) * (2 if self.quantity == "velocity" else 1)
 
     def measure(self, modes: Modes, psi: Tensor, generator: torch.Generator) -> Tensor:
-        """Noisy values (..., size) of the top layer's coefficients (..., mode)."""
+        """What they read in a known flow, with their noise.
+
+        Args:
+            modes: Those of `psi`.
+            psi: The top layer's coefficients, complex (..., mode).
+            generator: For the noise.
+
+        Returns:
+            (..., size).
+        """
         return super().simulate(modes, psi, psi.real, generator)
 
     def simulate(

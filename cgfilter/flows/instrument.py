@@ -41,7 +41,8 @@ class Instrument(ABC):
     """Something that observes the top layer, by `size` values at each time.
 
     A fixed instrument needs only `size`, `noise` and `weights`, and `places` to serve an ensemble
-    filter. The other methods follow from those, and are there to be made faster or to let it move.
+    filter and the error maps. The other methods follow from those, and are there to be made faster
+    or to let it move.
     """
 
     noise: float | Tensor
@@ -53,14 +54,25 @@ class Instrument(ABC):
         """The number of values at one time; None for as many as the observations have left."""
 
     def weights(self, modes: Modes) -> Tensor:
-        """Complex (size, mode): value r is Re(sum_k weights[r, k] psi[k]).
+        """How its values follow from the top layer: value r is Re(sum_k weights[r, k] psi[k]).
 
-        `Modes.point_weights` gives the rows that evaluate the field at points.
+        Args:
+            modes: Those of psi. `Modes.point_weights` gives the rows that evaluate it at points.
+
+        Returns:
+            Complex (size, mode).
         """
         raise NotImplementedError(f"{type(self).__name__} must define weights(modes).")
 
     def places(self, values: Tensor) -> Tensor:
-        """Where each of `values` (*batch, size) is taken, (*batch, size, 2); NaN for nowhere."""
+        """Where its values are taken.
+
+        Args:
+            values: (*batch, size).
+
+        Returns:
+            The x and y of each, (*batch, size, 2); NaN for one that has no place.
+        """
         return values.new_full((*values.shape, 2), torch.nan)
 
     def summary(self, size: int) -> str:
@@ -98,6 +110,16 @@ class Instrument(ABC):
     def simulate(
         self, modes: Modes, psi: Tensor, positions: Tensor, generator: torch.Generator
     ) -> Tensor:
-        """Its values (time, size) in a top layer `psi` (time, mode) with tracers at `positions`."""
+        """Its values in a twin experiment, with their noise.
+
+        Args:
+            modes: Those of `psi`.
+            psi: The top layer's coefficients, complex (time, mode).
+            positions: The tracers', (time, 2 tracers).
+            generator: For the noise.
+
+        Returns:
+            (time, size).
+        """
         values = self.operator(modes, psi).at(positions)(psi)
         return values + self.noise * normal(values.shape, values, generator)

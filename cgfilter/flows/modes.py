@@ -15,7 +15,11 @@ class Modes:
     """The wavenumbers with 0 < |k| <= radius in the half plane (kx > 0, or kx = 0 and ky > 0).
 
     A field is sum_k c_k exp(i k.x) over the whole plane, with c_-k = conj(c_k). Modes are ordered
-    by |k|, so those of a smaller radius come first. With `square`, the limit is on |kx| and |ky|.
+    by |k|, so those of a smaller radius come first.
+
+    Args:
+        radius: The largest |k|.
+        square: Whether the limit is on |kx| and |ky| instead.
     """
 
     def __init__(self, radius: int, *, square: bool = False) -> None:
@@ -43,7 +47,15 @@ class Modes:
         return (self.kx**2 + self.ky**2).double()
 
     def index(self, kx: ArrayLike, ky: ArrayLike) -> Tensor:
-        """The position of each wavenumber among the modes, or -1 where it is not one of them."""
+        """Where some wavenumbers stand among the modes.
+
+        Args:
+            kx: Whole numbers, of any shape.
+            ky: Likewise.
+
+        Returns:
+            Each one's position, or -1 where it is not a mode.
+        """
         edge = self.radius + 1
         table = torch.full((2 * edge + 1, 2 * edge + 1), -1, device="cpu")
         table[self.kx + edge, self.ky + edge] = torch.arange(len(self), device="cpu")
@@ -51,7 +63,15 @@ class Modes:
         return table[rows.clamp(-edge, edge) + edge, columns.clamp(-edge, edge) + edge]
 
     def to_grid(self, coefficients: Tensor, points: int = 64) -> Tensor:
-        """The field of (..., mode) at x, y = -pi + 2 pi j / points: real (..., y, x)."""
+        """A field's values at x, y = -pi + 2 pi j / points.
+
+        Args:
+            coefficients: Complex (..., mode).
+            points: On each side; at least 2 radius + 1.
+
+        Returns:
+            Real (..., y, x).
+        """
         index, sign = self._on_grid(points, coefficients)
         if coefficients.shape[-1] != len(self):
             raise InputError(
@@ -64,7 +84,14 @@ class Modes:
         return field.real
 
     def from_grid(self, field: Tensor) -> Tensor:
-        """The coefficients (..., mode) of a real field (..., y, x) on the grid of `to_grid`."""
+        """The projection of a field on the modes.
+
+        Args:
+            field: Real (..., y, x), on the grid of `to_grid`.
+
+        Returns:
+            Complex (..., mode).
+        """
         if field.ndim < 2 or field.shape[-1] != field.shape[-2]:
             raise InputError(f"The grid must be square, not {tuple(field.shape[-2:])}.")
         index, sign = self._on_grid(field.shape[-1], field)
@@ -72,7 +99,17 @@ class Modes:
         return spectrum.flatten(-2)[..., index] * sign
 
     def point_weights(self, x: ArrayLike, y: ArrayLike, layer: int = 0, layers: int = 1) -> Tensor:
-        """Rows (point, layers * mode) for `marginal` that evaluate one layer at points (x, y)."""
+        """The rows with which `marginal` evaluates one layer at some points.
+
+        Args:
+            x: The points' eastward coordinates; a number, or (point,).
+            y: Their northward ones.
+            layer: The one to evaluate, from 0 at the top.
+            layers: How many the state has.
+
+        Returns:
+            Complex (point, layers * mode).
+        """
         if not 0 <= layer < layers:
             raise InputError(f"layer counts from 0 to {layers - 1} with layers={layers}.")
         columns = (
@@ -85,7 +122,14 @@ class Modes:
         return torch.nn.functional.pad(waves, padding)
 
     def mean_square(self, coefficients: Tensor) -> Tensor:
-        """The spatial mean of the squared field, (..., mode) to (...)."""
+        """The mean of a field's square over the domain.
+
+        Args:
+            coefficients: Complex (..., mode).
+
+        Returns:
+            Real (...).
+        """
         return 2 * (coefficients * coefficients.conj()).real.sum(-1)
 
     def shift_factors(self, x: float) -> Tensor:

@@ -12,6 +12,9 @@ from cgfilter.flows.modes import Modes
 from cgfilter.flows.topography import TopographyLike, as_topography
 
 _DEFECTIVE = 1e3  # the condition number beyond which eigenvectors are no usable basis
+# Both only break ties, so that every machine gives the same eigenvectors in the same order.
+_ORDER_TIE = 1e-6  # a growing wave and its decaying twin have one phase speed
+_PHASE_TIE = 1e-9  # equal layers give entries of one size
 
 
 class QGFlow:
@@ -20,15 +23,21 @@ class QGFlow:
         dq/dt + J(psi, q) + U q_x + (beta - S U) psi_x = -drag lap(psi) - hyperviscosity lap^4(q)
         q = lap(psi) + S psi + h
 
-    The drag and the topography h belong to the bottom layer. The stretching matrix S follows from
-    the layers' `depths` and the interfaces' `reduced_gravities` (both relative; equal by default),
-    scaled so that the first baroclinic deformation wavenumber is `kd`. The `mean_flows` U run
-    evenly from `shear` down to `-shear` unless given. Two equal layers are the paper's system.
+    The drag and the topography h belong to the bottom layer. Two equal layers are the system of
+    arXiv:2412.11042. The first five arguments may be tensors that require a gradient.
 
-    `damping` (layer, ring) stands for any other loss at small scales. It is the rate at which
-    q - h decays where |k| rounds to 1, 2, ...; the last ring's rate holds beyond it.
-
-    `beta`, `kd`, `shear`, `drag` and `hyperviscosity` may be tensors that require a gradient.
+    Args:
+        beta: The northward gradient of the Coriolis parameter.
+        kd: The first baroclinic deformation wavenumber, which sets the size of the stretching S.
+        shear: The mean flows U run evenly from `shear` at the top to `-shear` at the bottom.
+        drag: The rate of the bottom friction.
+        hyperviscosity: The factor on k^8 in the damping of q.
+        topography: h: a function of x and y, a list of terms {kx, ky, cos, sin}, or None if flat.
+        depths: Each layer's, in any unit.
+        mean_flows: Each layer's U, in place of `shear`.
+        reduced_gravities: Each interface's, in any unit; equal by default.
+        damping: Any other loss at small scales, (layer, ring): the rate at which q - h decays
+            where |k| rounds to 1, 2, ... The last ring's rate holds beyond it.
     """
 
     def __init__(
@@ -84,23 +93,38 @@ class QGFlow:
         return -(_double(self.kd) ** 2 / first) * stiffness / depths[:, None]
 
     def potential_vorticity(self, modes: Modes, psi: Tensor) -> Tensor:
-        """The coefficients of q, from those of the stream function (..., layer, mode)."""
+        """q = lap(psi) + S psi + h.
+
+        Args:
+            modes: Those of `psi`.
+            psi: The stream function's coefficients, complex (..., layer, mode).
+
+        Returns:
+            The coefficients of q, of the same shape.
+        """
         vorticity = torch.einsum("kij,...jk->...ik", self.vorticity_operator(modes).to(psi), psi)
         return vorticity + self.bottom_vorticity(modes).to(psi)
 
     def eigenmodes(self, modes: Modes) -> tuple[Tensor, Tensor]:
-        """Frequencies (mode, eigenmode) and unit eigenvectors (mode, layer, eigenmode).
+        """The linear waves, which without damping and topography evolve as exp(i frequency t).
 
-        Without damping and topography a small wave evolves as exp(i frequency t). The eigenvectors
-        depend on |k| alone, which also settles kx = 0. Where they are nearly parallel, the
-        vertical normal modes stand in for them.
+        The eigenvectors depend on |k| alone, which also settles kx = 0. Where they are nearly
+        parallel, the vertical normal modes stand in for them.
+
+        Args:
+            modes: The wavenumbers.
+
+        Returns:
+            Complex frequencies (mode, eigenmode), and unit eigenvectors (mode, layer, eigenmode).
         """
         speeds, vectors = torch.linalg.eig(self.wave_speeds(modes).detach())
-        order = (speeds.real + 1e-6 * speeds.imag).argsort(-1, descending=True)
+        order = (speeds.real + _ORDER_TIE * speeds.imag).argsort(-1, descending=True)
         speeds, vectors = speeds.gather(-1, order), vectors.take_along_dim(order[:, None], -1)
         defective = ~(torch.linalg.cond(vectors) < _DEFECTIVE)
         vectors[defective] = torch.linalg.eig(self.stretching().detach()).eigenvectors
-        largest = vectors.gather(1, (vectors.abs() + 1e-9 * self._tilt()).argmax(1, keepdim=True))
+        # Each eigenvector's phase is fixed by making its largest entry positive.
+        layer = torch.arange(self.layers, dtype=torch.float64, device="cpu")[:, None]
+        largest = vectors.gather(1, (vectors.abs() + _PHASE_TIE * layer).argmax(1, keepdim=True))
         return modes.kx[:, None] * speeds, vectors / largest.sgn()
 
     def replace(self, **changes: object) -> "QGFlow":
@@ -127,10 +151,6 @@ class QGFlow:
                 [kx, ky, round(c.real, 10) + 0.0, round(c.imag, 10) + 0.0] for kx, ky, c in terms
             ),
         }
-
-    def _tilt(self) -> Tensor:
-        """Breaks ties between layers when an eigenvector's phase is fixed."""
-        return torch.arange(self.layers, dtype=torch.float64, device="cpu")[:, None]
 
     @property
     def trainable(self) -> bool:

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from cgfilter.flows.modes import Modes
 
-_EDGE = 0.85  # of the radius
-_MIXING = 4.0  # from the edge's velocity variance over the sweeping rate, to `diffusion`
-_HOPELESS = 20.0  # decorrelation times
+_EDGE = 0.85  # of the radius: the modes beyond this stand for the unresolved ones
+# `diffusion` over the edge's velocity variance and the sweeping time. It is empirical, has no
+# units, and serves every flow.
+_MIXING = 4.0
+_HOPELESS = 20.0  # decorrelation times, at which `staleness` is capped so that it cannot overflow
 
 
 def edge(modes: Modes) -> Tensor:

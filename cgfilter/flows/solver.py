@@ -10,12 +10,21 @@ from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.transforms import product_grid
 
+# The flow that a spin-up starts from. Any faint one would do, but stored histories begin with this.
+_FAINT = 0.01  # the amplitude of its vorticity in each mode
+_FLAT_UP_TO = 2  # the wavenumber below which its stream function grows no more
+
 
 class QGSolver:
     """Dealiased pseudo-spectral Runge-Kutta steps of a `QGFlow` on `modes`.
 
     The state is the stream function, complex (*batch, layer, mode). The linear terms, waves and
     damping alike, are integrated exactly by an integrating factor.
+
+    Args:
+        flow: The equations' parameters.
+        modes: The wavenumbers that are kept.
+        dt: The length of a step.
     """
 
     def __init__(self, flow: QGFlow, modes: Modes, dt: float) -> None:
@@ -23,13 +32,29 @@ class QGSolver:
         self._tables = Tables(not flow.trainable)
 
     def near_rest(self, generator: torch.Generator, dtype: torch.dtype = torch.complex64) -> Tensor:
-        """A faint random flow to spin up from, on the generator's device."""
+        """A faint random flow to spin up from, on the generator's device.
+
+        Args:
+            generator: For its phases and sizes.
+            dtype: A complex one.
+
+        Returns:
+            The stream function, (layer, mode).
+        """
         other = torch.empty(0, dtype=dtype, device=generator.device)
         noise = normal((self.flow.layers, len(self.modes), 2), other, generator)
-        return torch.view_as_complex(noise) * like(0.01 / (4 + self.modes.k_squared), other)
+        amplitude = _FAINT / (_FLAT_UP_TO**2 + self.modes.k_squared)
+        return torch.view_as_complex(noise) * like(amplitude, other)
 
     def step(self, psi: Tensor) -> Tensor:
-        """The stream function one step later, by the classical fourth-order scheme."""
+        """The stream function one step later, by the classical fourth-order scheme.
+
+        Args:
+            psi: Complex (*batch, layer, mode).
+
+        Returns:
+            The same shape.
+        """
         terms = self._tables.get("terms", psi, lambda: QGTerms(self.flow, self.modes, psi))
         half = self._tables.get("half", psi, lambda: terms.propagator(self.dt / 2)).mix
         dt = self.dt

@@ -16,7 +16,7 @@ from cgfilter.flows.transforms import Separable
 
 CONVENTIONS = ("physical", "paper", "reversed")
 
-_SHORT = 1 / 3  # radians that the smallest wave is swept through in a step
+_SHORT = 1 / 3  # radians that the smallest wave is swept through in a leg that is always short
 PAPER_WAVENUMBER = 15  # the authors move their tracers with |kx|, |ky| up to this
 
 
@@ -24,13 +24,18 @@ PAPER_WAVENUMBER = 15  # the authors move their tracers with |kx|, |ky| up to th
 class Tracers(Instrument):
     """dx = velocity(x) dt + noise dW, for positions laid out as (x 0, y 0, x 1, y 1, ...).
 
-    In the `physical` convention the velocity is (mean_flow - psi_y, psi_x). In the `paper`
-    convention it is (psi_y, -psi_x): against the flow, and without the mean flow. `reversed` is
-    that too, but a twin experiment moves them with all modes and not just those up to 15.
+    NaN marks a time at which a tracer has no fix. A leg is its way from one fix to the next.
 
-    Each coordinate of a fix has an error of deviation `position_error`, and NaN marks a time
-    without a fix. A twin experiment takes a fix at every `every`-th step, and above 1 the filters
-    take every leg for a long one.
+    Args:
+        noise: The amplitude of each coordinate's random walk.
+        convention: With "physical" the velocity is (mean_flow - psi_y, psi_x). With "paper" it is
+            (psi_y, -psi_x): against the flow, and without the mean flow. "reversed" is that too,
+            but a twin experiment moves them with all modes and not just those up to 15.
+        mean_flow: The top layer's U.
+        position_error: The standard deviation of each coordinate of a fix.
+        every: A twin experiment takes a fix at every so many steps.
+        long_legs: Whether the filters allow in every leg for the flow's change during it. If
+            false they do so only where that outweighs the noise. The default is `every > 1`.
     """
 
     noise: float | Tensor = 0.1
@@ -88,13 +93,16 @@ class Tracers(Instrument):
         unpaired = self.places(age).diff()[..., 0] != 0
         leg = self.whole(wrap(step.after - start).masked_fill(unpaired, torch.nan))
         present, leg, age = leg.isfinite(), leg.nan_to_num(), like(age, leg)
-        length, where = age + step.dt, start.nan_to_num()
-        variance, ends = self.noise**2 / length, 2 * (self.position_error / length).square()
+        length = age + step.dt
+        where = start.nan_to_num()
+        variance = self.noise**2 / length
+        ends = 2 * (self.position_error / length).square()
         if scales is not None:
             stale = scales.staleness(age + look.delay, length - age - look.delay)
             long = self._outweighed(length, scales)
             variance = variance + long * (stale + scales.diffusion / length)
-            ends, where = -ends * torch.expm1(-scales.sweeping * length), where + long * leg / 2
+            ends = -ends * torch.expm1(-scales.sweeping * length)
+            where = where + long * leg / 2
         return Measurement(leg / length, present * (variance + ends).rsqrt(), length, where)
 
     def is_long(self, dt: float, scales: Scales | None) -> bool:
@@ -107,6 +115,7 @@ class Tracers(Instrument):
         if self.all_legs_long:
             return length > 0
         noise = float(torch.as_tensor(self.noise, device="cpu").detach()) ** 2
+        # `Scales.staleness` to first order, times the length: a diffusion, as the other two are.
         stale = 2 / 3 * scales.velocity_variance * scales.decay * length**2
         return (length * scales.sweeping > _SHORT) & (stale + scales.diffusion > noise)
 

@@ -59,11 +59,23 @@ class Calibration:
         lag: int = 8,
         method: str = "fit",
     ) -> "Calibration":
-        """From the stream function (time, layer, mode), sampled every `dt`.
+        """From a record of the flow, as in appendix A of arXiv:2412.11042.
 
-        The eigenmodes' rates come from their autocorrelations by `method`, "fit" or
-        "decorrelation". The noise is rms(residual) / sqrt(lag dt), for the residual of one Euler
-        step across `lag` samples. It depends on that span; the authors' is 0.016.
+        The eigenmodes' rates come from their autocorrelations. The conditional Gaussian model's
+        noise is rms(residual) / sqrt(lag dt), for the residual of one Euler step.
+
+        Args:
+            flow: The equations that the record follows.
+            modes: Those of `psi`.
+            psi: The stream function, complex (time, layer, mode).
+            dt: The time between two samples.
+            lag: The samples that the Euler step spans. The noise depends on lag dt, which the
+                authors have at 0.016.
+            method: "fit" matches the autocorrelation by least squares, and "decorrelation" uses
+                its integral.
+
+        Returns:
+            The calibration, on the device and at the precision of `psi`.
         """
         if psi.ndim != 3 or psi.shape[1:] != (flow.layers, len(modes)) or not psi.is_complex():
             raise InputError(
@@ -94,7 +106,12 @@ class Calibration:
     def to(
         self, device: torch.device | str, precision: torch.dtype = torch.float32
     ) -> "Calibration":
-        """A copy on `device`, in float32 or float64."""
+        """A copy for other tensors.
+
+        Args:
+            device: Where it is to be.
+            precision: float32 or float64.
+        """
         names = [field.name for field in fields(self) if field.name != "radius"]
         moved = {n: cast(getattr(self, n), torch.device(device), precision) for n in names}
         return type(self)(self.radius, **moved)
@@ -118,8 +135,17 @@ class Calibration:
         model_class: type[LinearEigenmodeLSM] = LinearEigenmodeLSM,
         **options: Any,
     ) -> LinearEigenmodeLSM:
-        """The eigenmode model with each eigenmode's mean and variance, and with
-        `correlated_noise` their covariances too. A subclass gets `options` as keywords."""
+        """The eigenmode model with each eigenmode's mean and variance.
+
+        Args:
+            tracers: What observes it; by default `Tracers()`.
+            correlated_noise: Whether it has the eigenmodes' covariances too (appendix B).
+            model_class: A subclass to build instead.
+            **options: Its other arguments, such as `gauges`.
+
+        Returns:
+            The model of the first step.
+        """
         double = self.to(self.mean.device, torch.float64)
         inverse = torch.linalg.inv(double.eigenvectors)
         covariance = linalg.sandwich(inverse, double.covariance)
@@ -152,7 +178,17 @@ class Calibration:
         model_class: type[QGConditionalGaussian] = QGConditionalGaussian,
         **options: Any,
     ) -> list[QGConditionalGaussian]:
-        """The models of `MultiStepCGDA`'s later steps: one layer observed, then two, and so on."""
+        """The models of `MultiStepCGDA`'s later steps.
+
+        Args:
+            flow: The equations, with as many layers as the calibration.
+            closure: Whether they have the regression closure, and the smaller noise that it leaves.
+            model_class: A subclass to build instead.
+            **options: Its other arguments.
+
+        Returns:
+            The model with one layer observed, then that with two, and so on.
+        """
         if flow.layers != len(self.mean):
             raise InputError(
                 f"The calibration has {len(self.mean)} layers, and the flow {flow.layers}."

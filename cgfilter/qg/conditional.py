@@ -32,17 +32,31 @@ from cgfilter.qg import rough_paths
 from cgfilter.qg.coupling import Coupling, Tendency
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM, require_whole, split_layers
 
+# Steps between two refreshes of the per-mode covariance. With the noise of sampled paths it hardly
+# follows the observed layers, so it can wait longer.
+_REFRESH = 10
+_REFRESH_WITH_PATHS = 32
+
 
 class QGConditionalGaussian(ConditionalGaussianModel):
-    """`flow` without the products of two hidden layers, plus noise (the paper, appendix C).
+    """A flow without the products of two hidden layers, plus noise (arXiv:2412.11042, appendix C).
 
-    The top `observed_layers` layers are u1 and the rest u2, each complex (*batch, layer * mode).
-    `sigma1` and `sigma2` are their noise amplitudes: a number, (mode,) or (layer, mode).
-    `closure`, (mode, layer, layer + 1), adds a per-mode linear term and a constant to the drifts.
-    `Calibration.nonlinear_models` fits all three to a record of the flow.
+        dpsi = (L psi + c - M^-1 J'(psi, q) + closure (psi, 1)) dt + sigma dW
+
+    J' is the Jacobian less those products, so the drift is linear in the hidden layers. The top
+    layers are u1 and the rest u2, each complex (*batch, layer * mode).
+    `Calibration.nonlinear_models` fits the noises and the closure to a record of the flow.
+
+    Args:
+        flow: The equations' parameters.
+        modes: The wavenumbers that are kept.
+        sigma1: The noise amplitudes of u1: a number, (mode,) or (layer, mode).
+        sigma2: Those of u2.
+        observed_layers: How many layers u1 has.
+        closure: A linear term and a constant for each mode, (mode, layer, layer + 1).
     """
 
-    _refresh = 10
+    _refresh = _REFRESH
     centre: Tensor | None = None
     """The hidden state, (layer, mode), about which a step is split. None is rest."""
 
@@ -144,7 +158,7 @@ class QGConditionalGaussian(ConditionalGaussianModel):
         self.sigma2 = (self.sigma2.square() + like(hidden, self.sigma2)).sqrt()
         given = self.closure
         self.closure = closure if given is None else given + like(closure, given)
-        self._refresh = 32  # with so much noise, the covariance hardly follows the observed layers
+        self._refresh = _REFRESH_WITH_PATHS
         self._tables = self._new_tables()
 
     def _new_tables(self) -> Tables:
@@ -227,9 +241,9 @@ class _QGTransition(Transition):
 
     def residual(self, state: Tensor) -> Tensor:
         step, constants = self._step, self._constants
-        surprise = (step.after - step.before).add(self._known[0].flatten(-2), alpha=-step.dt)
+        increment = (step.after - step.before).add(self._known[0].flatten(-2), alpha=-step.dt)
         expected = constants.observation.combine(self._tendency.terms(self._layers(state)))
-        return to_real(surprise) * constants.whitening - _vector(expected)
+        return to_real(increment) * constants.whitening - _vector(expected)
 
     def adjoint(self, residual: Tensor) -> Tensor:
         terms = self._constants.adjoint.mix(self._layers(residual))

@@ -47,13 +47,13 @@ class Coverage(NamedTuple):
 
 
 @torch.no_grad()
-def modulation(coverage: Coverage, variance: Tensor, contrast: float) -> Tensor:
+def modulation(coverage: Coverage, variance: Tensor, contrast: Tensor) -> Tensor:
     """The coefficients of v(x) / V - 1, as `Modulated` takes them.
 
     Args:
         coverage: The instruments, and the flow that they are in.
         variance: Of the real part of each mode of the top layer's error, (*batch, mode).
-        contrast: A factor on the result, at most 1.
+        contrast: A factor on the result, at most 1, (*batch, 1).
 
     Returns:
         Complex (*batch, mode).
@@ -72,8 +72,7 @@ def modulation(coverage: Coverage, variance: Tensor, contrast: float) -> Tensor:
     mean, waves = (torch.stack(part).sum(0) for part in zip(*removed, strict=True))
     covered = (1 + grid.values(waves / mean.clamp(min=_TINY))).clamp(min=0)
 
-    total = 4 * variance.sum(-1)  # a mode and its conjugate each have a real and an imaginary part
-    relative = _relative_variance(covered, total[..., None, None] / max(coverage.climate, _TINY))
+    relative = _relative_variance(covered, share_left(coverage, variance)[..., None, None])
 
     # Waves at the radius would alias on the grid. Without the shorter ones v can dip below zero
     # beside a crowd, and the whole pattern is then weakened to prevent that.
@@ -81,6 +80,12 @@ def modulation(coverage: Coverage, variance: Tensor, contrast: float) -> Tensor:
     coefficients = grid.coefficients(relative) * (contrast * inside)
     deepest = -grid.values(coefficients).amin((-2, -1))
     return coefficients / deepest.clamp(min=1)[..., None]
+
+
+def share_left(coverage: Coverage, variance: Tensor) -> Tensor:
+    """V / V0, (*batch), for the `variance` of `modulation`."""
+    total = 4 * variance.sum(-1)  # a mode and its conjugate each have a real and an imaginary part
+    return (total / max(coverage.climate, _TINY)).clamp(torch.finfo(total.dtype).eps, 1)
 
 
 def _removed(
@@ -106,7 +111,6 @@ def _removed(
 
 def _relative_variance(covered: Tensor, left: Tensor) -> Tensor:
     """v / V on the grid, from n there and the share V / V0 of the climate that is `left`."""
-    left = left.clamp(torch.finfo(left.dtype).eps, 1)
     strength = 1 / left - 1
     for _ in range(_NEWTON_STEPS):
         share = (1 + strength * covered).reciprocal()

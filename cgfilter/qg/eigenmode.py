@@ -37,15 +37,21 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
 
         da = ((-gamma + i omega) a + forcing) dt + sigma dW,    psi = eigenvectors a
 
-    The observed state is the tracers' positions (x 0, y 0, x 1, ...). The hidden state is psi, the
-    layers' coefficients one after another, top first: complex (*batch, layer * mode).
+    This is the linear stochastic model of arXiv:2412.11042. `Calibration.linear_model` fits it.
 
-    With `gauges`, which may be any fixed instruments, their values follow the positions in the
-    observed state; there may then be no tracers.
+    The observed state is the tracers' positions (x 0, y 0, x 1, ...), then the gauges' values. The
+    hidden state is psi, the layers' coefficients one after another: complex (*batch, layer * mode).
 
-    `eigenvectors` is (mode, layer, eigenmode), and the four parameters are (mode, eigenmode).
-    `correlation`, Hermitian (mode, eigenmode, eigenmode), correlates the noises (appendix B).
-    `Calibration.linear_model` fits all of them to a record of the flow.
+    Args:
+        modes: The wavenumbers.
+        eigenvectors: Complex (mode, layer, eigenmode).
+        gamma: The damping rates, positive (mode, eigenmode).
+        omega: The frequencies, (mode, eigenmode).
+        forcing: Complex (mode, eigenmode).
+        sigma: The noise amplitudes, (mode, eigenmode).
+        correlation: Of the noises (appendix B), Hermitian (mode, eigenmode, eigenmode).
+        tracers: Their noise and convention. The observations say how many there are, if any.
+        gauges: One fixed instrument of any kind, or several.
     """
 
     climate: Tensor | None = None

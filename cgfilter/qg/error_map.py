@@ -15,15 +15,17 @@ from cgfilter.core.linalg.matrices import Blocks, Matrix
 from cgfilter.core.observations import Sightings
 from cgfilter.core.tensors import like
 from cgfilter.flows.modulated import Modulated
-from cgfilter.qg.coverage import Coverage, modulation
+from cgfilter.qg.coverage import Coverage, modulation, share_left
 
 if TYPE_CHECKING:
     from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 
-# Both have no units. They were chosen on the paper's flow, with 64 and 256 tracers of both
+# These have no units. They were chosen on the paper's flow, with 64 and 256 tracers of both
 # conventions, to bring spread over error nearest to 1 in the gaps and in the crowds.
-_SMOOTHED_CONTRAST = 0.85
+_SMOOTHED_CONTRAST = 0.88
 """A smoother draws on more of each track than its present end, which evens its error out."""
+_LASTING_ERROR = 0.25
+"""So does an error that lasts while the tracers move on: the contrast loses this times V / V0."""
 _SMOOTHNESS = 0.1
 """s in `SmoothFlowSpread`."""
 _MOST_EXCESS = 0.9  # of a variance, which must stay positive
@@ -101,7 +103,9 @@ class SmoothFlowSpread(LocalSpread):
 
 
 def _modulation(coverage: Coverage, matrix: Blocks, contrast: float) -> Tensor:
-    return modulation(coverage, matrix.data[..., 0, 0].real, contrast)
+    variance = matrix.data[..., 0, 0].real.detach()
+    left = share_left(coverage, variance)[..., None]
+    return modulation(coverage, variance, contrast * (1 - _LASTING_ERROR * left))
 
 
 @lru_cache(1)  # the estimates between two refreshes share one matrix

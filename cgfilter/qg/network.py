@@ -21,6 +21,7 @@ from cgfilter.flows.transforms import Separable
 
 _PLENTY = 128  # points; with fewer, the gaps between them shape the covariance
 _CLUSTERED = 3.0  # structure factor at large scales, which is 1 for a uniform random scatter
+_GAP_SCALES = 3  # the wavenumbers up to which that factor is averaged
 _MOST_COMPARED = 4096  # values of an instrument; one with more is taken to tell all modes apart
 
 
@@ -116,7 +117,7 @@ class Network:
     def clustered(self, observation: Tensor) -> bool:
         """Whether the points leave wider gaps than a random scatter would."""
         x, y = self.places(observation).unbind(-1)
-        large, present = Modes(3), (x + y + observation).isfinite()
+        large, present = Modes(_GAP_SCALES), (x + y + observation).isfinite()
         phase = x[..., None] * like(large.kx, x) + y[..., None] * like(large.ky, x)
         waves = torch.where(present[..., None], torch.exp(1j * phase), 0)
         count = present.sum(-1) / 2  # most points have two entries

@@ -32,14 +32,23 @@ from cgfilter.qg.scattered import GaugedCovariance
 
 _REFRESH = 32  # steps between two refreshes of the covariance
 _MOST_ROWS = 1024  # more tracers leave no gaps that matter
+_FIRST_DAMPING = 0.5  # of the first guess's eddy viscosity: where the tuning starts
+_SEARCH_FACTOR = 0.5  # by which it moves each setting
 
 
 class NonlinearFilter(KalmanFilter):
-    """The mean follows `flow`, truncated to the modes of `model`, and a per-mode gain corrects it.
+    """The mean follows the whole truncated flow, and a per-mode gain corrects it.
 
-    `model` says what is observed, and gives a first guess of the forecast's errors; pass the
-    filter to `cgfilter.tune` to fit them and the `inflation` of the observation variance. The gain
-    is a Kalman gain for those errors, shortened wherever it would overshoot, so it cannot blow up.
+        m' = forecast(m + K (y - H m)),    K = B H^T / inflation
+
+    B is the Kalman filter's covariance for a per-mode model of the forecast's `errors`. The
+    correction is shortened wherever it would overshoot, so it cannot blow up. Pass the filter to
+    `cgfilter.tune` to fit those errors and the inflation.
+
+    Args:
+        model: It says what is observed and on which modes, and gives a first guess of the errors.
+        flow: The equations of the forecast.
+        inflation: The factor on the variance of the observations' noise.
     """
 
     model: LinearEigenmodeLSM
@@ -186,7 +195,7 @@ def forecast_trials(method: NonlinearFilter, judge: Judge) -> Callable[[Settings
 @search.register
 def _search(method: NonlinearFilter, judge: Judge) -> Trial:
     trial = forecast_trials(method, judge)
-    settings = {"inflation": method.inflation, "damping": 0.5}
+    settings = {"inflation": method.inflation, "damping": _FIRST_DAMPING}
     for _ in range(2):  # the gain and the errors depend on each other
         trial(settings)
-    return descend(trial, settings, {"inflation": 0.5, "damping": 0.5})
+    return descend(trial, settings, dict.fromkeys(settings, _SEARCH_FACTOR))

@@ -10,10 +10,17 @@ from cgfilter.core import linalg
 from cgfilter.core.errors import InputError, require_choice, require_positive
 from cgfilter.core.kalman.scheme import Scheme
 
-_FIT_ITERATIONS = 30
+# Of the fit. They keep it off the autocorrelation's sampling noise, and its steps stable.
 _LONGEST_LAG = 0.1  # of the record
-_FIT_DECAY_TIMES = 5
-_SERIES_AT_ONCE = 256
+_FIT_DECAY_TIMES = 5  # the lags that are fitted, in e-folding times
+_LOST_IN_NOISE = 0.1  # the correlation at which its integral is cut off
+_LEAST_FACTOR = 1e-3  # per lag: a faster decay cannot be told from white noise
+_FASTEST_RATE = 7  # per lag: about minus the logarithm of that
+_FIT_ITERATIONS = 30
+_STEP_SHARE = 0.7  # of a Gauss-Newton step, at most
+_LARGEST_CHANGE = 0.3  # of the rate in one such step, over that of the first guess
+_FEWEST_TIMES = 40
+_SERIES_AT_ONCE = 256  # for memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +67,8 @@ def fit_rates(series: Tensor, dt: float, method: str = "fit") -> Tensor:
     """
     require_choice("calibration.method", method, "fit", "decorrelation")
     require_positive("dt", dt)
-    if len(series) < 40:
-        raise InputError(f"A calibration needs at least 40 times, not {len(series)}.")
+    if len(series) < _FEWEST_TIMES:
+        raise InputError(f"A calibration needs at least {_FEWEST_TIMES} times, not {len(series)}.")
     columns = series.reshape(len(series), -1).split(_SERIES_AT_ONCE, 1)
     estimate = _least_squares if method == "fit" else _from_integral
     rates = torch.cat([estimate(autocorrelation(part)) for part in columns])
@@ -94,24 +101,24 @@ def _first_below(correlation: Tensor, level: float) -> Tensor:
 def _from_integral(correlation: Tensor) -> Tensor:
     """The rate per lag. The integral T + i theta is 1 / (gamma - i omega); it is summed until the
     correlation is lost in its sampling noise, and the exponential's own tail is added."""
-    stop = _first_below(correlation, 0.1)
+    stop = _first_below(correlation, _LOST_IN_NOISE)
     total = (correlation * (_lags(correlation) < stop)).sum(0)
     factor = 1 - (1 - correlation.gather(0, stop)[0]) / total
-    return torch.where(factor.abs() > 1e-3, factor, 1e-3).log()
+    return torch.where(factor.abs() > _LEAST_FACTOR, factor, _LEAST_FACTOR).log()
 
 
 def _least_squares(correlation: Tensor) -> Tensor:
     """The rate per lag, by damped Gauss-Newton steps from where the envelope falls to 1 / e."""
     lags, decayed = _lags(correlation), _first_below(correlation, 1 / math.e)
     turning = (correlation[1:] * correlation[:-1].conj() * (lags[1:] <= decayed)).sum(0).angle()
-    rate = torch.complex(
-        correlation.gather(0, decayed)[0].abs().clamp(1e-3, 1).log() / decayed[0], turning
-    )
+    envelope = correlation.gather(0, decayed)[0].abs().clamp(_LEAST_FACTOR, 1)
+    rate = torch.complex(envelope.log() / decayed[0], turning)
     window = lags <= _FIT_DECAY_TIMES * decayed
     for _ in range(_FIT_ITERATIONS):
         model = torch.exp(lags * rate)
         slope = lags * model * window
         change = (slope.conj() * (correlation - model)).sum(0) / slope.abs().square().sum(0)
-        rate = rate + change * (0.3 / (change.abs() * decayed[0])).clamp(max=0.7)
-        rate = torch.complex(rate.real.clamp(-7, 0), rate.imag)
+        share = (_LARGEST_CHANGE / (change.abs() * decayed[0])).clamp(max=_STEP_SHARE)
+        rate = rate + change * share
+        rate = torch.complex(rate.real.clamp(-_FASTEST_RATE, 0), rate.imag)
     return rate

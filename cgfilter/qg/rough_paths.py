@@ -58,8 +58,8 @@ def relaxation(source: LinearEigenmodeLSM, own: Tensor) -> Tensor:
         climate[:, :seen, :seen], hermitian=True
     )
     excess = torch.cat([-expected, linalg.identity(climate)[seen:, seen:].expand_as(own)], -1)
-    pull = -rate[:, None, None] * torch.cat([excess, -excess @ mean], -1)
-    return torch.nn.functional.pad(pull, (0, 0, seen, 0))
+    operator = -rate[:, None, None] * torch.cat([excess, -excess @ mean], -1)
+    return torch.nn.functional.pad(operator, (0, 0, seen, 0))
 
 
 def longest_step(source: LinearEigenmodeLSM, flow: QGFlow) -> float:

@@ -20,6 +20,9 @@ class UpperLayerLSM(ConditionalGaussianModel):
     """`linear` with its top layer as the observed state, and the layers below it hidden.
 
     The eigenmodes' noise drives every layer, so the two equations share it.
+
+    Args:
+        linear: The model of all layers. Its instruments are not used.
     """
 
     def __init__(self, linear: LinearEigenmodeLSM) -> None:
