@@ -9,6 +9,7 @@ to the same filter with an even spread.
 
 import copy
 import math
+import statistics
 import sys
 import time
 
@@ -24,7 +25,9 @@ FILTERS = ("one_step", "multi_step", "constant_covariance", "nonlinear")
 WIDTH = 0.25  # of the Gaussian weight
 SKIPPED = 0.2  # of the record, for the filter to forget its prior
 SEED = 1  # of the tracers: not those that the constants were chosen with
-MAPS = 50  # in a run, as many as the command stores
+MAP_EVERY = 40  # steps, as in the command's default run
+TIMED_STEPS = 200
+TRIES = 5
 
 
 def tracer_count(positions: Tensor, points: int, width: float = WIDTH) -> Tensor:
@@ -35,29 +38,43 @@ def tracer_count(positions: Tensor, points: int, width: float = WIDTH) -> Tensor
     return along_y.T @ along_x
 
 
-def spread_over_error(twin: cg.Twin, method: cg.Filter) -> tuple[Tensor, float]:
-    """The upper layer's in the emptiest tenth, overall and in the fullest; and the seconds."""
-    view, steps = FieldView(twin.modes, twin.flow.layers), len(twin.observations) - 1
-    maps = []
+def mapped_run(twin: cg.Twin, method: cg.Filter, steps: int) -> list[tuple[int, Tensor, Tensor]]:
+    """The index, the mean and the map of the upper layer's spread, at every so many `steps`."""
+    view, maps = FieldView(twin.modes, twin.flow.layers), []
 
     def draw(estimate: cg.Estimate) -> None:
-        if estimate.index % max(steps // MAPS, 1) == 0:
+        if estimate.index % MAP_EVERY == 0:
             maps.append((estimate.index, estimate.mean, view.deviation(estimate.distribution)[0]))
 
-    began = time.process_time()
+    observations, prior = twin.observations[: steps + 1], twin.calibration.climatology()
     with torch.inference_mode():
-        method.run(twin.observations, twin.calibration.climatology(), every=steps, callback=draw)
-    seconds = time.process_time() - began
+        method.run(observations, prior, every=steps, callback=draw)
+    return maps
 
+
+def cost(twin: cg.Twin, method: cg.Filter, other: cg.Filter) -> float:
+    """The time of a run with its maps over that of `other`: the median of tries taken in turn."""
+
+    def seconds(one: cg.Filter) -> float:
+        began = time.process_time()
+        mapped_run(twin, one, TIMED_STEPS)
+        return time.process_time() - began
+
+    return statistics.median(seconds(method) / seconds(other) for _ in range(TRIES))
+
+
+def spread_over_error(twin: cg.Twin, method: cg.Filter) -> Tensor:
+    """The upper layer's in the emptiest tenth, everywhere, and in the fullest tenth."""
+    view, steps = FieldView(twin.modes, twin.flow.layers), len(twin.observations) - 1
     sums = torch.zeros(2, 3)
-    for index, mean, spread in maps:
+    for index, mean, spread in mapped_run(twin, method, steps):
         if index >= SKIPPED * steps:
             error = view.render(mean - twin.truth[index])[0]
             order = tracer_count(twin.observations.values[index], view.points).flatten().argsort()
             squares = torch.stack([spread, error]).flatten(1)[:, order].square()
             emptiest, *_, fullest = squares.tensor_split(10, -1)
             sums += torch.stack([part.sum(-1) for part in (emptiest, squares, fullest)], -1)
-    return (sums[0] / sums[1]).sqrt(), seconds
+    return (sums[0] / sums[1]).sqrt()
 
 
 def with_even_spread(method: cg.Filter) -> cg.Filter:
@@ -77,10 +94,10 @@ def main(counts: list[int]) -> None:
         twin = cg.simulate_twin(count=count, seed=SEED)
         for name in FILTERS:
             method = twin.filter(name)
-            even, even_seconds = spread_over_error(twin, with_even_spread(method))
-            ratios, seconds = spread_over_error(twin, method)
-            cells = [f"{ratio:.2f}" for ratio in ratios]
-            cells += [f"{even[0]:.2f}, {even[2]:.2f}", f"{seconds / even_seconds:.2f}"]
+            plain = with_even_spread(method)
+            gaps, _, crowds = spread_over_error(twin, plain)
+            cells = [f"{ratio:.2f}" for ratio in spread_over_error(twin, method)]
+            cells += [f"{gaps:.2f}, {crowds:.2f}", f"{cost(twin, method, plain):.2f}"]
             print(f"| {count} | `{name}` | {' | '.join(cells)} |", flush=True)
 
 

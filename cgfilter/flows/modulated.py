@@ -13,11 +13,12 @@ square of the field whose coefficients are l.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import torch
 from torch import Tensor
 
+from cgfilter.core import linalg
 from cgfilter.core.linalg.matrices import Blocks, Dense, Packed
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import to_complex, to_real
@@ -74,7 +75,7 @@ class Modulated(Blocks):
         """l as (..., layer, mode), and on the grid both the field l^H `vector` and g - 1."""
         column = self.column.mT
         layers = to_complex(vector).unflatten(-1, (column.shape[-2], -1))
-        white = (column.conj() * layers).sum(-2)
+        white = Blocks(self.column.conj()[..., None, :]).mix(layers)[..., 0, :]
         return column, self._grid.values(white), self._grid.values(self.coefficients)
 
     def apply(self, vector: Tensor) -> Tensor:
@@ -84,8 +85,10 @@ class Modulated(Blocks):
 
     def quadratic(self, vector: Tensor) -> Tensor:
         _, field, excess = self._excess(vector)
-        change = (field.square() * excess).mean((-2, -1)) / 2
-        return torch.linalg.vecdot(super().apply(vector), vector) + change
+        change = linalg.matvec(excess.flatten(-2)[..., None, :], field.square().flatten(-2))[..., 0]
+        return torch.linalg.vecdot(super().apply(vector), vector) + change / (
+            2 * field.shape[-2:].numel()
+        )
 
     def excess_variance(self, factors: Tensor) -> Tensor:
         """How the variance of a field of one layer departs from its mean over the square.
@@ -118,7 +121,7 @@ class Modulated(Blocks):
         chosen = slice(start // layer, stop // layer)
         has_top = start == 0 and self.colouring is None
         # A part shares the work of finding g, or the saving of never doing so.
-        known = vars(self).get("coefficients", self.modulation)
+        known = partial(getattr, self, "coefficients")
         return Modulated(
             self.data[..., chosen, chosen],
             self.radius,

@@ -1,9 +1,12 @@
 """The spread that follows the instruments."""
 
 import math
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+import xarray as xr
 from helpers import close, linear_twin
 
 import cgfilter as cg
@@ -124,3 +127,31 @@ def test_a_real_flow_has_a_narrower_top_layer_only_where_it_is_observed(own_data
     close(unseen.variance[-1].sum() / plain[1].sum(), 1.0, 0.02)
     spread = FieldView(model.modes, 2).deviation(unseen.at(-1))[0]
     close(spread.max(), spread.min(), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["one_step", "multi_step"])
+def test_the_default_map_has_structure_and_the_published_one_has_none(name):
+    twin, view = cg.simulate_twin(steps=20), FieldView(cg.Modes(16), 2)
+
+    def contrast(**keys):
+        method = twin.filter(name, members=2, **keys)
+        law = method.run(twin.observations, twin.calibration.climatology()).at(-1)
+        spread = view.deviation(law)[0]
+        corner = law.marginal(twin.modes.point_weights(-math.pi, -math.pi, 0, 2))
+        close(corner.variance.sqrt()[0], spread[0, 0], 1e-4)
+        return spread.max() / spread.min()
+
+    assert contrast() > 1.5
+    close(contrast(published=True), 1.0, 1e-4)
+
+
+def test_a_stored_configuration_keeps_the_even_spread(command, no_pictures):
+    words = ("filter=one_step", "numerics.first.covariance=per_mode")
+    assert command(*words, "out=new")[0] == 0
+    lines = Path("new/config.yaml").read_text().splitlines(keepends=True)
+    Path("old").mkdir()
+    Path("old/config.yaml").write_text("".join(x for x in lines if "local_spread" not in x))
+    assert command("resume=old", small=False)[0] == 0
+    new, old = (xr.load_dataset(f"{run}/posterior.nc").isel(time=-1) for run in ("new", "old"))
+    assert np.ptp(old.psi_std[0].values) < 1e-5 < np.ptp(new.psi_std[0].values)
+    assert np.array_equal(old.psi_mean, new.psi_mean)
