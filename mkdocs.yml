@@ -41,6 +41,7 @@ nav:
       - rare-fixes.md
       - topography.md
   - Your own model:
+      - layered.md
       - extending.md
       - fitting.md
       - particles.md

@@ -46,14 +46,14 @@ class LaterState:
 
 
 class Paths(NamedTuple):
-    """The layers above, from the step with the absolute `index`."""
+    """The layers above, from the step with the absolute `first_index`."""
 
     values: Tensor
     """(time, member, coordinates)"""
     times: Tensor
     exact: Sequence[bool]
     """For each step, whether the top layer is seen exactly at both of its ends."""
-    index: int
+    first_index: int
 
 
 class _Noises(NamedTuple):
@@ -147,7 +147,7 @@ class LaterStep:
             after = predicted[:, split:] + innovation @ noises.regression.T
             after = torch.addmm(restored[n], after, self._damping.T)
             if generators is not None:
-                generator = generators(paths.index + n + 1)
+                generator = generators(paths.first_index + n + 1)
                 innovation = innovation + _paired(innovation, generator)
                 after += _paired(after, generator) @ noises.hidden_root.T
             weights = innovation @ noises.whitening.T
@@ -191,7 +191,7 @@ class LaterStep:
             return self.constant, self.constant.reported, 1
         hidden, exact = len(state.forecast), paths.exact[n]
         longest = 1 if hidden <= _RENEWED_EVERY_STEP else hidden / _VARIABLES_PER_HELD_STEP
-        span = power_of_two(min(longest, paths.index + n))
+        span = power_of_two(min(longest, paths.first_index + n))
         if (maps := self._additive_maps.get((exact, span))) is None:
             step = self._mean_step(paths, n, span)
             maps = step, step.repeated(span)

@@ -102,8 +102,7 @@ class Trial:
 
     def layers(self, method: LayeredCGDA) -> tuple[LayerAllowance, ...]:
         """The weight, gain and spread of each layer, for a filter that has none yet."""
-        basis, count = self._basis, len(self._basis.patterns)
-        first, own, variances = [], [], []
+        basis, first, own, variances = self._basis, [], [], []
         for found in self._findings(method):
             first.append(found.first_mean)
             own.append(torch.cat([layer.rows.mean(0) for layer in found.layers]))
@@ -114,12 +113,12 @@ class Trial:
         stated = torch.stack(variances)[self._scored].double()
         if not bool(means.isfinite().all() & stated.isfinite().all()):
             raise NumericalError(f"The filter diverged on the history. {method.remedy()}")
-        return tuple(
-            _layer_allowance(
-                *(x[:, basis.entries[n]] for x in (self._anomalies, linear, means, stated))
-            )
-            for n in range(count)
-        )
+        allowances = []
+        for n, entries in enumerate(basis.entries):
+            independent = len(means) * len(basis.patterns[n]) / self._derivation.memories[n]
+            series = (x[:, entries] for x in (self._anomalies, linear, means, stated))
+            allowances.append(_layer_allowance(independent**-0.5, *series))
+        return tuple(allowances)
 
     def _findings(self, method: LayeredCGDA) -> list[Findings]:
         """Of the whole stretch, in the windows that `method` takes."""
@@ -171,34 +170,44 @@ def _mean_gain(states: Sequence[LaterState]) -> SharedGain:
     )
 
 
-def _layer_allowance(truth: Tensor, first: Tensor, own: Tensor, variance: Tensor) -> LayerAllowance:
-    """By least squares. All are (time, entry), and entries that were seen exactly do not count."""
+def _layer_allowance(
+    least_error: float, truth: Tensor, first: Tensor, own: Tensor, variance: Tensor
+) -> LayerAllowance:
+    """By least squares on series (time, entry). Entries that were seen exactly do not count.
+
+    Blocks that are shorter than the layer's memory agree too well, so no standard error is taken
+    to be below `least_error`.
+    """
     uncertain = variance > 0
     if not bool(uncertain.any()):
         return LayerAllowance()
     truth, first, own = (x * uncertain for x in (truth, first, own))
-    weight = _share(truth - first, own - first)
+    weight = _share(truth - first, own - first, least_error)
     mean = torch.lerp(first, own, weight)
-    gain = _share(truth, mean)
+    gain = _share(truth, mean, least_error)
     squares, stated = _blocks((truth - gain * mean).square()), _blocks(variance)
     ratio = squares.mean() / stated.mean()
-    log_ratio = _beyond_chance(float(ratio.log()), (squares - ratio * stated) / squares.mean())
+    log_ratio = _beyond_chance(
+        float(ratio.log()), (squares - ratio * stated) / squares.mean(), least_error
+    )
     return LayerAllowance(weight, gain, math.exp(log_ratio / 2))
 
 
-def _share(target: Tensor, direction: Tensor) -> float:
+def _share(target: Tensor, direction: Tensor, least_error: float) -> float:
     """The multiple of `direction` that is nearest to `target`, if that is clearly below one."""
     products, squares = _blocks(target * direction), _blocks(direction.square())
     if not squares.mean() > 0:
         return 1.0
     share = float(products.mean() / squares.mean())
-    shortfall = _beyond_chance(1 - share, (products - share * squares) / squares.mean())
+    shortfall = _beyond_chance(
+        1 - share, (products - share * squares) / squares.mean(), least_error
+    )
     return min(1.0, max(0.0, 1 - shortfall))
 
 
-def _beyond_chance(correction: float, scatter: Tensor) -> float:
+def _beyond_chance(correction: float, scatter: Tensor, least_error: float) -> float:
     """`correction`, shrunk to nothing as it comes within the chance that this `scatter` shows."""
-    chance = _STANDARD_ERRORS * _standard_error(scatter)
+    chance = _STANDARD_ERRORS * max(_standard_error(scatter), least_error)
     return correction - chance**2 / correction if abs(correction) > chance else 0.0
 
 

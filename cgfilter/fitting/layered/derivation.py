@@ -33,8 +33,8 @@ class Derivation:
 
     linear: LinearModel
     sensor: Sensor
-    memory: int
-    """The steps for which the top layer remembers."""
+    memories: tuple[int, ...]
+    """The steps for which each layer remembers."""
     exact_top: bool
     times: Tensor
     truth: Tensor
@@ -60,7 +60,7 @@ def derive(
     model: LayeredModel, history: History, observer: Observer, rank: int, count: int, every: int
 ) -> Derivation:
     """With at most `rank` coordinates for a layer, and `count` tracers or values `every` steps."""
-    top_memory = _checked_memory(model, history)
+    memories = _checked_memories(model, history)
     states, trial, dt = history.segments[0], history.trial.clone(), history.dt
     sizes = [layer.stop - layer.start for layer in layer_slices(model)]
     exact_top = (
@@ -82,7 +82,7 @@ def derive(
         sensor = value_sensor(observer, basis, states, z)
     else:
         sensor = tracer_sensor(observer, basis, trial, dt)
-    return Derivation(linear, sensor, top_memory, exact_top, times, trial, values)
+    return Derivation(linear, sensor, memories, exact_top, times, trial, values)
 
 
 def derive_later(
@@ -97,8 +97,8 @@ def derive_later(
     )
 
 
-def _checked_memory(model: LayeredModel, history: History) -> int:
-    """The top layer's memory in steps, once the history is known to span enough of each one's."""
+def _checked_memories(model: LayeredModel, history: History) -> tuple[int, ...]:
+    """Each layer's memory in steps, once the history is known to span enough of them."""
     steps, runs = history.states.shape[:2]
     memories = []
     for number, layer in enumerate(layer_slices(model), 1):
@@ -116,7 +116,7 @@ def _checked_memory(model: LayeredModel, history: History) -> int:
             f"The history is too short for this filter: it has {steps} times, and a layer "
             f"remembers for at least {max(memories)}. Simulate {4 * needed} steps or more."
         )
-    return memories[0]
+    return tuple(memories)
 
 
 def _require_resolved(model: LayeredModel, basis: Basis) -> None:

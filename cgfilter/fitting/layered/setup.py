@@ -175,7 +175,7 @@ class Setup:
         trial, basis = Trial(derivation), derivation.linear.basis
         smoothing = bool(lag) if name == "one_step" else lag != 0
         chain = Chain(basis, trial.first_step(allowance), later, members, smoothing, smooth)
-        build = partial(LayeredCGDA, chain, self.dt, derivation.memory, lag)
+        build = partial(LayeredCGDA, chain, self.dt, derivation.memories[0], lag)
         key = (name, members if later or smoothing else 0, lag, smooth and bool(later), inflation)
         if key not in self._measured.layers:
             unadjusted = build((LayerAllowance(),) * len(self.layer_sizes))
