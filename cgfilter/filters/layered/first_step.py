@@ -15,7 +15,7 @@ from cgfilter.filters.layered.smoother import Analysed, power_of_two, safe_share
 from cgfilter.models.derived.linear import LinearModel
 
 # Renewing a covariance costs about as much as one step of the mean for each of these variables.
-_VARIABLES_PER_HELD_STEP = 32
+_VARIABLES_PER_HELD_STEP = 16
 _LONGEST_HOLD = 256
 _TRANSIENT_RANK = 512  # over this, the rank gives the share of a steady run that is held
 

@@ -16,7 +16,8 @@ from cgfilter.models.derived.conditional import ConditionalModel, Expansion
 from cgfilter.models.derived.statistics import relaxation
 
 _RENEWED_EVERY_STEP = 32  # hidden variables: up to here a renewal costs little more than a step
-_VARIABLES_PER_HELD_STEP = 5  # beyond, this keeps the renewals to about half of the cost
+_VARIABLES_PER_HELD_STEP = 4  # beyond, this keeps the renewals to under half of the cost
+_EARLY_GROWTH = 4  # a hold is at most this many times the steps so far, while the prior fades
 _SLOPE_STATES = 1024  # evaluations of the model for one renewal
 _MOST_SLOPES = 4
 
@@ -191,7 +192,7 @@ class LaterStep:
             return self.constant, self.constant.reported, 1
         hidden, exact = len(state.forecast), paths.exact[n]
         longest = 1 if hidden <= _RENEWED_EVERY_STEP else hidden / _VARIABLES_PER_HELD_STEP
-        span = power_of_two(min(longest, paths.first_index + n))
+        span = power_of_two(min(longest, _EARLY_GROWTH * (paths.first_index + n)))
         if (maps := self._additive_maps.get((exact, span))) is None:
             step = self._mean_step(paths, n, span)
             maps = step, step.repeated(span)
