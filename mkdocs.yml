@@ -43,6 +43,7 @@ nav:
   - Your own model:
       - layered.md
       - extending.md
+      - ensemble.md
       - fitting.md
       - particles.md
       - own-filter.md

@@ -32,9 +32,7 @@ for size, inflation, radius in ((40, 1.01, 12), (10, 1.03, 5)):
     start = time.process_time()
     method.assimilate(HMM, truth, values)
     seconds = (time.process_time() - start) / len(values)
-    method.stats.average_in_time()
-    rmse = method.avrgs.err.rms.a.val
-    print(f"DAPPER's LETKF, {size} members: RMSE {rmse:.3f}, {1e3 * seconds:.2f} ms a step")
+    print(f"DAPPER's LETKF, {size} members: {1e3 * seconds:.2f} ms a step")
 """
 
 

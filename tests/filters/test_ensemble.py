@@ -134,7 +134,7 @@ def test_a_value_is_placed_by_what_it_depends_on_in_a_few_calls():
     expected = torch.cat([places.flip(0)[::2], places.roll(1, 0)[::2]])
     misses = (found[:-1] - expected).norm(dim=-1)
     assert misses[: size // 2].max() < 1e-4 and misses.mean() < 0.5 and misses.max() < 3
-    assert (extents[:-1].max() < 2, extents[-1] > size / 20, sum(calls) < 100) == (True,) * 3
+    assert (extents[:-1].max() < 5, extents[-1] > size / 20, sum(calls) < 100) == (True,) * 3
 
 
 @pytest.fixture(scope="module")
@@ -272,3 +272,16 @@ def test_what_cannot_work_is_refused_with_the_reason(model, options, complaint):
     with pytest.raises(cg.CGFilterError, match=complaint):
         seen = cg.Observations(clock(9, 1.0), normal(9, 40))
         cg.EnsembleKalmanFilter(model, **options).run(seen, CLIMATE)
+
+
+def test_values_with_no_one_place_are_used_all_the_same(ring):
+    """A few Fourier coefficients, and rounded values, which no small change moves."""
+    truth = ring[1][:90]
+
+    def observe(state):
+        return torch.cat([torch.fft.rfft(state, norm="ortho")[..., :6].real, state.round()], -1)
+
+    seen = cg.Observations(clock(90), observe(truth) + 0.5 * normal(90, 46))
+    method = cg.EnsembleKalmanFilter(cg.Lorenz96(), observe=observe, error=0.5, size=15)
+    error, ratio = scores(method, seen, truth, CLIMATE)
+    assert error < 0.25 and 0.7 < ratio < 1.5

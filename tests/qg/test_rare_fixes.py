@@ -108,8 +108,11 @@ def test_rare_fixes_from_the_command(command):
     assert command(*words, "observations.holdout=8", "gauges.grid=3", "out=gauged")[0] == 0
     for run, steps in (("alone", 40), ("gauged", 240)):
         scores = metrics(run)
-        assert (scores["steps"], -0.1 < scores["holdout_skill"] < 1) == (steps, True)
+        assert (scores["steps"], 0.05 < scores["holdout_skill"] < 1) == (steps, True)
         assert scores["rmse"][0] < scores["climatology_rmse"][0]
+    alone, gauged = metrics("alone"), metrics("gauged")
+    assert gauged["holdout_skill"] > alone["holdout_skill"] and gauged["rmse"][0] < alone["rmse"][0]
+    assert all(0.85 < run["spread_error_ratio"][0] < 1.15 for run in (alone, gauged))
     assert "no second fix" in command("tracers.every=61")[1]
 
 

@@ -90,6 +90,7 @@ def locate(
 
     Returns:
         The places (value, k), and the rms distance of what each value depends on, (value,).
+        That is infinite for one that no small change moves, such as a rounded one.
     """
     states = members[torch.arange(_PROBES, device=members.device) % len(members)]
     scale = members.std(0)
@@ -107,7 +108,8 @@ def locate(
     power = plain.square().sum(0).clamp(min=torch.finfo(plain.dtype).tiny)[:, None]
     found = (weighted * plain[..., None]).sum(0) / power
     scatter = (weighted - found * plain[..., None]).square().sum(0) / power
-    return centre + extent * found, extent * scatter.sum(-1).sqrt()
+    extents = torch.where(plain.any(0), extent * scatter.sum(-1).sqrt(), math.inf)
+    return centre + extent * found, extents
 
 
 def places_from_history(history: Tensor) -> Tensor:
