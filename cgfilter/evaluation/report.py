@@ -108,7 +108,7 @@ def comparison_table(summaries: Mapping[str, Mapping[str, Sequence[float]]]) -> 
                     _figures(crps),
                 ]
             )
-    return Table(["", "RMSE", "/ mean's", "spread / error", "90% covers", "CRPS"], rows)
+    return Table(["", "RMSE", "relative", "spread/error", "90% covers", "CRPS"], rows)
 
 
 def _figures(value: float) -> str:
