@@ -60,7 +60,9 @@ class OutputModel:
             others = others.plus(Measurements.of_floats(area, floats))
         self.others = others if meters is None else others.plus(meters)
         late = self.others.time - self.others.time.clip(*area.legs.time[[0, -1]])
-        timely = np.abs(late) < constants.FORGOTTEN * DAY
+        # Floats were cut to the user's window with the buoys. Meters keep to the buoys' dates.
+        moored = self.others.instrument == Measurements.METER
+        timely = np.abs(late) < np.where(moored, area.legs.step, constants.FORGOTTEN * DAY)
         if isinstance(source, FieldSource):
             around = self.buoys.plus(self.others[timely]).lon_lat
             source = read_record(source, around[source.covers(around)])

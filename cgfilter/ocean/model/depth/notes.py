@@ -41,7 +41,7 @@ def output_warnings(model: OutputModel) -> list[str]:
             "nothing of the depths."
         )
     return warnings + [
-        f"Not used, being outside the output's water or far from the tracks' dates: {text}."
+        f"Not used, being outside the output's water or the tracks' dates: {text}."
         for text in _counted(model.others[~model.used])
     ]
 
