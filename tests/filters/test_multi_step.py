@@ -7,6 +7,7 @@ import torch
 from helpers import close, linear_twin, metrics, relative_errors, scatter
 
 import cgfilter as cg
+from cgfilter.core.linalg.matrices import Dense
 from cgfilter.core.observations import split_steps
 from cgfilter.core.tensors import to_real
 from cgfilter.filters.multi_step import method as multi_step
@@ -183,8 +184,7 @@ def test_fast_is_dense_for_few_or_clustered_tracers(small_flow, generator, count
         .run(observations, calibration.climatology())
         .at(-1)
     )
-    variance = last.marginal(small_flow[1].point_weights(torch.arange(9.0), 0.0, 0, 2)).variance
-    assert (variance.max() > 1.2 * variance.min()) == dense
+    assert isinstance(last.matrix, Dense) == dense
 
 
 def test_fast_holds_a_dense_covariance_only_over_short_steps(small_flow, generator):
