@@ -127,7 +127,7 @@ def basin() -> None:
     experiment = Experiment(model, 2000, 1200, 360, observe=model.gauges, error=error)
     experiment.report("Basin")
     rivals = {}
-    for settings in product((0.25, 0.4, 0.65), (1.0, 1.015)):
+    for settings in product((0.11, 0.17, 0.25), (1.0, 1.007, 1.015)):
         means = _by_hand(model, experiment.history, experiment.seen.values, error, *settings)
         rivals[settings] = _rms((means - experiment.truth).nan_to_num(1.0))
     best = min(rivals, key=rivals.get)
