@@ -161,6 +161,37 @@ def random_ensemble_of_any_model(device):
     return torch.cat(means)
 
 
+class Rings(cg.LayeredModel):
+    layer_sizes = (4, 4)
+
+    def drift(self, state, t):
+        x, y = state.split(4, -1)
+        return torch.cat([0.3 * x.roll(1, -1) * y - 2 * x + 3 * y, -2 * y - x], -1)
+
+    def noise(self, state, t):
+        return 1.0
+
+
+@case
+def random_layered_filters(device):
+    times = 0.2 * torch.arange(60, dtype=torch.float64)
+    history = Rings().simulate(torch.zeros(12, 8).double(), times, seeded("cpu")).to(device)
+    setup = cg.calibrate(Rings(), history, 0.2, lambda state: state[..., :4], 0.3)
+    record = cg.Observations(times[:STEPS], history[-STEPS:, 0, :4])
+    runs = (setup.filter(name).run(record, setup.prior) for name in setup.filters)
+    return torch.stack([moments(posterior) for posterior in runs])
+
+
+@case
+def random_ensemble_smoother_of_tracers(device):
+    model, tracers = cg.ShallowWater(points=5), cg.Tracers(0.1)
+    times = model.time_step * torch.arange(STEPS, dtype=torch.float64)
+    truth = model.simulate(model.initial_state(seeded("cpu")).to(device), times, seeded(device))
+    record = cg.simulate_observations(model, truth, times, seeded(device), observe=tracers, count=4)
+    method = cg.EnsembleKalmanFilter(model, observe=tracers, size=6, lag=2 * model.time_step)
+    return moments(method.run(record, cg.Gaussian.diagonal(truth[0], 0.01)))
+
+
 @case
 def true_flow(device):
     solver = cg.QGSolver(paper_flow(), cg.Modes(40, square=True), 0.001)

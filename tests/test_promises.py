@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from operator import attrgetter
 from pathlib import Path
 
@@ -80,6 +81,13 @@ def test_a_changed_signature_is_noticed(now):
 def test_the_api_loads_neither_hydra_nor_matplotlib():
     code = "import sys; from cgfilter import *; print({'hydra', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_the_wheel_lists_every_package():
+    root = Path(__file__).parents[1]
+    listed = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = {path.parent.relative_to(root) for path in (root / "cgfilter").rglob("*.py")}
+    assert {".".join(folder.parts) for folder in folders} == set(listed) - {"cgfilter.conf"}
 
 
 def stored(name, version=1):
