@@ -14,8 +14,9 @@ from cgfilter.filters.layered.sensors import Reading, Sensor, ValueSensor
 from cgfilter.filters.layered.smoother import Analysed, power_of_two, safe_share
 from cgfilter.models.derived.linear import LinearModel
 
-# Renewing a covariance costs about as much as one step of the mean for each of these variables.
-_VARIABLES_PER_HELD_STEP = 16
+# With tracers a stale covariance spoils the smoother, so it is held only as far as its cost asks:
+# for the square of the rank over this many steps.
+_UNHELD_RANK = 120
 _LONGEST_HOLD = 256
 _TRANSIENT_RANK = 512  # over this, the rank gives the share of a steady run that is held
 
@@ -112,7 +113,7 @@ class FirstStep:
         if not seen:
             return 1
         if self.holds_across_readings:
-            return power_of_two(min(steady / 2, rank / _VARIABLES_PER_HELD_STEP))
+            return power_of_two(min(steady / 2, (rank / _UNHELD_RANK) ** 2))
         return power_of_two(min(steady * min(rank / _TRANSIENT_RANK, 1 / 2), _LONGEST_HOLD))
 
     def _renewed(

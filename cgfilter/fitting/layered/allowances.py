@@ -39,6 +39,10 @@ class StepAllowance(NamedTuple):
     """On the noise of what the step observes."""
 
 
+# A later step's error has a second valley, where it takes the sampled paths at their word.
+_TRUSTING = StepAllowance(persistence=_FACTOR**2, inflation=_FACTOR**-3)
+
+
 class Trial:
     """Runs the steps on the held-out stretch, and compares them with its truth."""
 
@@ -97,7 +101,7 @@ class Trial:
             runs[allowance] = _mean_gain(states[self._scored]), below
             return self._loss(n + 1, torch.stack([own.rows.mean(0) for own in layer]))
 
-        best = _search(loss, ("inflation", "persistence"))
+        best = _search(loss, ("inflation", "persistence"), _TRUSTING)
         return best, *runs[best]
 
     def layers(self, method: LayeredCGDA) -> tuple[LayerAllowance, ...]:
@@ -144,23 +148,31 @@ class Trial:
         return _blocks((anomalies - truth).square()).log().nan_to_num(_DIVERGED, _DIVERGED)
 
 
-def _search(loss: Callable[[StepAllowance], Tensor], names: Sequence[str]) -> StepAllowance:
+def _search(
+    loss: Callable[[StepAllowance], Tensor], names: Sequence[str], *starts: StepAllowance
+) -> StepAllowance:
     """Each factor in turn goes up, or else down, for as long as that clearly helps."""
     best = StepAllowance()
     least = loss(best)
+    for other in starts:
+        if _is_better(losses := loss(other), least):
+            best, least = other, losses
     for name in names:
         for factor in (_FACTOR, 1 / _FACTOR):
             start = best
             for _ in range(_MOST_MOVES):
                 other = best._replace(**{name: factor * getattr(best, name)})
-                losses = loss(other)
-                gains = least - losses
-                if not gains.mean() > max(_LEAST_GAIN, _standard_error(gains)):
+                if not _is_better(losses := loss(other), least):
                     break
                 best, least = other, losses
             if best is not start:
                 break
     return best
+
+
+def _is_better(losses: Tensor, rival: Tensor) -> bool:
+    gains = rival - losses
+    return float(gains.mean()) > max(_LEAST_GAIN, _standard_error(gains))
 
 
 def _mean_gain(states: Sequence[LaterState]) -> SharedGain:
