@@ -176,7 +176,8 @@ class LayeredCGDA(Filter[LayeredBelief]):
 
     def verify(self, belief: LayeredBelief, time: float) -> None:
         for chain in belief.chains:
-            if not all(bool(own.rows.isfinite().all()) for own in (chain.first, *chain.later)):
+            means = [chain.first.rows, *(own.rows for own in chain.later)]
+            if not all(bool(rows.isfinite().all()) for rows in means):
                 raise NumericalError(f"The filter diverged before t={time:g}. {self.remedy()}")
 
     def remedy(self) -> str:

@@ -126,7 +126,8 @@ class Trial:
 
     def _findings(self, method: LayeredCGDA) -> list[Findings]:
         """Of the whole stretch, in the windows that `method` takes."""
-        state, times, findings = self._start(method.chain), self._derivation.times, []
+        state, times = self._start(method.chain), self._derivation.times
+        findings: list[Findings] = []
         while (left := len(times) - 1 - state.index) > 0:
             count, reach = method.next_window(left)
             window = slice(state.index, state.index + reach + 1)
