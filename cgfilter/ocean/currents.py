@@ -40,7 +40,7 @@ from cgfilter.ocean.products.notes import describe, find_warnings
 from cgfilter.ocean.products.skill import Skill, skill
 from cgfilter.ocean.products.trials import FlowGiven, ForecastSkill, cluster_skill, forecast_skill
 
-_UNINFORMED = 0.02
+_UNINFORMED = 0.02  # of the prior variance: where the data remove less, a point is far from them
 _UNSEEN = (
     "Nothing informs the flow at this depth, so it is given as at rest with a wide error. Give a "
     "model's output that reaches it, as calibration"
@@ -50,7 +50,21 @@ _NEVER = 1e12  # seconds after the record, when it has been forgotten
 
 @dataclass(frozen=True, eq=False)
 class Currents:
-    """What `estimate_currents` found. docs/drifters.md describes each part."""
+    """What `estimate_currents` found. docs/drifters.md describes each part.
+
+    Attributes:
+        maps: The flow and its errors on (time, layer, y, x), in SI units, with NaN on land.
+        calibration: The sea's statistics, which a later call can take in place of fitting its own.
+        held_out: A row for each displacement of the tracers that were left out: id, time, and u and
+            v in m/s. Their endings are `_predicted` and `_std` for the estimate, `_others` for the
+            mean of the other tracers at that time, and `_nearest` for the nearest of them.
+        scores: Of `held_out`: the skill, the error in m/s and the coverage of the 90% intervals.
+        dropped: The number of fixes left out, by reason.
+        notes: What the estimate rests on, in sentences.
+        warnings: Reasons to distrust it.
+        survey: The tracks as they were used: cleaned, projected and cut into displacements.
+        flow: The posterior, which `predict`, `drift` and `gridded` evaluate.
+    """
 
     maps: xr.Dataset = field(repr=False)
     calibration: OceanCalibration
@@ -100,14 +114,21 @@ class Currents:
 
     @torch.no_grad()
     def predict(self, points: Source) -> pd.DataFrame:
-        """The velocity of a new buoy at each of `points`, in order: u, v, u_std and v_std in m/s.
+        """The velocity of a new buoy at each of some places and times.
 
-        `points` is a table or a file with time, lon and lat (or x and y), and optionally type and
-        depth in metres. The errors include the buoy's own noise. A point on land, or far from the
-        data in space, depth or time, gets the sea's whole spread as its error, and a warning.
+        The errors include the buoy's own noise. A point on land, or far from the data in space,
+        depth or time, gets the sea's whole spread as its error, and a warning.
+
+        Args:
+            points: A table or a file with time, lon and lat (or x and y in metres, as the tracks
+                have), and optionally type and depth in metres.
+
+        Returns:
+            A row for each point, in order: u, v, u_std and v_std, eastward and northward in m/s.
         """
         placed = place_points(self.survey, points)
         inland = self.survey.land.inland(placed.places)
+        # A point on land is asked about long after the record, when only the prior is left.
         found = self.flow.buoys(placed._replace(times=placed.times + _NEVER * inland))
         found = found.turned(self.survey.plane.to_compass(placed.places))
         warn_of(inland, "There is no current on land, so the error is the sea's whole spread")
@@ -128,11 +149,20 @@ class Currents:
     def drift(
         self, points: Source, hours: float = 24.0, members: int = 100, *, seed: int = 0
     ) -> xr.Dataset:
-        """Where buoys at `points` go in `hours`, or with negative `hours` where they came from.
+        """Where buoys go, or where they came from.
 
-        The result has lon and lat (or x and y) and `stranded` on (point, member, elapsed), and
-        `time`. A member is one possible flow, the same for every point, so the spread of the
-        members is the uncertainty. Past the ends of the record the paths are forecasts.
+        A member is one possible flow, the same for every point, so the spread of the members is the
+        uncertainty. Past the ends of the record the paths are forecasts.
+
+        Args:
+            points: The places and times of the releases, as for `predict`.
+            hours: How long to follow them. A negative number goes back in time.
+            members: The number of possible flows.
+            seed: Of their draws.
+
+        Returns:
+            lon and lat (or x and y in metres) and `stranded` on (point, member, elapsed), and
+            `time` on (point, elapsed). `elapsed` is in hours since the release.
         """
         area, placed = self.survey, place_points(self.survey, points)
         delays = drift_delays(area.legs.step, len(placed.times), hours, members)
@@ -158,17 +188,27 @@ def estimate_currents(
     device: torch.device | str = "cpu",
     **ocean: float | Sequence[float] | None,
 ) -> Currents:
-    """The flow under tracks in degrees or metres, with its errors, given the whole record.
+    """The flow under some tracks, with its errors, given the whole record.
 
-    `window` is (start, end) in dates. `holdout` tracers are kept from the calibration and the maps,
-    and scored; with none, the maps use all and the scores come from cross-validation.
-    `calibration` is an earlier result's, gridded model output, or the path of either; without it
-    the tracks alone are used. A real model's u and v give the current at each of its depths.
-    `meters` is a table or a file of time, lon, lat, depth, u and v, from moorings and ADCPs.
-    `wind` (at 10 m) and `background` (a forecast or analysis of the current) are gridded files,
-    lists of them or Datasets. Without them the tracks' columns `wind_u`, `wind_v`, `background_u`
-    and `background_v` are used, if there are any.
-    Further keywords are the command's `ocean` settings, in SI units.
+    Args:
+        tracks: In degrees or metres: the result of `read_tracks`, or anything that it reads.
+        window: (start, end) in dates, to use a part of the record. Either may be None.
+        holdout: The number of tracers that are kept from the calibration and the maps, and scored.
+            With none, the maps use all and the scores come from cross-validation.
+        calibration: An earlier result's, gridded model output, or the path of either. Without it
+            the tracks alone are used. A real model's u and v give the current at each of its
+            depths.
+        meters: A table or a file of time, lon, lat, depth, u and v, from moorings and ADCPs.
+        wind: At 10 m: a gridded file, a list of them or a Dataset. Without it the tracks' columns
+            `wind_u` and `wind_v` are used, if there are any.
+        background: A forecast or analysis of the current, given as `wind` is. Its columns are
+            `background_u` and `background_v`.
+        seed: Of the random choices, such as which tracers are left out.
+        device: Where the calibration and the smoother run.
+        **ocean: The command's `ocean` settings, in SI units.
+
+    Returns:
+        The maps, the calibration and the scores. Its methods predict velocities and paths.
     """
     for key in ocean:
         require_choice("A keyword of estimate_currents", key, *(f.name for f in fields(Ocean)))
@@ -215,20 +255,30 @@ def estimate(
     """
     if tracks.units == "model":
         raise InputError("Currents need tracks in degrees or metres; set units in read_tracks.")
-    device, generator = torch.device(device), np.random.default_rng(derive_seed("drifters", seed))
+    device = torch.device(device)
+    generator = np.random.default_rng(derive_seed("drifters", seed))
+
+    # Read and check every input before anything is fitted.
     layer, tracks, floats = split_by_depth(screened(tracks), ocean.surface_depth)
-    given, readings = open_calibration(source, ocean.radius, tracks), open_meters(meters, tracks)
+    given = open_calibration(source, ocean.radius, tracks)
+    readings = open_meters(meters, tracks)
     area = survey(tracks, settled_by(given, ocean, tracks), generator)
     check(area)
     area = with_forcing(area, wind, background, is_periodic(area, given))
     folds = choose_folds(area.legs, require_count("observations.holdout", holdout, 0), generator)
+
+    # Calibrate, without the tracers that the user asked to hold out.
     estimator = Estimator(area, layer, floats, readings, given, device)
     area = estimator.area
-    legs, steps = area.legs, len(kept_steps(area.legs))
+    legs = area.legs
+    steps = len(kept_steps(legs))
     seen = legs[~np.isin(legs.tracer, folds[0])] if holdout else legs
     calibration, flow = estimator.fit(seen, generator, progress, keep)
+
+    # Map, and predict each fold of tracers from the others.
     grid = Grid.of_box(area) if area.is_periodic(calibration) else Grid.of_tracks(area)
-    flow_given, tables = partial(estimator.blind, calibration), []
+    flow_given = partial(estimator.blind, calibration)
+    tables = []
 
     def test(out: np.ndarray) -> np.ndarray:
         blind = flow if holdout else flow_given(legs[~out])
@@ -242,6 +292,7 @@ def estimate(
             advance(steps)
     held_out = pd.concat(tables).sort_values(["id", "time"], ignore_index=True)
     scores = skill(held_out)
+
     saved = isinstance(given, OceanCalibration)
     origin = "tracks" if given is None else "saved" if saved else "gridded"
     notes = describe(grid, calibration, origin, folds, holdout) + estimator.notes(calibration)

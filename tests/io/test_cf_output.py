@@ -18,8 +18,8 @@ CLOCK = np.arange(5) * 0.036
 SPEEDS = np.array([0.1, 0.2, 0.3])  # eastward, in m/s too with SCALES
 POSITIONS = np.stack([np.outer(CLOCK, SPEEDS), np.zeros((5, 3))], -1)
 SCALES = {
-    "degrees": writers.Scales(1e5, 1e5, Plane((-30.0, 45.0))),
-    "metres": writers.Scales(1e5, 1e5, Plane(None)),
+    "degrees": writers.ExportUnits(1e5, 1e5, Plane((-30.0, 45.0))),
+    "metres": writers.ExportUnits(1e5, 1e5, Plane(None)),
 }
 
 

@@ -86,7 +86,7 @@ def run(settings: Settings, folder: Path) -> dict[str, object]:
     return metrics | {"box": box, "centre": centre, "time_unit": scales.time}
 
 
-def _scales(settings: Settings, units: str, convention: str) -> writers.Scales | None:
+def _scales(settings: Settings, units: str, convention: str) -> writers.ExportUnits | None:
     """By default, those that give the flow the ocean's deformation radius and beta."""
     if units == "model":
         return None
@@ -95,4 +95,4 @@ def _scales(settings: Settings, units: str, convention: str) -> writers.Scales |
     ocean = settings.ocean
     length = ocean.box / (2 * math.pi) if ocean.box else settings.flow.kd * ocean.deformation_radius
     time = ocean.seconds_per_unit(settings.flow.beta, length, None)
-    return writers.Scales(length, time, Plane(ocean.place if units == "degrees" else None))
+    return writers.ExportUnits(length, time, Plane(ocean.place if units == "degrees" else None))

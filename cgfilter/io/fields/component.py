@@ -13,7 +13,7 @@ import xarray as xr
 from cgfilter.core.errors import InputError
 from cgfilter.io.fields.coordinates import Dimensions, find_grid
 from cgfilter.io.fields.files import FieldFile, attribute, lazily
-from cgfilter.io.fields.grids import HorizontalGrid, Stencil, stencil_at
+from cgfilter.io.fields.grids import BilinearStencil, HorizontalGrid, stencil_at
 from cgfilter.io.fields.levels import Levels, find_levels, find_wind_level, vertical_weights
 from cgfilter.io.fields.names import to_metres_per_second
 from cgfilter.io.fields.times import find_time
@@ -25,7 +25,7 @@ _FILL_VALUE = 999.0  # m/s: no speed, but a marker of missing values that the fi
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class VariableLayout:
     """How a variable is arranged, which must be the same in each of its files."""
 
     name: str
@@ -39,7 +39,7 @@ class Layout:
     """True on water, (row, column)."""
 
     @classmethod
-    def of(cls, dataset: xr.Dataset, name: str, kind: str) -> "Layout":
+    def of(cls, dataset: xr.Dataset, name: str, kind: str) -> "VariableLayout":
         """The layout of the variable `name`, which is a "current" or a "wind"."""
         # At one time, since joining files often gives the grid's variables a time dimension too.
         dataset = dataset.isel(dict.fromkeys(find_time(dataset, dataset[name]).dims, 0))
@@ -82,7 +82,7 @@ def _find_mask(dataset: xr.Dataset, name: str, dims: Dimensions) -> xr.DataArray
 class Component:
     """A variable whose time number n is at `indices[n]` of `files[file_numbers[n]]`."""
 
-    layout: Layout
+    layout: VariableLayout
     files: list[FieldFile]
     file_numbers: np.ndarray
     indices: np.ndarray
@@ -163,7 +163,7 @@ class Interpolator:
         return total / np.where(water >= _LEAST_WATER, water, np.nan)
 
 
-def _box(stencil: Stencil) -> tuple[slice, list[slice], Stencil]:
+def _box(stencil: BilinearStencil) -> tuple[slice, list[slice], BilinearStencil]:
     """The rows and the runs of columns that a stencil needs, and the stencil within them."""
     used = stencil.weights > 0
     rows = stencil.rows[used] if used.any() else np.zeros(1, int)
@@ -172,7 +172,7 @@ def _box(stencil: Stencil) -> tuple[slice, list[slice], Stencil]:
     seam = np.flatnonzero(np.diff(columns) > np.ptp(columns) / 2 + 1) + 1
     runs = [slice(run[0], run[-1] + 1) for run in np.split(columns, seam)]
     kept = np.concatenate([np.arange(run.start, run.stop) for run in runs])
-    within = Stencil(
+    within = BilinearStencil(
         np.where(used, stencil.rows - rows.min(), 0),
         np.where(used, np.searchsorted(kept, stencil.columns), 0),
         stencil.weights.astype(np.float32),

@@ -18,7 +18,7 @@ _SEARCHED_NODES = 250_000  # a larger grid is thinned for the first guess
 _NEWTON_STEPS = 8
 
 
-class Stencil(NamedTuple):
+class BilinearStencil(NamedTuple):
     """The four nodes around each point, and their bilinear weights; all (4, point)."""
 
     rows: np.ndarray
@@ -160,12 +160,12 @@ class CurvilinearGrid:
 HorizontalGrid: TypeAlias = RectilinearGrid | CurvilinearGrid
 
 
-def stencil_at(grid: HorizontalGrid, positions: np.ndarray) -> Stencil:
+def stencil_at(grid: HorizontalGrid, positions: np.ndarray) -> BilinearStencil:
     """How to interpolate from the grid's nodes to positions (point, 2)."""
     place = grid.locate(positions)
     rows, row_weights = neighbours(place[:, 0])
     columns, column_weights = neighbours(place[:, 1])
-    return Stencil(
+    return BilinearStencil(
         np.repeat(rows, 2, axis=0),
         np.tile(columns % grid.shape[1], (2, 1)),
         np.repeat(row_weights, 2, axis=0) * np.tile(column_weights, (2, 1)),

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cgfilter.core.errors import InputError, require_choice
-from cgfilter.io.fields.component import Component, Layout
+from cgfilter.io.fields.component import Component, VariableLayout
 from cgfilter.io.fields.files import FieldFile, FieldInput, attribute, lazily, list_files
 from cgfilter.io.fields.names import (
     VOCABULARIES,
@@ -85,7 +85,7 @@ def _variables_in(files: list[FieldFile]) -> tuple[dict[str, list[int]], dict[st
     return holders, variables
 
 
-def _layout(file: FieldFile, grid_files: list[FieldFile], name: str, kind: str) -> Layout:
+def _layout(file: FieldFile, grid_files: list[FieldFile], name: str, kind: str) -> VariableLayout:
     """The layout of a variable, with what its file lacks taken from those that hold the grid."""
     with ExitStack() as stack:
         others = [stack.enter_context(lazily(other)) for other in grid_files[:_MOST_GRID_FILES]]
@@ -98,10 +98,12 @@ def _layout(file: FieldFile, grid_files: list[FieldFile], name: str, kind: str) 
                 if all(dataset.sizes.get(dim, size) == size for dim, size in value.sizes.items())
             }
             dataset = dataset.assign(lacking)
-        return Layout.of(dataset, name, kind)
+        return VariableLayout.of(dataset, name, kind)
 
 
-def _clock(files: list[FieldFile], layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _clock(
+    files: list[FieldFile], layout: VariableLayout
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A variable's times, and the file and the index of each. The last file's go first.
 
     A repeated time is read from its first place here, so the later of two forecasts wins.
@@ -124,7 +126,7 @@ def _clock(files: list[FieldFile], layout: Layout) -> tuple[np.ndarray, np.ndarr
     return np.concatenate(seconds)[::-1], numbers[::-1], indices[::-1]
 
 
-def _fingerprint(variable: xr.DataArray, layout: Layout) -> list[object]:
+def _fingerprint(variable: xr.DataArray, layout: VariableLayout) -> list[object]:
     """The sizes of a variable's grid and levels, and the first values of their coordinates."""
     dims = {*layout.grid_dims, layout.level_dim} - {None}
     coordinates = [c for c in variable.coords.values() if c.dims and set(c.dims) <= dims]

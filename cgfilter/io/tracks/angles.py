@@ -9,8 +9,8 @@ import pandas as pd
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks import cells
 from cgfilter.io.tracks.columns import words
-from cgfilter.io.tracks.options import Findings, Options
-from cgfilter.io.tracks.table import FILL_VALUES, Table
+from cgfilter.io.tracks.options import Options, ReadingLog
+from cgfilter.io.tracks.table import FILL_VALUES, SourceTable
 
 _SIDES = {"x": ("east", "west"), "y": ("north", "south")}
 _OTHER = {"x": "y", "y": "x"}
@@ -56,10 +56,10 @@ _MEANINGS = {
 class Angles:
     """Reads the positions of a table whose decimal mark is `mark`."""
 
-    table: Table
+    table: SourceTable
     options: Options
     mark: str
-    findings: Findings
+    findings: ReadingLog
 
     def degrees(self) -> np.ndarray:
         """(row, 2): east and north, or NaN where missing. Fill values stay off the globe."""
@@ -188,10 +188,10 @@ class Angles:
             expected = f"{axis} side" in rows or f"{_OTHER[axis]} side" in rows
             if expected and not flipped and len(negative) and not negative.any():
                 raise _ask(f"Columns give hemispheres, but not that of {names[axis]!r}.")
-            if (doubt := f"{axis} doubt") in rows and not flipped and not negative.any():
-                unsigned = self._sides(doubt, axis)[~lettered]
+            if (candidate := f"{axis} candidate") in rows and not flipped and not negative.any():
+                unsigned = self._sides(candidate, axis)[~lettered]
                 if (unsigned < 0).any():
-                    raise _ask(f"{names[doubt]!r} may be the hemisphere of {names[axis]!r}.")
+                    raise _ask(f"{names[candidate]!r} may be the hemisphere of {names[axis]!r}.")
         if flipped:
             self.findings.say(axis, f"positive to the {minus}")
         return np.where(flipped & ~lettered, -values, values)

@@ -34,7 +34,7 @@ _BEARINGS = r"(?i)wind|wave|swell|current|head|course|bearing|cog|compass|stat|f
 def angle_columns(frame: pd.DataFrame, names: Mapping[str, str]) -> dict[str, str]:
     """Roles such as `x minutes`, `x seconds` and `x side`.
 
-    `x doubt` is a column that looks like the hemisphere, but whose name does not say so.
+    `x candidate` is a column that looks like the hemisphere, but whose name does not say so.
     """
     found: dict[str, str] = {}
     order = list(frame.columns)
@@ -53,7 +53,7 @@ def angle_columns(frame: pd.DataFrame, names: Mapping[str, str]) -> dict[str, st
         named = [name for name in sided if re.search(_HEMISPHERE, name)]
         unexplained = [name for name in sided if not re.search(_BEARINGS, name)]
         if "side" not in parts and (named or unexplained):
-            parts["side" if named else "doubt"] = (named or unexplained)[0]
+            parts["side" if named else "candidate"] = (named or unexplained)[0]
         found |= {f"{axis} {part}": name for part, name in parts.items()}
     return found
 

@@ -17,7 +17,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import MOST_UNPACKED, Match, intact, match_file, naming, too_large
 from cgfilter.io.tracks.columns import Columns, EmptyError, NoTracksError, listed
 from cgfilter.io.tracks.formats import best_format, read_tables
-from cgfilter.io.tracks.table import Table, require_few_fixes
+from cgfilter.io.tracks.table import SourceTable, require_few_fixes
 
 _MOST_FILES = 20_000
 _DEEPEST = 4  # archives within archives
@@ -61,7 +61,7 @@ class Unpacker:
     bytes_unpacked: int = 0
     files_seen: int = 0
 
-    def tables(self, paths: Sequence[Path], *, several: bool) -> list[Table]:
+    def tables(self, paths: Sequence[Path], *, several: bool) -> list[SourceTable]:
         """Those of every file. If the source names `several`, their names are kept."""
         names = [PurePosixPath(path.as_posix() if several else "") for path in paths]
         files = [
@@ -69,7 +69,7 @@ class Unpacker:
             for path, name in zip(paths, names, strict=True)
             for file in self._files(_File(path, name), 0)
         ]
-        tables: list[Table] = []
+        tables: list[SourceTable] = []
         others: dict[_File, NoTracksError] = {}
         suffixes, fixes = set(), 0
         for file, label in zip(files, _labels(files), strict=True):

@@ -13,7 +13,7 @@ from defusedxml.ElementTree import iterparse
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks.columns import Columns, NoTracksError
-from cgfilter.io.tracks.table import MOST_COLUMNS, Table, require_few_fixes, select
+from cgfilter.io.tracks.table import MOST_COLUMNS, SourceTable, require_few_fixes, select
 
 MOST_BYTES = 200 * 2**20  # as a tree, a document takes ten times its size
 DEEPEST = 64
@@ -83,7 +83,7 @@ def load_xml(path: Path) -> Element:
     return element
 
 
-def table_of(rows: Iterable[Mapping[str, object]], given: Columns, empty: str) -> Table:
+def table_of(rows: Iterable[Mapping[str, object]], given: Columns, empty: str) -> SourceTable:
     """The table with a row for each mapping. `empty` is the complaint if there is none."""
     kept: list[Mapping[str, object]] = []
     names: set[str] = set()

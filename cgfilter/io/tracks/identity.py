@@ -8,7 +8,7 @@ import pandas as pd
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks.columns import words
-from cgfilter.io.tracks.options import Findings
+from cgfilter.io.tracks.options import ReadingLog
 
 _USUAL = (
     "id trajectoryid trajectory traj particleid drifterid buoyid tracerid trackid platformid "
@@ -58,7 +58,7 @@ def as_labels(column: pd.Series) -> pd.Categorical:
 
 
 def choose_id(
-    spare: pd.DataFrame, time: np.ndarray, position: np.ndarray, findings: Findings
+    spare: pd.DataFrame, time: np.ndarray, position: np.ndarray, findings: ReadingLog
 ) -> str | None:
     """The column of `spare` that names the tracers, if any does."""
     some = _stretch(time, position)
@@ -89,7 +89,7 @@ def across_files(
     files: pd.Categorical,
     time: np.ndarray,
     position: np.ndarray,
-    findings: Findings,
+    findings: ReadingLog,
 ) -> pd.Categorical:
     """`ids`, unless they mean other tracers in each file: then the files' names come into them."""
     pairs, distinct = pd.factorize(files.codes.astype(np.int64) * len(ids.categories) + ids.codes)

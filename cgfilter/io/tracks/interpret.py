@@ -14,19 +14,19 @@ from cgfilter.io.tracks import identity, times
 from cgfilter.io.tracks.along.names import VECTORS
 from cgfilter.io.tracks.along.values import QuantityReader
 from cgfilter.io.tracks.columns import listed
-from cgfilter.io.tracks.options import Findings, Options
+from cgfilter.io.tracks.options import Options, ReadingLog
 from cgfilter.io.tracks.positions import decimal_mark, positions, units_of
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.io.tracks.rivals import is_rival
-from cgfilter.io.tracks.table import Quantity, Table, joined
+from cgfilter.io.tracks.table import Quantity, SourceTable, joined
 from cgfilter.io.tracks.validity import complete, in_order, unflagged
 
 _LABELS = ("id", "type", "source", "flagged")
 
 
-def tracks_in(tables: Sequence[Table], options: Options) -> Tracks:
+def tracks_in(tables: Sequence[SourceTable], options: Options) -> Tracks:
     """The valid fixes of all the tables, in order."""
-    findings = Findings()
+    findings = ReadingLog()
     units, fixes = _all_fixes(tables, options, findings, tracked=True)
     time, position = fixes["time"].to_numpy(), fixes[["x", "y"]].to_numpy()
     ids, files = fixes["id"].array, fixes["source"].array
@@ -56,9 +56,9 @@ def tracks_in(tables: Sequence[Table], options: Options) -> Tracks:
     return replace(tracks, ids=tuple(tracks.ids[n] for n in kept), tracer=tracer, types=types)
 
 
-def points_in(tables: Sequence[Table], options: Options) -> Tracks:
+def points_in(tables: Sequence[SourceTable], options: Options) -> Tracks:
     """Each row as a tracer of its own, with one fix."""
-    findings = Findings()
+    findings = ReadingLog()
     units, fixes = _all_fixes(tables, options, findings, tracked=False)
     values, rows = fixes[["time", "x", "y"]].to_numpy(), np.arange(len(fixes))
     if len(invalid := rows[~np.isfinite(values).all(-1)]):
@@ -68,9 +68,9 @@ def points_in(tables: Sequence[Table], options: Options) -> Tracks:
     return Tracks(ids, units, rows, time, position, types=types, along=_along(fixes))
 
 
-def readings_in(tables: Sequence[Table], options: Options) -> Tracks:
+def readings_in(tables: Sequence[SourceTable], options: Options) -> Tracks:
     """Each row of current meters that has a depth and a velocity, as a tracer of its own."""
-    findings = Findings()
+    findings = ReadingLog()
     units, fixes = _all_fixes(tables, options, findings, tracked=False)
     along, rows = _along(fixes), np.arange(len(fixes))
     if missing := [name for name in ("depth", "u", "v") if name not in along]:
@@ -102,7 +102,7 @@ def _along(fixes: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def _all_fixes(
-    tables: Sequence[Table], options: Options, findings: Findings, *, tracked: bool
+    tables: Sequence[SourceTable], options: Options, findings: ReadingLog, *, tracked: bool
 ) -> tuple[str, pd.DataFrame]:
     """The units, and a row for each row: its time, x and y, its labels and its quantities.
 
@@ -126,7 +126,7 @@ def _all_fixes(
 
 
 def _fixes(
-    table: Table, units: str, options: Options, findings: Findings, *, tracked: bool
+    table: SourceTable, units: str, options: Options, findings: ReadingLog, *, tracked: bool
 ) -> pd.DataFrame:
     rows, names = table.rows, dict(table.names)
     findings.note(*table.notes)
@@ -163,7 +163,7 @@ def _fixes(
     return fixes.assign(**along)
 
 
-def _say_choices(table: Table, findings: Findings) -> None:
+def _say_choices(table: SourceTable, findings: ReadingLog) -> None:
     """Which time and position were chosen over which, and which flags were read."""
     for role in ("time", "x", "y"):
         roles = ("fix clock", "time", "day") if role == "time" else (role,)
@@ -176,17 +176,17 @@ def _say_choices(table: Table, findings: Findings) -> None:
 
 
 def _other_dates(
-    table: Table, options: Options, mark: str, column: Quantity, values: pd.Series
+    table: SourceTable, options: Options, mark: str, column: Quantity, values: pd.Series
 ) -> np.ndarray:
     """A further column of dates, in seconds since 1970. It is read as the fixes' times are."""
     units = column.units or table.units.get("time", "")
     rows = pd.DataFrame({"time": values})
     alone = replace(table, rows=rows, names={"time": column.name}, units={"time": units})
-    return times.Times(alone, options, mark, Findings()).in_utc()
+    return times.Times(alone, options, mark, ReadingLog()).in_utc()
 
 
 def _types(
-    kinds: pd.Categorical, tracer: np.ndarray, count: int, findings: Findings
+    kinds: pd.Categorical, tracer: np.ndarray, count: int, findings: ReadingLog
 ) -> tuple[str, ...] | None:
     """Each tracer's kind. A column that changes along a track says something else."""
     known = (kinds.codes >= 0) & (tracer >= 0)

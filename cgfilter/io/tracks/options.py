@@ -46,7 +46,7 @@ class Options:
 
 
 @dataclass
-class Findings:
+class ReadingLog:
     """How each part of a source was read, and the notes on what had to be assumed."""
 
     notes: list[str] = field(default_factory=list)

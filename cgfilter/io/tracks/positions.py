@@ -8,8 +8,8 @@ from cgfilter.core.errors import InputError
 from cgfilter.io.tracks import cells, times
 from cgfilter.io.tracks.angles import Angles
 from cgfilter.io.tracks.columns import is_angle, listed
-from cgfilter.io.tracks.options import Findings, Options
-from cgfilter.io.tracks.table import FILL_VALUES, Table
+from cgfilter.io.tracks.options import Options, ReadingLog
+from cgfilter.io.tracks.table import FILL_VALUES, SourceTable
 from cgfilter.io.units import factor, is_dimensionless, seconds_in
 
 _HUGE = 1e15  # fill values such as -1e34 and netCDF's 9.97e36
@@ -17,7 +17,7 @@ _NUMBERS = ("x", "y", "x minutes", "y minutes", "x seconds", "y seconds")
 _MAYBE_NUMBERS = ("time", "clock", "day", "minute", "second")
 
 
-def units_of(table: Table, options: Options) -> str:
+def units_of(table: SourceTable, options: Options) -> str:
     """Which of "degrees", "metres" and "model" the positions are in."""
     stated = [options.units or table.units[axis] for axis in "xy"]
     named = is_angle(table.names["x"]) and is_angle(table.names["y"])
@@ -38,7 +38,7 @@ def units_of(table: Table, options: Options) -> str:
     )
 
 
-def decimal_mark(table: Table, options: Options, units: str) -> str:
+def decimal_mark(table: SourceTable, options: Options, units: str) -> str:
     """The point or the comma."""
     if options.decimal is not None:
         return "," if options.decimal == "comma" else "."
@@ -54,11 +54,13 @@ def decimal_mark(table: Table, options: Options, units: str) -> str:
 
 
 def positions(
-    table: Table, options: Options, units: str, mark: str, findings: Findings
+    table: SourceTable, options: Options, units: str, mark: str, findings: ReadingLog
 ) -> np.ndarray:
     """(row, 2), with NaN for what is missing and infinity for a fill value."""
     for axis in "xy":
-        roles = [role for role in table.names if role.split()[0] == axis and "doubt" not in role]
+        roles = [
+            role for role in table.names if role.split()[0] == axis and "candidate" not in role
+        ]
         findings.say(axis, listed(table.names[role] for role in roles))
     if units == "degrees":
         return _on_the_globe(Angles(table, options, mark, findings).degrees())

@@ -18,7 +18,7 @@ from cgfilter.io.tracks.formats import read_tables
 from cgfilter.io.tracks.interpret import points_in, readings_in, tracks_in
 from cgfilter.io.tracks.options import Options
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.io.tracks.table import Table
+from cgfilter.io.tracks.table import SourceTable
 
 Place = str | os.PathLike[str]
 Source: TypeAlias = Place | Sequence[Place] | pd.DataFrame | xr.Dataset
@@ -85,7 +85,7 @@ def read_meters(source: Source, *, units: str | None = None) -> Tracks:
 
 
 @contextmanager
-def _tables(source: Source, given: Columns, key: str) -> Iterator[list[Table]]:
+def _tables(source: Source, given: Columns, key: str) -> Iterator[list[SourceTable]]:
     """The tables in `source`, which is named in every complaint meanwhile."""
     places = source if isinstance(source, list | tuple) else [source]
     if not places:

@@ -50,7 +50,12 @@ class Tracks:
         return len(self.time)
 
     def to_frame(self) -> pd.DataFrame:
-        """Columns id, time, lon and lat or x and y, and type if there are types."""
+        """The fixes as a table.
+
+        Returns:
+            A row for each fix: id, time, lon and lat or x and y, and type if there are types.
+            Times are dates in UTC, unless the units are "model".
+        """
         x, y = ("lon", "lat") if self.units == "degrees" else ("x", "y")
         time = self.time if self.units == "model" else cells.as_dates(self.time)
         ids = np.array(self.ids, dtype=object)[self.tracer]
@@ -66,13 +71,27 @@ class Tracks:
         return np.diff(self.tracer) == 0
 
     def vector(self, name: str) -> np.ndarray | None:
-        """The "wind" or the "background" as (fix, 2), or None if the tracks do not carry it."""
+        """A velocity that the tracks carry.
+
+        Args:
+            name: "wind" or "background".
+
+        Returns:
+            (fix, 2) in m/s, or None if the tracks do not carry it.
+        """
         if f"{name}_u" not in self.along:
             return None
         return np.stack([self.along[f"{name}_u"], self.along[f"{name}_v"]], -1)
 
     def take(self, chosen: np.ndarray) -> "Tracks":
-        """The fixes that a mask or an array of indices picks."""
+        """Some of the fixes. The others are not counted in `dropped`.
+
+        Args:
+            chosen: A mask (fix,), or indices of fixes.
+
+        Returns:
+            Tracks of those fixes, with the same `ids`.
+        """
         return replace(
             self,
             tracer=self.tracer[chosen],
@@ -82,14 +101,30 @@ class Tracks:
         )
 
     def without(self, unwanted: np.ndarray, reason: str) -> "Tracks":
-        """All but the fixes of a mask, which are counted in `dropped` under `reason`."""
+        """Leave some fixes out, and count them in `dropped`.
+
+        Args:
+            unwanted: A mask (fix,).
+            reason: The key of `dropped` that they are counted under.
+
+        Returns:
+            Tracks of the other fixes.
+        """
         if not unwanted.any():
             return self
         dropped = Counter(self.dropped) + Counter({reason: int(unwanted.sum())})
         return replace(self.take(~unwanted), dropped=dict(dropped))
 
     def within(self, window: Sequence[object] | None) -> "Tracks":
-        """The fixes from the start to the end of `window`. Either may be None."""
+        """The fixes in a span of time.
+
+        Args:
+            window: (start, end), both included, as dates or in the model's time. None in place of
+                either leaves that end open, and in place of both keeps every fix.
+
+        Returns:
+            Tracks of those fixes. The others are counted in `dropped`.
+        """
         if window is None:
             return self
         if isinstance(window, str) or len(window) != 2:

@@ -45,7 +45,7 @@ class Quantity:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class SourceTable:
     """One row for each fix, in columns named by role; and what the source says about them."""
 
     rows: pd.DataFrame
@@ -77,7 +77,7 @@ def require_few_fixes(count: int) -> None:
         )
 
 
-def select(frame: pd.DataFrame, given: Columns, described: Attributes | None = None) -> Table:
+def select(frame: pd.DataFrame, given: Columns, described: Attributes | None = None) -> SourceTable:
     """The columns of `frame` that say which tracer was where and when."""
     require_few_fixes(len(frame))
     indexed = any(name is not None and name not in frame for name in frame.index.names)
@@ -121,7 +121,7 @@ def select(frame: pd.DataFrame, given: Columns, described: Attributes | None = N
     verdicts = judge(frame, attributes, subjects, given)
     if verdicts.columns or (verdicts.reasons != "").any():
         rows["flagged"] = verdicts.reasons
-    return Table(
+    return SourceTable(
         rows,
         names,
         {role: units_of(name) for role, name in names.items()},
@@ -165,7 +165,7 @@ def _quantities(free: Attributes, given: Columns) -> tuple[Quantity, ...]:
     )
 
 
-def with_attributes(table: Table, attributes: Mapping[str, object]) -> Table:
+def with_attributes(table: SourceTable, attributes: Mapping[str, object]) -> SourceTable:
     """What a whole file's attributes say: its time zone, and the mesh of a run of Parcels.
 
     On a flat mesh Parcels labels its positions as degrees, though they are metres.
@@ -177,9 +177,9 @@ def with_attributes(table: Table, attributes: Mapping[str, object]) -> Table:
     return table if unit is None else replace(table, units={**table.units, "x": unit, "y": unit})
 
 
-def joined(tables: Iterable[Table]) -> list[Table]:
+def joined(tables: Iterable[SourceTable]) -> list[SourceTable]:
     """Tables of one form as one, with a role `source`: a date in one settles those in another."""
-    forms: dict[str, list[Table]] = {}
+    forms: dict[str, list[SourceTable]] = {}
     for table in tables:
         types = [*table.rows.dtypes.items(), *table.spare.dtypes.items()]
         form = (table.names, table.units, table.calendar, table.title, table.format, types)

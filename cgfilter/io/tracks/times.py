@@ -11,8 +11,8 @@ from cgfilter.io.tracks import calendars, cells, zones
 from cgfilter.io.tracks.calendars import COUNTS, DAY
 from cgfilter.io.tracks.columns import is_yearday, listed
 from cgfilter.io.tracks.companions import CLOCK
-from cgfilter.io.tracks.options import Findings, Options
-from cgfilter.io.tracks.table import FILL_VALUES, Table
+from cgfilter.io.tracks.options import Options, ReadingLog
+from cgfilter.io.tracks.table import FILL_VALUES, SourceTable
 from cgfilter.io.units import seconds_in
 
 ROLES = (
@@ -39,7 +39,7 @@ Zoned = tuple[np.ndarray, pd.Categorical | str]
 """Seconds on some clock, with its zone for each row or for all; "" where none is named."""
 
 
-def counts_time(table: Table, options: Options) -> bool:
+def counts_time(table: SourceTable, options: Options) -> bool:
     """Whether the column `time` holds numbers that count time, as 20230424 does not."""
     if "time" not in table.rows or not cells.is_numeric(column := table.rows["time"]):
         return False
@@ -51,10 +51,10 @@ def counts_time(table: Table, options: Options) -> bool:
 class Times:
     """Reads the times of a table whose decimal mark is `mark`."""
 
-    table: Table
+    table: SourceTable
     options: Options
     mark: str
-    findings: Findings
+    findings: ReadingLog
 
     def bare(self) -> np.ndarray:
         """The numbers in `time`, without fill values."""
@@ -294,6 +294,6 @@ def _to_seconds(seconds: np.ndarray) -> np.ndarray:
     return seconds if (np.abs(seconds - whole) > _DAYS_ROUNDING).any() else whole
 
 
-def described(table: Table) -> str:
+def described(table: SourceTable) -> str:
     """The columns that hold the time."""
     return listed(table.names[role] for role in ROLES if role in table.names)

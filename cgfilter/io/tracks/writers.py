@@ -21,7 +21,7 @@ _START = "2020-01-01"
 
 
 @dataclass(frozen=True)
-class Scales:
+class ExportUnits:
     """The model's units of length and time in metres and seconds, and where its box lies."""
 
     length: float
@@ -35,7 +35,9 @@ def require_format(kind: str) -> None:
         optional({"parquet": "pyarrow"}.get(kind, kind), kind)
 
 
-def track_dataset(times: np.ndarray, positions: np.ndarray, scales: Scales | None) -> xr.Dataset:
+def track_dataset(
+    times: np.ndarray, positions: np.ndarray, scales: ExportUnits | None
+) -> xr.Dataset:
     """From positions (time, tracer, 2) in the model's units, which stay without `scales`."""
     axes = {name: _length(name, scales) for name in "xy"}
     if scales is not None:
@@ -57,7 +59,7 @@ def track_dataset(times: np.ndarray, positions: np.ndarray, scales: Scales | Non
 
 
 def flow_dataset(
-    times: np.ndarray, psi: np.ndarray, bottom: np.ndarray, flow: QGFlow, scales: Scales | None
+    times: np.ndarray, psi: np.ndarray, bottom: np.ndarray, flow: QGFlow, scales: ExportUnits | None
 ) -> xr.Dataset:
     """From the stream function (time, layer, y, x) and h (y, x), on the grid of `Modes.to_grid`."""
     length, time = (1.0, 1.0) if scales is None else (scales.length, scales.time)
@@ -122,19 +124,19 @@ def write(stem: Path, dataset: xr.Dataset, kind: str) -> Path:
     return unfinished.rename(path)
 
 
-def _about(title: str, scales: Scales | None) -> dict[str, object]:
+def _about(title: str, scales: ExportUnits | None) -> dict[str, object]:
     """CF's time must have a date, so a file in the model's units does not claim to follow it."""
     about: dict[str, object] = {"title": title, "history": "cgfilter experiment=export"}
     return about if scales is None else {"Conventions": "CF-1.10", **about}
 
 
-def _length(axis: str, scales: Scales | None) -> dict[str, str]:
+def _length(axis: str, scales: ExportUnits | None) -> dict[str, str]:
     if scales is None:
         return {"units": "1", "long_name": axis}
     return {"units": "m", "standard_name": f"projection_{axis}_coordinate"}
 
 
-def _time(times: np.ndarray, scales: Scales | None) -> xr.Variable:
+def _time(times: np.ndarray, scales: ExportUnits | None) -> xr.Variable:
     values = times if scales is None else as_dates(instant(_START, "") + times * scales.time)
     encoding = {} if scales is None else {"units": f"seconds since {_START}", "dtype": "float64"}
     return xr.Variable("time", values, {"standard_name": "time"}, encoding)

@@ -13,17 +13,21 @@ _NEAR = 20e3  # metres within which nothing counts as far
 _REST = 6 * 3600.0  # seconds that tell a stranding from slack water
 _HANDLING = 1800.0  # seconds on deck before and after a ride
 _STOPOVER = 6 * 3600.0  # seconds between two rides, within which the buoy is still on board
-_PASSES = 3
+_PASSES = 3  # over the wild fixes, since one can hide another
+_FAR = 3  # times the distance from the middle that the others reach
+_BRISK = 3  # times the speed at the quantile below
+_BRISK_QUANTILE = 0.9
 
 
 def without_far(tracks: Tracks) -> Tracks:
     """Drop what would stretch the box to several times the size that all the rest needs."""
     distance = np.hypot(*(tracks.position - np.median(tracks.position, axis=0)).T)
     outer = np.sort(distance)[len(distance) // 2 :]
-    limits = list(outer[:-1][outer[1:] > 3 * outer[:-1] + _NEAR])  # beyond an empty ring
-    reach = np.sort(np.maximum.reduceat(distance, np.flatnonzero(np.append(True, ~tracks.joined))))
+    limits = list(outer[:-1][outer[1:] > _FAR * outer[:-1] + _NEAR])  # beyond an empty ring
+    first_fixes = np.flatnonzero(np.append(True, ~tracks.joined))
+    reach = np.sort(np.maximum.reduceat(distance, first_fixes))  # of each tracer
     if len(reach) >= 3:
-        limits.append(3 * reach[-2] + _NEAR)  # one tracer that leaves on its own
+        limits.append(_FAR * reach[-2] + _NEAR)  # one tracer that leaves on its own
     return tracks.without(distance > min(limits, default=np.inf), "far from all the others")
 
 
@@ -32,7 +36,9 @@ def without_wild(tracks: Tracks, max_speed: float) -> Tracks:
     for _ in range(_PASSES):
         if len(tracks) < 3:
             break
-        length, leaps = _hops(tracks), _faster_than(tracks, _brisk_speed(tracks, max_speed))
+        length = _hops(tracks)
+        leaps = _faster_than(tracks, _brisk_speed(tracks, max_speed))
+        # The fixes on either side of a wild one are much nearer to each other than to it.
         direct = np.hypot(*(tracks.position[2:] - tracks.position[:-2]).T)
         wild = leaps[:-1] & leaps[1:] & (2 * direct < np.minimum(length[:-1], length[1:]))
         tracks = tracks.without(np.pad(wild, 1), "wild")
@@ -51,17 +57,17 @@ def adrift(tracks: Tracks, max_speed: float, min_speed: float) -> tuple[Tracks, 
     tracks = tracks.without(carried, "carried, or faster than ocean.max_speed")
     tracks = tracks.without(resting[~carried], "stranded, or slower than ocean.min_speed")
     stretch = stretch[~gone]
-    interrupted = np.isin(stretch, stretch[(np.roll(gone, 1) | np.roll(gone, -1))[~gone]])
+    beside_gone = (np.roll(gone, 1) | np.roll(gone, -1))[~gone]
+    interrupted = np.isin(stretch, stretch[beside_gone])
     scraps = interrupted & _brief(tracks.time, stretch)
     return tracks.without(scraps, "in scraps beside a ride or a stranding"), stretch[~scraps]
 
 
 def _brief(time: np.ndarray, stretch: np.ndarray) -> np.ndarray:
     """Which fixes are in a stretch that is short, both in hours and beside the longest."""
-    duration = (
-        time[np.searchsorted(stretch, stretch, "right") - 1]
-        - time[np.searchsorted(stretch, stretch)]
-    )
+    first = np.searchsorted(stretch, stretch)
+    last = np.searchsorted(stretch, stretch, "right") - 1
+    duration = time[last] - time[first]
     return duration < min(2 * _REST, duration.max(initial=0) / 10)
 
 
@@ -73,10 +79,12 @@ def unwrapped(tracks: Tracks, period: float) -> Tracks:
 
 
 def _hops(tracks: Tracks) -> np.ndarray:
+    """(fix - 1,): the distance from each fix to the next."""
     return np.hypot(*np.diff(tracks.position, axis=0).T)
 
 
 def _faster_than(tracks: Tracks, speed: float) -> np.ndarray:
+    """(fix - 1,): whether a hop is faster than `speed` by more than its fixes' errors explain."""
     error = fix_errors(tracks)
     slack = np.maximum(_FIX_ERROR, _STANDARD_ERRORS * np.hypot(error[:-1], error[1:]))
     return tracks.joined & (_hops(tracks) > speed * np.diff(tracks.time) + slack)
@@ -85,7 +93,9 @@ def _faster_than(tracks: Tracks, speed: float) -> np.ndarray:
 def _brisk_speed(tracks: Tracks, max_speed: float) -> float:
     """A speed that is possible, but well beyond what these tracks usually show."""
     speeds = _hops(tracks)[tracks.joined] / np.diff(tracks.time)[tracks.joined]
-    return min(max_speed, 3 * float(np.quantile(speeds, 0.9))) if len(speeds) else max_speed
+    if not len(speeds):
+        return max_speed
+    return min(max_speed, _BRISK * float(np.quantile(speeds, _BRISK_QUANTILE)))
 
 
 def _clock(tracks: Tracks) -> np.ndarray:
@@ -101,13 +111,15 @@ def _covered(first: np.ndarray, last: np.ndarray, count: int) -> np.ndarray:
 
 def _carried(tracks: Tracks, fast: np.ndarray, max_speed: float) -> np.ndarray:
     """A ride is a run of brisk hops with an impossible one among them."""
-    brisk, clock = _faster_than(tracks, _brisk_speed(tracks, max_speed)), _clock(tracks)
-    run = np.cumsum(~brisk)
+    brisk = _faster_than(tracks, _brisk_speed(tracks, max_speed))
+    clock = _clock(tracks)
+    run = np.cumsum(~brisk)  # brisk hops in a row share a number
     hops = np.flatnonzero(brisk & np.isin(run, run[fast]))
     start, end = clock[hops], clock[hops + 1]
     end[:-1] = np.where(start[1:] - end[:-1] < _STOPOVER, start[1:], end[:-1])
     first = np.searchsorted(clock, start - _HANDLING)
-    return _covered(first, np.searchsorted(clock, end + _HANDLING, "right") - 1, len(tracks))
+    last = np.searchsorted(clock, end + _HANDLING, "right") - 1
+    return _covered(first, last, len(tracks))
 
 
 def _resting(tracks: Tracks, min_speed: float) -> np.ndarray:

@@ -23,6 +23,7 @@ def split_at_loss(tracks: Tracks) -> Tracks:
     lost = (status == 0).to_numpy()
     if not lost.any():
         return tracks
+    # Buoy n has the part 2 n with its drogue and 2 n + 1 without; those that occur are renumbered.
     parts, tracer = np.unique(2 * tracks.tracer + lost, return_inverse=True)
     buoys, undrogued = np.divmod(parts, 2)
     kinds = tracks.types or [""] * len(tracks.ids)

@@ -12,6 +12,7 @@ from cgfilter.io.plane import Plane
 
 _CELL = 500.0  # metres
 _MOST_AGROUND = 0.1  # of the legs
+_MOST_SAMPLES = 32  # along a way that is tested for land, which otherwise has one in each cell
 NO_SHORELINE = (
     "No land is masked and nothing strands, since roaring-landmask is not installed. It has no "
     "wheel for Linux on ARM; with a Rust compiler, `pip install roaring-landmask` builds it."
@@ -73,6 +74,7 @@ class Land:
 
     def between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Whether the way from each `start` (n, 2) to its `end` meets land."""
-        count = int(np.clip(np.ceil(np.abs(end - start).max(initial=0) / _CELL), 1, 32))
+        longest = np.abs(end - start).max(initial=0)
+        count = int(np.clip(np.ceil(longest / _CELL), 1, _MOST_SAMPLES))
         shares = np.arange(1, count + 1)[:, None, None] / count
         return np.logical_or.reduce(self.at(start + shares * (end - start)))

@@ -9,8 +9,14 @@ from cgfilter.ocean.inputs.fix_errors import fix_errors, poor_fixes, worth_using
 
 DAY = 86400.0
 _HOUR = 3600.0
-_FEWEST_STEPS = 50
+_MINUTE = 60.0
+_FEWEST_STEPS = 50  # in a short record, if its fixes are frequent enough
 _LONGEST_LEG = 3.5  # steps
+_SHORTEST_LEG = 0.25  # steps: any shorter is mostly the fixes' error
+_IN_PHASE = 0.9  # the mean resultant length of the fixes' phases, above which they share a clock
+_ROUND_STEPS_FROM = 10 * _MINUTE  # a longer step is a whole number of minutes
+_JITTER = 0.02  # of an interval: a step that is this near to a multiple is that multiple
+_TIE = 1e-6  # steps: a time on an edge belongs to the later step, however it was rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +57,15 @@ class Legs:
 
     def thinning(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """The indices of the legs that `at_most` keeps."""
-        order = np.lexsort((generator.permutation(self.tracer.max() + 1)[self.tracer], self.index))
-        rank = np.arange(len(self)) - np.searchsorted(self.index, self.index)
+        # One priority serves all steps, so that the same tracers are followed throughout.
+        priority = generator.permutation(self.tracer.max() + 1)
+        order = np.lexsort((priority[self.tracer], self.index))
+        rank = np.arange(len(self)) - np.searchsorted(self.index, self.index)  # within its step
         return np.sort(order[rank < count])
 
     def step_of(self, times: np.ndarray) -> np.ndarray:
         """The step that holds each of `times`."""
-        return np.floor((times - self.origin) / self.step + 0.5 + 1e-6).astype(np.int64)
+        return np.floor((times - self.origin) / self.step + 0.5 + _TIE).astype(np.int64)
 
     def time_of(self, steps: np.ndarray) -> np.ndarray:
         """The middle of each of `steps`."""
@@ -76,28 +84,47 @@ def split_legs(
 
     Of the fixes about each step's edge, the nearest good one is kept. Nothing is interpolated, so
     no displacement is counted twice and none is made up.
+
+    Args:
+        tracks: In metres.
+        stretch: (fix,), the number of the unbroken stretch of track that each fix is in.
+        step: In seconds, or None to choose it from the intervals between the fixes.
+        max_gap: The duration of the longest leg in seconds, or None for `_LONGEST_LEG` steps.
     """
-    time, poor = tracks.time, poor_fixes(tracks)
+    time = tracks.time
+    poor = poor_fixes(tracks)
     intervals = np.diff(time[~poor])[np.diff(stretch[~poor]) == 0]
     step, origin = _clock(time[~poor], intervals, step)
     longest = max_gap or _LONGEST_LEG * step
+
+    # A group is a stretch's fixes about one edge. Its best is good if any is, and then the nearest.
     phase = (time - origin) / step
     edge = np.floor(phase + 0.5)
-    group = np.cumsum(np.append(False, (np.diff(stretch) != 0) | (np.diff(edge) != 0)))
-    order = np.lexsort((np.abs(phase - edge).round(6), poor, group))
+    opens_group = (np.diff(stretch) != 0) | (np.diff(edge) != 0)
+    group = np.cumsum(np.append(False, opens_group))
+    off_edge = np.abs(phase - edge).round(6)  # rounded, so that a tie goes to the earlier fix
+    order = np.lexsort((off_edge, poor, group))
     order = order[worth_using(tracks, stretch, poor, step, longest)[order]]
     kept = order[np.append(True, np.diff(group[order]) != 0)]
+
     first, second = kept[:-1], kept[1:]
     duration = time[second] - time[first]
     joined = stretch[first] == stretch[second]
     gaps = joined & (duration > longest)
-    usable = joined & ~gaps & (duration > step / 4)  # any shorter is mostly the fixes' error
+    usable = joined & ~gaps & (duration > _SHORTEST_LEG * step)
     first, second = first[usable], second[usable]
     start, end = tracks.position[first], tracks.position[second]
-    index = np.floor((phase[first] + phase[second]) / 2 + 1e-6).astype(np.int64)
-    tracer, middle = tracks.tracer[first], (start + end) / 2
-    times = ((time[first] + time[second]) / 2, duration[usable])
-    legs = Legs(origin + step / 2, step, index, tracer, *times, middle, end - start)
+    index = np.floor((phase[first] + phase[second]) / 2 + _TIE).astype(np.int64)
+    legs = Legs(
+        origin=origin + step / 2,
+        step=step,
+        index=index,
+        tracer=tracks.tracer[first],
+        time=(time[first] + time[second]) / 2,
+        duration=duration[usable],
+        middle=(start + end) / 2,
+        chord=end - start,
+    )
     legs = _with_quantities(legs, tracks, first, second)
     return legs[np.argsort(index, kind="stable")], int(gaps.sum())
 
@@ -141,11 +168,13 @@ def _time_mean(
 def _clock(time: np.ndarray, intervals: np.ndarray, step: float | None) -> tuple[float, float]:
     """The step and the time of one edge. The edges fall on the fixes if those share a clock."""
     usual = float(np.median(intervals)) if len(intervals) else _HOUR
+    # Fixes on one clock have one phase within the usual interval, so their phasors do not cancel.
     beat = np.exp(2j * np.pi * (time - time.min()) / usual).mean()
-    shared = abs(beat) > 0.9
+    shared = abs(beat) > _IN_PHASE
     if step is None:
         # Over much less than an hour, a displacement is largely waves and the fixes' own error.
         step = max(usual, min(_HOUR, float(np.ptp(time)) / _FEWEST_STEPS))
-        unit = usual if shared else 60.0 if step > 600 else step
-        step = unit * max(1, int(step / unit + 0.02))
-    return step, float(time.min() + usual * np.angle(beat) / (2 * np.pi)) if shared else 0.0
+        unit = usual if shared else _MINUTE if step > _ROUND_STEPS_FROM else step
+        step = unit * max(1, int(step / unit + _JITTER))
+    edge = float(time.min() + usual * np.angle(beat) / (2 * np.pi)) if shared else 0.0
+    return step, edge

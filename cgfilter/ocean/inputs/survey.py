@@ -22,6 +22,7 @@ from cgfilter.ocean.model.sites import Sites
 from cgfilter.ocean.model.smoother import kept_steps
 
 _PADDING = 1.5  # the box's side over the tracks' extent
+_HALF_SIDE = 0.501  # of the box's side, with enough to spare that a fix on the edge is inside
 WIDEST = 5e6
 """Metres across a box, at whose edge the projection stretches lengths by 4%."""
 _MOST_AT_ONCE = 1000  # tracers: their shared errors cost the cube of this
@@ -102,6 +103,7 @@ def survey(tracks: Tracks, ocean: Ocean, generator: np.random.Generator) -> Surv
     """Project, clean, and cut into legs. Too little data is refused."""
     if ocean.periodic and (ocean.box is None or ocean.centre is None):
         raise InputError("ocean.periodic needs the domain: set ocean.box and ocean.centre.")
+    # Cleaning needs metres, so it works on a first plane that the bad fixes may have displaced.
     tracks = screened(tracks)
     plane = _first_plane(tracks, ocean)
     middle = np.array(ocean.centre if plane.origin is None and ocean.centre else [0.0, 0.0])
@@ -113,24 +115,30 @@ def survey(tracks: Tracks, ocean: Ocean, generator: np.random.Generator) -> Surv
         tracks = cleaning.without_far(tracks)
     tracks = cleaning.without_wild(tracks, ocean.max_speed)
     tracks, stretch = cleaning.adrift(tracks, ocean.max_speed, ocean.min_speed)
+
+    # Centre the plane and the box on what is left.
     if ocean.centre is None and len(tracks):
         middle = (tracks.position.min(0) + tracks.position.max(0)) / 2
         if plane.origin is not None:
-            lon_lat, (lon, lat) = plane.from_metres(tracks.position), plane.from_metres(middle)
-            plane, middle = Plane((float(lon), float(lat))), np.zeros(2)
+            lon_lat = plane.from_metres(tracks.position)
+            lon, lat = plane.from_metres(middle)
+            plane = Plane((float(lon), float(lat)))
+            middle = np.zeros(2)
             tracks = replace(tracks, position=plane.to_metres(lon_lat))
     reach = np.abs(tracks.position - middle).max(-1)
     box = ocean.box or 2 * _PADDING * float(reach.max(initial=0))
     if not ocean.periodic:
-        outside = reach > 0.501 * box
+        outside = reach > _HALF_SIDE * box
         tracks = tracks.without(outside, "outside ocean.box")
-        stretch = (stretch + np.cumsum(outside))[~outside]
+        stretch = (stretch + np.cumsum(outside))[~outside]  # no leg bridges a time outside
     if len(tracks) < 2 or not box:
         raise _too_little(tracks, 0, 0)
+
     tracks = turned_to(plane, tracks)
     legs, gaps = split_legs(tracks, stretch, ocean.step, ocean.max_gap)
     if ocean.periodic:
-        legs = replace(legs, middle=legs.middle - box * np.round((legs.middle - middle) / box))
+        turns = np.round((legs.middle - middle) / box)
+        legs = replace(legs, middle=legs.middle - box * turns)
     tracers = len(np.unique(legs.tracer))
     if tracers < _FEWEST_TRACERS or len(legs) < _FEWEST_LEGS or not legs.chord.any():
         raise _too_little(tracks, tracers, len(legs), gaps)
@@ -142,7 +150,7 @@ def survey(tracks: Tracks, ocean: Ocean, generator: np.random.Generator) -> Surv
     if len(fewer := legs.at_most(_MOST_AT_ONCE, generator)) < len(legs):
         note = f"Of the tracers adrift at one time, a random {_MOST_AT_ONCE:,} are used."
         legs, tracks = fewer, replace(tracks, notes=(*tracks.notes, note))
-    kept_steps(legs)
+    kept_steps(legs)  # refuses a record of too many steps
     return Survey(ocean, tracks, legs, gaps, plane, middle, box)
 
 

@@ -1,5 +1,6 @@
 """The calibration of a periodic sea, by the filter's exact likelihood."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypedDict
@@ -18,15 +19,32 @@ from cgfilter.ocean.periodic.model import DrifterLSM
 from cgfilter.ocean.periodic.posterior import PeriodicFlow
 from cgfilter.qg.calibration import Calibration
 
+# The search. Each evaluation runs the filter, so the problem that is fitted is kept small.
 MOST_EVALUATIONS = 25
-_INFLATIONS = (1.0, 3.0, 10.0, 30.0, 100.0)
-_TRIAL_STEPS = 96
-_LEAST_GAIN = 0.01  # of the score: less may be chance, and would only widen the error bars
-_WIDEST_STRIDE, _PARTS = 6, 4
-_STEPS, _TRACERS, _RADIUS = 64, 64, 8  # bounds on the problem that is fitted
-_PRIOR_WIDTHS = {"slope": 0.5}  # of the logarithms
+_TOLERANCE = 2e-4  # a change in the loss per leg, or in the offsets, that ends the search
+_STEPS = 64  # at most
+_TRACERS = 64  # at most, in each step
+_RADIUS = 8  # the largest wavenumber
+_WIDEST_STRIDE = 6  # between the steps that are kept
+_PARTS = 4  # of the record, from each of which as many steps are taken
+
+# The priors: standard deviations of the parameters' logarithms.
 _PRIOR_WIDTH = 1.5
+_PRIOR_WIDTHS = {"slope": 0.5}  # the exceptions
 _REACH = 5.0  # prior widths, beyond which the search cannot stray
+
+# The first guesses, on which the priors are centred.
+_LEAST_SPEED = 1e-6  # m/s: a guess must have a logarithm
+_SPEED_RANGE = 10  # the tracers' speed over the least guess of either of its parts
+_CURRENT_STEPS = 24  # the uniform current's decorrelation time
+_EDDY_STEPS = 48  # the eddies'
+_EDDIES_ACROSS = 20  # the box's side over the eddies' length
+_SLOPE = 3  # of their spectrum
+
+# The choice of the inflation.
+_INFLATIONS = (1.0, 3.0, 10.0, 30.0, 100.0)
+_TRIAL_STEPS = 96  # in a row, on which they are scored
+_LEAST_GAIN = 0.01  # of the score: less may be sampling error, and would only widen the error bars
 
 
 class KnownEddies(TypedDict, total=False):
@@ -48,7 +66,22 @@ def fit_periodic(
     """The most probable parameters, given `legs` and the fields that are `known`.
 
     Their logarithms have wide Gaussian priors about first guesses. That matters only for what the
-    tracks leave open, such as the spectrum under two buoys.
+    tracks leave open, such as the spectrum under two buoys. With offsets z, L-BFGS minimises
+
+        (|z|^2 / 2 - log p(legs | theta)) / number of legs,   theta = guess exp(width z),
+
+    where the z in theta is softly bounded by `_REACH`.
+
+    Args:
+        survey: The box, the layers and the modes.
+        legs: Those that may be fitted to.
+        known: What is not fitted.
+        generator: Chooses among the tracers, if there are too many.
+        device: Where the filter runs.
+        advance: Is told of the evaluations, `MOST_EVALUATIONS` in all.
+
+    Returns:
+        The calibration, with an inflation of 1.
     """
     legs = _thinned(legs).at_most(_TRACERS, generator)
     guesses = _first_guesses(legs, survey.box, eddies="flow" not in known)
@@ -68,7 +101,7 @@ def fit_periodic(
         [offsets],
         max_iter=MOST_EVALUATIONS,
         max_eval=MOST_EVALUATIONS,
-        tolerance_change=2e-4,
+        tolerance_change=_TOLERANCE,
         line_search_fn="strong_wolfe",
     )
 
@@ -104,11 +137,13 @@ def with_inflation(
     The model takes a tracer's errors as independent from step to step. One that rides in an
     unresolved vortex, or is pushed by the wind, repeats its error, so its legs say less than that.
     """
+    # The trial is on the run of steps that holds the most legs, with a third of the tracers out.
     busy, counts = np.unique(legs.index, return_counts=True)
     first = np.convolve(counts, np.ones(min(_TRIAL_STEPS, len(busy))), "valid").argmax()
     legs = legs[np.isin(legs.index, busy[first : first + _TRIAL_STEPS])]
     tracers = generator.permutation(np.unique(legs.tracer))
-    out, best = np.isin(legs.tracer, tracers[: (len(tracers) + 1) // 3]), np.inf
+    out = np.isin(legs.tracer, tracers[: (len(tracers) + 1) // 3])
+    best = np.inf
     for inflation in _INFLATIONS if out.any() else ():
         trial = replace(calibration, inflation=inflation)
         found = PeriodicFlow(area, trial, legs[~out], device).buoys(Points.of(area, legs[out]))
@@ -130,25 +165,32 @@ def _thinned(legs: Legs) -> Legs:
     of a long record, it would explain that by small frozen eddies.
     """
     busy = np.unique(legs.index)
-    parts = np.array_split(busy[:: min(_WIDEST_STRIDE, -(-len(busy) // _STEPS))], _PARTS)
-    return legs[np.isin(legs.index, np.concatenate([part[: _STEPS // _PARTS] for part in parts]))]
+    stride = min(_WIDEST_STRIDE, math.ceil(len(busy) / _STEPS))
+    parts = np.array_split(busy[::stride], _PARTS)
+    kept = np.concatenate([part[: _STEPS // _PARTS] for part in parts])
+    return legs[np.isin(legs.index, kept)]
 
 
 def _first_guesses(legs: Legs, box: float, *, eddies: bool) -> dict[str, float]:
     """From how much of the velocity the tracers have in common, and how much they do not."""
     _, step, counts = np.unique(legs.index, return_inverse=True, return_counts=True)
     sums = np.stack([np.bincount(step, component) for component in legs.velocity.T], -1)
-    common = (sums / counts[:, None])[step]
-    speed = max(float(np.sqrt(np.mean(legs.velocity**2))), 1e-6)
+    common = (sums / counts[:, None])[step]  # (leg, 2): the mean velocity in its step
+    speed = max(float(np.sqrt(np.mean(legs.velocity**2))), _LEAST_SPEED)
     shared, own = (
-        max(float(np.sqrt(np.mean(part**2))), speed / 10)
+        max(float(np.sqrt(np.mean(part**2))), speed / _SPEED_RANGE)
         for part in (common, legs.velocity - common)
     )
     guesses = {
         "current_speed": shared,
-        "current_time": 24 * legs.step,
+        "current_time": _CURRENT_STEPS * legs.step,
         "noise": own / 4,
         "unresolved_speed": own / 2,
     }
-    spectrum = {"eddy_speed": own, "eddy_length": box / 20, "eddy_time": 48 * legs.step, "slope": 3}
+    spectrum = {
+        "eddy_speed": own,
+        "eddy_length": box / _EDDIES_ACROSS,
+        "eddy_time": _EDDY_STEPS * legs.step,
+        "slope": _SLOPE,
+    }
     return guesses | spectrum if eddies else guesses

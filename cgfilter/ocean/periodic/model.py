@@ -20,6 +20,9 @@ from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.model.smoother import LegModel, LegRecord, LegTransition
 from cgfilter.qg.eigenmode import LinearDynamics, LinearEigenmodeLSM
 
+_NEGLIGIBLE_EXCESS = 0.1  # of a step: a leg that is longer by no more counts as one step
+_LEAST_DECAY = 1e-4  # decorrelation times, below which the formulas of a time mean cancel badly
+
 
 class _WithUniform(Modes):
     """The modes, after the wavenumber 0."""
@@ -36,6 +39,20 @@ class DrifterLSM(LinearEigenmodeLSM, LegModel):
     it by sin(k.d / 2) / (k.d / 2). Averaging over a time s longer than the step multiplies it by
     (1 - exp(-gamma s / 2)) / (gamma s / 2), and leaves a remainder that joins the noise. So does
     the flow beyond the modes, which legs a distance r apart share by exp(-radius r).
+
+    Inside the model the box's side is 2 pi, and the unit of time is a day.
+
+    Args:
+        area: The box, the layers and the modes.
+        calibration: The statistics of the flow and of the buoys' errors.
+        legs: The observations.
+        steps: Those that the filter stops at, in order.
+        device: Of the model's tensors.
+
+    Attributes:
+        length: The model's unit of length, in metres.
+        speed: Its unit of speed, in m/s.
+        top_variance: (mode,), the prior variance of the top layer's coefficients.
     """
 
     def __init__(
@@ -46,7 +63,8 @@ class DrifterLSM(LinearEigenmodeLSM, LegModel):
         steps: np.ndarray,
         device: torch.device,
     ) -> None:
-        radius, self.length = area.ocean.radius, area.box / (2 * math.pi)
+        radius = area.ocean.radius
+        self.length = area.box / (2 * math.pi)
         self.speed = self.length / DAY
         eddies = calibration.eddies(area.flow, Modes(radius), area.box)
         eye = torch.eye(eddies.layers, dtype=torch.float64, device="cpu")
@@ -72,8 +90,9 @@ class DrifterLSM(LinearEigenmodeLSM, LegModel):
         self._noise = calibration.noise / self.speed
         self._unresolved = calibration.unresolved_speed / self.speed
         self._k = torch.stack([self.modes.kx, self.modes.ky]).to(self.gamma)
+        # (u, v) = (-dpsi/dy, dpsi/dx), doubled because each mode stands for its conjugate too.
         self._curl = 2j * torch.stack([-self._k[1], self._k[0]])
-        self._curl[:, 0] = self._curl.new_tensor([1, -1j])
+        self._curl[:, 0] = self._curl.new_tensor([1, -1j])  # u and v from u + i v
         self.record = LegRecord(legs, steps, self._tensor(legs.velocity / self.speed))
 
     def waves(self, metres: np.ndarray) -> Tensor:
@@ -111,19 +130,27 @@ class DrifterLSM(LinearEigenmodeLSM, LegModel):
         return torch.as_tensor(values, dtype=self.gamma.dtype, device=self.gamma.device)
 
     def _sense(self, time: float) -> tuple[Tensor, Tensor]:
-        """From the real top layer to the velocities of a step's legs; and a factor (leg, leg)
-        of the covariance of their errors, which is the same for u and v."""
+        """How the legs of the step at `time` see the flow.
+
+        Returns:
+            The matrix (2 leg, 2 mode) from the real top layer to their velocities, and a factor
+            (leg, leg) of the covariance of their errors, which is the same for u and v.
+        """
         legs, now = self.record.legs, self.record.during(time)
-        along = torch.sinc(self._tensor(legs.chord[now] / self.length) @ self._k / (2 * math.pi))
-        weights = self.velocity_weights(legs.middle[now]) * along[:, None]
+        phase_change = self._tensor(legs.chord[now] / self.length) @ self._k
+        chord_mean = torch.sinc(phase_change / (2 * math.pi))
+        weights = self.velocity_weights(legs.middle[now]) * chord_mean[:, None]
+        # A leg that is shorter than the step averages less of the white noise away.
         brevity = self._tensor(np.maximum(1, legs.step / legs.duration[now]))
         variance = self._noise**2 * brevity
         excess = (legs.duration[now] - legs.step) / DAY
-        if (excess > 0.1 * legs.step / DAY).any():
-            kept, rest = time_average(self._tensor(excess)[:, None] * self.gamma.mean(-1))
+        if (excess > _NEGLIGIBLE_EXCESS * legs.step / DAY).any():
+            decay = self._tensor(excess)[:, None] * self.gamma.mean(-1)
+            kept, rest = time_average(decay)
             power = weights.abs().square() * self.top_variance / 2
             variance = variance + (power.mean(1) * rest).sum(-1)
             weights = weights * kept[:, None]
+        # The flow beyond the modes is an error that neighbours share.
         places = self._tensor((legs.middle[now] - legs.middle[now][:1]) / self.length)
         distance = torch.cdist(places, places, compute_mode="donot_use_mm_for_euclid_dist")
         shared = self._unresolved**2 * torch.exp(-self.modes.radius * distance)
@@ -134,8 +161,13 @@ class DrifterLSM(LinearEigenmodeLSM, LegModel):
 def time_average(decay: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of a unit Ornstein-Uhlenbeck process over `decay` decorrelation times.
 
-    Returns its regression on the value in the middle, and the variance that is left.
+    With x = `decay`, the mean has the variance 2 (x - 1 + exp(-x)) / x^2, and its covariance with
+    the value in the middle is (1 - exp(-x / 2)) / (x / 2).
+
+    Returns:
+        Its regression on the value in the middle, and the variance that is left.
     """
-    x = decay.clamp(min=1e-4)
+    x = decay.clamp(min=_LEAST_DECAY)
     kept = -torch.expm1(-x / 2) / (x / 2)
-    return kept, 2 * (x + torch.expm1(-x)) / x**2 - kept**2
+    variance = 2 * (x + torch.expm1(-x)) / x**2
+    return kept, variance - kept**2

@@ -24,24 +24,31 @@ class PeriodicFlow:
     def __init__(
         self, area: Survey, calibration: OceanCalibration, legs: Legs, device: torch.device
     ) -> None:
-        self._area, self._calibration, self._legs, self._device = area, calibration, legs, device
+        self._area = area
+        self._calibration = calibration
+        self._legs = legs
+        self._device = device
         self._own_variance = float(calibration.noise**2 + calibration.unresolved_speed**2)
 
     def buoys(self, points: Points) -> Prediction:
         """See `Flow`."""
         steps = self._legs.step_of(points.times)
-        model, (mean, variance) = self._model(steps), np.zeros((2, len(steps), 3))
+        model = self._model(steps)
+        # Of u, v and u + v, since var(u + v) = var(u) + var(v) + 2 cov(u, v).
+        mean, variance = np.zeros((2, len(steps), 3))
         for step, belief in model.smoothed(lambda _: None):
             if (now := steps == step).any():
                 u, v = (model.velocity_weights(points.places[now]) * model.speed).unbind(1)
                 found = _marginal(model, belief, torch.stack([u, v, u + v], 1), 0)
                 mean[now], variance[now] = found
-        shared = (variance[:, 2] - variance[:, 0] - variance[:, 1]) / 2
-        entries = np.stack([variance[:, 0], shared, shared, variance[:, 1]], -1).reshape(-1, 2, 2)
+        u_variance, v_variance, sum_variance = variance.T
+        cross = (sum_variance - u_variance - v_variance) / 2
+        covariance = np.stack([u_variance, cross, cross, v_variance], -1).reshape(-1, 2, 2)
+        # The prior is the same everywhere, so one point serves for all.
         prior = _prior_variance(model, model.velocity_weights(points.places[:1]) * model.speed)
         prior = prior.sum() + 2 * float(self._calibration.current_speed) ** 2
         informed = (1 - variance[:, :2].sum(1) / prior).clip(0, 1)
-        return Prediction(mean[:, :2], entries + self._own_variance * np.eye(2), informed)
+        return Prediction(mean[:, :2], covariance + self._own_variance * np.eye(2), informed)
 
     def members(
         self, points: Points, delays: np.ndarray, count: int, generator: np.random.Generator
@@ -49,10 +56,12 @@ class PeriodicFlow:
         """See `Flow`. They are the smoother's sampled paths, and a buoy's own error is white."""
         wanted = np.unique(self._legs.step_of(np.unique(points.times)[:, None] + delays))
         model = self._model(wanted)
-        size, steps = len(model.modes), model.record.steps
+        size = len(model.modes)
+        steps = model.record.steps
         require_memory(32 * len(wanted) * count * size, "members or hours")
         seed = int(generator.integers(2**62))
         walk = walk_back(model.tape(), smooth=False, count=count, seed=seed)
+        # The walk goes from the last state to the first, and has one more than there are steps.
         kept = np.append(np.isin(steps, wanted), False)[::-1]
         drawn = [paths[:, :size].clone() for (_, paths), k in zip(walk, kept, strict=True) if k]
         states = torch.stack(drawn[::-1]) * model.speed
@@ -76,7 +85,8 @@ class PeriodicFlow:
 
     def _fields(self, grid: Grid, advance: Callable[[int], None]) -> Fields:
         model = self._model(np.union1d(kept_steps(grid.area.legs), grid.steps))
-        weights, found = _quantities(model, grid), []
+        weights = _quantities(model, grid)
+        found = []  # from the last map to the first, as the smoother gives them
         for step, belief in model.smoothed(advance):
             if step in grid.steps:
                 layers = [_marginal(model, belief, weights, n) for n in range(model.layers)]
@@ -86,7 +96,8 @@ class PeriodicFlow:
         moments, uniform = map(np.array, zip(*found[::-1], strict=True))
         mean, variance = moments.swapaxes(0, 1)
         prior = _prior_variance(model, weights)
-        informed = (1 - variance[:, 0, 1:3].sum(1) / prior[1:3].sum(0)).clip(0, 1)
+        velocity = slice(1, 3)  # among the quantities
+        informed = (1 - variance[:, 0, velocity].sum(1) / prior[velocity].sum(0)).clip(0, 1)
         return Fields(mean, variance, informed, uniform, prior.mean((1, 2)))
 
     def _model(self, steps: np.ndarray) -> DrifterLSM:
@@ -99,18 +110,23 @@ def _quantities(model: DrifterLSM, grid: Grid) -> Tensor:
     points = grid.points.reshape(-1, 2)
     velocity = model.velocity_weights(points) * model.speed
     psi = 2 * model.waves(points) * model.speed * model.length
-    psi[:, 0] = 0
+    psi[:, 0] = 0  # the uniform current has no periodic stream function
     compass = torch.tensor(grid.compass.reshape(-1, 2, 2)).to(velocity)
     dx, dy = (1j * k.to(psi) / model.length for k in (model.modes.kx, model.modes.ky))
     u, v = velocity.unbind(1)
-    gradients = (dx * v - dy * u, 0 * u, dx * u - dy * v, dx * v + dy * u)
+    vorticity = dx * v - dy * u
+    divergence = 0 * u  # the flow has a stream function
+    stretching = dx * u - dy * v
+    shearing = dx * v + dy * u
+    gradients = (vorticity, divergence, stretching, shearing)
     weights = torch.stack([psi, *(compass @ velocity).unbind(1), *gradients])
     return weights.reshape(len(QUANTITIES), *grid.land.shape, -1)
 
 
 def _marginal(model: DrifterLSM, belief: Distribution, weights: Tensor, layer: int) -> np.ndarray:
     """The mean and the variance (2, ...) of what `weights` (..., mode) make of a layer."""
-    rows, size = weights.flatten(0, -2).clone(), weights.shape[-1]
+    rows = weights.flatten(0, -2).clone()
+    size = weights.shape[-1]
     if layer:
         rows[:, 0] = 0  # nothing is known of a uniform current at depth
     padding = (layer * size, (model.layers - 1 - layer) * size)

@@ -38,18 +38,18 @@ class Chart:
         self.area, self.maps = area, maps
         self._in_degrees = "lat" in maps.coords and float(abs(maps.lat).max()) < _POLAR
         metres = np.stack(np.meshgrid(maps.x, maps.y), -1)
-        self._cells = np.moveaxis(self.shown(metres), -1, 0)
+        self._cells = np.moveaxis(self.coordinates(metres), -1, 0)
         self._compass = area.plane.to_compass(metres.reshape(-1, 2)).reshape(*metres.shape, 2)
         self._coast = self.coast_within(*corners(maps))
         legs = area.legs
-        self._lines = self.shown(legs.middle[:, None] + legs.chord[:, None] * [[-0.5], [0.5]])
+        self._lines = self.coordinates(legs.middle[:, None] + legs.chord[:, None] * [[-0.5], [0.5]])
 
     @property
     def axis_labels(self) -> tuple[str, str]:
-        """Of the two coordinates that `shown` gives."""
+        """Of the two `coordinates`."""
         return ("longitude", "latitude") if self._in_degrees else ("x (km)", "y (km)")
 
-    def shown(self, metres: np.ndarray) -> np.ndarray:
+    def coordinates(self, metres: np.ndarray) -> np.ndarray:
         """From (..., 2) on the plane to the chart's coordinates."""
         return self.area.plane.from_metres(metres) if self._in_degrees else metres / 1e3
 
@@ -72,7 +72,7 @@ class Chart:
     def coast_within(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """(3, n, n): the two coordinates of points all over a rectangle, and 1 on land."""
         points, land = self.area.land.raster(low, high, _COAST_POINTS)
-        return np.stack([*np.moveaxis(self.shown(points), -1, 0), land])
+        return np.stack([*np.moveaxis(self.coordinates(points), -1, 0), land])
 
     def frame(self, axis: Axes, coast: np.ndarray) -> None:
         """Draw the land and label the axes."""

@@ -11,7 +11,8 @@ from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.flow import Flow, Points
 
 _ONE_BY_ONE = 8  # tracers, up to which each is left out in turn
-_HELD_SHARE = 5
+_HELD_SHARE = 5  # of more tracers, one in this many is left out
+_STEPS_APART = 10  # box sides between steps in the search for neighbours, so that it stays in one
 _ENDINGS = ("", "_predicted", "_std", "_others", "_nearest")
 
 
@@ -29,12 +30,26 @@ def choose_folds(legs: Legs, holdout: int, generator: np.random.Generator) -> li
 
 
 def compare(area: Survey, flow: Flow, held: Legs, others: Legs) -> np.ndarray:
-    """(leg, 5, 2), eastward and northward: the velocities of `held`; what `flow` predicts, and its
-    error; and in the same step, the mean of `others` and the nearest of them, or NaN if none."""
+    """Predict some legs in three ways.
+
+    Args:
+        area: The survey that the legs are from.
+        flow: The posterior given `others`.
+        held: The legs to predict.
+        others: The rest.
+
+    Returns:
+        (leg, 5, 2), eastward and northward in m/s: the velocities of `held`; what `flow` predicts,
+        and its error; and in the same step, the mean of `others` and the nearest of them, or NaN if
+        there is none.
+    """
     compass = area.plane.to_compass(held.middle)
     found = flow.buoys(Points.of(area, held)).turned(compass)
     means = pd.DataFrame(others.velocity).groupby(others.index).mean().reindex(held.index)
-    seen, wanted = (np.column_stack([x.middle, x.index * 10 * area.box]) for x in (others, held))
+    seen, wanted = (
+        np.column_stack([legs.middle, legs.index * _STEPS_APART * area.box])
+        for legs in (others, held)
+    )
     nearest = others[KDTree(seen).query(wanted)[1]]
     copied = np.where((nearest.index == held.index)[:, None], nearest.velocity, np.nan)
     observed, *plain = (

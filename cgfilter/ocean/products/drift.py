@@ -46,13 +46,26 @@ def drift(
     members: int,
     generator: np.random.Generator,
 ) -> xr.Dataset:
-    """The paths of `members` possible flows from each of `points`, at `delays[::2]`."""
+    """The paths of `members` possible flows from each of `points`.
+
+    Args:
+        area: The plane, the land and the step.
+        flow: The posterior that the members are drawn from.
+        points: The releases.
+        delays: From `drift_delays`. The paths are given at every other one.
+        members: The number of flows.
+        generator: Draws them.
+
+    Returns:
+        The dataset of `Currents.drift`.
+    """
     elapsed = delays[::2]
     knots = knot_delays(area.legs.step, elapsed)
     knots_and_middles = np.linspace(knots[0], knots[-1], 2 * len(knots) - 1)
     velocities = flow.members(points, knots_and_middles, members, generator)
     start = np.repeat(points.places[:, None], members, 1)
-    paths = between_knots(knots, follow(velocities, start, points.times, knots), elapsed, generator)
+    at_knots = follow(velocities, start, points.times, knots)
+    paths = between_knots(knots, at_knots, elapsed, generator)
     stranded = _strand(area, flow, points, paths)
     dims = ("point", "member", "elapsed")
     where = area.plane.from_metres(np.moveaxis(paths, 0, 2))
@@ -109,7 +122,8 @@ def as_trajectories(paths: xr.Dataset) -> xr.Dataset:
     """What `drift` gives, in CF's layout: a trajectory for each member, in order of time."""
     paths = paths.sortby("elapsed")
     flat = paths.assign_coords(time=paths.time.broadcast_like(paths.stranded))
-    count, members, dims = paths.sizes["point"], paths.sizes["member"], ("trajectory", "obs")
+    count, members = paths.sizes["point"], paths.sizes["member"]
+    dims = ("trajectory", "obs")
 
     def rows(name: str) -> np.ndarray:
         return flat[name].transpose(*paths.stranded.dims).values.reshape(count * members, -1)

@@ -29,21 +29,21 @@ def drift(chart: Chart, paths: xr.Dataset) -> Figure:
     chart.frame(axis, chart.coast_within(low - 2 * margin, high + 2 * margin))
     colours = np.resize(style.CYCLE[:-1], len(metres))
     members = max(1, _MOST_PATHS // len(metres))
-    _draw_paths(axis, chart.shown(metres[:, :members]), stranded[:, :members], colours)
+    _draw_paths(axis, chart.coordinates(metres[:, :members]), stranded[:, :members], colours)
     with_regions = len(metres) <= _MOST_REGIONS and metres.shape[1] >= _FEWEST_MEMBERS
     for point in range(len(metres) if with_regions else 0):
         nodes, density, levels = end_regions(metres[point, :_MOST_MEMBERS, -1], list(_SHADES))
-        x, y = np.moveaxis(chart.shown(nodes), -1, 0)
+        x, y = np.moveaxis(chart.coordinates(nodes), -1, 0)
         for level, opacity in zip(levels, _SHADES.values(), strict=True):
             axis.contourf(x, y, density, [level, np.inf], colors=[colours[point]], alpha=opacity)
             axis.contour(x, y, density, [level], colors=[colours[point]], linewidths=0.8)
         depth = float(paths.depth[point]) if "depth" in paths.coords else 0.0
         share = stranded[point].mean()
         words = [f"{depth:g} m"] * (depth > 0) + [f"{share:.0%} strand"] * bool(share)
-        release = tuple(chart.shown(metres[point, 0, 0]))
+        release = tuple(chart.coordinates(metres[point, 0, 0]))
         axis.annotate(", ".join(words), release, (6, 6), textcoords="offset points", zorder=5)
     view = np.concatenate(
-        [chart.shown(np.array([low - margin, high + margin])), _ends(chart, metres)]
+        [chart.coordinates(np.array([low - margin, high + margin])), _ends(chart, metres)]
     )
     axis.set_xlim(view[:, 0].min(), view[:, 0].max())
     axis.set_ylim(view[:, 1].min(), view[:, 1].max())
@@ -77,7 +77,7 @@ def end_regions(ends: np.ndarray, shares: list[float]) -> tuple[np.ndarray, np.n
 
 
 def _ends(chart: Chart, metres: np.ndarray) -> np.ndarray:
-    return chart.shown(metres[:, :, [0, -1]].reshape(-1, 2))
+    return chart.coordinates(metres[:, :, [0, -1]].reshape(-1, 2))
 
 
 def _draw_paths(axis: Axes, lines: np.ndarray, stranded: np.ndarray, colours: np.ndarray) -> None:

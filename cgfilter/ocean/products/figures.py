@@ -109,7 +109,7 @@ def sections(chart: Chart) -> Figure:
     figure, axes = panels(2, 2, 5.5, 2.9, sharex="col", sharey=True)
     for along, (name, cut) in enumerate(cuts.items()):
         top, bottom = axes[:, along]
-        places = chart.shown(np.stack(np.broadcast_arrays(cut.x.values, cut.y.values), -1))
+        places = chart.coordinates(np.stack(np.broadcast_arrays(cut.x.values, cut.y.values), -1))
         half = np.gradient(places[:, along]) / 2
         cells = np.append(places[:, along] - half, places[-1, along] + half[-1]), edges
         mesh = top.pcolormesh(*cells, cut[name], cmap=style.DIVERGING, vmin=-limit, vmax=limit)

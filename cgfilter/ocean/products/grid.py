@@ -13,6 +13,11 @@ _FEWEST_POINTS = 32  # a side
 _USUAL_MAPS, _MOST_MAPS = 200, 1000
 _TIDAL_INTERVAL = 3 * 3600.0  # seconds: four maps to a semidiurnal tide
 _MARGIN = 0.1  # of the tracks' longer side
+_MOST_ELONGATED = 3  # a map's longer side over its shorter
+# Points along a side, for each unit of `ocean.radius`:
+_PERIODIC_DENSITY = 3  # three to the shortest wave
+_DENSITY_PER_ROOT_TRACER = 0.6  # the buoys' spacing falls as the root of their number
+_LEAST_DENSITY, _MOST_DENSITY = 4.0, 7.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +32,10 @@ class Grid:
     @classmethod
     def of_box(cls, area: Survey) -> "Grid":
         """For a periodic sea: the whole box, finely enough for its modes."""
-        sides, steps = np.full(2, area.box), kept_steps(area.legs)
-        count = max(_FEWEST_POINTS, 3 * area.ocean.radius)
-        stride = -(-len(steps) // _USUAL_MAPS)
+        sides = np.full(2, area.box)
+        steps = kept_steps(area.legs)
+        count = max(_FEWEST_POINTS, _PERIODIC_DENSITY * area.ocean.radius)
+        stride = math.ceil(len(steps) / _USUAL_MAPS)
         return cls(area, *_axes(area.middle, sides, area.box / count), steps[::stride])
 
     @classmethod
@@ -39,12 +45,17 @@ class Grid:
         middle, sides = area.middle, np.full(2, area.box)
         if area.ocean.box is None:
             low, high = area.tracks.position.min(0), area.tracks.position.max(0)
-            middle, sides = (low + high) / 2, high - low + 2 * _MARGIN * (high - low).max()
-            sides = sides.clip(min=sides.max() / 3)
-        count = min(7.0, max(4.0, 0.6 * math.sqrt(len(np.unique(legs.tracer))))) * area.ocean.radius
+            middle = (low + high) / 2
+            extent = high - low
+            sides = extent + 2 * _MARGIN * extent.max()
+            sides = sides.clip(min=sides.max() / _MOST_ELONGATED)
+        density = _DENSITY_PER_ROOT_TRACER * math.sqrt(len(np.unique(legs.tracer)))
+        count = min(_MOST_DENSITY, max(_LEAST_DENSITY, density)) * area.ocean.radius
         spacing = math.sqrt(sides.prod()) / max(_FEWEST_POINTS, round(count))
-        stride = min(-(-len(steps) // _USUAL_MAPS), max(1, int(_TIDAL_INTERVAL / legs.step)))
-        stride = max(stride, -(-len(steps) // _MOST_MAPS))
+        usual_stride = math.ceil(len(steps) / _USUAL_MAPS)
+        tidal_stride = max(1, int(_TIDAL_INTERVAL / legs.step))
+        least_stride = math.ceil(len(steps) / _MOST_MAPS)
+        stride = max(min(usual_stride, tidal_stride), least_stride)
         return cls(area, *_axes(middle, sides, spacing), steps[::stride])
 
     @property

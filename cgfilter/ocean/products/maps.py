@@ -34,9 +34,11 @@ def map_dataset(
     """
     if not all(np.isfinite(array).all() for array in fields):
         raise NumericalError("The estimate is not finite. Check the tracks' units.")
-    area, informed_layers = grid.area, fields.mean.shape[1]
+    area = grid.area
+    informed_layers = fields.mean.shape[1]
     depths, dry = _layers(grid, flow)
-    values = _named(fields, _energy_ratios(grid, calibration, informed_layers, len(depths)))
+    energy_ratios = _energy_ratios(grid, calibration, informed_layers, len(depths))
+    values = _named(fields, energy_ratios)
     for name in ("u_std", "v_std"):
         uninformed = values[name][:, informed_layers:]
         uninformed.clip(min=np.sqrt(flow.unseen_variance), out=uninformed)

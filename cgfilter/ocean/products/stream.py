@@ -3,6 +3,9 @@
 It is the psi whose velocity (-dpsi/dy, dpsi/dx) is nearest, in least squares over the sea, to the
 mapped velocity less its mean. So it holds all of the rotational flow, whichever part of the model
 that came from. Its mean over each body of water is zero.
+
+With D the differences between neighbouring cells of water, and r the rises of psi that the velocity
+implies between them, it solves the Poisson equation D^T D psi = D^T r.
 """
 
 from collections.abc import Sequence
@@ -70,7 +73,8 @@ class StreamSolver:
             scales: The parts of the sea.
         """
         prior = sum(variance for _, variance in scales)
-        left, total = np.minimum(error, prior), np.zeros_like(error)
+        left = np.minimum(error, prior)
+        total = np.zeros_like(error)
         excess = np.maximum(error / prior, 1)  # an error past the prior's is shared as that is
         for length, variance in sorted(scales):
             share = np.minimum(left, variance)

@@ -13,9 +13,9 @@ from cgfilter.io.tracks import cells
 from cgfilter.io.tracks.along.names import METERED, VECTORS, key_of
 from cgfilter.io.tracks.along.sea_floor import resembles_sea_floor
 from cgfilter.io.tracks.columns import is_angle, listed, words
-from cgfilter.io.tracks.options import Findings
+from cgfilter.io.tracks.options import ReadingLog
 from cgfilter.io.tracks.quality import NO, YES, argos_errors
-from cgfilter.io.tracks.table import FILL_VALUES, Quantity, Table
+from cgfilter.io.tracks.table import FILL_VALUES, Quantity, SourceTable
 from cgfilter.io.units import factor
 
 _METRES_PER_DECIBAR = 0.9926  # 1e4 Pa over (1027 kg/m3 times 9.81 m/s2)
@@ -53,9 +53,9 @@ class QuantityReader:
         read_dates: Turns a column of dates into seconds since 1970.
     """
 
-    table: Table
+    table: SourceTable
     mark: str
-    findings: Findings
+    findings: ReadingLog
     fixes: pd.DataFrame | None
     read_dates: Callable[[Quantity, pd.Series], np.ndarray]
 

@@ -9,7 +9,7 @@ from typing import Protocol, cast
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import Match
 from cgfilter.io.tracks.columns import Columns, EmptyError, NoTracksError
-from cgfilter.io.tracks.table import Table
+from cgfilter.io.tracks.table import SourceTable
 
 
 class Format(Protocol):
@@ -21,7 +21,7 @@ class Format(Protocol):
     def recognise(self, source: object) -> Match:
         """How surely `source` is in this format, from a quick look that needs no extra."""
 
-    def read(self, source: object, given: Columns) -> Table | list[Table]:
+    def read(self, source: object, given: Columns) -> SourceTable | list[SourceTable]:
         """The fixes in a source that it recognised. `given` are the columns that the user named."""
 
 
@@ -30,7 +30,7 @@ def best_format(source: object) -> tuple[Format, Match]:
     return max(((one, one.recognise(source)) for one in _formats()), key=lambda pair: pair[1])
 
 
-def read_tables(source: object, given: Columns) -> list[Table]:
+def read_tables(source: object, given: Columns) -> list[SourceTable]:
     """Read `source` in the format that matches best. A workbook has a table for each sheet."""
     if isinstance(source, Path) and source.is_file() and not source.stat().st_size:
         raise EmptyError("It is empty.")

@@ -27,7 +27,7 @@ from cgfilter.io.tracks.columns import (
 from cgfilter.io.tracks.identity import likely_ids
 from cgfilter.io.tracks.quality import flag_columns
 from cgfilter.io.tracks.rivals import is_rival
-from cgfilter.io.tracks.table import Table, require_few_fixes, select, with_attributes
+from cgfilter.io.tracks.table import SourceTable, require_few_fixes, select, with_attributes
 
 NAME = "netCDF, zarr, a Dataset"
 
@@ -39,14 +39,14 @@ def recognise(source: object) -> Match:
     return Match.BY_CONTENT if isinstance(source, xr.Dataset) else match_dataset(source)
 
 
-def read(source: Path | xr.Dataset, given: Columns) -> Table:
+def read(source: Path | xr.Dataset, given: Columns) -> SourceTable:
     if isinstance(source, xr.Dataset):
         return _flatten(source, given)
     with opened(source) as dataset:
         return _flatten(dataset, given)
 
 
-def _flatten(dataset: xr.Dataset, given: Columns) -> Table:
+def _flatten(dataset: xr.Dataset, given: Columns) -> SourceTable:
     """One row for each fix. Only the variables that may matter are loaded."""
     variables = {str(name): _tidied(variable) for name, variable in dataset.variables.items()}
     position = find_position(_attributes(variables), given)

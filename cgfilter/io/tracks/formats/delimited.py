@@ -14,7 +14,7 @@ from cgfilter.io.datasets import Match
 from cgfilter.io.tracks.choice import find_columns
 from cgfilter.io.tracks.columns import Columns, EmptyError
 from cgfilter.io.tracks.headers import find_header, split_line
-from cgfilter.io.tracks.table import Table, require_few_fixes, select
+from cgfilter.io.tracks.table import SourceTable, require_few_fixes, select
 
 NAME = "delimited text"
 
@@ -40,7 +40,7 @@ def recognise(source: object) -> Match:
     return Match.NO if re.search(r"[\x00-\x08\x0e-\x19]", text) else Match.POSSIBLE
 
 
-def read(source: Path, given: Columns) -> Table:
+def read(source: Path, given: Columns) -> SourceTable:
     if (size := source.stat().st_size) > _MOST_BYTES:
         raise InputError(
             f"It has {size / 2**30:.1f} GB, and the limit for text is 1 GB. Cut it to the region "
@@ -51,7 +51,7 @@ def read(source: Path, given: Columns) -> Table:
     return replace(table, notes=(*table.notes, *notes))
 
 
-def read_text(text: str, given: Columns) -> Table:
+def read_text(text: str, given: Columns) -> SourceTable:
     """The cells under the first line that names a time and a position, as text."""
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     require_few_fixes(text.count("\n") - 1)

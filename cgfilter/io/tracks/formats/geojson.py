@@ -10,7 +10,7 @@ from cgfilter.io.tracks.columns import Columns, is_angle
 from cgfilter.io.tracks.documents import head_of, is_json, load_json, table_of
 from cgfilter.io.tracks.formats.json_tables import Row, fields_of
 from cgfilter.io.tracks.identity import likely_ids
-from cgfilter.io.tracks.table import Table
+from cgfilter.io.tracks.table import SourceTable
 
 NAME = "GeoJSON"
 
@@ -23,7 +23,7 @@ def recognise(source: object) -> Match:
     return Match.BY_CONTENT if is_json(head) and re.search(_SIGNS, head) else Match.NO
 
 
-def read(source: Path, given: Columns) -> Table:
+def read(source: Path, given: Columns) -> SourceTable:
     document = load_json(source)
     features = list(_features(document))
     # Beside lines with times, points only mark them. Beside points, lines only join them.

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 from cgfilter.io.datasets import Match
 from cgfilter.io.tracks.columns import Columns
 from cgfilter.io.tracks.documents import head_of, load_xml, table_of, xml_root
-from cgfilter.io.tracks.table import Table
+from cgfilter.io.tracks.table import SourceTable
 
 NAME = "GPX"
 
@@ -16,7 +16,7 @@ def recognise(source: object) -> Match:
     return Match.BY_CONTENT if xml_root(head_of(source)) == "gpx" else Match.NO
 
 
-def read(source: Path, given: Columns) -> Table:
+def read(source: Path, given: Columns) -> SourceTable:
     root = load_xml(source)
     for line, point in (("trk", "trkpt"), ("rte", "rtept")):
         if root.find(f"{line}//{point}/time") is not None:

@@ -12,7 +12,7 @@ from cgfilter.io.tracks.columns import Columns, NoTracksError, run_together
 from cgfilter.io.tracks.documents import head_of, is_json, load_json, table_of
 from cgfilter.io.tracks.identity import likely_ids
 from cgfilter.io.tracks.pairs import is_pair
-from cgfilter.io.tracks.table import Table
+from cgfilter.io.tracks.table import SourceTable
 
 NAME = "JSON"
 
@@ -32,8 +32,8 @@ def recognise(source: object) -> Match:
     return Match.BY_NAME if is_json(head) or named else Match.NO
 
 
-def read(source: Path, given: Columns) -> Table:
-    fixes = _Search(given).fixes(load_json(source))
+def read(source: Path, given: Columns) -> SourceTable:
+    fixes = _TableSearch(given).fixes(load_json(source))
     complaint = (
         "It is JSON, but nothing in it has a longitude and a latitude. Name them with "
         "observations.columns.x and observations.columns.y."
@@ -55,7 +55,7 @@ def fields_of(record: dict, prefix: str = "") -> Row:
 
 
 @dataclass
-class _Search:
+class _TableSearch:
     """Finds the fixes in a document: the innermost objects or rows that have a position."""
 
     given: Columns

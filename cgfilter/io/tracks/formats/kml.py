@@ -8,7 +8,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import Match
 from cgfilter.io.tracks.columns import Columns, is_angle
 from cgfilter.io.tracks.documents import head_of, load_xml, table_of, xml_root
-from cgfilter.io.tracks.table import Table
+from cgfilter.io.tracks.table import SourceTable
 
 NAME = "KML"
 
@@ -19,7 +19,7 @@ def recognise(source: object) -> Match:
     return Match.BY_CONTENT if xml_root(head_of(source)) == "kml" else Match.NO
 
 
-def read(source: Path, given: Columns) -> Table:
+def read(source: Path, given: Columns) -> SourceTable:
     root = load_xml(source)
     tracked = root.find(".//Track/when") is not None  # placemarks beside tracks only mark them
     fixes = _tracks(root) if tracked else _points(root, "")

@@ -15,7 +15,7 @@ from cgfilter.io.datasets import MOST_UNPACKED, Match, intact, match_file, too_l
 from cgfilter.io.tracks.choice import find_columns
 from cgfilter.io.tracks.columns import Columns, NoTracksError, date_parts
 from cgfilter.io.tracks.identity import likely_ids
-from cgfilter.io.tracks.table import Table, require_few_fixes, select
+from cgfilter.io.tracks.table import SourceTable, require_few_fixes, select
 
 NAME = "MATLAB"
 
@@ -29,7 +29,7 @@ def recognise(source: object) -> Match:
     return match_file(source, (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), (".mat",))
 
 
-def read(source: Path, given: Columns) -> list[Table]:
+def read(source: Path, given: Columns) -> list[SourceTable]:
     if match_file(source, (b"MATLAB 7.3",)):
         raise InputError(f"It is in MATLAB's format 7.3. {_SAVE_AGAIN}")
     with intact("a MATLAB file"):

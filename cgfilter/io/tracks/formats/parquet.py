@@ -5,7 +5,7 @@ from pathlib import Path
 
 from cgfilter.io.datasets import Match, intact, match_file, optional
 from cgfilter.io.tracks.columns import Columns
-from cgfilter.io.tracks.table import Table, require_few_fixes, select, with_attributes
+from cgfilter.io.tracks.table import SourceTable, require_few_fixes, select, with_attributes
 
 NAME = "Parquet"
 
@@ -14,7 +14,7 @@ def recognise(source: object) -> Match:
     return match_file(source, signatures=(b"PAR1",), suffixes=(".parquet",))
 
 
-def read(source: Path, given: Columns) -> Table:
+def read(source: Path, given: Columns) -> SourceTable:
     with intact(NAME), optional("pyarrow.parquet", "parquet").ParquetFile(source) as file:
         require_few_fixes(file.metadata.num_rows)
         schema = file.schema_arrow

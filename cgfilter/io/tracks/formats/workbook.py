@@ -12,7 +12,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import MOST_UNPACKED, Match, intact, match_file, naming, too_large
 from cgfilter.io.tracks.columns import Columns, EmptyError, NoTracksError, listed
 from cgfilter.io.tracks.formats.delimited import read_text
-from cgfilter.io.tracks.table import MOST_COLUMNS, Table, require_few_fixes
+from cgfilter.io.tracks.table import MOST_COLUMNS, SourceTable, require_few_fixes
 
 NAME = "an Excel workbook"
 
@@ -26,7 +26,7 @@ def recognise(source: object) -> Match:
     return min(match_file(source, (_BEFORE_2007,)), Match.BY_NAME)
 
 
-def read(source: Path, given: Columns) -> list[Table]:
+def read(source: Path, given: Columns) -> list[SourceTable]:
     """The sheets that hold tracks. Where several do, each may be a buoy."""
     if match_file(source, (_BEFORE_2007,)):
         raise NoTracksError("It is an old or locked Office file. Save it as .xlsx or CSV.")

@@ -7,7 +7,7 @@ For velocities at the distance r and the lag t, the flow's covariance is
 
 where a and a' are one sample's two velocities, l and l' are loadings on the vertical modes, and E
 is the covariance of the curl of a Matérn 5/2 stream function. A product of covariances is one too,
-so the tapers keep it positive while they remove the chance correlations of a short record.
+so the tapers keep it positive while they remove the spurious correlations of a short record.
 """
 
 from dataclasses import dataclass

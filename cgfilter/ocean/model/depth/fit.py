@@ -110,7 +110,7 @@ def _error_factor(
             missed += float((error @ weights[held]).square().sum())
             expected += float(error.trace())
     ratio = np.clip(missed / expected, 1, constants.LARGEST_ERROR_FACTOR) if expected else 1.0
-    # From a few eddies the ratio is mostly chance, so it is drawn towards 1.
+    # From a few eddies the ratio is mostly sampling error, so it is drawn towards 1.
     spells = np.column_stack([corners, means.days // constants.HELD_OUT_DAYS])
     samples = len(np.unique(spells, axis=0))
     return float(ratio ** (samples / (samples + constants.HELD_OUT_PRIOR)))
