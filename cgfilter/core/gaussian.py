@@ -52,7 +52,14 @@ class Distribution(ABC):
         """
 
     def average(self, values: Tensor) -> Tensor:
-        """The mean by `weights` of values (member, *batch, ...), one for each component."""
+        """The mean over the components, by their `weights`.
+
+        Args:
+            values: One for each component, (member, *batch, ...).
+
+        Returns:
+            (*batch, ...)
+        """
         return weighted_mean(values, self.weights)
 
     def marginal(self, weights: Tensor) -> "Marginal":
@@ -196,9 +203,6 @@ class GaussianMixture(Distribution):
 class Marginal:
     """Scalar Gaussian mixtures, one for each point.
 
-    Every method takes a number or a tensor that broadcasts against (*batch, point), and returns a
-    tensor of that shape.
-
     Args:
         means: (member, *batch, point).
         deviations: The members' standard deviations, of the same shape.
@@ -226,20 +230,49 @@ class Marginal:
         return weighted_mean(squares, self.weights)
 
     def density(self, value: Tensor | float) -> Tensor:
-        """The probability density at `value`."""
+        """The probability density at `value`.
+
+        Args:
+            value: A number, or a tensor that broadcasts against (*batch, point).
+
+        Returns:
+            (*batch, point)
+        """
         heights = torch.exp(-0.5 * self._standardise(value).square()) / self._widths
         return self._average(heights) / math.sqrt(2 * math.pi)
 
     def cdf(self, value: Tensor | float) -> Tensor:
-        """The probability of lying at or below `value`."""
+        """The probability of lying at or below `value`.
+
+        Args:
+            value: A number, or a tensor that broadcasts against (*batch, point).
+
+        Returns:
+            (*batch, point)
+        """
         return self._average(torch.erfc(-self._standardise(value) / math.sqrt(2))) / 2
 
     def exceedance(self, value: Tensor | float) -> Tensor:
-        """The probability of lying above `value`, accurate far into the tail."""
+        """The probability of lying above `value`, accurate far into the tail.
+
+        Args:
+            value: A number, or a tensor that broadcasts against (*batch, point).
+
+        Returns:
+            (*batch, point)
+        """
         return Marginal(-self.means, self.deviations, self.weights).cdf(-self._tensor(value))
 
     def quantile(self, probability: Tensor | float) -> Tensor:
-        """The value whose `cdf` is `probability`, by bisection between the members' quantiles."""
+        """The value whose `cdf` is `probability`, by bisection between the members' quantiles.
+
+        Args:
+            probability: Strictly between 0 and 1: a number, or a tensor that broadcasts against
+                (*batch, point).
+
+        Returns:
+            (*batch, point)
+        """
         level = self._tensor(probability)
         if not bool(((level > 0) & (level < 1)).all()):
             raise InputError("A quantile's probability must lie strictly between 0 and 1.")
@@ -252,7 +285,14 @@ class Marginal:
         return (low + high) / 2
 
     def crps(self, value: Tensor | float) -> Tensor:
-        """The continuous ranked probability score of `value`: E|X - value| - E|X - X'| / 2."""
+        """The continuous ranked probability score of `value`: E|X - value| - E|X - X'| / 2.
+
+        Args:
+            value: A number, or a tensor that broadcasts against (*batch, point).
+
+        Returns:
+            (*batch, point), in the unit of `value`. Lower is better.
+        """
         means, widths = self.means.movedim(0, -1), self._widths
         means, widths = torch.broadcast_tensors(means, widths)
 

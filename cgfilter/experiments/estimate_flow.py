@@ -37,8 +37,11 @@ class FlowEstimate:
     parameters: dict[str, float | list[float] | None]
     """The model's physics, and what was chosen for the filter."""
     dropped: dict[str, int]
+    """How much of the input was left out, by reason."""
     notes: list[str] = field(repr=False)
+    """What a reader of the maps should know about how they were made."""
     warnings: list[str]
+    """Reasons to distrust the estimate."""
 
 
 @torch.no_grad()

@@ -25,6 +25,17 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
 
     Their covariances are long-run averages of the evolving ones. `fit` estimates them from a
     training record; if it was not called, `run` fits on the first 2,000 times of its own record.
+
+    Args:
+        first: The filter of the top layer. Its covariance still evolves.
+        models: One for each lower layer, as in `MultiStepCGDA`.
+        members: The number of sampled paths.
+        covariance: The covariance to hold: one, or one for each model. By default it is fitted.
+        inflation: The factor on the variance of the noise in the later steps' observed equations.
+        smooth: Whether the last layer is smoothed rather than filtered.
+        lag: The longest that an estimate waits for later observations, as in `MultiStepCGDA`.
+        layer_sizes: The variables in each layer, top first. By default one prior is divided evenly.
+        published: Whether to keep to the paper, as in `MultiStepCGDA`.
     """
 
     def __init__(
@@ -65,6 +76,14 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
         """This filter with the covariances averaged over the last three quarters of a record.
 
         A large covariance keeps only its per-mode blocks. No true state is needed.
+
+        Args:
+            observations: The training record, with values (time, *batch, observed).
+            prior: The state at its first time, as for `run`.
+            generator: The source of the sampled paths' noise; by default a fixed seed.
+
+        Returns:
+            A new filter that holds those `covariances`.
         """
         if len(observations) < 8:
             raise InputError("A constant covariance needs a record of at least 8 times to average.")

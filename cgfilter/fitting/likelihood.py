@@ -44,6 +44,7 @@ class Fit:
     log_likelihood: float
     """Summed over all records."""
     converged: bool
+    """Whether the search ended at a maximum."""
     history: list[float] = field(repr=False)
     """The best log-likelihood so far, after each evaluation."""
 

@@ -30,6 +30,7 @@ class Tuning:
     errors: object = None
     """The model of a forecast's errors."""
     model_noise: float | None = None
+    """The filter's `model_noise`, if it has one."""
     first: "Tuning | None" = None
     """That of a multi-step filter's first step."""
     spread: Tensor | None = None

@@ -76,7 +76,14 @@ class Instrument(ABC):
         return values.new_full((*values.shape, 2), torch.nan)
 
     def summary(self, size: int) -> str:
-        """A few words for a report, when it gives `size` values at a time."""
+        """A few words for a report.
+
+        Args:
+            size: The number of values that it gives at a time.
+
+        Returns:
+            Such as "16 values of Altimeter".
+        """
         return f"{size} values of {type(self).__name__}"
 
     def known(self, modes: Modes) -> int:

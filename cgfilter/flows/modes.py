@@ -133,7 +133,14 @@ class Modes:
         return 2 * (coefficients * coefficients.conj()).real.sum(-1)
 
     def shift_factors(self, x: float) -> Tensor:
-        """The factors that move a field east by `x`."""
+        """The factors exp(-i kx x) on the coefficients that move a field east.
+
+        Args:
+            x: The distance, in a domain of side 2 pi.
+
+        Returns:
+            complex128 (mode,).
+        """
         return torch.exp(-1j * x * self.kx.double())
 
     def _on_grid(self, points: int, other: Tensor) -> tuple[Tensor, Tensor]:

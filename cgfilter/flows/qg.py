@@ -128,7 +128,14 @@ class QGFlow:
         return modes.kx[:, None] * speeds, vectors / largest.sgn()
 
     def replace(self, **changes: object) -> "QGFlow":
-        """A copy with other values of these attributes."""
+        """A copy with other values of some attributes. They are not checked.
+
+        Args:
+            **changes: The values by their attributes' names, such as `beta=111.0`.
+
+        Returns:
+            The new flow.
+        """
         other = copy.copy(self)
         vars(other).update(changes)
         return other
@@ -158,15 +165,38 @@ class QGFlow:
         return trainable(*scalars, self.topography.coefficients, self.damping)
 
     def vorticity_operator(self, modes: Modes) -> Tensor:
-        """M in q = M psi + h, float64 (mode, layer, layer)."""
+        """M = S - |k|^2 I, in q = M psi + h.
+
+        Args:
+            modes: The wavenumbers.
+
+        Returns:
+            float64 (mode, layer, layer).
+        """
         return self.stretching() - modes.k_squared[:, None].expand(-1, self.layers).diag_embed()
 
     def bottom_vorticity(self, modes: Modes) -> Tensor:
-        """h in each layer, complex128 (layer, mode)."""
+        """The topography's part h of q, which is zero above the bottom layer.
+
+        Args:
+            modes: The wavenumbers.
+
+        Returns:
+            complex128 (layer, mode).
+        """
         return torch.nn.functional.pad(self.topography.on(modes)[None], (0, 0, self.layers - 1, 0))
 
     def wave_speeds(self, modes: Modes) -> Tensor:
-        """C in dpsi/dt = i kx C psi, the undamped linear dynamics."""
+        """C in dpsi/dt = i kx C psi, the undamped linear dynamics.
+
+            C = -M^-1 (diag(U) M + diag(beta - S U))
+
+        Args:
+            modes: The wavenumbers.
+
+        Returns:
+            float64 (mode, layer, layer).
+        """
         vorticity, flows = self.vorticity_operator(modes), self.mean_flows
         gradient = _double(self.beta) - self.stretching() @ flows
         return -torch.linalg.solve(vorticity, flows[:, None] * vorticity + gradient.diag())
@@ -176,8 +206,12 @@ class QGFlow:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """L, c and M^-1 in dpsi/dt = L psi + c - M^-1 J(psi, q).
 
-        Complex128: (mode, layer, layer), (layer, mode) and (mode, layer, layer). A `closure`,
-        (mode, layer, layer + 1), is added to L and, by its last column, to c.
+        Args:
+            modes: The wavenumbers.
+            closure: (mode, layer, layer + 1). It is added to L and, by its last column, to c.
+
+        Returns:
+            L (mode, layer, layer), c (layer, mode) and M^-1 (mode, layer, layer), all complex128.
         """
         inverse = torch.linalg.inv(self.vorticity_operator(modes)).to(torch.complex128)
         ikx = 1j * modes.kx.double()

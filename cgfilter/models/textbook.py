@@ -25,12 +25,22 @@ class _Textbook(ConditionalGaussianModel):
 
 @dataclass(eq=False)
 class Dyad(_Textbook):
-    """One observed and one hidden variable that exchange energy. u2 sets off bursts of u1:
+    """One observed and one hidden variable that exchange energy. u2 sets off bursts of u1.
 
-    du1 = ((coupling u2 - damping1) u1 + forcing1) dt + sigma1 dW1
-    du2 = (-damping2 u2 - coupling u1^2 + forcing2) dt + sigma2 dW2
+        du1 = ((coupling u2 - damping1) u1 + forcing1) dt + sigma1 dW1
+        du2 = (-damping2 u2 - coupling u1^2 + forcing2) dt + sigma2 dW2
 
-    With n columns in both states it is n independent dyads.
+    With n columns in both states it is n independent dyads. Each argument may be a number, a tensor
+    or a `torch.nn.Parameter`.
+
+    Args:
+        coupling: The strength of the exchange, which conserves u1^2 + u2^2.
+        damping1: The rate at which u1 decays. It grows while coupling u2 exceeds this.
+        damping2: The rate at which u2 decays.
+        forcing1: The constant force on u1.
+        forcing2: That on u2.
+        sigma1: The amplitude of the noise of u1.
+        sigma2: That of u2.
     """
 
     coupling: Parameter = 1.2
@@ -66,11 +76,20 @@ class Dyad(_Textbook):
 
 @dataclass(eq=False)
 class Lorenz63(_Textbook):
-    """Lorenz's 1963 system with noise. u1 is (x,), and u2 is (y, z):
+    """Lorenz's 1963 system with noise. u1 is (x,), and u2 is (y, z).
 
-    dx = sigma (y - x) dt + noise1 dW
-    dy = (x (rho - z) - y) dt + noise2 dW
-    dz = (x y - beta z) dt + noise2 dW
+        dx = sigma (y - x) dt + noise1 dW
+        dy = (x (rho - z) - y) dt + noise2 dW
+        dz = (x y - beta z) dt + noise2 dW
+
+    Each argument may be a number, a tensor or a `torch.nn.Parameter`.
+
+    Args:
+        sigma: The Prandtl number.
+        rho: The Rayleigh number, over its critical value.
+        beta: The rate at which z decays.
+        noise1: The amplitude of the noise of x.
+        noise2: That of the independent noises of y and z.
     """
 
     sigma: Parameter = 10.0

@@ -33,8 +33,9 @@ class Calibration:
     """
 
     radius: int
+    """The largest wavenumber."""
     mean: Tensor
-    """(layer, mode)"""
+    """(layer, mode): the time mean of psi."""
     covariance: Tensor
     """(mode, layer, layer): E[psi psi^H] about the mean."""
     eigenvectors: Tensor
@@ -117,7 +118,14 @@ class Calibration:
         return type(self)(self.radius, **moved)
 
     def shifted(self, x: float) -> "Calibration":
-        """That of the same flow moved east by `x`: only what has a phase changes."""
+        """That of the same flow moved east: only what has a phase changes.
+
+        Args:
+            x: The distance, in a domain of side 2 pi.
+
+        Returns:
+            A calibration with the mean and the closure's constant moved.
+        """
         phase = like(self.modes.shift_factors(x), self.mean)
         constant = self.closure[..., -1:] * phase[:, None, None]
         closure = torch.cat([self.closure[..., :-1], constant], -1)

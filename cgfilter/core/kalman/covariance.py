@@ -142,7 +142,16 @@ class CovarianceForm(ABC):
 
     @abstractmethod
     def advance(self, covariance: Packed, transition: Transition, span: int) -> Refresh:
-        """Take in `span` steps with the coefficients of `transition`."""
+        """Take in `span` steps with the coefficients of `transition`.
+
+        Args:
+            covariance: R at the start of the span.
+            transition: The linear system of its first step.
+            span: The number of steps.
+
+        Returns:
+            The covariances to use during the span, and the one at its end.
+        """
 
 
 @storable("dense_covariance")
@@ -150,8 +159,15 @@ class CovarianceForm(ABC):
 class DenseCovariance(CovarianceForm):
     """Every entry, for every member. With `refresh=1` this is the exact Kalman filter.
 
-    A longer `refresh` takes that many steps' observations in at once, as if the coefficients stood
-    still. Backward sampling uses the whole covariance, or with `sampler="per_mode"` its blocks.
+    For the H, F and Q of a `Transition`, the covariance R moves by
+
+        R+ = R - R H^T (H R H^T + I)^-1 H R,    R' = F R+ F^T + Q.
+
+    Args:
+        refresh: The steps whose observations are taken in at once, as if the coefficients stood
+            still. The mean still moves at every step.
+        sampler: What backward sampling uses: "dense", the whole covariance, or "per_mode", its
+            blocks.
     """
 
     sampler: str = "dense"
@@ -191,7 +207,12 @@ def advance_dense(
 @storable("shared_covariance")
 @dataclass(frozen=True, eq=False)
 class SharedCovariance(DenseCovariance):
-    """One dense covariance for all sampled paths, which follows the first of them."""
+    """One dense covariance for all sampled paths, which follows the first of them.
+
+    Args:
+        refresh: The steps from one update of the covariance to the next.
+        sampler: "dense" or "per_mode", as in `DenseCovariance`.
+    """
 
     shared: ClassVar[bool] = True
 
@@ -203,6 +224,9 @@ class PerModeCovariance(CovarianceForm):
 
     It suits observations that are spread evenly, and gives a spread without spatial structure. By
     itself it ignores the gaps between tracers; the one that `numerics=fast` picks allows for them.
+
+    Args:
+        refresh: The steps from one update of the covariance to the next.
     """
 
     shared: ClassVar[bool] = True
@@ -248,14 +272,26 @@ class EulerCovariance(CovarianceForm):
 @storable("constant_covariance")
 @dataclass(frozen=True, eq=False)
 class ConstantCovariance(CovarianceForm):
-    """A covariance that never changes. Make one with `ConstantCovariance.of`."""
+    """A covariance that never changes. Make one with `ConstantCovariance.of`.
+
+    Args:
+        refresh: The steps from one update to the next; by default there is none.
+        matrix: The covariance of the real hidden state.
+    """
 
     refresh: int = 2**30
     matrix: Packed = field(kw_only=True, repr=False)
 
     @classmethod
     def of(cls, gaussian: Gaussian) -> "ConstantCovariance":
-        """Hold the covariance of `gaussian`."""
+        """Hold the covariance of `gaussian`.
+
+        Args:
+            gaussian: A law of the hidden state, such as its climatology. Its mean is not used.
+
+        Returns:
+            A form to pass as a filter's `covariance`.
+        """
         return cls(matrix=gaussian.matrix.packed())
 
     def initial(self, prior: Matrix, mean: Tensor) -> Packed:

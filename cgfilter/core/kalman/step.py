@@ -192,7 +192,16 @@ class KalmanFilter(Filter[KalmanBelief]):
         self.inflation = require_positive("inflation", inflation)
 
     def update(self, belief: KalmanBelief, step: Step, *, scored: bool = False) -> Update:
-        """One step. With `scored` it gives the likelihood too, if the covariance is exact."""
+        """One step: condition on the step's increment, and then predict.
+
+        Args:
+            belief: At the start of the step.
+            step: The observations at its two ends.
+            scored: Whether to give the likelihood too, which needs an exact covariance.
+
+        Returns:
+            The belief at the end of the step, with what smoothing and sampling need.
+        """
         scheme, mean = belief.form.scheme, to_real(belief.mean)
         transition = self.transition(belief.form, step, belief.mean)
         covariance, gain = self.refresh(belief, step, transition)

@@ -48,23 +48,51 @@ class Transition(ABC):
 
     @abstractmethod
     def residual(self, state: Tensor) -> Tensor:
-        """y - H x"""
+        """The innovation y - H x.
+
+        Args:
+            state: x, real (*batch, hidden).
+
+        Returns:
+            Whitened, (*batch, observed).
+        """
 
     @abstractmethod
     def adjoint(self, residual: Tensor) -> Tensor:
-        """H^T r"""
+        """H^T r: the transpose of the observation operator, applied to an innovation.
+
+        Args:
+            residual: r, whitened (*batch, observed).
+
+        Returns:
+            Real (*batch, hidden).
+        """
 
     @abstractmethod
     def advance(self, state: Tensor) -> Tensor:
-        """F x + f"""
+        """The forecast F x + f, without noise.
+
+        Args:
+            state: x, real (*batch, hidden).
+
+        Returns:
+            The state at the end of the step, of the same shape.
+        """
 
     @abstractmethod
     def observation(self) -> Tensor:
-        """H, dense. Trailing columns of zeros may be left off."""
+        """H, dense (*batch, observed, hidden). Trailing columns of zeros may be left off."""
 
     @abstractmethod
     def dynamics(self, span: int) -> tuple[Packed, Packed]:
-        """F and Q over `span` steps with these coefficients."""
+        """The hidden state's dynamics over several steps with these coefficients.
+
+        Args:
+            span: The number of steps.
+
+        Returns:
+            The propagator F and the noise's covariance Q over all of them.
+        """
 
     @abstractmethod
     def colour(self, whitened: Tensor) -> Tensor:

@@ -40,11 +40,15 @@ class Twin:
     """A simulated flow, its tracers, and all that a filter of them needs."""
 
     flow: QGFlow
+    """The equations that were simulated."""
     modes: Modes
+    """Those that a filter estimates."""
     tracers: Tracers
+    """How the tracers move."""
     calibration: Calibration
     """From another history of the same flow."""
     observations: Observations
+    """The tracers' positions, with values (time, 2 tracers)."""
     truth: Tensor
     """The stream function on `modes`, complex (time, layer * mode), like a filter's mean."""
     _problem: Problem | None = field(default=None, repr=False)

@@ -65,25 +65,35 @@ class MultiStepBelief:
 class MultiStepCGDA(Filter[MultiStepBelief]):
     """Recovers a layered state from the top down; the posterior is a `GaussianMixture`.
 
-    The `first` filter recovers the top layer, and `members` paths are drawn from it by backward
-    sampling. `models[i]` then takes paths of the layers 0 to i as its observed state and recovers
-    the layers below, whose top one is sampled in turn. The estimate holds all layers, top first.
+    The `first` filter recovers the top layer v1 from the observations y, and N paths of it are
+    drawn by backward sampling. Given each path the layer below is Gaussian, in closed form, so
 
-    The prior is one Gaussian over all layers, of equal size unless `layer_sizes` says otherwise;
-    each step then has its own layer and all deeper ones hidden. Or it is one Gaussian for each
-    step's hidden state, which begins with that step's layer and by default is just that.
+        p(v2 | y) ~ (1 / N) sum_n p(v2 | path n of v1)
 
-    Every layer but the last reports its smoother. The last is filtered, or with `smooth` smoothed.
-    `numerics`, `covariance` (one form, or one for each model) and `inflation` are as in
-    `OneStepCGDA`, for the later steps. `numerics` defaults to that of `first`.
+    (section 2c of Wang, Chen and Qi, arXiv:2412.11042). With more layers, v2 is sampled in turn.
+    The estimate holds all layers, top first. A long record is sampled in windows that overlap by a
+    quarter, so memory does not grow with it.
 
-    A long record is sampled in windows that overlap by a quarter, so memory does not grow with it.
-    With a `lag` the method is online: an estimate is settled within that time of its own, and has
-    seen at least half of it. With `lag=0` paths are sampled forward, and every layer is filtered.
+    The prior is one Gaussian over all layers; each step then has its own layer and all deeper ones
+    hidden. Or it is one Gaussian for each step's hidden state, which begins with that step's layer
+    and by default is just that.
 
-    The later steps start from the prior given the paths' start, and allow for paths that are
-    rougher than their own models. With `published` they do neither, as in the paper and as under
-    `numerics="euler"`.
+    Args:
+        first: The filter of the top layer.
+        models: One for each lower layer. `models[i]` takes paths of the layers 0 to i as its
+            observed state, and has the layers below hidden.
+        members: N, the number of paths.
+        numerics: As in `OneStepCGDA`, for the later steps. By default it is that of `first`, or
+            "fast" if a `covariance` is given.
+        covariance: The later steps' form of covariance: one, or one for each model.
+        inflation: The factor on the variance of the noise in the later steps' observed equations.
+        smooth: Whether the last layer is smoothed, as the others are, rather than filtered.
+        lag: Makes the method online: an estimate is settled within this time of its own, and has
+            seen at least half of it. With 0, paths are sampled forward and every layer is filtered.
+        layer_sizes: The variables in each layer, top first. By default one prior is divided evenly.
+        published: Whether to keep to the paper, as `numerics="euler"` does too. Otherwise the later
+            steps start from the prior given the paths' start, and allow for paths that are rougher
+            than their own models.
     """
 
     tunable = ("inflation", "first")

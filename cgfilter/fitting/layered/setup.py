@@ -88,8 +88,12 @@ class Setup:
     ) -> None:
         self.prior = prior
         """The history's mean and covariance; beyond 2,048 real variables, its variances alone."""
-        self.dt, self.layer_sizes = options.dt, options.layer_sizes
+        self.dt = options.dt
+        """The time step of the history."""
+        self.layer_sizes = options.layer_sizes
+        """The variables in each layer, top first."""
         self.model: LayeredModel | None = None
+        """None in a loaded setup, until `attach`."""
         self._options, self._measured = options, measured
         self._history = History(history, options.dt, options.start, _TRIAL_STEPS)
         self._observer: Observer | None = None
