@@ -19,7 +19,7 @@ from cgfilter.core.kalman.covariance import (
 from cgfilter.core.storable import Tree, from_tree, to_tree
 from cgfilter.experiments import targets
 from cgfilter.experiments.problems.problem import LayeredProblem, Problem
-from cgfilter.experiments.problems.records import Record
+from cgfilter.experiments.problems.records import PiecewiseRecord
 from cgfilter.filters.constant_covariance import ConstantCovarianceCGDA
 from cgfilter.filters.multi_step.method import MultiStepCGDA
 from cgfilter.filters.one_step import OneStepCGDA
@@ -75,7 +75,7 @@ def build_filter(
             "Tuning fits the inflation. To set filter.inflation, add filter.tune=false."
         )
 
-    def fit(record: Record) -> Tree:
+    def fit(record: PiecewiseRecord) -> Tree:
         return to_tree(_tuned(method, record, problem.climatology).tuning)
 
     key = {name: getattr(options, name) for name in SECTION_DEFAULTS.keys() - {"_target_"}}
@@ -90,7 +90,7 @@ def build_filter(
     return TunedFilter(method, from_tree(problem.training.fitted("tuning", key, fit)))
 
 
-def _tuned(method: Filter, record: Record, prior: Gaussian) -> TunedFilter:
+def _tuned(method: Filter, record: PiecewiseRecord, prior: Gaussian) -> TunedFilter:
     observations, truth = record.whole()
     assert truth is not None
     say("Tuning the filter by about ten runs over the training stretch.")
@@ -190,7 +190,7 @@ def _with_covariances(
     numerics: NumericsSettings,
     problem: Problem,
 ) -> Filter:
-    def fit(record: Record) -> Tree:
+    def fit(record: PiecewiseRecord) -> Tree:
         say("Averaging the covariance over the training stretch.")
         generator = torch.Generator().manual_seed(0)
         return to_tree(method.fit(record.whole()[0], problem.climatology, generator).covariances)
@@ -205,7 +205,7 @@ def _with_covariances(
 def _with_errors(
     method: EnsembleFilter, options: FilterSettings, numerics: NumericsSettings, problem: Problem
 ) -> Filter:
-    def fit(record: Record) -> Tree:
+    def fit(record: PiecewiseRecord) -> Tree:
         observations, truth = record.whole()
         assert truth is not None
         return to_tree(method.fit(observations, truth).errors)

@@ -16,7 +16,7 @@ from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.core.tensors import derive_seed
 from cgfilter.evaluation.scores import Scorer
 from cgfilter.experiments.problems.problem import Task
-from cgfilter.experiments.problems.records import Record, SimulatedRecord
+from cgfilter.experiments.problems.records import PiecewiseRecord, SimulatedRecord
 from cgfilter.experiments.threads import threads_for
 from cgfilter.experiments.user_inputs import edited_after
 from cgfilter.io.console import progress_bar
@@ -104,7 +104,9 @@ def _with_known(estimate: Estimate, problem: Task) -> Estimate:
     return Estimate(estimate.index, estimate.time, whole)
 
 
-def _save(checkpoint: Checkpoint, result: ScoredPass, record: Record, state: FilterState) -> None:
+def _save(
+    checkpoint: Checkpoint, result: ScoredPass, record: PiecewiseRecord, state: FilterState
+) -> None:
     scorer = result.scorer
     tree = {"state": to_tree(state), "tallies": scorer.tallies, "count": scorer.count}
     if record.has_truth:
@@ -115,7 +117,7 @@ def _save(checkpoint: Checkpoint, result: ScoredPass, record: Record, state: Fil
 
 
 def _restore(
-    checkpoint: Checkpoint, result: ScoredPass, record: Record, settings: Settings
+    checkpoint: Checkpoint, result: ScoredPass, record: PiecewiseRecord, settings: Settings
 ) -> FilterState | None:
     """The stored state, with its scores put into `result`; or None to start from the beginning."""
     if (tree := checkpoint.read(settings.torch_device())) is None:
@@ -136,11 +138,11 @@ def _restore(
     return state
 
 
-def _piece_at(record: Record, index: int) -> int:
+def _piece_at(record: PiecewiseRecord, index: int) -> int:
     return min(index, record.steps - 1) // CHUNK * CHUNK
 
 
-def _truth_checksum(record: Record, index: int) -> int:
+def _truth_checksum(record: PiecewiseRecord, index: int) -> int:
     """That of the truth around `index`. A change before it would show there too.
 
     The observations will not do: their noise is drawn anew, and differs between devices.
@@ -150,7 +152,7 @@ def _truth_checksum(record: Record, index: int) -> int:
     return checksum(truth)
 
 
-def _observation_checksum(record: Record, index: int) -> int:
+def _observation_checksum(record: PiecewiseRecord, index: int) -> int:
     """That of a file's observations. Formats 1 and 2 took it of a twin's too, around `index`."""
     simulated = isinstance(record, SimulatedRecord)
     total = record.steps

@@ -18,6 +18,8 @@ from cgfilter.core.posterior import Posterior
 from cgfilter.filters.multi_step.method import MultiStepBelief, MultiStepCGDA
 
 _OWN_TRAINING = 2000  # times at the head of a record that serve when there is no other
+_FEWEST_TIMES = 8  # of a training record
+_SPIN_UP_PARTS = 4  # the first of so many parts of it still remembers the prior, and is left out
 
 
 class ConstantCovarianceCGDA(MultiStepCGDA):
@@ -85,8 +87,11 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
         Returns:
             A new filter that holds those `covariances`.
         """
-        if len(observations) < 8:
-            raise InputError("A constant covariance needs a record of at least 8 times to average.")
+        if len(observations) < _FEWEST_TIMES:
+            raise InputError(
+                f"A constant covariance needs a record of at least {_FEWEST_TIMES} times to "
+                "average."
+            )
         evolving = MultiStepCGDA(
             self.first,
             self.models,
@@ -98,7 +103,9 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
         )
         state = begin(evolving, observations, prior, len(observations), generator)
         top, *lower = state.belief.settled.belief
-        averages = [_Averaging(b.form.refresh, b.form, len(observations) // 4) for b in lower]
+        spin_up = len(observations) // _SPIN_UP_PARTS
+        # Each later step keeps its own form, wrapped in one that sums what it reports.
+        averages = [_Averaging(b.form.refresh, b.form, spin_up) for b in lower]
         watched = (top, *(replace(b, form=form) for b, form in zip(lower, averages, strict=True)))
         state = state.holding(replace(state.belief, settled=state.holding(watched)))
         evolving.finish(evolving.feed(state, observations[1:], _ignore), _ignore)

@@ -205,8 +205,8 @@ class Search:
         measured more finely. That tells a ridge from parameters that are merely correlated.
         """
         rough = self.curvature()
-        doubt = _SAFETY**2 * rough.false_curvature(self.gradient)
-        if not converged or rough.values[0] > max(_CLEAR, doubt):
+        curvature_error = _SAFETY**2 * rough.false_curvature(self.gradient)
+        if not converged or rough.values[0] > max(_CLEAR, curvature_error):
             return rough.covariance()
         self._polish(rough)
         try:

@@ -22,7 +22,7 @@ from cgfilter.qg.ensemble_constants import CONSTANTS
 from cgfilter.qg.forecast import Forecast
 from cgfilter.qg.localisation import FlowGain, Taper
 from cgfilter.qg.members import ModelTables, WindowAnalysis
-from cgfilter.qg.window import Window
+from cgfilter.qg.window import AnalysisWindow
 
 
 @storable("ensemble_belief")
@@ -33,7 +33,7 @@ class EnsembleBelief(KalmanBelief):
     anomalies: Tensor
     """Real (*batch, member, state), about the mean at the last analysis."""
     seed: int
-    window: Window | None = None
+    window: AnalysisWindow | None = None
     past: tuple[PastEnsemble, ...] = ()
 
     @property
@@ -87,7 +87,7 @@ class CarriedTracers(EnsembleCycle):
         if window is None:
             positions = network.split(step.before)[0][1]
             legs = Legs.starting(tracers, positions, self.size, errors.diffusion or 0.0)
-            window = Window.opening(mean, legs, step.before)
+            window = AnalysisWindow.opening(mean, legs, step.before)
         window = window.after(network, tracers, step, self._top(mean - window.mean))
         belief = replace(belief, window=window)
         if self._fits(window, step):  # another such step would, so the analysis can wait
@@ -96,7 +96,7 @@ class CarriedTracers(EnsembleCycle):
         belief, forecast = self._analyse(belief, step.after, step.complete, step.index + 1)
         return belief, start, forecast
 
-    def _fits(self, window: Window, step: Step) -> bool:
+    def _fits(self, window: AnalysisWindow, step: Step) -> bool:
         return window.span + step.dt <= self.forecaster.errors.longest_step
 
     def _analyse(
@@ -118,7 +118,7 @@ class CarriedTracers(EnsembleCycle):
             belief,
             mean=to_complex(mean),
             anomalies=found.members - mean[..., None, :],
-            window=Window.opening(mean, found.legs, observation),
+            window=AnalysisWindow.opening(mean, found.legs, observation),
             past=tuple(self._smoothed(one, found.gains, belief.past[-1]) for one in belief.past),
         )
         return after, found.forecast
@@ -131,7 +131,7 @@ class CarriedTracers(EnsembleCycle):
         fading = CONSTANTS.lag_fading * math.sqrt(self.size / CONSTANTS.usual_size)
         taper = math.exp(-age / fading)
         for gain in gains:
-            widening = (1 + taper**2 * gain.chance).sqrt()
+            widening = (1 + taper**2 * gain.sampling_loss).sqrt()
             earlier = earlier.corrected(taper * gain.of_flows(earlier.anomalies), widening)
         return earlier
 

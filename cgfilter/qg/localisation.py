@@ -50,7 +50,7 @@ class FlowGain:
         covariance = (self._seen @ seen).mul_(self._among)
         total = covariance.diagonal(dim1=-2, dim2=-1).add_(1)
         nearby = (1 - 1 / total).sum(-1) * min(taper.width**2 / (4 * math.pi), 1)
-        self.chance = (nearby / seen.shape[-2]).clamp(max=0.5)[..., None, None]
+        self.sampling_loss = (nearby / seen.shape[-2]).clamp(max=0.5)[..., None, None]
         """The share of the variance that chance correlations remove, (*batch, 1, 1): each value
         under the taper takes one member's worth, if its own error is small."""
         self._weights = kalman_weights(linalg.cholesky(covariance), misfit, share)

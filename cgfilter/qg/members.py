@@ -19,7 +19,7 @@ from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.ensemble_constants import CONSTANTS
 from cgfilter.qg.forecast import Forecast, ForecastStep
 from cgfilter.qg.localisation import FlowGain, Taper, corrected
-from cgfilter.qg.window import Window
+from cgfilter.qg.window import AnalysisWindow
 
 
 def shocks(factor: Blocks, members: Tensor, generator: torch.Generator) -> Tensor:
@@ -78,7 +78,12 @@ class WindowAnalysis:
     """A factor on that of the model's."""
 
     def __call__(
-        self, anomalies: Tensor, window: Window, observation: Tensor, complete: bool, *seed: int
+        self,
+        anomalies: Tensor,
+        window: AnalysisWindow,
+        observation: Tensor,
+        complete: bool,
+        *seed: int,
     ) -> AnalysedWindow:
         """The ensemble at the end of a `window`.
 
@@ -119,7 +124,7 @@ class WindowAnalysis:
             gains.append(FlowGain(self.taper, rows.places, misfit, CONSTANTS.gain_share))
             members = corrected(members if remaining else ends, gains[-1].of_flows)
             carried = corrected(carried if remaining else moved, gains[-1].of_rows)
-        lost = torch.stack([gain.chance for gain in gains]).sum(0)
+        lost = torch.stack([gain.sampling_loss for gain in gains]).sum(0)
         members = self._restored(members, lost, seeded(members, *seed, "restore"))
         legs = legs.restarted(tracers, carried, goals, tracked.weights > 0)
         return AnalysedWindow(members, legs, forecast_mean, gains)

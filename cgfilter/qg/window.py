@@ -1,4 +1,4 @@
-"""What a QG ensemble has been shown since its last analysis."""
+"""What a QG ensemble has observed since its last analysis."""
 
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,7 @@ from cgfilter.qg.network import Network
 
 @storable("ensemble_window")
 @dataclass(frozen=True, eq=False)
-class Window:
+class AnalysisWindow:
     """The `span` of time since an analysis, whose real `mean` is kept."""
 
     mean: Tensor
@@ -27,12 +27,14 @@ class Window:
     span: float = 0.0
 
     @classmethod
-    def opening(cls, mean: Tensor, legs: Legs, observation: Tensor) -> "Window":
+    def opening(cls, mean: Tensor, legs: Legs, observation: Tensor) -> "AnalysisWindow":
         """An empty one, for observations like this."""
         nothing = torch.zeros_like(observation[..., legs.fix.shape[-1] :])
         return cls(mean, legs, nothing, nothing)
 
-    def after(self, network: Network, tracers: Tracers, step: Step, drift: Tensor) -> "Window":
+    def after(
+        self, network: Network, tracers: Tracers, step: Step, drift: Tensor
+    ) -> "AnalysisWindow":
         """With one more `step`, by whose start the mean's top layer has changed by `drift`."""
         size, precision, total = self.legs.fix.shape[-1], self.precision, self.total
         if precision.shape[-1]:
@@ -42,7 +44,7 @@ class Window:
             precision = precision + measured.weights.square()
             total = total + measured.weights.square() * (measured.values - change)
         legs = self.legs.after(tracers, step.after[..., :size], step.dt)
-        return Window(self.mean, legs, precision, total, self.span + step.dt)
+        return AnalysisWindow(self.mean, legs, precision, total, self.span + step.dt)
 
     def gauged(
         self, network: Network, observation: Tensor, top: Tensor, unresolved: Tensor

@@ -16,7 +16,7 @@ from helpers import metrics, relative_errors
 import cgfilter as cg
 from cgfilter.config.folder import CONF
 from cgfilter.evaluation.layer_figures import layers
-from cgfilter.experiments.problems.layered_truth import Paths
+from cgfilter.experiments.problems.layered_truth import PathSimulator
 from cgfilter.io.store.cache import Cache
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -107,7 +107,7 @@ def test_a_stopped_run_goes_on_with_its_truth_and_its_calibration(run, stop_at, 
     stop_at(280)
     assert run(*words, "out=run")[0] == 130
     shutil.copytree("run", "moved")
-    monkeypatch.setattr(Paths, "_block", lambda *_: 1 / 0)  # no path is simulated again
+    monkeypatch.setattr(PathSimulator, "_block", lambda *_: 1 / 0)  # no path is simulated again
     assert run("resume=moved")[0] == 0
     assert {**metrics("moved"), "seconds": 0} == {**metrics("whole"), "seconds": 0}
 
@@ -141,7 +141,7 @@ def test_a_spin_up_lasts_until_the_model_has_settled(tmp_path):
         def step(self, state, t, dt):
             return state * torch.exp(0.005 * (1 - state.abs() ** 2) + 0.3j)
 
-    spun = Paths(Slow(), 1.0, Cache(tmp_path)).spin_up(torch.full((2, 1), 1e-3 + 0j), None)
+    spun = PathSimulator(Slow(), 1.0, Cache(tmp_path)).spin_up(torch.full((2, 1), 1e-3 + 0j), None)
     assert spun.settled
     assert spun.states.abs().numpy() == pytest.approx(1, abs=1e-3)
 

@@ -1,4 +1,13 @@
-"""Smoothing and path sampling: the filter's record, walked backward in bounded memory."""
+"""Smoothing and path sampling: the filter's record, walked backward in bounded memory.
+
+Let a step have the analysis N(m+, R+) and the forecast N(m', R'), with R' = F R+ F^T + Q. Given the
+state x' at its end, the state at its start is
+
+    x = m+ + G (x' - m') + N(0, R+ - G R' G^T),    G = R+ F^T R'^-1.
+
+Paths are drawn by this rule, last time first. The smoother is the same rule for their mean and
+covariance. `ExplicitScheme` takes an Euler step of the paper's backward equation instead.
+"""
 
 import math
 import warnings
@@ -24,6 +33,9 @@ from cgfilter.core.posterior import Estimate
 from cgfilter.core.tensors import from_real, normal, seeded, to_real
 
 _TAPE_BYTES = 2**28
+_LINK_OVERHEAD = 2048  # bytes of a link beside its numbers
+_BLOCK_KERNEL_SIZE = 12  # about what a kernel's per-mode blocks take, in copies of the mean
+_FEWEST_CHECKPOINTS = 4  # even beyond the budget, so that each level of replay is much shorter
 _CHEAP = 128  # real variables, up to which the exact smoother may replace any form's
 _WATCH_EVERY = 16  # steady steps, between two looks at the rounding errors
 # The `_rounding_share` that a kernel may have. In float32 the filter's own errors are as large.
@@ -40,7 +52,8 @@ class Kernel(NamedTuple):
         """`count` steps back with these coefficients, by doubling."""
         if count == 1:
             return self
-        result = (half := self.repeated(count // 2)).after(half)
+        half = self.repeated(count // 2)
+        result = half.after(half)
         return self.after(result) if count % 2 else result
 
     def after(self, other: "Kernel") -> "Kernel":
@@ -50,7 +63,7 @@ class Kernel(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Reversal:
+class KernelInputs:
     """What a `Kernel` is made from. The steps of one span share it."""
 
     covariance: Packed
@@ -70,7 +83,7 @@ class Link(NamedTuple):
     step: Step
     offset: Tensor
     anchor: Tensor
-    reversal: Reversal
+    reversal: KernelInputs
 
 
 class Tape:
@@ -104,7 +117,8 @@ class Tape:
             update = method.update(state.belief, step)
             if not self._stretch:
                 self._links.append(self._link(step, update))
-            due = n % _WATCH_EVERY == 0 or n + 1 == len(steps) or (self._cheap and not step.steady)
+            is_last = n + 1 == len(steps)
+            due = n % _WATCH_EVERY == 0 or is_last or (self._cheap and not step.steady)
             if watched and due:
                 self._shares.append(_rounding_share(update, self._cheap))
             state = state_after(step, update.belief)
@@ -115,7 +129,7 @@ class Tape:
 
     def _link(self, step: Step, update: Update) -> Link:
         form, cycle, transition = update.belief.form, update.belief.covariance, update.transition
-        if self._links and cycle.age > 1:
+        if self._links and cycle.age > 1:  # within a span, the covariances stand still
             reversal = self._links[-1].reversal
         else:
             covariance = form.scheme.backward_covariance(cycle.analysis, cycle.forecast)
@@ -123,7 +137,7 @@ class Tape:
                 covariance = covariance.compact(*transition.layout)
             dense = isinstance(covariance, Dense)
             dynamics = transition.dynamics(1) if dense else transition.block_dynamics()
-            reversal = Reversal(covariance, *dynamics, form.scheme)
+            reversal = KernelInputs(covariance, *dynamics, form.scheme)
         offset = form.scheme.backward_offset(transition, update.analysis, update.forecast)
         return Link(step, offset, update.forecast, reversal)
 
@@ -176,20 +190,27 @@ def _rounding_share(update: Update, strict: bool) -> Tensor:
     margin = linalg.rounding_margin(variance.shape[-1], variance.dtype)
     rounding = margin * (variance + math.sqrt(precision.tiny))
     deviation = linalg.diagonal(linalg.cholesky(spread + rounding.diag_embed()))
-    share = torch.maximum(rounding / deviation.square(), precision.eps * mean.abs() / deviation)
+    of_covariance = rounding / deviation.square()
+    of_mean = precision.eps * mean.abs() / deviation
+    share = torch.maximum(of_covariance, of_mean)
     return torch.where(variance > 0, share, 0).max()
 
 
 def _stretch(belief: KalmanBelief, length: int) -> int:
     """The steps between checkpoints, or 0 if every link fits."""
     form, mean = belief.form, to_real(belief.mean)
-    dense = mean.nbytes * mean.shape[-1] // (len(mean) if form.shared and mean.ndim > 1 else 1)
-    reversal = 2 * dense if form.dense_sampler else 12 * mean.nbytes
-    capacity = max(2, _TAPE_BYTES // (2 * mean.nbytes + reversal // form.refresh + 2048))
+    sharers = len(mean) if form.shared and mean.ndim > 1 else 1
+    dense_bytes = mean.nbytes * mean.shape[-1] // sharers
+    kernel_bytes = 2 * dense_bytes if form.dense_sampler else _BLOCK_KERNEL_SIZE * mean.nbytes
+    # A link has an offset and an anchor of its own, and shares its kernel with a whole span.
+    link_bytes = 2 * mean.nbytes + kernel_bytes // form.refresh + _LINK_OVERHEAD
+    capacity = max(2, _TAPE_BYTES // link_bytes)
     if length <= capacity:
         return 0
-    checkpoint = 2 * (belief.covariance.forecast.data.nbytes + (dense if form.dense_sampler else 0))
-    return max(capacity, math.ceil(length / max(4, _TAPE_BYTES // checkpoint)))
+    covariance_bytes = belief.covariance.forecast.data.nbytes
+    checkpoint_bytes = 2 * (covariance_bytes + (dense_bytes if form.dense_sampler else 0))
+    checkpoints = max(_FEWEST_CHECKPOINTS, _TAPE_BYTES // checkpoint_bytes)
+    return max(capacity, math.ceil(length / checkpoints))
 
 
 @singledispatch
@@ -227,7 +248,8 @@ def walk_back(
     paths = mean + shocks(covariance.root(), final.index) if count else mean[None][:0]
     yield result(final.index, final.time, final.observation, final.seen, final.dt)
     while span is not None:
-        kernel, links = span[0].kernel(), span[1]
+        inputs, links = span
+        kernel = inputs.kernel()
         root = kernel.noise.root() if count else kernel.noise
         if smooth:  # like the filter's, this covariance moves once in a span
             whole = kernel.repeated(len(links))

@@ -18,7 +18,7 @@ from cgfilter.core.observations import Step
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import like, to_real
 
-_DENSE_BYTES = 2**29
+_DENSE_BYTES = 2**29  # the limit on one copy of all the members' dense covariances
 
 
 @storable("held_gain")
@@ -38,8 +38,8 @@ class HeldGain:
             white = _scale(self.whitening, innovation)
             is_diagonal = self.whitening.shape[-1] == 1
             weighted = _scale(self.whitening if is_diagonal else self.whitening.mT, white)
-        pull = transition.adjoint(weighted)
-        return scheme.limit(self.covariance.apply(pull), pull, white)
+        adjoint = transition.adjoint(weighted)  # H^T U^T U r
+        return scheme.limit(self.covariance.apply(adjoint), adjoint, white)
 
 
 def _scale(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -91,6 +91,7 @@ class CovarianceCycle:
         """The cycle that begins with `step`, and its exact gain if there is one."""
         steady_steps = self.steady_steps + 1 if step.steady else 0
         span = max(1, min(form.longest_span(step.dt), steady_steps))
+        # A span that was cut short has not reached its forecast.
         start = self.forecast if self.age == self.span else self.reported
         analysis, reported, forecast, gain, held = form.renew(start, transition, step, span)
         return CovarianceCycle(analysis, reported, forecast, span, 1, steady_steps, held), gain
@@ -194,6 +195,7 @@ def advance_dense(
     covariance: Tensor, observation: Tensor, propagator: Packed, noise: Packed, span: int
 ) -> Refresh:
     """Condition on `span` times the `observation` H, and predict by the F and Q of them all."""
+    # `span` independent looks through H bring the information of one through sqrt(span) H.
     data, gain = riccati.condition(covariance, observation * span**0.5)
     analysis = Dense(data)
     end = propagate(propagator, analysis, noise)
@@ -265,7 +267,8 @@ class EulerCovariance(CovarianceForm):
         gain = linalg.product(start[..., : observation.shape[-1]], observation)
         propagator, noise = transition.dynamics(1)
         moved = times_transpose(start, propagator)  # R + R a1^T dt
-        end = Dense(moved + moved.mT - start + noise.dense() - linalg.symmetric_product(gain, gain))
+        predicted = moved + moved.mT - start + noise.dense()  # R + (a1 R + R a1^T) dt + Q
+        end = Dense(predicted - linalg.symmetric_product(gain, gain))
         return Refresh(covariance, end, end)
 
 

@@ -20,7 +20,7 @@ from cgfilter.core import linalg
 from cgfilter.core.equations import Equations, clock, evaluate
 from cgfilter.core.inputs import ArrayLike
 from cgfilter.core.kalman.exact.layout import as_flags
-from cgfilter.core.kalman.exact.rates import Stretch
+from cgfilter.core.kalman.exact.rates import STAND_IN, ModelAtSteps
 from cgfilter.core.kalman.joint_transition import JointTransition
 from cgfilter.core.kalman.scheme import DENSE, Scheme
 from cgfilter.core.kalman.transition import Layout, Transition, diagonal_normaliser
@@ -55,7 +55,7 @@ class DerivedTransition(Transition):
             self._frozen = self._freeze_across_gap(model, step, hidden)
         noise = self._frozen.observed_noise
         variance = noise @ noise.mT
-        if self._missing is not None:
+        if self._missing is not None:  # unit noise on a row of zeros keeps the factor invertible
             variance = variance + self._missing.diag_embed()
         self._factor = linalg.cholesky(variance)
         self._target = self._whiten(self._frozen.target[..., None])[..., 0]
@@ -80,14 +80,18 @@ class DerivedTransition(Transition):
     def _freeze_across_gap(self, model: Equations, step: Step, hidden: Tensor) -> _Frozen:
         missing = step.before.isnan() | step.after.isnan()
         self._missing = missing.repeat_interleave(2 if step.before.is_complex() else 1, -1)
-        Stretch.of(model, step, hidden).rates_across_gaps(
+        # Called for its checks alone: the rates themselves are not needed.
+        ModelAtSteps.of(model, step, hidden).rates_across_gaps(
             step.before[None], as_flags(~missing[None], step.before)
         )
-        before, after = (u.nan_to_num(0.7) for u in (step.before, step.after))
+        before, after = (u.nan_to_num(STAND_IN) for u in (step.before, step.after))
         frozen = self._freeze(model, replace(step, before=before, after=after), hidden)
         present = ~self._missing
-        observation, noise = (matrix * present[..., None] for matrix in frozen[1:3])
-        return _Frozen(frozen.target * present, observation, noise, *frozen[3:])
+        return frozen._replace(
+            target=frozen.target * present,
+            observation=frozen.observation * present[..., None],
+            observed_noise=frozen.observed_noise * present[..., None],
+        )
 
     def _whiten(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._factor, columns, upper=False)
@@ -122,7 +126,8 @@ class DerivedTransition(Transition):
         return linalg.matvec(self._observation.mT, residual)
 
     def advance(self, state: Tensor) -> Tensor:
-        return linalg.matvec(self._single[0], state) + self._single[1]
+        propagator, offset, _, _ = self._single
+        return linalg.matvec(propagator, state) + offset
 
     def observation(self) -> Tensor:
         return self._observation

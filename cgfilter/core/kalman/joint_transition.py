@@ -12,7 +12,7 @@ from cgfilter.core.equations import Equations, evaluate
 from cgfilter.core.kalman.exact.chunk import System, discretise
 from cgfilter.core.kalman.exact.integration import Change, integrate
 from cgfilter.core.kalman.exact.layout import as_flags, as_rows, tolerance
-from cgfilter.core.kalman.exact.rates import Stretch
+from cgfilter.core.kalman.exact.rates import ModelAtSteps
 from cgfilter.core.kalman.exact.steps import Sighted
 from cgfilter.core.kalman.transition import Layout, Transition
 from cgfilter.core.linalg.matrices import Dense, Packed
@@ -37,12 +37,12 @@ class JointTransition(Transition):
     def __init__(self, model: Equations, step: Step, hidden: Tensor) -> None:
         self.layout = Layout(1, hidden.is_complex())
         self._model, self._step, self._hidden, self._present = model, step, hidden, None
-        stretch = Stretch.of(model, step, hidden)
+        at_steps = ModelAtSteps.of(model, step, hidden)
         if step.complete:
-            self._rates = stretch.rates()
+            self._rates = at_steps.rates()
         else:
             self._present = as_flags((step.after - step.before).isfinite()[None], step.before)
-            self._rates = stretch.rates_across_gaps(step.before[None], self._present)[0]
+            self._rates = at_steps.rates_across_gaps(step.before[None], self._present)[0]
             if step.seen and bool(
                 (step.before.isnan() & (step.after - step.seen.last).isfinite()).any()
             ):
@@ -54,7 +54,7 @@ class JointTransition(Transition):
 
     def _over(self, span: int) -> _Decorrelated:
         step, rates, observed = self._step, self._rates, self._rates.observed
-        Stretch.of(self._model, step, self._hidden).require_noise(rates, self._present)
+        ModelAtSteps.of(self._model, step, self._hidden).require_noise(rates, self._present)
         increment = filled(evaluate(self._model.increment, None, step.before, step.after))
         sighted = Sighted(as_rows(increment[None]).to(rates.mean.dtype), self._present)
         dt = rates.mean.new_full((1,), span * step.dt)

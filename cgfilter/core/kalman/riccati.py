@@ -20,7 +20,7 @@ class Gain(NamedTuple):
     """-(r^T S^-1 r + log det S) / 2"""
 
 
-_MANY_ROWS = 512
+_MANY_ROWS = 512  # of H; with no more than this, it is never made square first
 _TOLERATED_ROUNDING = 0.02  # of a conditioned variance
 
 
@@ -38,14 +38,14 @@ def condition(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain]:
 
 def _condition(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain, Tensor]:
     columns = observation.shape[-1]
-    cross = linalg.product(covariance[..., :columns], observation)
+    cross = linalg.product(covariance[..., :columns], observation)  # R H^T
     innovation = linalg.symmetric_product(observation, cross[..., :columns, :].mT)
     linalg.lift_(
         innovation, linalg.spread_through(observation, covariance[..., :columns, :columns])
     )
     innovation.diagonal(dim1=-2, dim2=-1).add_(1)
-    factor = linalg.cholesky(innovation)
-    weights = linalg.divide(cross, factor)
+    factor = linalg.cholesky(innovation)  # S = L L^T
+    weights = linalg.divide(cross, factor)  # W = R H^T L^-T, so R+ = R - W W^T and K = W L^-1
     conditioned = linalg.symmetric_product(weights, weights, covariance)
     if covariance.is_cpu:  # any other device would have to be waited for
         _warn_of_cancellation(covariance, conditioned)
@@ -85,8 +85,9 @@ def _condition_on_many(covariance: Tensor, observation: Tensor) -> tuple[Tensor,
         )
 
     def log_density(residual: Tensor) -> Tensor:
-        pull = linalg.matvec(columns, residual)
-        explained = (pull * correction(residual)[..., : pull.shape[-1]]).sum(-1)
+        # By Woodbury's identity, r^T S^-1 r = r^T r - (H^T r)^T R+ H^T r.
+        adjoint = linalg.matvec(columns, residual)
+        explained = (adjoint * correction(residual)[..., : adjoint.shape[-1]]).sum(-1)
         return -(residual.square().sum(-1) - explained) / 2 - half_log_det
 
     return conditioned, Gain(correction, log_density)
@@ -117,7 +118,10 @@ class Map(NamedTuple):
         return linalg.sandwich(self.propagator, inform(covariance, self.information)) + self.noise
 
     def then(self, second: "Map") -> "Map":
-        """This step followed by `second`."""
+        """This step followed by `second`. With M = (I + Q1 J2)^-1 the two together have
+
+        F = F2 M F1,    J = F1^H J2 M F1 + J1,    Q = F2 M Q1 F2^H + Q2.
+        """
         shrink = _shrinkage(self.noise, second.information)
         through, onward = times(shrink, self.propagator), second.propagator
         seen = times(self.propagator.mH, times(second.information, through))

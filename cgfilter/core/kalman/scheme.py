@@ -33,14 +33,19 @@ class Scheme:
         """What a splitting method takes out of its Euler step, to integrate it exactly."""
         return operator
 
-    def limit(self, correction: Tensor, pull: Tensor, innovation: Tensor) -> Tensor:
+    def limit(self, correction: Tensor, adjoint: Tensor, innovation: Tensor) -> Tensor:
         """Shorten the correction R H^T r of an approximate covariance where it would overshoot.
 
         The true gain has r^T H R+ H^T r <= r^T r, so this leaves it alone. Any other is scaled to
         meet that bound (Polyak's step), under which a correction cannot increase a noiseless error.
+
+        Args:
+            correction: R H^T r, (*batch, hidden).
+            adjoint: H^T r, (*batch, hidden).
+            innovation: r, whitened (*batch, observed).
         """
         misfit = torch.linalg.vecdot(innovation, innovation) + torch.finfo(innovation.dtype).tiny
-        scale = misfit / torch.maximum(misfit, torch.linalg.vecdot(pull, correction))
+        scale = misfit / torch.maximum(misfit, torch.linalg.vecdot(adjoint, correction))
         return correction * scale.unsqueeze(-1)
 
     def predict(self, transition: Transition, mean: Tensor, correction: Tensor) -> Tensor:
@@ -64,6 +69,7 @@ class Scheme:
         factor = linalg.cholesky(propagate(propagator, covariance, noise).data)
         inverse = linalg.divide(eye.expand_as(factor), factor)
         gain = linalg.product(linalg.divide(linalg.product(R, F), factor), inverse)
+        # (I - G F) R+ (I - G F)^T + G Q G^T is a sum of positive terms, whatever the rounding.
         rest = linalg.sandwich(eye - linalg.product(gain, F.mH), R)
         return gain, rest + linalg.sandwich(gain, Q)
 
@@ -90,7 +96,7 @@ class ExplicitScheme(Scheme):
     def exact_part(self, operator: Tensor) -> Tensor:
         return torch.zeros_like(operator)
 
-    def limit(self, correction: Tensor, pull: Tensor, innovation: Tensor) -> Tensor:
+    def limit(self, correction: Tensor, adjoint: Tensor, innovation: Tensor) -> Tensor:
         return correction
 
     def predict(self, transition: Transition, mean: Tensor, correction: Tensor) -> Tensor:
@@ -108,7 +114,9 @@ class ExplicitScheme(Scheme):
     ) -> tuple[Tensor, Tensor]:
         """G = I - a1 dt - Q R^-1, with the noise Q."""
         R, F, Q = covariance.data, *(m.shaped_as(covariance).data for m in (propagator, noise))
-        return 2 * linalg.identity(R) - F - torch.linalg.solve_ex(R, Q.expand_as(R)).result.mH, Q
+        reversed_propagator = 2 * linalg.identity(R) - F  # I - a1 dt, since F = I + a1 dt
+        relaxation = torch.linalg.solve_ex(R, Q.expand_as(R)).result.mH  # Q R^-1
+        return reversed_propagator - relaxation, Q
 
     def positive(self, covariance: Packed) -> Packed:
         clipped = linalg.clip_positive(covariance.data)

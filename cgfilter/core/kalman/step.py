@@ -246,8 +246,10 @@ class KalmanFilter(Filter[KalmanBelief]):
             return cycle.older(), None
         if not (form.shared and self.over_paths):
             return cycle.renewed(form, step, transition)
+        # A shared covariance follows the first path, so its gain is not exact for the others.
         first = replace(step, before=step.before[:1], after=step.after[:1])
-        return cycle.renewed(form, step, self.transition(form, first, belief.mean[:1]))[0], None
+        renewed, _ = cycle.renewed(form, step, self.transition(form, first, belief.mean[:1]))
+        return renewed, None
 
     def choose_form(self, observation: Tensor, mean: Tensor) -> CovarianceForm:
         """The form that was asked for, or else the one that the model finds fast."""

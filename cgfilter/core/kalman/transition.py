@@ -170,9 +170,8 @@ class Inflated(Transition):
 
     def log_normaliser(self) -> Tensor:
         normaliser = self._inner.log_normaliser()
-        return normaliser - self._inner.present(self._step).to(normaliser.dtype) * math.log(
-            self._scale
-        )
+        rows = self._inner.present(self._step).to(normaliser.dtype)
+        return normaliser - rows * math.log(self._scale)
 
     def block_dynamics(self) -> tuple[Blocks, Blocks]:
         return self._inner.block_dynamics()

@@ -69,17 +69,19 @@ def run(settings: Settings, folder: Path) -> Tree:
         [k for k in scores if k.rstrip("0123456789").rstrip("_") in names] for names in _PLOTTED
     )
     plotted: list[str] = next(filter(None, named), [])
-    shown = ["job", "status", *varied, *plotted]
-    cells = [[_text(row[key], 3 if key in plotted else 12) for key in shown] for row in rows]
+    table_keys = ["job", "status", *varied, *plotted]
+    cells = [[_text(row[key], 3 if key in plotted else 12) for key in table_keys] for row in rows]
     notes = [f"Job {job.name} failed: {job.error}" for job in jobs if job.error]
-    report = Report(f"cgfilter: the sweep {Path(options.path).name}", notes, [Table(shown, cells)])
+    report = Report(
+        f"cgfilter: the sweep {Path(options.path).name}", notes, [Table(table_keys, cells)]
+    )
     if plotted:
         with mpl.rc_context({"text.parse_math": False}):  # a $ in a setting is only a $
             figure = _plot([job for job in jobs if job.scores], varied, options.x, plotted)
             style.save_figure(figure, folder, "sweep", ("png", "pdf"), dpi=200)
         report.figures["sweep"] = "The finished jobs. Bars are two standard errors."
     report.write(folder)
-    print_table(shown, cells)
+    print_table(table_keys, cells)
     return {"varied": varied, "jobs": rows}
 
 

@@ -68,9 +68,9 @@ def free_forecasts(study: Study) -> StudyResult:
         axis.set(xmargin=0, ylim=(0, top))
     style.legend_above(figure, axes[0], 3)
     kept = torch.linspace(0, lead, _REPORTED + 1)[1:].ceil().long().unique()
-    shown = kept[[0, len(kept) // 2 - 1, -1]]
+    tabulated = kept[[0, len(kept) // 2 - 1, -1]]
     rows = [
-        [_MODELS[name][0], *(f"{value:.3f}" for value in values[shown, 1])]
+        [_MODELS[name][0], *(f"{value:.3f}" for value in values[tabulated, 1])]
         for name, values in errors.items()
     ]
     caption = f"Error of forecasts from the true state, averaged over {len(starts)} starts."
@@ -78,7 +78,7 @@ def free_forecasts(study: Study) -> StudyResult:
         {"starts": len(starts), "lead": times[kept].tolist()}
         | {name: values[kept].tolist() for name, values in errors.items()},
         {"free_forecasts": (figure, caption)},
-        [Table(["Forecast RMSE, lower layer", *(f"lead {t:g}" for t in times[shown])], rows)],
+        [Table(["Forecast RMSE, lower layer", *(f"lead {t:g}" for t in times[tabulated])], rows)],
     )
 
 

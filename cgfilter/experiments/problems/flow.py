@@ -24,7 +24,7 @@ from cgfilter.experiments.problems.instruments import (
     summary,
 )
 from cgfilter.experiments.problems.problem import CalibratedOptions, Problem, Training
-from cgfilter.experiments.problems.records import Holdout, Record, SimulatedRecord
+from cgfilter.experiments.problems.records import Holdout, PiecewiseRecord, SimulatedRecord
 from cgfilter.experiments.user_inputs import require_same_code
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
@@ -138,7 +138,7 @@ def flow_problem(
     calibration: Calibration,
     tracers: Tracers,
     count: int,
-    record: Record,
+    record: PiecewiseRecord,
     shift: float = 0.0,
 ) -> Problem:
     """The models for `count` tracers, in a frame where the flow is moved east by `shift`."""
@@ -153,7 +153,7 @@ def flow_problem(
     steps = max(settings.calibration.filter_steps, _FEWEST_FIXES * (tracers.every - 1))
     twin = Simulation(truth, "training", modes, tracers if count else None, count)
 
-    def training_record() -> Record:
+    def training_record() -> PiecewiseRecord:
         simulate(twin, steps, "Simulating a training stretch for the filter")
         return SimulatedRecord(
             twin, steps, settings.precision, linear.network.instruments, None, shift

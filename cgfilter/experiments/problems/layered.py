@@ -17,7 +17,7 @@ from cgfilter.core.storable import Tree, from_tree, to_tree
 from cgfilter.core.tensors import as_floating, cast, to_real
 from cgfilter.evaluation.views import LayeredView
 from cgfilter.experiments import targets
-from cgfilter.experiments.problems.layered_truth import Paths, SpunUp, host_generator
+from cgfilter.experiments.problems.layered_truth import PathSimulator, SpunUp, host_generator
 from cgfilter.experiments.problems.model import build_model
 from cgfilter.experiments.problems.problem import LayeredProblem
 from cgfilter.experiments.problems.records import MemoryRecord
@@ -53,7 +53,7 @@ def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, Lay
     settings, starts = _first_states(model, settings, histories + 1)
     stored = (histories * history_steps + 2 * settings.steps) * starts[0].nbytes
     require_memory(_WORKSPACE * stored // 2, "steps or calibration.duration", starts.device)
-    paths = Paths(model, settings.dt, settings.run_cache())
+    paths = PathSimulator(model, settings.dt, settings.run_cache())
     require_disk(paths.cache.folder, stored - paths.cache.bytes_held("path"), "out")
 
     with threads_for(starts.numel()):
@@ -253,7 +253,9 @@ def _first_states(model: LayeredModel, settings: Settings, count: int) -> tuple[
     ) from failures[0]
 
 
-def _calibrate(paths: Paths, spun: SpunUp, steps: int, sight: _Sight) -> tuple[Setup, float | None]:
+def _calibrate(
+    paths: PathSimulator, spun: SpunUp, steps: int, sight: _Sight
+) -> tuple[Setup, float | None]:
     """The setup, and the error of the values that it is for.
 
     It is held, and not derived anew on resuming: a filter's state is in the setup's own patterns,
@@ -276,7 +278,7 @@ def _stored(setup: Setup, error: float | None) -> Tree:
     return {"setup": to_tree(setup), "error": error}
 
 
-def _probe(paths: Paths, spun: SpunUp, sight: _Sight) -> Tensor:
+def _probe(paths: PathSimulator, spun: SpunUp, sight: _Sight) -> Tensor:
     """A few steps of the model and of what is seen of it, by which an edit is noticed."""
     times = paths.times(spun.steps, PROBE_STEPS)
     path = paths.model.simulate(spun.states[0], times, host_generator("probe"))

@@ -32,7 +32,7 @@ class SpunUp:
 
 
 @dataclass(frozen=True, eq=False)
-class Paths:
+class PathSimulator:
     """Simulates `model` in steps of `dt`. The run's `cache` holds each block as it is finished."""
 
     model: LayeredModel

@@ -21,7 +21,7 @@ from cgfilter.evaluation.report import Table
 from cgfilter.experiments.methods import filter_class
 from cgfilter.experiments.problems.flow import build_models
 from cgfilter.experiments.problems.problem import Problem, Training
-from cgfilter.experiments.problems.records import Holdout, MemoryRecord, Record
+from cgfilter.experiments.problems.records import Holdout, MemoryRecord, PiecewiseRecord
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.tracers import Tracers, wrap
 from cgfilter.io.frame import Frame
@@ -149,7 +149,7 @@ def _problem(
     steps = min(max(round(_TRAINING / interval), _FEWEST_TRAINING_STEPS), asked.filter_steps)
 
     @cache
-    def training_record() -> Record:
+    def training_record() -> PiecewiseRecord:
         generator = seeded(replica.snapshots, "training")
         observations, psi = replica.twin(tracers, seen, interval, steps, generator)
         truth = cast(psi[..., : len(modes)].flatten(1), settings.torch_device(), settings.precision)

@@ -10,7 +10,7 @@ from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.storable import Tree
 from cgfilter.evaluation.views import View
-from cgfilter.experiments.problems.records import Record
+from cgfilter.experiments.problems.records import PiecewiseRecord
 from cgfilter.fitting.layered.setup import Setup
 from cgfilter.flows.qg import QGFlow
 from cgfilter.io.store.cache import Cache
@@ -30,7 +30,7 @@ class CalibratedOptions:
 class Training:
     """A twin of the problem that shares no time with it, for what is fitted by running a filter."""
 
-    record: Callable[[], Record]
+    record: Callable[[], PiecewiseRecord]
     key: dict[str, object]
     """What that record and the models depend on."""
     cache: Cache | None = None
@@ -38,7 +38,9 @@ class Training:
     dt: float = math.inf
     """The record's time step, if it is a simulation at full resolution of the flow."""
 
-    def fitted(self, kind: str, key: dict[str, object], fit: Callable[[Record], Tree]) -> Tree:
+    def fitted(
+        self, kind: str, key: dict[str, object], fit: Callable[[PiecewiseRecord], Tree]
+    ) -> Tree:
         """The tree that `fit` gives for the record, from the cache if it is there."""
         if self.cache is None:
             return fit(self.record())
@@ -51,7 +53,7 @@ class Task:
     """What any filter is fed, starts from and is judged by."""
 
     view: View
-    record: Record
+    record: PiecewiseRecord
     climatology: Gaussian
     _: KW_ONLY
     known: int = 0
@@ -76,7 +78,7 @@ class LayeredProblem(Task):
 
     setup: Setup
     observer: Observer
-    training: Callable[[], Record]
+    training: Callable[[], PiecewiseRecord]
     store: Callable[[], None]
     """Stores what the setup has measured for its filters so far, so that a resumed run has it."""
 

@@ -76,7 +76,7 @@ class Holdout:
         return torch.nn.functional.pad(sums, (0, 0, 0, len(mean) - len(places)))
 
 
-class Record(ABC):
+class PiecewiseRecord(ABC):
     """A record of `steps` steps."""
 
     def __init__(self, steps: int, holdout: Holdout | None) -> None:
@@ -122,7 +122,7 @@ class Record(ABC):
         return Observations(times, values), torch.cat(truths) if truths else None
 
 
-class MemoryRecord(Record):
+class MemoryRecord(PiecewiseRecord):
     """Observations that are all in memory, with the truth (time, hidden) if it is known."""
 
     def __init__(
@@ -140,7 +140,7 @@ class MemoryRecord(Record):
         return Piece(self._observations.times[rows], self._observations.values[rows], truth)
 
 
-class SimulatedRecord(Record):
+class SimulatedRecord(PiecewiseRecord):
     """The values of `instruments` in a simulation, side by side, all moved east by `shift`.
 
     Tracers alone give a record of their fixes. Beside other instruments, they are NaN in between.

@@ -28,7 +28,7 @@ class Rates:
     sampling_loss: float = 1.5
     """Chance correlations remove a share (signal under the taper) / N of any variance, and add as
     much to the error. This many such shares are put back before anything is learnt."""
-    chance_correction: float = 1.25
+    spurious_shares: float = 1.25
     """This many such shares of what is removed from a weakly observed layer count as chance."""
     least_trust: float = 0.2
     """The share of its correction that such a layer always takes."""
@@ -137,22 +137,24 @@ def _limited(step: float) -> float:
     return min(max(step, -RATES.largest_step), RATES.largest_step)
 
 
-def log_inflation(learnt: float, excess: Tensor, chance: Tensor, reach: Tensor) -> Tensor:
+def log_inflation(learnt: float, excess: Tensor, sampling_share: Tensor, reach: Tensor) -> Tensor:
     """The logarithm of the factor on each variable's variance, after an analysis.
 
     Args:
         learnt: `Adaptation.inflation`.
         excess: `Evidence.excess` of each variable's tile.
-        chance: The signal under each variable's taper, over the number of members.
+        sampling_share: The signal under each variable's taper, over the number of members.
         reach: How much the analysis changed each variable, from 0 to 1. The innovations say
             nothing of those that it left alone, which would otherwise grow without end.
     """
     present = excess.clamp(min=-RATES.largest_step).log1p()
-    total = RATES.sampling_loss * chance + reach * (learnt + present)
+    total = RATES.sampling_loss * sampling_share + reach * (learnt + present)
     return total.clamp(0, RATES.largest_inflation)
 
 
-def cross_layer_trust(removed: Tensor, chance: Tensor, reach: Tensor, sizes: list[int]) -> Tensor:
+def cross_layer_trust(
+    removed: Tensor, sampling_share: Tensor, reach: Tensor, sizes: list[int]
+) -> Tensor:
     """The share of its correction that each variable takes.
 
     A taper on distance cannot tell that a layer is only weakly correlated with what is observed
@@ -160,18 +162,18 @@ def cross_layer_trust(removed: Tensor, chance: Tensor, reach: Tensor, sizes: lis
 
     Args:
         removed: The share of each variable's variance that the whole correction removes.
-        chance: As for `log_inflation`.
+        sampling_share: As for `log_inflation`.
         reach: Likewise. A variable that is observed itself keeps its whole correction.
         sizes: Of the layers.
     """
     if len(sizes) == 1:
         return removed.new_ones(())
-    by_layer, by_chance = (
+    by_layer, by_sampling = (
         torch.stack([layer.mean() for layer in values.expand_as(removed).split(sizes)])
-        for values in (removed, chance)
+        for values in (removed, sampling_share)
     )
     weakness = 1 - by_layer / by_layer.max()
-    spurious = (RATES.chance_correction * by_chance / by_layer * weakness).nan_to_num(0, 0, 0)
+    spurious = (RATES.spurious_shares * by_sampling / by_layer * weakness).nan_to_num(0, 0, 0)
     spurious = spurious.clamp(max=1 - RATES.least_trust)
     return 1 - (1 - reach.square()) * torch.cat(
         [s.expand(n) for s, n in zip(spurious, sizes, strict=True)]

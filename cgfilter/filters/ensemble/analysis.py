@@ -25,7 +25,7 @@ from cgfilter.filters.ensemble.gain import (
     with_correction,
 )
 from cgfilter.filters.ensemble.localisation import LocalGain
-from cgfilter.filters.ensemble.localiser import Layout, Localiser
+from cgfilter.filters.ensemble.localiser import Localiser, ObservationLayout
 from cgfilter.filters.ensemble.members import Ensemble
 from cgfilter.filters.ensemble.places import tracer_periods
 from cgfilter.filters.ensemble.tracers import Legs
@@ -47,7 +47,7 @@ class EnsembleAnalysis:
     climate_variance: Tensor | None
     """Of each real variable, beyond which none is inflated."""
 
-    def layout(self, members: Tensor, values: Tensor) -> Layout:
+    def layout(self, members: Tensor, values: Tensor) -> ObservationLayout:
         """For the first `members` (member, size), and observations like `values`."""
         count, predict = values.shape[-1], None
         if isinstance(self.observer, ValueObserver):
@@ -68,7 +68,7 @@ class EnsembleAnalysis:
         members: Tensor,
         values: Tensor,
         error: Tensor | None,
-        layout: Layout,
+        layout: ObservationLayout,
         generator: torch.Generator,
     ) -> Ensemble:
         """The ensemble of these `members`, given the first observation."""
@@ -86,7 +86,7 @@ class EnsembleAnalysis:
         values: Tensor,
         error: Tensor | None,
         dt: float,
-        layout: Layout,
+        layout: ObservationLayout,
         generator: torch.Generator,
     ) -> Ensemble:
         """The forecast `record` given `values` (observed,), which came `dt` after the last."""
@@ -99,7 +99,7 @@ class EnsembleAnalysis:
         record: Ensemble,
         values: Tensor,
         error: Tensor | None,
-        layout: Layout,
+        layout: ObservationLayout,
         generator: torch.Generator,
     ) -> Ensemble:
         """After the analysis of `values` of the function `observe`."""
@@ -115,7 +115,12 @@ class EnsembleAnalysis:
         return self._analysed(record, gain, generator)
 
     def _given_fixes(
-        self, record: Ensemble, fixes: Tensor, dt: float, layout: Layout, generator: torch.Generator
+        self,
+        record: Ensemble,
+        fixes: Tensor,
+        dt: float,
+        layout: ObservationLayout,
+        generator: torch.Generator,
     ) -> Ensemble:
         """After the analysis of the legs that end at these `fixes`, `dt` after the last time."""
         tracers = self.observer
@@ -150,16 +155,18 @@ class EnsembleAnalysis:
         mean = members.mean(MEMBER)
         anomalies = members - mean
         correction = gain.correction(anomalies)
-        chance = gain.nearby_signal() / size
+        sampling_share = gain.nearby_signal() / size
         removed = 1 - _power(anomalies + correction[1:]) / _power(anomalies)
         removed = removed.nan_to_num(0, 0, 0).clamp(min=0)
         reach = (removed / gain.evidence.usual_signal()).nan_to_num(0, 0, 0).clamp(max=1)
-        trust = cross_layer_trust(removed, chance, reach, self.localiser.layer_sizes(members))
+        trust = cross_layer_trust(
+            removed, sampling_share, reach, self.localiser.layer_sizes(members)
+        )
         correction = trust * correction
         anomalies = anomalies + correction[1:]
         if self.inflation is None:
             excess = gain.by_variable(gain.evidence.excess(size))
-            exponent = log_inflation(record.adaptation.inflation, excess, chance, reach)
+            exponent = log_inflation(record.adaptation.inflation, excess, sampling_share, reach)
             widening = (self._within_climate(exponent, anomalies) / 2).exp()
         else:
             widening = torch.full_like(mean, math.sqrt(self.inflation))
@@ -184,7 +191,7 @@ class EnsembleAnalysis:
         room = (like(self.climate_variance, variance) / variance).log().nan_to_num(0, 0, 0)
         return torch.minimum(exponent, room.clamp(min=0))
 
-    def _width(self, record: Ensemble, layout: Layout) -> float:
+    def _width(self, record: Ensemble, layout: ObservationLayout) -> float:
         if self.localisation is not None:
             return min(self.localisation, 1e9 * layout.width)
         return layout.width * math.exp(record.adaptation.width)

@@ -40,7 +40,7 @@ _POINTS_FOR_EACH = 1.3  # variable of a layer, so that the lattice has its short
 
 @storable("ensemble_layout")
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ObservationLayout:
     """What is found once, at the first observation."""
 
     width: float
@@ -84,26 +84,26 @@ class Localiser:
 
     def layout(
         self, members: Tensor, count: int, observe: Callable[[Tensor], Tensor] | None
-    ) -> Layout:
+    ) -> ObservationLayout:
         """For `members` (member, size), and `count` real values: of `observe`, or of tracers."""
         places, real = self._variables(members), to_real(members)
         width = first_width(places, count, len(members))
         if self._places is None and not self._in_fields:
             if count > MOST_VALUES:
                 self._require_small(count)
-            return Layout(width, places.new_zeros(count, 1))
+            return ObservationLayout(width, places.new_zeros(count, 1))
         if observe is None or not self._is_placed:
-            return Layout(width, None)
+            return ObservationLayout(width, None)
         values, extents = locate(observe, real, places)
         is_wide = float(extents.max()) > _POINTLIKE * width
         is_small = max(real.shape[-1], count) <= MOST_DENSE
-        return Layout(width, None if is_wide and is_small else values)
+        return ObservationLayout(width, None if is_wide and is_small else values)
 
     def gain(
         self,
         members: Tensor,
         misfit: Misfit,
-        layout: Layout,
+        layout: ObservationLayout,
         width: float,
         predict: Callable[[Tensor], Tensor],
         points: Tensor | None = None,

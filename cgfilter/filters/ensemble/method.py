@@ -31,7 +31,7 @@ from cgfilter.filters.ensemble.gain import (
     MEMBER,
     centred,
 )
-from cgfilter.filters.ensemble.localiser import Layout, Localiser
+from cgfilter.filters.ensemble.localiser import Localiser, ObservationLayout
 from cgfilter.filters.ensemble.members import Ensemble, MemberForecast, first_members
 from cgfilter.filters.ensemble.model_error import ModelError
 from cgfilter.filters.ensemble.smoother import PastEnsemble, ensemble_gaussian, release
@@ -48,7 +48,7 @@ class Ensembles:
 
     records: tuple[Ensemble, ...]
     batch: tuple[int, ...]
-    layout: Layout
+    layout: ObservationLayout
     seed: int
 
     @property

@@ -94,8 +94,8 @@ def _significant(estimates: Tensor) -> Tensor:
     mean = estimates.mean(0)
     if len(estimates) < 2:
         return torch.zeros_like(mean)
-    chance = estimates.var(0) / len(estimates)
-    return mean * (1 - chance / mean.abs().square()).nan_to_num(0, 0, 0).clamp(min=0)
+    sampling_variance = estimates.var(0) / len(estimates)
+    return mean * (1 - sampling_variance / mean.abs().square()).nan_to_num(0, 0, 0).clamp(min=0)
 
 
 def _lifetime(runs: Tensor) -> Tensor:

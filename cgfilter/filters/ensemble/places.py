@@ -154,8 +154,8 @@ def _correlation(left: Tensor, right: Tensor) -> Tensor:
     # Bartlett's formula: the variance of a chance correlation is the mean product of the spectra.
     spectra = [to_real(torch.fft.fft(s, dim=0, norm="ortho")[..., None]) for s in (left, right)]
     first, second = (spectrum.square().sum(-1).mean(1) for spectrum in spectra)
-    chance = (first.T @ second / (len(left) * samples)).sqrt()
-    return torch.where(correlation > (_SIGNIFICANT * chance).clamp(max=0.8), correlation, 0)
+    standard_error = (first.T @ second / (len(left) * samples)).sqrt()
+    return torch.where(correlation > (_SIGNIFICANT * standard_error).clamp(max=0.8), correlation, 0)
 
 
 def first_width(places: Tensor, values: int, members: int) -> float:

@@ -31,16 +31,18 @@ def step_forward(
 
     Unless `corrected`, the steps below take a path's whole move for the model's.
     """
-    beliefs, paths, seen = list(start[0]), list(start[1]), step
+    beliefs, paths = list(start[0]), list(start[1])
+    seen = step  # what a stage observes: the data at first, and then the paths above it
     for n, stage in enumerate(stages[:-1]):
         update = stage.update(beliefs[n], seen)
         followed = stage.follow(update, paths[n], generator)
         as_state = partial(from_real, is_complex=beliefs[n].mean.is_complex())
-        before, after, above = as_state(paths[n]), as_state(followed.paths), seen.after
+        before, after = as_state(paths[n]), as_state(followed.paths)
+        above = seen.after
         beliefs[n], paths[n] = update.belief, followed.paths
         if corrected:
             correction = as_state(followed.correction)
-            before = before + correction
+            before = before + correction  # which leaves after - before as the model's move
             if n:  # the layers above, as this path's own dynamics would have moved them
                 above = above - as_state(update.transition.colour(followed.innovation))
             for below in range(n + 1, len(stages)):

@@ -29,9 +29,12 @@ from cgfilter.filters.multi_step.regression import Regression, given_leading, on
 from cgfilter.filters.multi_step.sampled_paths import Allowance, LaterStep, for_paths, shifted
 
 _WINDOW_BYTES = 2**26  # of sampled paths
-_SHORTEST_WINDOW = 250
+_SHORTEST_WINDOW = 250  # steps
 _LONGEST_WINDOW = 20_000
-_PATH_BYTES = 2**32
+_OVERLAP_PARTS = 4  # sampling starts one such part of a window beyond its end, to forget that start
+_PATH_COPIES = 3  # of a window's paths, allowed for while it is sampled
+_PATH_BYTES = 2**32  # the limit on those copies
+_LAG_ROUNDING = 1e-9  # relative; a wait of just the lag must not exceed it by rounding
 _REJOINED = 256  # the most real variables for which windows are joined by a dense regression
 
 Beliefs = tuple[KalmanBelief, ...]
@@ -151,24 +154,20 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
     ) -> MultiStepBelief:
         priors, sizes = self.split(prior)
         beliefs = [self.stages[0].initialise(time, observation, priors[0], None)]
-        known = beliefs[0].mean[None, ..., :0]
-        path_bytes = self.members * known.shape[:-1].numel() * sum(sizes[:-1]) * known.itemsize
-        window = min(max(_WINDOW_BYTES // path_bytes, _SHORTEST_WINDOW), _LONGEST_WINDOW)
-        if 3 * window * path_bytes > _PATH_BYTES:
-            raise InputError(
-                f"The paths of {self.members} members would take "
-                f"{3 * window * path_bytes / 2**30:.1f} GB, and the limit is 4. Use fewer members."
-            )
+        known = beliefs[0].mean[None, ..., :0]  # the layers above a step: none so far
+        window = self._window(known.shape[:-1].numel() * sum(sizes[:-1]) * known.itemsize)
         seed = 0 if generator is None else draw_seed(generator)
         draws, paths, regressions = seeded(known, seed), [], []
         for n, (stage, own) in enumerate(zip(self.stages[1:], priors[1:], strict=True)):
             above = beliefs[n].mean
             if self.lag == 0 or not self.published:
+                # The members branch at the top layer. Below it, each draws one path of its own.
                 drawn = beliefs[n].gaussian.sample(1 if n else self.members, draws)
                 paths.append(drawn[0] if n else drawn)
                 above = above if self.published else paths[n]
             known = join([known, above[..., : sizes[n]]])
-            known, regression = known.expand(self.members, *known.shape[1:]), None
+            known = known.expand(self.members, *known.shape[1:])
+            regression = None
             if isinstance(prior, Gaussian) and not self.published:
                 own, regression = given_leading(prior, known.shape[-1])
             belief = stage.initialise(time, stage.conform(known, own), own, None)
@@ -185,6 +184,18 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
         if self.lag == 0:
             return replace(begun, paths=tuple(map(to_real, paths)))
         return replace(begun, regressions=tuple(regressions))
+
+    def _window(self, member_bytes: int) -> int:
+        """The steps to sample at a time, when one member's paths take `member_bytes` a step."""
+        step_bytes = self.members * member_bytes
+        window = min(max(_WINDOW_BYTES // step_bytes, _SHORTEST_WINDOW), _LONGEST_WINDOW)
+        needed = _PATH_COPIES * window * step_bytes
+        if needed > _PATH_BYTES:
+            raise InputError(
+                f"The paths of {self.members} members would take "
+                f"{needed / 2**30:.1f} GB, and the limit is 4. Use fewer members."
+            )
+        return window
 
     def split(self, prior: Prior) -> tuple[list[Gaussian], tuple[int, ...]]:
         """Each step's prior, and each layer's size."""
@@ -231,11 +242,12 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
     def settle(self, state: FilterState[MultiStepBelief], emit: Callback) -> MultiStepBelief:
         if self.lag == 0:
             return super().settle(state, emit)
-        belief, limit = state.belief, math.inf if self.lag is None else self.lag * (1 + 1e-9)
+        belief = state.belief
+        limit = math.inf if self.lag is None else self.lag * (1 + _LAG_ROUNDING)
         # After a long step, the newest observation is beyond the lag of some that still wait.
         while (earlier := len(belief.times) - 1) > 0 and state.time - belief.oldest > limit:
             belief = self._sample_backward(belief, min(self._due(belief), earlier), emit, earlier)
-        if len(belief.times) >= belief.window + belief.window // 4:
+        if len(belief.times) >= belief.window + belief.window // _OVERLAP_PARTS:
             return self._sample_backward(belief, belief.window, emit)
         if state.time + state.dt - belief.oldest > limit:
             return self._sample_backward(belief, self._due(belief), emit)
@@ -269,7 +281,10 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
             if last and not self.smooth:
                 layers.append(_filtered(stage, beliefs, steps[:count]))
                 break
-            draws, seed = 0 if last else 1 if n else self.members, derive_seed(belief.seed, n)
+            # The members branch at the top layer, and nothing observes paths of the last.
+            branches = self.members if n == 0 else 1
+            draws = 0 if last else branches
+            seed = derive_seed(belief.seed, n)
             tape = forward_pass(stage, base.holding(beliefs[n]), steps, draws, mark=count)
             marks = (base.index, base.index + count)
             marginals, drawn, whole = _draw(tape, belief.sizes[n], draws, seed, marks)
@@ -280,12 +295,14 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
             if paths is not None:
                 drawn = torch.cat([paths, drawn.squeeze(1)], -1)
                 whole = torch.cat([paths[[0, count]], whole.squeeze(1)], -1)
-            paths, steps = drawn, split_steps(times, drawn, base.dt, base.index)
+            paths = drawn
+            steps = split_steps(times, paths, base.dt, base.index)  # the next stage's observations
             ends.append(whole[1])
+            # The next stage's mean was given where the paths stood before; these start elsewhere.
             if belief.regressions and (regression := belief.regressions[n]):
                 beliefs[n + 1] = shifted(beliefs[n + 1], regression.shift(whole[0]))
         for n, parts in enumerate(zip(*layers, strict=True)):
-            if n or base.index == 0:
+            if n or base.index == 0:  # a later window starts at a time that has its estimate
                 emit(Estimate(base.index + n, times[n], _mixture(stages, parts)))
         if not count:
             return belief
@@ -305,7 +322,8 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
 
         The first step's covariance says what that means below, if the models agree about it.
         """
-        joint, (_, *later) = beliefs[0].gaussian, self._stages(belief.published)
+        joint = beliefs[0].gaussian
+        _, *later = self._stages(belief.published)
         hidden = [sum(belief.sizes[n:]) for n in range(len(beliefs))]
         if (
             self.lag is None

@@ -44,7 +44,8 @@ def given_leading(prior: Gaussian, size: int) -> tuple[Gaussian, Regression | No
         return prior.part(size, total), None
     if not isinstance(matrix, Blocks) or size * count % total:
         matrix = Dense(matrix.dense())
-    cut, data = size * matrix.data.shape[-1] // total, matrix.data
+    data = matrix.data
+    cut = size * data.shape[-1] // total  # the leading rows, in each block or in the whole matrix
     if not bool(data[..., cut:, :cut].any()):
         return prior.part(size, total), None
     # In double precision and as correlations, so that the rank does not depend on the units.
@@ -54,6 +55,7 @@ def given_leading(prior: Gaussian, size: int) -> tuple[Gaussian, Regression | No
     rounding = cut * torch.finfo(data.dtype).eps
     inverse = torch.linalg.pinv(scale.mT * joint[..., :cut, :cut] * scale, rtol=rounding)
     slope = (joint[..., cut:, :cut] * scale) @ inverse * scale
+    # The Schur complement, C22 - C21 C11^-1 C12.
     rest = linalg.clip_positive(joint[..., cut:, cut:] - slope @ joint[..., :cut, cut:])
     rest = linalg.lift_(rest.to(data.dtype), linalg.diagonal(data)[..., cut:])
     regression = Regression(matrix.holding(slope), prior.mean[..., :size])
@@ -76,7 +78,8 @@ def on_whole_draw(joint: Gaussian, own: Gaussian, drawn: Tensor) -> Regression:
     root, inverse = vectors * deviations, (vectors / deviations).mT
     # Where the two steps' models disagree, P may exceed C.
     shares, axes = torch.linalg.eigh(inverse @ own.matrix.dense().double() @ inverse.mT)
-    left = like(root @ (axes * shares.clamp(0, 1)[..., None, :]) @ axes.mT @ inverse, drawn)
+    scaled_axes = axes * shares.clamp(0, 1)[..., None, :]
+    left = like(root @ scaled_axes @ axes.mT @ inverse, drawn)  # P C^-1
     if regression is None:
         above = left.new_zeros((*left.shape[:-1], to_real(drawn[..., :size]).shape[-1]))
     else:

@@ -20,7 +20,8 @@ from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Step
 from cgfilter.core.tensors import to_real
 
-_MOST_PARTS = 1000
+_MOST_PARTS = 1000  # of one long step
+_LEAST_ROOM = 1e-30  # a variance that is positive even in float32, so that 0 / 0 cannot arise
 _MOST_TOGETHER = 3  # more would save little, beside the cost of the paths
 
 
@@ -110,16 +111,17 @@ class LaterStep(KalmanFilter):
 
     def reported(self, layer: Gaussian) -> Tensor:
         """The means of the members' estimates of a `layer`, as far apart as the allowance says."""
-        _, widening, _, widest = self.allowance
+        widening, widest = self.allowance.widening, self.allowance.widest
         if widening == 1:
             return layer.mean
         centre = layer.mean.mean(0)
         apart = layer.mean - centre
         between = torch.linalg.vector_norm(to_real(apart), dim=(0, -1)).square() / len(apart)
-        room = (widest - layer.matrix.diagonal().sum(-1)).clamp(min=1e-30)
-        return torch.addcmul(
-            centre, apart, (room / between).clamp(max=widening**2).sqrt()[..., None]
-        )
+        within = layer.matrix.diagonal().sum(-1)
+        # The mixture's variance, within + factor^2 between, may not exceed the climate's.
+        room = (widest - within).clamp(min=_LEAST_ROOM)
+        factor = (room / between).clamp(max=widening**2).sqrt()
+        return torch.addcmul(centre, apart, factor[..., None])
 
 
 class _PacedLaterStep(LaterStep):

@@ -26,7 +26,7 @@ from cgfilter.core import linalg
 from cgfilter.core.equations import Equations, clock, evaluate
 from cgfilter.core.kalman.exact import layout
 from cgfilter.core.kalman.exact.integration import Change, integrate
-from cgfilter.core.kalman.exact.rates import Stretch
+from cgfilter.core.kalman.exact.rates import ModelAtSteps
 from cgfilter.core.noise import real_deviations
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import storable
@@ -34,7 +34,8 @@ from cgfilter.core.tensors import like, normal
 from cgfilter.filters.particle.stacks import arranged, product, root, whiten
 
 _ROUGH = 1e-3  # a tolerance far below the error of holding a u1 that is itself drawn
-_CAUTION = 4.0  # on the variance of the drift's change: too weak a pull costs less than too strong
+# A factor on the variance of the drift's change: weak guidance costs less than too strong.
+_CAUTION = 4.0
 
 
 @storable("particles")
@@ -52,11 +53,11 @@ class Particles(NamedTuple):
 class _Forecast(NamedTuple):
     """The law of one step, given the path so far."""
 
-    c: Tensor
-    L: Tensor
-    mean: Tensor
-    K: Tensor
-    covariance: Tensor
+    c: Tensor  # the mean of du1
+    L: Tensor  # a root of its covariance
+    mean: Tensor  # m'
+    K: Tensor  # how x' moves with the e of du1
+    covariance: Tensor  # R', given du1
 
 
 def guided_steps(
@@ -79,13 +80,17 @@ def guided_steps(
 
     for n in range(count):
         now = clock(step.time + n * dt)[None]
-        rates = Stretch(model, now, guide.states(u1)[None], hidden).rates()
+        rates = ModelAtSteps(model, now, guide.states(u1)[None], hidden).rates()
         law = _forecast(_arranged(integrate(rates, dt, accuracy)), x, R)
-        e, gain = guide.steer(draw, law, _arranged(rates), u1, dt, (count - 1 - n) * dt)
-        u1, x, R = u1 + law.c + product(law.L, e), law.mean + product(law.K, e), law.covariance
+        remaining = (count - 1 - n) * dt
+        e, gain = guide.steer(draw, law, _arranged(rates), u1, dt, remaining)
+        u1 = u1 + law.c + product(law.L, e)
+        x = law.mean + product(law.K, e)
+        R = law.covariance
         gains = gains + gain
 
     observed = guide.states(u1).to(observed.dtype)
+    # A value without error is reached up to rounding, which must not build up.
     exact = ~step.after.isnan() & (True if step.error is None else step.error == 0)
     covariance = linalg.lift_(linalg.hermitian(R), linalg.diagonal(R))
     after = Particles(
@@ -107,9 +112,10 @@ def _arranged(change: Change) -> Change:
 def _forecast(change: Change, x: Tensor, R: Tensor) -> _Forecast:
     """Carry N(x, R) over a step, and split the result into what du1 tells and the rest."""
     size, B = change.observed, change.mean[..., :-1]
-    P = B + linalg.identity(change.covariance)[:, size:]
+    P = B + linalg.identity(change.covariance)[:, size:]  # takes x to (du1, x')
     mean = product(P, x) + change.mean[..., -1:]
     joint = product(product(P, R), P.mT) + change.covariance
+    # The leading columns of the joint covariance's Cholesky factor are L above K.
     factor = whiten(joint[..., :size, :size], joint[..., :size, :])[1].mT
     K, spread = factor[..., size:, :], joint[..., size:, size:]
     rest = spread - product(K, K.mT)
@@ -117,7 +123,7 @@ def _forecast(change: Change, x: Tensor, R: Tensor) -> _Forecast:
 
 
 class _Guide:
-    """The pull of the observation at the end of `step` on particles like `observed`."""
+    """The proposal that steers particles like `observed` to the observation that ends `step`."""
 
     def __init__(self, model: Equations, step: Step, observed: Tensor, u1: Tensor) -> None:
         self._model, self._like = model, like(observed, u1)
@@ -152,19 +158,22 @@ class _Guide:
         if self._idle:
             return draw(), 0.0
         reached = self.states(torch.add(u1 + law.c, self._rate, alpha=T))
-        r = like(
-            _as_columns(evaluate(self._model.increment, None, reached, self._target)[None]), u1
-        )
+        miss = evaluate(self._model.increment, None, reached, self._target)
+        r = like(_as_columns(miss[None]), u1)
         M = torch.add(law.L, product(A1, law.K), alpha=T)
         if not T:
             return self._arrive(draw, r, M)
         if before is None:  # nothing tells yet how far the guess can be trusted
             return draw(), 0.0
-        S = (self._error.square() + self._doubt(self._rate - before, dt, T)) * self._eye
+        extrapolation = self._extrapolation_variance(self._rate - before, dt, T)
+        # S adds to the errors of the observation and of the guess the noise of u1 over T, and then
+        # what the spread of x' does to its rate.
+        S = (self._error.square() + extrapolation) * self._eye
         S = torch.add(S, rates.covariance[..., :size, :size], alpha=T)
         S = torch.add(S, product(product(A1, law.covariance), A1.mT), alpha=T**2)
         r, M, S = self._masked(r, M, S)
         e, log_density = _conditioned(draw(), r, M, S, product(root(S).mT, draw()))
+        # By Bayes' rule the weight p(e) / p(e | r) is p(r) / p(r | e).
         return e, log_density - _log_density(*whiten(S, r - product(M, e)))
 
     def _arrive(self, draw: Callable[[], Tensor], r: Tensor, M: Tensor) -> tuple[Tensor, Tensor]:
@@ -172,7 +181,7 @@ class _Guide:
         e, log_density = _conditioned(draw(), r, M, S, self._error * draw())
         return e, log_density - self._present.sum((-2, -1)) * (math.log(2 * math.pi) / 2)
 
-    def _doubt(self, change: Tensor, dt: float, T: float) -> Tensor:
+    def _extrapolation_variance(self, change: Tensor, dt: float, T: float) -> Tensor:
         """The variance that u1 gains in `T` if its rate goes on changing as it just did.
 
         What the particles of a record share counts as an acceleration, and the rest as noise.
@@ -180,7 +189,9 @@ class _Guide:
         rows = change[0, :, :, 0].T.unflatten(1, (len(self._like), -1))
         common = rows.mean(1, keepdim=True)
         scatter = (rows - common).square().mean(1, keepdim=True)
-        variance = _CAUTION * (scatter * (T**3 / 3 / dt) + (common * (T**2 / 2 / dt)).square())
+        random_walk = scatter * (T**3 / 3 / dt)  # the variance of a Brownian rate's integral
+        accelerated = common * (T**2 / 2 / dt)  # the distance under the acceleration common / dt
+        variance = _CAUTION * (random_walk + accelerated.square())
         return variance.expand_as(rows).flatten(1).T[None, :, :, None]
 
     def _masked(self, r: Tensor, M: Tensor, S: Tensor) -> tuple[Tensor, Tensor, Tensor]:

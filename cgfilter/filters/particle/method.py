@@ -24,6 +24,9 @@ from cgfilter.io.resources import require_memory
 
 _MOST_STEPS = 100_000  # between two observations
 _FEW = 10  # effective particles, or one in this many if that is fewer, count as a collapse
+_BARELY_SEVERAL = 1.5  # effective particles; fewer are in effect a single one
+_RESAMPLE_BELOW = 0.5  # the effective share of the particles at which they are resampled
+_TIME_ROUNDING = 0.01  # of a model step, by which an interval may exceed a whole number of them
 _WORKSPACE = 12  # matrices that a step holds for each particle
 
 
@@ -149,7 +152,7 @@ class ParticleCGDA(Filter[ParticleBelief]):
         except InputError as error:
             raise InputError(f"{error} It failed at a particle. {self.remedy()}") from None
         log_weights = log_weights + gains
-        total = log_weights.logsumexp(0)
+        total = log_weights.logsumexp(0)  # log p(this observation | the earlier ones)
         if not bool(total.isfinite().all()):
             raise NumericalError(f"The particles diverged before t={step.end:g}. {self.remedy()}")
         after = ParticleBelief(
@@ -170,7 +173,7 @@ class ParticleCGDA(Filter[ParticleBelief]):
 
     def _count(self, step: Step) -> int:
         """The model steps between two observations. Rounding of the times adds none."""
-        count = max(1, math.ceil(step.dt / self.time_step - 0.01))
+        count = max(1, math.ceil(step.dt / self.time_step - _TIME_ROUNDING))
         if count > _MOST_STEPS:
             raise InputError(
                 f"step={self.time_step:g} would take {count} steps from t={step.time:g} to "
@@ -181,7 +184,8 @@ class ParticleCGDA(Filter[ParticleBelief]):
     def _warn(self, belief: ParticleBelief, time: float) -> bool:
         """Warn if the weights have collapsed, and tell whether they have."""
         size = float(belief.effective_size.min())
-        collapsed = size < min(_FEW, max(self.particles / _FEW, 1.5), self.particles / 2)
+        few = min(_FEW, max(self.particles / _FEW, _BARELY_SEVERAL))
+        collapsed = size < min(few, _RESAMPLE_BELOW * self.particles)
         if collapsed:
             warnings.warn(
                 f"The weights collapsed at t={time:g}: the {self.particles} particles are worth "
@@ -198,9 +202,10 @@ def _resampled(belief: ParticleBelief, generator: torch.Generator) -> tuple[Part
     """Systematic resampling, of each record whose particles are worth less than half of them."""
     log_weights = belief.log_weights
     count, places = len(log_weights), _places(log_weights)
-    due = belief.effective_size < count / 2
+    due = belief.effective_size < _RESAMPLE_BELOW * count
     if not bool(due.any()):
         return belief.particles, log_weights
+    # Evenly spaced levels, with one random offset, each pick the particle whose weight spans them.
     offset = torch.rand(due.shape, generator=generator, device=generator.device).to(log_weights)
     edges = log_weights.exp().cumsum(0)
     levels = (places + offset) / count * edges[-1]

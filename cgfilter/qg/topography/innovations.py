@@ -25,7 +25,7 @@ from cgfilter.qg.forecast_errors import first_guess
 from cgfilter.qg.network import NetworkTransition
 
 _INFLATION = 4.0  # of the observation variance, for the modes that the forecast leaves out
-_REFRESH = 32
+_REFRESH = 32  # steps between two updates of the gain
 
 
 class _Candidates(QGFlow):

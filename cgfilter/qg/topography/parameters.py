@@ -32,6 +32,7 @@ _LONGEST_MOVE = 0.5  # rms, in the same unit
 _FORGETTING = 3  # the approach weighs its n-th stretch by this power of n
 _DEPENDENCE = 10.0  # innovations that count as one against the prior: they are correlated in time
 _TOLERANCE = 1.0  # the rms of a last step, in standard errors
+_LEAST_WEIGHT = 1e-12  # of the prior, which keeps the normal equations solvable
 
 Replica = Callable[[QGFlow], Observations]
 
@@ -79,8 +80,10 @@ class _Problem:
         w is the weight that goes with the prior: their mean square, for each observed value.
         """
         self.progress(len(stretch))
-        curvature, slope = products[1:, 1:] / _NUDGE**2, products[0, 1:] / _NUDGE
-        values = stretch.values.isfinite().sum().item() * (1 + stretch.values.is_complex())
+        curvature = products[1:, 1:] / _NUDGE**2  # J^T J
+        slope = products[0, 1:] / _NUDGE  # J^T r
+        reals_per_value = 2 if stretch.values.is_complex() else 1
+        values = stretch.values.isfinite().sum().item() * reals_per_value
         weight = (_DEPENDENCE * products[0, 0] / max(values, 1)).expand_as(point)
         return torch.column_stack([curvature, curvature @ point - slope, weight])
 
@@ -96,9 +99,10 @@ def _rms(values: Tensor) -> Tensor:
 
 def _solve(equations: Tensor, stretches: float) -> tuple[Tensor, Tensor]:
     """The best point of a sum of `_Problem.equations`, and the share of it left to the prior."""
-    weight = (equations[..., -1] / stretches).clamp(min=1e-12).diag_embed()
-    inverse = torch.linalg.inv(equations[..., :-2] + weight)
-    return (inverse @ equations[..., -2, None])[..., 0], inverse @ weight
+    curvature, right_side = equations[..., :-2], equations[..., -2, None]
+    weight = (equations[..., -1] / stretches).clamp(min=_LEAST_WEIGHT).diag_embed()
+    inverse = torch.linalg.inv(curvature + weight)
+    return (inverse @ right_side)[..., 0], inverse @ weight
 
 
 def _approach(problem: _Problem) -> Tensor:
@@ -109,13 +113,15 @@ def _approach(problem: _Problem) -> Tensor:
     # Steps closer than a decorrelation time would chase the filter's memory of the step before.
     half, times = len(problem.observations) // 2, problem.observations.times
     room = int(float(times[half] - times[0]) * problem.unknowns.rate)
-    for n, stretch in enumerate(problem.stretches(half, min(max(room, 1), _BLOCKS))):
+    blocks = min(max(room, 1), _BLOCKS)
+    for n, stretch in enumerate(problem.stretches(half, blocks)):
         state, products = problem.journal.products(problem.candidates(point), state, stretch)
         equations = problem.equations(products, point, stretch)
         if n == 0:  # the start from rest says nothing about the flow
             continue
         kept = (1 - 1 / n) ** _FORGETTING
-        total, count = kept * total + equations, kept * count + 1
+        total = kept * total + equations
+        count = kept * count + 1
         step = problem.move(point, _solve(total, count)[0])
         # The means go along to where the new flow would have taken them.
         means = state.belief.mean
@@ -135,6 +141,7 @@ def _pass(problem: _Problem, point: Tensor) -> SearchResult:
     count = len(used)
     target, unseen = _solve(used.sum(0), count)
     without = _solve(used.sum(0) - used, count - 1)[0]
+    # What the record cannot see keeps the prior's error, which no resampling of it would show.
     return SearchResult(target, jackknife(without) + unseen @ unseen.T)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _MOST_CORRELATED = 0.8  # beyond this a few blocks cannot tell one correlation from another
+_CORRELATIONS_TRIED = 81  # from zero to that, in steps of 0.01
 
 
 class SearchResult(NamedTuple):
@@ -24,10 +25,12 @@ def jackknife(without: Tensor) -> Tensor:
     poorly known from so few, so it is averaged with that of all the unknowns.
     """
     count, anomalies = len(without), without - without.mean(0)
-    own = ((anomalies[1:] * anomalies[:-1]).sum(0) / anomalies.square().sum(0)).nan_to_num()
+    lagged = (anomalies[1:] * anomalies[:-1]).sum(0)
+    own = (lagged / anomalies.square().sum(0)).nan_to_num()
+    pooled = (own + own.mean()) / 2
     expected, factors = _autoregressions(count, without)
-    factor = factors[(expected - (own + own.mean())[:, None] / 2).abs().argmin(1)]
-    anomalies = anomalies * factor.sqrt()
+    nearest = (expected - pooled[:, None]).abs().argmin(1)
+    anomalies = anomalies * factors[nearest].sqrt()
     return anomalies.T @ anomalies * ((count - 1) / count)
 
 
@@ -36,7 +39,7 @@ def _autoregressions(count: int, other: Tensor) -> tuple[Tensor, Tensor]:
     seems to be once the series' mean is removed, and the mean's true variance over its usual
     estimate."""
     places = torch.arange(count).to(other)
-    correlations = torch.linspace(0, _MOST_CORRELATED, 81).to(other)
+    correlations = torch.linspace(0, _MOST_CORRELATED, _CORRELATIONS_TRIED).to(other)
     covariance = correlations[:, None, None] ** (places[:, None] - places).abs()
     centring = torch.eye(count).to(other) - 1 / count
     centred = centring @ covariance @ centring
@@ -60,8 +63,10 @@ def corrected(
     variances, bias = covariances.diagonal(dim1=1, dim2=2), errors.mean(0)
     scatter = ((errors - bias).square() / variances).sum(0).mean() / max(count - 1, 1)
     widening = scatter.clamp(min=1)
-    noise, share = widening * covariances.mean(0) / count, torch.zeros_like(bias)
+    noise = widening * covariances.mean(0) / count  # the covariance of the mean error
+    share = torch.zeros_like(bias)
     for group in groups:
-        share[group] = 1 - 1 / (bias.square() / noise.diagonal())[group].mean().clamp(min=1)
+        excess = (bias.square() / noise.diagonal())[group].mean()  # about 1 if there is no bias
+        share[group] = 1 - 1 / excess.clamp(min=1)
     added = noise * torch.outer(share, share).sqrt()
     return SearchResult(fit.point - share * bias, widening * fit.covariance + added)

@@ -14,7 +14,7 @@ from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman.exact import growth
 from cgfilter.core.kalman.exact.integration import Change, doubled, integrate_part
 from cgfilter.core.kalman.exact.layout import as_flags, as_gaussians, as_rows, tolerance
-from cgfilter.core.kalman.exact.rates import STAND_IN, Stretch
+from cgfilter.core.kalman.exact.rates import STAND_IN, ModelAtSteps
 from cgfilter.core.kalman.exact.recursion import (
     FactoredGaussian,
     Filtered,
@@ -106,15 +106,17 @@ def filter_chunk(
     """
     hidden, observed = to_real(system.hidden).shape[-1], to_real(record.values).shape[-1]
     values = cast(record.values, start.mean.device, start.mean.dtype)
-    stretch = Stretch(system.model, record.times[:-1], values[:-1], system.hidden, system.noisy)
+    at_steps = ModelAtSteps(
+        system.model, record.times[:-1], values[:-1], system.hidden, system.noisy
+    )
     if system.noisy:
-        stretch, rates, sighted = _with_errors(stretch, record, values)
+        at_steps, rates, sighted = _with_errors(at_steps, record, values)
     elif bool(values.isnan().any()):
         bridging = start.mean.shape[-1] > hidden
-        stretch, rates, sighted = _across_gaps(stretch, record, values, bridging)
+        at_steps, rates, sighted = _across_gaps(at_steps, record, values, bridging)
     else:
-        rates, sighted = stretch.rates(), Sighted(_increments(stretch, values))
-    stretch.require_noise(rates, sighted.present)
+        rates, sighted = at_steps.rates(), Sighted(_increments(at_steps, values))
+    at_steps.require_noise(rates, sighted.present)
 
     dt = like(record.times.diff(), start.mean)
     steps, log_jacobian = discretise(system, rates, dt, sighted)
@@ -125,7 +127,7 @@ def filter_chunk(
         filtered, reversal = run_filter(steps, start), None
     _require_digits(filtered.covariances.detach()[..., :hidden, :hidden], record.times)
     if checked:
-        stretch.require_affine(rates, filtered.means.detach()[:-1])
+        at_steps.require_affine(rates, filtered.means.detach()[:-1])
     return ChunkPass(filtered, reversal, sighted, log_jacobian)
 
 
@@ -173,47 +175,48 @@ def with_uncertain_u1(
     return FactoredGaussian(start.mean, start.covariance + added.square(), root)
 
 
-def _increments(stretch: Stretch, values: Tensor) -> Tensor:
+def _increments(at_steps: ModelAtSteps, values: Tensor) -> Tensor:
     """From the values at which the coefficients are held to those at each step's end."""
-    return as_rows(like(evaluate(stretch.model.increment, None, stretch.u1, values[1:]), values))
+    return as_rows(like(evaluate(at_steps.model.increment, None, at_steps.u1, values[1:]), values))
 
 
 def _with_errors(
-    stretch: Stretch, record: Record, values: Tensor
-) -> tuple[Stretch, Change, Sighted]:
+    at_steps: ModelAtSteps, record: Record, values: Tensor
+) -> tuple[ModelAtSteps, Change, Sighted]:
     last = like(sightings(record.times, values, record.seen).last[:-1], values)
-    stretch = stretch._replace(u1=filled(last))
+    at_steps = at_steps._replace(u1=filled(last))
     present = as_flags(~values[1:].isnan(), values)
     errors = None
     if record.error is not None:
         errors = as_rows(real_deviations(like(record.error, values), values[1:]))
-    sighted = Sighted(_increments(stretch, filled(values)), present, 1 - present, errors)
-    return stretch, stretch.rates(), sighted
+    sighted = Sighted(_increments(at_steps, filled(values)), present, 1 - present, errors)
+    return at_steps, at_steps.rates(), sighted
 
 
 def _across_gaps(
-    stretch: Stretch, record: Record, values: Tensor, bridging: bool
-) -> tuple[Stretch, Change, Sighted]:
+    at_steps: ModelAtSteps, record: Record, values: Tensor, bridging: bool
+) -> tuple[ModelAtSteps, Change, Sighted]:
     """`bridging` says whether the displacements since before this chunk have been kept."""
     missing = values.isnan()
     both_ends = as_flags(~(missing[:-1] | missing[1:]), values)
     last = like(sightings(record.times, values, record.seen).last[:-1], values)
     if not bridging:
         last = torch.where(missing[:-1].cumprod(0).bool(), torch.nan, last)
-    rates, held = stretch.rates_across_gaps(last, both_ends)
-    stretch = stretch._replace(u1=filled(last, STAND_IN))
-    increments = _increments(stretch, filled(values, STAND_IN))
-    if not stretch.model.exact_steps:  # the paper's step knows only increments over one step
-        return stretch, rates, Sighted(increments, both_ends)
+    rates, held = at_steps.rates_across_gaps(last, both_ends)
+    at_steps = at_steps._replace(u1=filled(last, STAND_IN))
+    increments = _increments(at_steps, filled(values, STAND_IN))
+    if not at_steps.model.exact_steps:  # the paper's step knows only increments over one step
+        return at_steps, rates, Sighted(increments, both_ends)
     if held:
         warnings.warn(
-            f"The observed drift or noise of {type(stretch.model).__name__} needs a missing value, "
-            "so the last one seen is held across the gap. ParticleCGDA needs no such shortcut.",
+            f"The observed drift or noise of {type(at_steps.model).__name__} needs a missing "
+            "value, so the last one seen is held across the gap. ParticleCGDA needs no such "
+            "shortcut.",
             stacklevel=1,
         )
     present = as_flags(~last.isnan() & ~missing[1:], values)
     bridged = as_flags(~last.isnan() & missing[1:], values)
-    return stretch, rates, Sighted(increments, present, bridged)
+    return at_steps, rates, Sighted(increments, present, bridged)
 
 
 def _require_digits(covariances: Tensor, times: Tensor) -> None:

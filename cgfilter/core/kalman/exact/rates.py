@@ -39,7 +39,7 @@ def diffusion(first: Noise, second: Noise, shared: Noise | None, u1: Tensor, u2:
     return factor @ factor.mT
 
 
-class Stretch(NamedTuple):
+class ModelAtSteps(NamedTuple):
     """A `model` at the start of some steps."""
 
     model: Equations
@@ -53,7 +53,7 @@ class Stretch(NamedTuple):
     """Whether the drifts are read as affine in (x, d), where d displaces u1, and not in x."""
 
     @classmethod
-    def of(cls, model: Equations, step: Step, u2: Tensor) -> "Stretch":
+    def of(cls, model: Equations, step: Step, u2: Tensor) -> "ModelAtSteps":
         """At the start of one step."""
         return cls(model, clock(step.time)[None], step.before[None], u2)
 
