@@ -31,21 +31,28 @@ class _Decorrelated(NamedTuple):
     log_normaliser: Tensor
 
 
+def _ends_a_gap(step: Step) -> bool:
+    """Whether a value that was missing, but was seen earlier, comes back with this step."""
+    if not step.seen:
+        return False
+    bridged = (step.after - step.seen.last).isfinite()
+    return bool((step.before.isnan() & bridged).any())
+
+
 class JointTransition(Transition):
     """One of the steps that the exact filter takes in chunks, for a filter that goes one by one."""
 
     def __init__(self, model: Equations, step: Step, hidden: Tensor) -> None:
         self.layout = Layout(1, hidden.is_complex())
-        self._model, self._step, self._hidden, self._present = model, step, hidden, None
+        self._model, self._step, self._hidden = model, step, hidden
+        self._present: Tensor | None = None
         at_steps = ModelAtSteps.of(model, step, hidden)
         if step.complete:
             self._rates = at_steps.rates()
         else:
             self._present = as_flags((step.after - step.before).isfinite()[None], step.before)
             self._rates = at_steps.rates_across_gaps(step.before[None], self._present)[0]
-            if step.seen and bool(
-                (step.before.isnan() & (step.after - step.seen.last).isfinite()).any()
-            ):
+            if _ends_a_gap(step):
                 warnings.warn(
                     "The increment across a gap goes unused: only the exact dense filter bridges "
                     "gaps. Use numerics=exact, without lag=0, or leave the missing times out.",
@@ -61,6 +68,7 @@ class JointTransition(Transition):
         steps, log_jacobian = discretise(System(self._model, self._hidden), rates, dt, sighted)
         change, noise, seen = (part[0] for part in steps)
 
+        # Whiten the observed rows by their own noise.
         root = linalg.cholesky(noise[:, :observed, :observed])
         target = (seen - change[:, :observed, -1])[..., None]
         H, y, shared = (

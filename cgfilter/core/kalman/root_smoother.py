@@ -82,12 +82,15 @@ def _linear_step(transition: Transition, mean: Tensor, dtype: torch.dtype) -> Li
         shape = matrix.shape[-2:]
         return matrix.expand(*batch, *shape).reshape(1, batch.numel(), *shape).to(dtype)
 
-    H, (F, Q) = stacked(transition.observation()), transition.dynamics(1)
+    H = stacked(transition.observation())
+    F, Q = transition.dynamics(1)
     residual = stacked(transition.residual(mean)[..., None])
     before, after = stacked(mean[..., None]), stacked(transition.advance(mean)[..., None])
     observed = residual.shape[-2]
+    # The step takes x to (H (x - mean), x'), with the noises I and Q.
     slope = torch.cat([pad(H, (0, size - H.shape[-1])), stacked(F.dense())], -2)
     offset = pad(after, (0, 0, observed, 0)) - slope @ before
+    # `LinearSteps` holds the change x' - x.
     standing = pad(linalg.identity(slope), (0, 0, observed, 0))
     white = pad(slope.new_ones(observed), (0, size)).diag_embed()
     noise = pad(stacked(Q.dense()), (observed, 0) * 2) + white

@@ -11,7 +11,7 @@ from torch import Tensor
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import seeded, to_real
 from cgfilter.filters.layered.first_step import FirstState, FirstStep
-from cgfilter.filters.layered.later_step import LaterState, LaterStep, Paths
+from cgfilter.filters.layered.later_step import DerivedLaterStep, LaterState, Paths
 from cgfilter.filters.layered.report import Findings, LayerResult
 from cgfilter.filters.layered.smoother import Analysed, smoothed
 from cgfilter.models.derived.basis import Basis
@@ -53,7 +53,7 @@ class Chain:
 
     basis: Basis
     first: FirstStep
-    later: Sequence[LaterStep]
+    later: Sequence[DerivedLaterStep]
     members: int
     smooth: bool
     smooth_last: bool = False

@@ -10,7 +10,7 @@ from cgfilter.core import linalg
 from cgfilter.core.kalman import riccati
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import normal
-from cgfilter.filters.layered.sensors import Reading, Sensor, ValueSensor
+from cgfilter.filters.layered.sensors import Sensor, SensorReading, ValueSensor
 from cgfilter.filters.layered.smoother import Analysed, power_of_two, safe_share
 from cgfilter.models.derived.linear import LinearModel
 
@@ -145,7 +145,7 @@ class FirstStep:
         self,
         rows: Tensor,
         covariance: Tensor,
-        reading: Reading,
+        reading: SensorReading,
         system: tuple[Tensor, Tensor],
         generator: torch.Generator | None,
     ) -> Analysed:
@@ -167,7 +167,7 @@ class FirstStep:
             rows + correction, covariance, self.propagator, gradient, correction, information
         )
 
-    def _information(self, reading: Reading, rows: Tensor) -> Tensor:
+    def _information(self, reading: SensorReading, rows: Tensor) -> Tensor:
         """rows H^T H. H is made again, since a window of them would fill the memory."""
         matrix = self.sensor.whitened(reading)[0]
         seen = matrix.shape[1]

@@ -68,7 +68,7 @@ class _Noises(NamedTuple):
     hidden_root: Tensor
 
 
-class LaterStep:
+class DerivedLaterStep:
     """Filters the hidden coordinates d, given paths of the coordinates a above them.
 
     Each member has its own coefficients, from its own path. They share one covariance, which

@@ -13,7 +13,7 @@ from cgfilter.core.storable import storable
 from cgfilter.core.tensors import to_real
 
 
-class Reading(NamedTuple):
+class SensorReading(NamedTuple):
     """What is seen at one time, before it is whitened. All are (observed,)."""
 
     values: Tensor
@@ -47,16 +47,16 @@ class ValueSensor:
 
     def read(
         self, values: Tensor, error: Tensor | None, fixes: Tensor | None, inflation: float
-    ) -> tuple[Reading, None]:
+    ) -> tuple[SensorReading, None]:
         """The reading of `values`. Their own `error`, if any, replaces the calibrated one."""
         variance = (self.error if error is None else error.double()).square()
         missing = values.isnan()
         if values.is_complex():
             variance, missing = variance.repeat_interleave(2) / 2, missing.repeat_interleave(2)
         weights = (inflation * (variance + self.unexplained)).rsqrt().masked_fill(missing, 0)
-        return Reading((to_real(values) - self.offset).nan_to_num(), weights), None
+        return SensorReading((to_real(values) - self.offset).nan_to_num(), weights), None
 
-    def whitened(self, reading: Reading) -> tuple[Tensor, Tensor]:
+    def whitened(self, reading: SensorReading) -> tuple[Tensor, Tensor]:
         """H and y."""
         return reading.weights[:, None] * self.matrix, reading.weights * reading.values
 
@@ -127,7 +127,7 @@ class TracerSensor:
 
     def read(
         self, values: Tensor, error: Tensor | None, fixes: Tensor | None, inflation: float
-    ) -> tuple[Reading, Tensor]:
+    ) -> tuple[SensorReading, Tensor]:
         """The reading of positions, and the new `fixes`: each last position, and its age."""
         points = values.double().view(-1, len(self.table.extent))
         values = points.masked_fill(points.isnan().any(1, keepdim=True), torch.nan).flatten()
@@ -141,9 +141,9 @@ class TracerSensor:
         weights = (inflation * variance).rsqrt().masked_fill(missing, 0)
         fixed = ~values.isnan()
         fixes = torch.stack([torch.where(fixed, values, last), steps * ~fixed])
-        return Reading(leg / duration, weights, last.nan_to_num() + leg / 2), fixes
+        return SensorReading(leg / duration, weights, last.nan_to_num() + leg / 2), fixes
 
-    def whitened(self, reading: Reading) -> tuple[Tensor, Tensor]:
+    def whitened(self, reading: SensorReading) -> tuple[Tensor, Tensor]:
         """H, without its trailing columns of zeros, and y."""
         assert reading.places is not None
         rows = self.table.at(reading.places).mul_(reading.weights[:, None])

@@ -72,10 +72,11 @@ def _eliminate(covariance: Tensor, columns: Sequence[Tensor]) -> tuple[Tensor, .
     floors = linalg.diagonal(covariance).detach().abs() * (size * limits.eps) + limits.tiny**0.5
     rest, roots, rows = concatenate([covariance, *columns], -1), [], []
     for n, floor in enumerate(floors[..., None, None].unbind(-3)):
-        left = size - n - 1
+        left = size - n - 1  # the covariance's columns that remain, before those of `columns`
         roots.append(torch.maximum(rest[..., :1, :1], floor).sqrt())
         row = rest[..., :1, 1:] / roots[-1]
         rows.append(row[..., left:])
+        # What remains is the Schur complement of the pivot.
         rest = torch.addcmul(rest[..., 1:, 1:], row[..., :left].mT, row, value=-1)
     widths = [part.shape[-1] for part in columns]
     return concatenate(roots, -2)[..., 0], *concatenate(rows, -2).split(widths, -1)

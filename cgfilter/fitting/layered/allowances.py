@@ -13,7 +13,7 @@ from cgfilter.core.storable import storable
 from cgfilter.core.tensors import to_real
 from cgfilter.filters.layered.chain import Chain, ChainState
 from cgfilter.filters.layered.first_step import FirstStep
-from cgfilter.filters.layered.later_step import LaterState, LaterStep, Paths, SharedGain
+from cgfilter.filters.layered.later_step import DerivedLaterStep, LaterState, Paths, SharedGain
 from cgfilter.filters.layered.method import LayeredCGDA
 from cgfilter.filters.layered.report import Findings, LayerAllowance
 from cgfilter.fitting.layered.derivation import Derivation
@@ -43,7 +43,7 @@ class StepAllowance(NamedTuple):
 _TRUSTING = StepAllowance(persistence=_FACTOR**2, inflation=_FACTOR**-3)
 
 
-class Trial:
+class HeldOutTrial:
     """Runs the steps on the held-out stretch, and compares them with its truth."""
 
     def __init__(self, derivation: Derivation) -> None:
@@ -71,7 +71,7 @@ class Trial:
         return _search(loss, StepAllowance._fields if tracers else ("persistence",))
 
     def search_later(
-        self, first: FirstStep, builders: Sequence[Callable[[StepAllowance], LaterStep]]
+        self, first: FirstStep, builders: Sequence[Callable[[StepAllowance], DerivedLaterStep]]
     ) -> tuple[tuple[StepAllowance, SharedGain], ...]:
         """For each later step in turn, its best allowance and the time mean of its gain."""
         chain = Chain(self._basis, first, (), _SEARCH_MEMBERS, smooth=True)
@@ -88,7 +88,7 @@ class Trial:
         self,
         chain: Chain,
         n: int,
-        build: Callable[[StepAllowance], LaterStep],
+        build: Callable[[StepAllowance], DerivedLaterStep],
         state: ChainState,
         paths: Paths,
     ) -> tuple[StepAllowance, SharedGain, Paths]:
@@ -200,7 +200,7 @@ def _layer_allowance(
     gain = _share(truth, mean, least_error)
     squares, stated = _blocks((truth - gain * mean).square()), _blocks(variance)
     ratio = squares.mean() / stated.mean()
-    log_ratio = _beyond_chance(
+    log_ratio = _significant_part(
         float(ratio.log()), (squares - ratio * stated) / squares.mean(), least_error
     )
     return LayerAllowance(weight, gain, math.exp(log_ratio / 2))
@@ -212,16 +212,16 @@ def _share(target: Tensor, direction: Tensor, least_error: float) -> float:
     if not squares.mean() > 0:
         return 1.0
     share = float(products.mean() / squares.mean())
-    shortfall = _beyond_chance(
+    shortfall = _significant_part(
         1 - share, (products - share * squares) / squares.mean(), least_error
     )
     return min(1.0, max(0.0, 1 - shortfall))
 
 
-def _beyond_chance(correction: float, scatter: Tensor, least_error: float) -> float:
-    """`correction`, shrunk to nothing as it comes within the chance that this `scatter` shows."""
-    chance = _STANDARD_ERRORS * max(_standard_error(scatter), least_error)
-    return correction - chance**2 / correction if abs(correction) > chance else 0.0
+def _significant_part(correction: float, scatter: Tensor, least_error: float) -> float:
+    """`correction`, shrunk to nothing as it comes within the sampling error of `scatter`."""
+    threshold = _STANDARD_ERRORS * max(_standard_error(scatter), least_error)
+    return correction - threshold**2 / correction if abs(correction) > threshold else 0.0
 
 
 def _blocks(series: Tensor) -> Tensor:

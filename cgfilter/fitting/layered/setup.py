@@ -23,10 +23,10 @@ from cgfilter.core.storable import storable
 from cgfilter.core.tensors import ArrayLike, like, seeded, to_real
 from cgfilter.filters.ensemble.method import EnsembleKalmanFilter
 from cgfilter.filters.layered.chain import Chain
-from cgfilter.filters.layered.later_step import LaterStep, SharedGain
+from cgfilter.filters.layered.later_step import DerivedLaterStep, SharedGain
 from cgfilter.filters.layered.method import LayeredCGDA
 from cgfilter.filters.layered.report import LayerAllowance
-from cgfilter.fitting.layered.allowances import StepAllowance, Trial
+from cgfilter.fitting.layered.allowances import HeldOutTrial, StepAllowance
 from cgfilter.fitting.layered.derivation import (
     Derivation,
     derive,
@@ -176,7 +176,7 @@ class Setup:
         derivation, allowance = self._derivation(), self._first_allowance()
         if inflation is not None and not later:
             allowance = allowance._replace(inflation=inflation)
-        trial, basis = Trial(derivation), derivation.linear.basis
+        trial, basis = HeldOutTrial(derivation), derivation.linear.basis
         smoothing = bool(lag) if name == "one_step" else lag != 0
         chain = Chain(basis, trial.first_step(allowance), later, members, smoothing, smooth)
         build = partial(LayeredCGDA, chain, self.dt, derivation.memories[0], lag)
@@ -203,7 +203,7 @@ class Setup:
 
     def _first_allowance(self) -> StepAllowance:
         if self._measured.first is None:
-            self._measured.first = Trial(self._derivation()).search_first()
+            self._measured.first = HeldOutTrial(self._derivation()).search_first()
         return self._measured.first
 
     def _later_models(self) -> tuple[ConditionalModel, ...]:
@@ -217,16 +217,18 @@ class Setup:
             self._measured.later_models = derive_later(model, self._history, self._derivation())
         return self._measured.later_models
 
-    def _later_steps(self, name: str, inflation: float | None) -> list[LaterStep]:
+    def _later_steps(self, name: str, inflation: float | None) -> list[DerivedLaterStep]:
         model, models, derivation = self._code()[0], self._later_models(), self._derivation()
-        trial, linear = Trial(derivation), derivation.linear
+        trial, linear = HeldOutTrial(derivation), derivation.linear
         first = trial.first_step(self._first_allowance())
 
         def step(
             fitted: ConditionalModel, allowance: StepAllowance, gain: SharedGain | None = None
-        ) -> LaterStep:
+        ) -> DerivedLaterStep:
             expansion = fitted.expansion(model, linear.basis, self.dt)
-            return LaterStep(fitted, expansion, linear.covariance, first.noise, *allowance, gain)
+            return DerivedLaterStep(
+                fitted, expansion, linear.covariance, first.noise, *allowance, gain
+            )
 
         if self._measured.later is None:
             builders = [partial(step, fitted) for fitted in models]

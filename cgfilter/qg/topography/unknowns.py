@@ -16,7 +16,8 @@ from cgfilter.qg.calibration import Calibration
 _LARGEST_RADIUS = 12  # each real coefficient costs one more forecast
 _LEAST = {"beta": -math.inf, "drag": 0.0}
 _VISCOSITY = {2: 0.1, 4: 1.0}  # by power of k: the first guess, in decorrelation rates at the edge
-_VISCOSITY_SCALE = 2.0
+_VISCOSITY_SCALE = 2.0  # their prior standard deviation, in the same unit
+_SCALAR_SCALE = 0.5  # that of a scalar, as a share of its first guess or of 1 if that is more
 
 
 def check_unknowns(radius: int, scalars: Sequence[str], height: float, retained: int) -> None:
@@ -64,11 +65,14 @@ class Unknowns:
         wavenumber = modes.k_squared.sqrt() / modes.radius
         self._shapes = torch.stack([self.rate * wavenumber**power for power in _VISCOSITY])
         guesses = [float(getattr(flow, name)) for name in scalars]
-        parts = [
-            *[(0.0, height / math.sqrt(4 * count or 1), -math.inf)] * (2 * count),
-            *[(g, max(abs(g), 1) / 2, _LEAST[n]) for n, g in zip(scalars, guesses, strict=True)],
-            *[(guess, _VISCOSITY_SCALE, -math.inf) for guess in _VISCOSITY.values()] * flow.layers,
-        ]
+        # Each mode and its conjugate have two real parts: 4 `count` squares add up to height^2.
+        bottom_scale = height / math.sqrt(4 * count or 1)
+        # For each unknown: its first guess, its prior standard deviation and its lower bound.
+        parts = [(0.0, bottom_scale, -math.inf)] * (2 * count)
+        for name, guess in zip(scalars, guesses, strict=True):
+            parts.append((guess, _SCALAR_SCALE * max(abs(guess), 1), _LEAST[name]))
+        viscosities = [(guess, _VISCOSITY_SCALE, -math.inf) for guess in _VISCOSITY.values()]
+        parts += viscosities * flow.layers
         self._guess, self.scale, least = self._shapes.new_tensor(parts).T
         self.least = (least - self._guess) / self.scale
         """The bound below which a point is no flow."""

@@ -74,7 +74,9 @@ def _conditioned_step(
     for _ in range(halvings):  # eliminate the state between two such parts
         _, both, log_volume = _eliminate(torch.cat([G, -E]))
         second, first = both.chunk(2, -1)
-        E, G, g = second @ E, first @ G, (first + second) @ g
+        E = second @ E
+        G = first @ G
+        g = (first + second) @ g
         noise = first @ noise @ first.mT + second @ noise @ second.mT
         log_det = 2 * log_det - log_volume
     unused = g.new_zeros((len(g), carried.shape[-1] - hidden - 1))

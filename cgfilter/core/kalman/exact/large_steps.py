@@ -78,13 +78,14 @@ def _hidden_rows(
         diffusion, variances = diffusion.copy(), diffusion.diagonal()
         diagonal = np.count_nonzero(diffusion) == np.count_nonzero(variances)
         root = np.sqrt(variances) if diagonal else lower_roots(diffusion[None])[0]
-    (dt, most_terms, tolerance), size = settings, len(a1)
+    dt, most_terms, tolerance = settings
+    size = len(a1)
 
     powers = _powers(a1, dt, most_terms, tolerance)
     coefficients, weights = _quadrature(len(powers))
     sums = (coefficients[:, :-1] @ powers.reshape(len(powers), -1)).reshape(-1, size, size)
     change, at_nodes = sums[0], sums[1:]
-    at_nodes.reshape(len(at_nodes), -1)[:, :: size + 1] += 1
+    at_nodes.reshape(len(at_nodes), -1)[:, :: size + 1] += 1  # the series began at a: add I
     loadings = _loadings(at_nodes, root, weights * dt)
     parts = (len(powers), root, change, loadings, loadings @ loadings.T)
     hidden = _Hidden(a1.copy(), diffusion, settings, *parts)

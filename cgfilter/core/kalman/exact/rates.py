@@ -1,5 +1,6 @@
 """A model's coefficients along a stretch of observations, from one batched call of each drift."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,6 +21,7 @@ STAND_IN = 0.7
 """For a value that is missing and does not count. No usual drift is singular there."""
 _BATCH_CHECKS = 64  # times of a chunk at which a drift is also given a batch
 _FAR = 1e3  # times the data, for a stand-in that shows whether a value counts
+_SAME_DRIFT = 1e-9  # the relative difference up to which two readings of a drift agree
 
 
 def diffusion(first: Noise, second: Noise, shared: Noise | None, u1: Tensor, u2: Tensor) -> Tensor:
@@ -95,7 +97,7 @@ class ModelAtSteps(NamedTuple):
         noise = self._noise() != rates.covariance
         among = needed.mT | linalg.identity(rates.covariance).bool()
         # Rounding differs when the stand-ins leave a drift to be read from other points.
-        same = torch.isclose(drift, rates.mean, rtol=1e-9, atol=0)
+        same = torch.isclose(drift, rates.mean, rtol=_SAME_DRIFT, atol=0)
         return (~same).any(-1, keepdim=True) | (noise & among).any(-1, keepdim=True)
 
     def require_noise(self, rates: Change, present: Tensor | None) -> None:
@@ -112,7 +114,9 @@ class ModelAtSteps(NamedTuple):
             factor, failed = torch.linalg.cholesky_ex(variance)
             least = linalg.rounding_margin(rates.observed, own.dtype) * linalg.diagonal(variance)
             silent = silent | (failed[..., None] > 0) | (linalg.diagonal(factor).square() < least)
-        if bool((silent := silent if present is None else silent & (present > 0)).any()):
+        if present is not None:
+            silent = silent & (present > 0)
+        if bool(silent.any()):
             raise InputError(
                 f"{type(self.model).__name__}.observed_noise leaves an observed variable without "
                 f"noise at t={self._first(silent):g}. Give each one some, however little."
@@ -131,17 +135,19 @@ class ModelAtSteps(NamedTuple):
         by_time = states.movedim(0, -1).contiguous().movedim(-1, 0)
         self._require_values(rates.mean, states, self._each_time(self._drifts_at, by_time))
         if len(self.times) > 1:  # the probes went one by one, so a sum over a batch went unnoticed
-            few = slice(None, None, -(-len(self.times) // _BATCH_CHECKS))
+            few = slice(None, None, math.ceil(len(self.times) / _BATCH_CHECKS))
             some = self._replace(times=self.times[few], u1=self.u1[few])
             pairs = some._each_time(some._drifts_at, torch.stack([states[few]] * 2, 1))  # noqa: SLF001
             some._require_values(rates.mean[few], states[few], [part[:, 0] for part in pairs])  # noqa: SLF001
 
     def _require_values(self, coefficients: Tensor, states: Tensor, parts: list[Tensor]) -> None:
         tolerance = rounding(parts, self.u2.dtype)
-        rows = (tensor.flatten(0, -2) for tensor in (states, torch.cat(parts, -1)))
-        if miss := first_miss(coefficients.flatten(0, 1), next(rows), next(rows), tolerance):
+        points = states.flatten(0, -2)
+        drifts = torch.cat(parts, -1).flatten(0, -2)
+        if miss := first_miss(coefficients.flatten(0, 1), points, drifts, tolerance):
             wrong = torch.zeros_like(coefficients[..., 0], dtype=torch.bool)
-            wrong[(*divmod(miss[0], wrong.shape[1]), miss[1])] = True
+            time, record = divmod(miss[0], wrong.shape[1])
+            wrong[time, record, miss[1]] = True
             raise self._not_affine(wrong)
 
     @property
