@@ -71,7 +71,7 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
     The `first` filter recovers the top layer v1 from the observations y, and N paths of it are
     drawn by backward sampling. Given each path the layer below is Gaussian, in closed form, so
 
-        p(v2 | y) ~ (1 / N) sum_n p(v2 | path n of v1)
+        p(v2 | y) ≈ (1 / N) sum_n p(v2 | path n of v1)
 
     (section 2c of Wang, Chen and Qi, arXiv:2412.11042). With more layers, v2 is sampled in turn.
     The estimate holds all layers, top first. A long record is sampled in windows that overlap by a
