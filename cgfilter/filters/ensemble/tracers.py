@@ -23,7 +23,7 @@ _WILD = 5.0  # deviations
 _LOST = 0.7 / (2 * math.pi)  # of the period: members so far apart say nothing linear of a leg
 
 
-class TracerSettings(Protocol):
+class TracerNoises(Protocol):
     """What an ensemble needs to know of the tracers."""
 
     @property
@@ -89,7 +89,7 @@ class Legs:
     @classmethod
     def starting(
         cls,
-        tracers: TracerSettings,
+        tracers: TracerNoises,
         positions: Tensor,
         members: int,
         diffusion: float,
@@ -102,7 +102,7 @@ class Legs:
         rate = zero.sum(-1, keepdim=True) + diffusion
         return cls(start, carried, variance, zero + torch.nan, zero, rate, periods, 0.0)
 
-    def after(self, tracers: TracerSettings, positions: Tensor, dt: float) -> "Legs":
+    def after(self, tracers: TracerNoises, positions: Tensor, dt: float) -> "Legs":
         """A step later, with the fixes at its end. The members have yet to carry the tracers."""
         new = _whole(positions, len(self.periods)).isfinite()
         return replace(
@@ -112,7 +112,7 @@ class Legs:
             age=torch.where(new, 0, self.age + dt),
         )
 
-    def rows(self, tracers: TracerSettings, carried: Tensor, goals: Tensor) -> Rows:
+    def rows(self, tracers: TracerNoises, carried: Tensor, goals: Tensor) -> Rows:
         """How far the members' tracers are from their `goals`: the fixes, carried to that time."""
         apart = carried - goals
         centre = apart.mean(MEMBER, keepdim=True)
@@ -126,7 +126,7 @@ class Legs:
         return Rows(apart - centre + mean_miss, weights, _places(middle, len(self.periods)))
 
     def restarted(
-        self, tracers: TracerSettings, carried: Tensor, goals: Tensor, used: Tensor
+        self, tracers: TracerNoises, carried: Tensor, goals: Tensor, used: Tensor
     ) -> "Legs":
         """New legs from the waiting fixes, given where the corrected members have the tracers.
 
@@ -145,7 +145,7 @@ class Legs:
         )
 
     def learnt(
-        self, tracers: TracerSettings, rows: Rows, share: float, bounds: tuple[float, float]
+        self, tracers: TracerNoises, rows: Rows, share: float, bounds: tuple[float, float]
     ) -> "Legs":
         """With a `diffusion` nearer to that which explains the size of the innovations.
 

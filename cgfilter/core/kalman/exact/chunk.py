@@ -34,13 +34,16 @@ _FEWEST = 8  # steps, among which a large model shares out what is computed once
 _MOST_NUMBERS = 3 * 2**20  # for the sake of that
 _WIDE = 1e6  # the deviation of a variable that was never seen, in units of the largest that was
 _MOST_SHRINKING = 1e27  # of a variance in one step: its root then has two or three digits left
+_VAST = _MOST_SHRINKING**0.75  # far above any usual variance; below it no fall is looked for
+_LEAST_VARIANCE = 1e-7  # a smaller one counts as this, since a variance may rightly fall to zero
 
 
 def chunk_length(observation: Tensor, hidden: Tensor, paths: int = 0) -> int:
     """How many steps to take at once, if this many `paths` are to be drawn over them."""
     size = to_real(observation).shape[-1] + to_real(hidden).shape[-1]
     numbers = hidden.shape[:-1].numel() * size * (size + paths)
-    usual, fewest = _NUMBERS // numbers, min(_FEWEST, _MOST_NUMBERS // numbers)
+    usual = _NUMBERS // numbers
+    fewest = min(_FEWEST, _MOST_NUMBERS // numbers)
     return max(1, min(_LONGEST, max(usual, fewest)))
 
 
@@ -68,9 +71,8 @@ class ChunkPass:
 
     def log_likelihood(self) -> Tensor:
         """Of its observations given the earlier ones, (batch,)."""
-        return (self.filtered.log_densities + self.sighted.log_constant()).sum(
-            0
-        ) + self.log_jacobian
+        by_step = self.filtered.log_densities + self.sighted.log_constant()
+        return by_step.sum(0) + self.log_jacobian
 
     def gaussians(self, hidden: Tensor) -> Gaussian:
         """The estimates after each step, over states like `hidden`."""
@@ -200,7 +202,7 @@ def _across_gaps(
     missing = values.isnan()
     both_ends = as_flags(~(missing[:-1] | missing[1:]), values)
     last = like(sightings(record.times, values, record.seen).last[:-1], values)
-    if not bridging:
+    if not bridging:  # a gap that is open at the chunk's start then has no value to start from
         last = torch.where(missing[:-1].cumprod(0).bool(), torch.nan, last)
     rates, held = at_steps.rates_across_gaps(last, both_ends)
     at_steps = at_steps._replace(u1=filled(last, STAND_IN))
@@ -222,9 +224,10 @@ def _across_gaps(
 def _require_digits(covariances: Tensor, times: Tensor) -> None:
     """Refuse an estimate that is what rounding left of a vastly wider one."""
     variances = linalg.diagonal(covariances)
-    if not float(variances.max()) > _MOST_SHRINKING**0.75:  # which is far above any usual variance
+    if not float(variances.max()) > _VAST:
         return
-    lost = (variances[:-1] > _MOST_SHRINKING * variances[1:].clamp(min=1e-7)).flatten(1).any(1)
+    before, after = variances[:-1], variances[1:].clamp(min=_LEAST_VARIANCE)
+    lost = (before > _MOST_SHRINKING * after).flatten(1).any(1)
     if bool(lost.any()):
         raise NumericalError(
             f"At t={float(times[1:][lost.cpu()][0]):g} a variance falls by more than "

@@ -31,6 +31,10 @@ from cgfilter.core.kalman.exact.derivatives import differentiable_gradients, nee
 from cgfilter.core.linalg.compiled import as_array, lower_roots
 from cgfilter.core.storable import storable
 
+# Powers of the machine epsilon that, times a variable's variance, give in `_lower_factor`:
+_TRACE_POWER = 4 / 3  # the trace of noise that keeps a singular factor differentiable
+_SAFE_PIVOT_POWER = 1 / 3  # the least squared pivot at which Cholesky's factor is trusted
+
 
 @storable("factored_gaussian")
 class FactoredGaussian(NamedTuple):
@@ -232,6 +236,7 @@ def _filter(
     """The twin of `recursion_loops.filter_loop`."""
     mean, covariance, root = start
     if needs_gradient(covariance) and not root.requires_grad:
+        # The value is the root's, and the derivative is the covariance's.
         positive = root @ root.mT + (covariance - covariance.detach())
         root = _lower_factor(root[..., :0], positive, _largest_variance(root))
     observed, size = steps.seen.shape[-1], mean.shape[-1]
@@ -260,7 +265,8 @@ def _filter(
     log_densities = -(v.square() / 2 + linalg.diagonal(C[..., y, y]).log()).sum(-1)
     responses = C[..., : observed + size, y]
     filtered = Filtered(torch.stack(means), L @ L.mT, log_densities, L, v, responses)
-    return filtered, Reversal((C[..., z, y] @ v[..., None])[..., 0], C[..., z, x], C[..., z, z])
+    B, G, T = C[..., z, y], C[..., z, x], C[..., z, z]
+    return filtered, Reversal((B @ v[..., None])[..., 0], G, T)
 
 
 def _largest_variance(root: Tensor) -> Tensor:
@@ -280,11 +286,13 @@ def _lower_factor(a: Tensor, noise: Tensor | None = None, scale: Tensor | float 
     if noise is not None:
         covariance = covariance + pad(noise, (0, rows - noise.shape[-1]) * 2)
     variances = linalg.diagonal(covariance)
-    trace = limits.eps ** (4 / 3) * (variances + scale) + limits.tiny**0.5
+    trace = limits.eps**_TRACE_POWER * (variances + scale) + limits.tiny**0.5
     factor, failed = torch.linalg.cholesky_ex(covariance)
-    safe = linalg.diagonal(factor).square() > limits.eps ** (1 / 3) * variances + trace
+    least_pivot = limits.eps**_SAFE_PIVOT_POWER * variances + trace
+    safe = linalg.diagonal(factor).square() > least_pivot
     if bool((failed == 0).all() & safe.all()):
         return factor
+    # QR of the roots side by side never forms their products, so it keeps twice the digits.
     if noise is not None:
         size = noise.shape[-1]
         root = linalg.root(noise + trace[..., :size].diag_embed())

@@ -91,7 +91,8 @@ def _spans(steps: Reversal, ends: Indices) -> Reversal:
     times, starts = np.arange(len(ends)), [0]
     while ends[starts[-1]] + 1 < len(ends):
         starts.append(int(ends[starts[-1]]) + 1)
-    pivots, block = ends[starts], np.searchsorted(starts, times, side="right") - 1
+    pivots = ends[starts]
+    block = np.searchsorted(starts, times, side="right") - 1  # the pivot that serves each time
     before = _outward(steps, pivots, block, pivots[block] - times, backward=True)
     after = _outward(steps, pivots, block, ends - pivots[block], backward=False)
     return _composed(before, after)
