@@ -109,15 +109,15 @@ class Measurements:
                 wind = driver.value(legs.middle, legs.time)[0]
         compass = area.plane.to_compass(legs.middle)
         return cls(
-            area.plane.from_metres(legs.middle),
-            np.nan_to_num(depth, nan=layer.top),
-            legs.time,
-            legs.duration,
-            np.einsum("nij,nj->ni", compass, legs.velocity),
-            np.full(len(legs), cls.BUOY),
-            legs.tracer,
-            np.unique(area.types, return_inverse=True)[1][legs.tracer],
-            np.einsum("nij,nj->ni", compass, np.column_stack([wind.real, wind.imag])),
+            lon_lat=area.plane.from_metres(legs.middle),
+            depth=np.nan_to_num(depth, nan=layer.top),
+            time=legs.time,
+            duration=legs.duration,
+            velocity=np.einsum("nij,nj->ni", compass, legs.velocity),
+            instrument=np.full(len(legs), cls.BUOY),
+            tracer=legs.tracer,
+            kind=np.unique(area.types, return_inverse=True)[1][legs.tracer],
+            wind=np.einsum("nij,nj->ni", compass, np.column_stack([wind.real, wind.imag])),
         )
 
     @classmethod
@@ -125,25 +125,29 @@ class Measurements:
         """Each displacement of `tracks`, in degrees, between two fixes at about one depth."""
         tracks = replace(tracks, position=area.plane.to_metres(tracks.position))
         tracks = cleaning.without_wild(tracks, area.ocean.max_speed)
-        depths, chord = tracks.along["depth"], np.diff(tracks.position, axis=0)
-        depth, duration = (depths[1:] + depths[:-1]) / 2, np.diff(tracks.time)
+        depths = tracks.along["depth"]
+        depth = (depths[1:] + depths[:-1]) / 2
+        chord = np.diff(tracks.position, axis=0)
+        duration = np.diff(tracks.time)
         usable = tracks.joined & (np.abs(np.diff(depths)) <= _SAME_DEPTH * depth)
         usable &= (duration > 0) & (duration <= _LONGEST_FLOAT_LEG)
         usable &= np.hypot(*chord.T) <= area.ocean.max_speed * duration
-        first, chord, duration = np.flatnonzero(usable), chord[usable], duration[usable]
-        middle, velocity = tracks.position[first] + chord / 2, chord / duration[:, None]
+        first = np.flatnonzero(usable)
+        chord, duration = chord[usable], duration[usable]
+        middle = tracks.position[first] + chord / 2
+        velocity = chord / duration[:, None]
         if len(first):
             velocity = np.einsum("nij,nj->ni", area.plane.to_compass(middle), velocity)
         return cls(
-            area.plane.from_metres(middle),
-            depth[usable],
-            tracks.time[first] + duration / 2,
-            duration,
-            velocity,
-            np.full(len(first), cls.FLOAT),
-            tracks.tracer[first],
-            np.zeros(len(first), int),
-            np.zeros_like(velocity),
+            lon_lat=area.plane.from_metres(middle),
+            depth=depth[usable],
+            time=tracks.time[first] + duration / 2,
+            duration=duration,
+            velocity=velocity,
+            instrument=np.full(len(first), cls.FLOAT),
+            tracer=tracks.tracer[first],
+            kind=np.zeros(len(first), int),
+            wind=np.zeros_like(velocity),
         )
 
     @classmethod
@@ -155,13 +159,13 @@ class Measurements:
         repeats = times.transform("nunique").to_numpy() - 1
         lasting = (times.transform("max") - times.transform("min")).to_numpy()
         return cls(
-            meters.position,
-            depth,
-            meters.time,
-            np.minimum(lasting / np.maximum(repeats, 1), DAY),
-            velocity,
-            np.full(len(depth), cls.METER),
-            np.zeros(len(depth), int),
-            np.zeros(len(depth), int),
-            np.zeros_like(velocity),
+            lon_lat=meters.position,
+            depth=depth,
+            time=meters.time,
+            duration=np.minimum(lasting / np.maximum(repeats, 1), DAY),
+            velocity=velocity,
+            instrument=np.full(len(depth), cls.METER),
+            tracer=np.zeros(len(depth), int),
+            kind=np.zeros(len(depth), int),
+            wind=np.zeros_like(velocity),
         )

@@ -38,13 +38,17 @@ def join_meters(
     if meters is None:
         return area, None
     readings, legs = Measurements.of_meters(meters), area.legs
-    places, steps = area.plane.to_metres(readings.lon_lat), legs.step_of(readings.time)
-    joining = (layer.distance(readings.depth) == 0) & (steps == steps.clip(*legs.index[[0, -1]]))
-    joining &= np.abs(places - area.middle).max(1) <= area.box / 2
+    places = area.plane.to_metres(readings.lon_lat)
+    steps = legs.step_of(readings.time)
+    in_layer = layer.distance(readings.depth) == 0
+    in_dates = steps == steps.clip(*legs.index[[0, -1]])
+    in_box = np.abs(places - area.middle).max(1) <= area.box / 2
+    joining = in_layer & in_dates & in_box
     others = None if joining.all() else readings[~joining]
     if not joining.any():
         return area, others
     readings, places, steps = readings[joining], places[joining], steps[joining]
+    # A site is a mooring's place. All other readings are put at infinity, and so share one.
     moored = (readings.duration > 0)[:, None]
     site = np.unique(np.where(moored, places, np.inf), axis=0, return_inverse=True)[1].ravel()
     velocity = np.linalg.solve(area.plane.to_compass(places), readings.velocity[..., None])[..., 0]

@@ -60,13 +60,15 @@ def warn_of_ended_inputs(later: Grid) -> None:
 
 def gridded(flow: LayerFlow, maps: xr.Dataset, grid: Grid, later: Grid) -> xr.Dataset:
     """u, v, u_std and v_std at the times of `grid`, which are those of `maps`, and of `later`."""
-    area, steps = grid.area, np.concatenate([grid.steps, later.steps])
+    area = grid.area
+    steps = np.concatenate([grid.steps, later.steps])
     if isinstance(flow, DepthFlow):
         mean, variance = flow.gridded(replace(grid, steps=steps))
         values = [*np.moveaxis(mean, -1, 0), *np.moveaxis(np.sqrt(variance, out=variance), -1, 0)]
         x, y = flow.column.lon, flow.column.lat
     else:
-        top, x, y = _top_layer(flow, maps, later), grid.x, grid.y
+        top = _top_layer(flow, maps, later)
+        x, y = grid.x, grid.y
         if area.plane.origin is not None:
             x, y = _axes_in_degrees(grid)
             top = _regridded(top, grid, x, y)
@@ -102,6 +104,7 @@ def _regridded(values: np.ndarray, grid: Grid, lon: np.ndarray, lat: np.ndarray)
     """From (..., y, x) to (..., lat, lon), linearly between the cells at sea; NaN on land."""
     places = grid.area.plane.to_metres(np.stack(np.meshgrid(lon, lat), -1)).reshape(-1, 2)
     rows, columns, weights = stencil_at(RectilinearGrid(grid.x, grid.y, in_degrees=False), places)
+    # Cells on land get no weight, and the others share theirs. With none left, the value is NaN.
     weights = weights * ~grid.land[rows, columns] * ~grid.area.land.at(places)
     weights = (weights / np.where(weights.any(0), weights.sum(0), np.nan)).astype("f4")
     values = np.nan_to_num(values)

@@ -11,6 +11,15 @@ from cgfilter.ocean.products.skill import Skill
 
 _PRECISE = 0.1  # an error, over the rms of the velocities
 _FEW = 4  # tracers at one time
+_LEAST_COVERAGE = 0.75  # of the 90% interval
+_LEAST_SKILL = 0.1
+_SKILL_MARGIN = 0.01  # by which the other tracers' mean must be better, to be worth a warning
+_TIME_UNITS = (  # the seconds from which a unit is used, its own, and its name
+    (2 * 86400, 86400, "days"),
+    (3600, 3600, "h"),
+    (2 * 60, 60, "min"),
+    (0, 1, "s"),
+)
 _ORIGINS = {
     "tracks": "The calibration is fitted to the tracks alone.",
     "gridded": "The eddies are calibrated on gridded output; the uniform current and the noise are "
@@ -22,16 +31,7 @@ _ORIGINS = {
 
 def span(seconds: float) -> str:
     """A length of time, in a unit that suits it."""
-    unit, name = next(
-        (unit, name)
-        for limit, unit, name in (
-            (172800, 86400, "days"),
-            (3600, 3600, "h"),
-            (120, 60, "min"),
-            (0, 1, "s"),
-        )
-        if seconds >= limit
-    )
+    unit, name = next((unit, name) for limit, unit, name in _TIME_UNITS if seconds >= limit)
     return f"{seconds / unit:,.3g} {name}"
 
 
@@ -75,7 +75,8 @@ def _model(area: Survey) -> str:
 
 
 def _map(grid: Grid) -> str:
-    area, interval = grid.area, np.median(np.diff(grid.steps)) if len(grid.steps) > 1 else 1
+    area = grid.area
+    interval = np.median(np.diff(grid.steps)) if len(grid.steps) > 1 else 1
     coasts = "Land is masked by the GSHHG shoreline; the flow itself does not feel the coast."
     if area.plane.origin is None:
         inertial = "" if area.ocean.latitude else ", and no inertial motion without ocean.latitude"
@@ -95,8 +96,10 @@ def _map(grid: Grid) -> str:
 
 def find_warnings(area: Survey, calibration: OceanCalibration, scores: Skill) -> list[str]:
     """Reasons not to trust the maps."""
-    legs, found = area.legs, list(area.tracks.warnings)
-    tracers, together = len(np.unique(legs.tracer)), np.unique(legs.index, return_counts=True)[1]
+    legs = area.legs
+    found = list(area.tracks.warnings)
+    tracers = len(np.unique(legs.tracer))
+    _, together = np.unique(legs.index, return_counts=True)
     if np.median(together) < _FEW:
         found.append(
             f"Only {tracers} buoys, and typically {np.median(together):.0f} at a time: so few say "
@@ -113,16 +116,18 @@ def find_warnings(area: Survey, calibration: OceanCalibration, scores: Skill) ->
         )
     if area.plane.origin is not None and area.ocean.latitude is not None:
         found.append("ocean.latitude is not used, since the tracks have their own.")
-    if scores["coverage_90"] < 0.75:
+    if scores["coverage_90"] < _LEAST_COVERAGE:
         found.append(
             f"The error bars are too narrow: their 90% interval holds {scores['coverage_90']:.0%} "
             "of the held-out velocities."
         )
+    # A step is long if the flow changes within it, or if a buoy crosses half a wavelength.
     times = [time for time in (calibration.current_time, calibration.eddy_time) if time]
     travel = np.median(np.hypot(*legs.chord.T))
     resolved = area.box / area.ocean.radius / 2
     if not area.is_periodic(calibration):
-        times, resolved = [max(times)], np.pi * float(calibration.eddy_length or 0)
+        times = [max(times)]
+        resolved = np.pi * float(calibration.eddy_length or 0)
     if legs.step > min(times) or travel > resolved:
         found.append(
             f"Steps of {span(legs.step)} are long for this flow. The maps show the mean over a "
@@ -132,8 +137,8 @@ def find_warnings(area: Survey, calibration: OceanCalibration, scores: Skill) ->
 
 
 def _skill_warnings(scores: Skill) -> list[str]:
-    if scores["skill"] is None or scores["skill"] < 0.1:
+    if scores["skill"] is None or scores["skill"] < _LEAST_SKILL:
         return ["The estimate has little or no skill on tracers that it has not seen."]
-    if scores["skill"] < (scores["others_mean_skill"] or 0) - 0.01:
+    if scores["skill"] < (scores["others_mean_skill"] or 0) - _SKILL_MARGIN:
         return ["The plain mean of the other tracers predicts a held-out one better."]
     return []

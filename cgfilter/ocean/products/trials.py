@@ -4,6 +4,7 @@ A held-out buoy often has a twin beside it, so its score tells only of water nea
 trials each map a short window of the record anew, with the calibration of the whole.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import TypedDict
 
@@ -30,6 +31,7 @@ _COMPARED_STEPS = 8  # at which the distances between buoys are taken
 _CLUSTERS = 5  # at most, so that about as many buoys are left out as in the plain test
 _TOGETHER = 0.1  # of the widest distance: groups nearer than this are one cluster
 _FEWEST_LEGS = 10  # to map from
+_HOUR = 3600.0
 _LEAD = DAY
 _LONGEST_LEAD = 0.25  # of the record
 
@@ -79,8 +81,9 @@ def clusters(legs: Legs) -> np.ndarray:
         return np.zeros(len(legs), int)
     steps = np.unique(legs.index)
     distances = []
-    for step in steps[:: -(-len(steps) // _COMPARED_STEPS)]:
-        places, now = np.full((len(tracers), 2), np.nan), legs.index == step
+    for step in steps[:: math.ceil(len(steps) / _COMPARED_STEPS)]:
+        now = legs.index == step
+        places = np.full((len(tracers), 2), np.nan)
         places[row[now]] = legs.middle[now]
         distances.append(pdist(places))
     at_once = np.ma.masked_invalid(distances).mean(0).filled(np.nan)
@@ -89,7 +92,8 @@ def clusters(legs: Legs) -> np.ndarray:
     tree = linkage(np.where(np.isnan(at_once), overall, at_once), "average")
     heights = tree[:, 2]
     few_enough = heights[-_CLUSTERS] if len(heights) >= _CLUSTERS else 0.0
-    return fcluster(tree, max(few_enough, _TOGETHER * heights[-1]), "distance")[row] - 1
+    cut = max(few_enough, _TOGETHER * heights[-1])
+    return fcluster(tree, cut, "distance")[row] - 1
 
 
 def forecast_skill(area: Survey, legs: Legs, flow_given: FlowGiven) -> ForecastSkill | None:
@@ -122,7 +126,7 @@ def forecast_skill(area: Survey, legs: Legs, flow_given: FlowGiven) -> ForecastS
     own, persistence, recent_mean = np.sqrt(np.mean(miss**2, axis=(1, 2))).tolist()
     return {
         "velocities": len(deviation),
-        "hours": lead * legs.step / 3600,
+        "hours": lead * legs.step / _HOUR,
         "rmse": own,
         "persistence_rmse": persistence,
         "recent_mean_rmse": recent_mean,

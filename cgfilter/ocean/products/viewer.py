@@ -20,7 +20,9 @@ from cgfilter.ocean.products.figures import chosen_layers
 _MOST_FRAMES, _MOST_LEGS, _MOST_PATHS, _MOST_PATH_POINTS = 400, 60_000, 600, 200
 _MOST_DEEP_FRAMES = 50  # of each depth under the top, where the flow changes slowly
 _COAST_POINTS = 501  # a side
+_GRATICULE_STRIDE = 10  # among those points
 _HOUR = 3600.0
+_LARGEST_INT16 = 32767
 
 
 def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
@@ -29,7 +31,8 @@ def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
     Lengths in it are in cells from the maps' corner, and times in hours from the first map.
     """
     frames = maps.isel(time=slice(None, None, _stride(maps.sizes["time"], _MOST_FRAMES)))
-    spacing, seconds = float(maps.x[1] - maps.x[0]), seconds_of(frames.time)
+    spacing = float(maps.x[1] - maps.x[0])
+    seconds = seconds_of(frames.time)
     low, high = corners(maps)
 
     def cells(metres: np.ndarray) -> np.ndarray:
@@ -42,6 +45,7 @@ def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
     legs = area.legs[:: _stride(len(area.legs), _MOST_LEGS)]
     ends = cells(legs.middle[:, None] + legs.chord[:, None] * [[-0.5], [0.5]]).reshape(-1, 4)
     compass = area.plane.to_compass(np.stack(np.meshgrid(maps.x, maps.y), -1).reshape(-1, 2))
+    coarse = points[::_GRATICULE_STRIDE, ::_GRATICULE_STRIDE]
     data = {
         "columns": maps.sizes["x"],
         "rows": maps.sizes["y"],
@@ -53,7 +57,7 @@ def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
         "east": _encoded(np.arctan2(compass[:, 0, 1], compass[:, 0, 0]), "<f4"),
         "legs": _encoded(np.column_stack([(legs.time - seconds[0]) / _HOUR, ends]), "<f4"),
         "coast": [ring.round(2).tolist() for ring in rings],
-        "graticule": _graticule(area, points[::10, ::10], cells(points[::10, ::10])),
+        "graticule": _graticule(area, coarse, cells(coarse)),
         "paths": [],
     }
     if paths is not None:
@@ -117,8 +121,8 @@ def _graticule(area: Survey, metres: np.ndarray, cells: np.ndarray) -> list[dict
 
 def _quantised(values: np.ndarray) -> dict[str, object]:
     """Two bytes for each value, as a multiple of `unit`. Land is the lowest number."""
-    unit = float(np.abs(np.nan_to_num(values)).max()) / 32767 or 1.0
-    whole = np.nan_to_num((values / unit).round(), nan=-32768)
+    unit = float(np.abs(np.nan_to_num(values)).max()) / _LARGEST_INT16 or 1.0
+    whole = np.nan_to_num((values / unit).round(), nan=-_LARGEST_INT16 - 1)
     return {"unit": unit, "values": _encoded(whole, "<i2")}
 
 
