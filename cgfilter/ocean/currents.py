@@ -33,7 +33,7 @@ from cgfilter.ocean.model.sources import (
 )
 from cgfilter.ocean.products.cross_validation import choose_folds, compare, held_out_table
 from cgfilter.ocean.products.drift import drift, drift_delays
-from cgfilter.ocean.products.grid import Grid
+from cgfilter.ocean.products.grid import MapGrid
 from cgfilter.ocean.products.gridded import grid_of, gridded, later_grid, warn_of_ended_inputs
 from cgfilter.ocean.products.maps import map_dataset
 from cgfilter.ocean.products.notes import describe, find_warnings
@@ -276,7 +276,7 @@ def estimate(
     calibration, flow = estimator.fit(seen, generator, progress, keep)
 
     # Map, and predict each fold of tracers from the others.
-    grid = Grid.of_box(area) if area.is_periodic(calibration) else Grid.of_tracks(area)
+    grid = MapGrid.of_box(area) if area.is_periodic(calibration) else MapGrid.of_tracks(area)
     flow_given = partial(estimator.blind, calibration)
     tables = []
 

@@ -11,7 +11,7 @@ import xarray as xr
 import cgfilter as cg
 from cgfilter.core.errors import InputError
 from cgfilter.io.fields import VectorField, open_field
-from cgfilter.ocean.inputs.depths import Measurements, split_by_depth
+from cgfilter.ocean.inputs.depths import MeasuredVelocities, split_by_depth
 from cgfilter.ocean.inputs.survey import survey
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.background import sample_background
@@ -109,7 +109,7 @@ def random_case(seed, snapshots, interval):
     axes = (10 + 100.0 * np.arange(levels), np.arange(rows) / 10, 179.9 + np.arange(columns) / 10)
     record = VectorField(np.arange(snapshots) * interval * DAY, *axes, values.astype("f4"))
     lon_lat = draw.uniform([-180.1, 0], [record.lon[-1] - 360, record.lat[-1]], (30, 2))
-    measured = Measurements(
+    measured = MeasuredVelocities(
         lon_lat,
         draw.uniform(0, record.depths[-1], 30),
         draw.uniform(19000, 19005, 30) * DAY,
@@ -169,7 +169,9 @@ def test_a_crowd_is_merged_without_bias():
     mesh, draw = random_case(0, 3, 1)[0].mesh, np.random.default_rng(0)
     lon_lat = draw.uniform([mesh.lon[1], 0], [mesh.lon[-1], mesh.lat[-1]], (500, 2))
     zeros, numbers = np.zeros(500, int), np.arange(500)
-    crowd = Measurements(lon_lat, zeros, zeros, zeros, lon_lat, zeros, numbers, zeros, 0 * lon_lat)
+    crowd = MeasuredVelocities(
+        lon_lat, zeros, zeros, zeros, lon_lat, zeros, numbers, zeros, 0 * lon_lat
+    )
     means = DailyMeans.of(crowd, mesh)
     assert 4 < len(means) <= constants.MOST_PER_DAY
     linear = np.tile(mesh.lon_lat, (len(mesh.depths), 1))

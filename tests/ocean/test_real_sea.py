@@ -13,7 +13,7 @@ from cgfilter.ocean.inputs.survey import survey
 from cgfilter.ocean.model.covariance import SeaCovariance, Tails
 from cgfilter.ocean.model.fit import fit_sea
 from cgfilter.ocean.model.flow import Points
-from cgfilter.ocean.model.nodes import Basis, NodeModel
+from cgfilter.ocean.model.nodes import NodeBasis, NodeModel
 from cgfilter.ocean.model.parts import Eddies, Oscillation, Slip
 from cgfilter.ocean.model.random_fields import RandomFields
 from cgfilter.ocean.model.regional import RegionalFlow
@@ -100,7 +100,7 @@ def test_the_smoother_on_nodes_is_the_joint_gaussian_at_and_between_its_steps():
     area, where = deployment(4, 9)
     kept = area.legs.index != 4
     legs, where = area.legs[kept], where[kept]
-    basis, steps = Basis(SEA, where, HOUR, 12), np.unique(legs.index)
+    basis, steps = NodeBasis(SEA, where, HOUR, 12), np.unique(legs.index)
     velocity, added_variance = numbers(legs.velocity, np.zeros(len(legs)))
     model = NodeModel(SEA, basis, LegRecord(legs, steps, velocity), where, added_variance, 1.0)
     states = torch.stack([belief.mean for _, belief in model.smoothed(lambda _: None)][::-1])

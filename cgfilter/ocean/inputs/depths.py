@@ -9,7 +9,7 @@ import pandas as pd
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean.inputs import cleaning
-from cgfilter.ocean.inputs.legs import DAY, Legs
+from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 
 _FEWEST_TRACERS = 2  # that a layer can be mapped from
@@ -65,7 +65,7 @@ def split_by_depth(tracks: Tracks, thickness: float) -> tuple[MappedLayer, Track
 
 
 @dataclass(frozen=True, eq=False)
-class Measurements:
+class MeasuredVelocities:
     """Mean velocities over `duration` about `time`, in SI units. Each array has a row for each."""
 
     BUOY: ClassVar[int] = 0
@@ -90,16 +90,16 @@ class Measurements:
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, chosen: np.ndarray) -> "Measurements":
-        return Measurements(**{name: values[chosen] for name, values in vars(self).items()})
+    def __getitem__(self, chosen: np.ndarray) -> "MeasuredVelocities":
+        return MeasuredVelocities(**{name: values[chosen] for name, values in vars(self).items()})
 
-    def plus(self, *others: "Measurements") -> "Measurements":
+    def plus(self, *others: "MeasuredVelocities") -> "MeasuredVelocities":
         """These and the `others`."""
         columns = zip(*(vars(one).values() for one in (self, *others)), strict=True)
-        return Measurements(*map(np.concatenate, columns))
+        return MeasuredVelocities(*map(np.concatenate, columns))
 
     @classmethod
-    def of_buoys(cls, area: Survey, legs: Legs, layer: MappedLayer) -> "Measurements":
+    def of_buoys(cls, area: Survey, legs: BuoyLegs, layer: MappedLayer) -> "MeasuredVelocities":
         """Some of the survey's legs, in order. One of unknown depth is at the top of `layer`."""
         depth = np.full(len(legs), np.nan) if legs.depth is None else legs.depth
         # Without a wind, a buoy that has lost its drogue is taken to slip in a steady one.
@@ -121,7 +121,7 @@ class Measurements:
         )
 
     @classmethod
-    def of_floats(cls, area: Survey, tracks: Tracks) -> "Measurements":
+    def of_floats(cls, area: Survey, tracks: Tracks) -> "MeasuredVelocities":
         """Each displacement of `tracks`, in degrees, between two fixes at about one depth."""
         tracks = replace(tracks, position=area.plane.to_metres(tracks.position))
         tracks = cleaning.without_wild(tracks, area.ocean.max_speed)
@@ -151,7 +151,7 @@ class Measurements:
         )
 
     @classmethod
-    def of_meters(cls, meters: Tracks) -> "Measurements":
+    def of_meters(cls, meters: Tracks) -> "MeasuredVelocities":
         """Each reading stands for the time to the next at its place and depth, up to a day."""
         depth = np.nan_to_num(meters.along["depth"])
         velocity = np.column_stack([meters.along["u"], meters.along["v"]])

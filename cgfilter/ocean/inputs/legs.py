@@ -20,7 +20,7 @@ _TIE = 1e-6  # steps: a time on an edge belongs to the later step, however it wa
 
 
 @dataclass(frozen=True, eq=False)
-class Legs:
+class BuoyLegs:
     """In order of time. Step n is centred on `origin + n * step`; all is in metres and seconds."""
 
     origin: float
@@ -47,11 +47,11 @@ class Legs:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, chosen: np.ndarray | slice) -> "Legs":
+    def __getitem__(self, chosen: np.ndarray | slice) -> "BuoyLegs":
         arrays = {name: value for name, value in vars(self).items() if np.ndim(value)}
         return replace(self, **{name: values[chosen] for name, values in arrays.items()})
 
-    def at_most(self, count: int, generator: np.random.Generator) -> "Legs":
+    def at_most(self, count: int, generator: np.random.Generator) -> "BuoyLegs":
         """In each step, the legs of no more than `count` tracers, chosen at random."""
         return self[self.thinning(count, generator)]
 
@@ -79,7 +79,7 @@ class Legs:
 
 def split_legs(
     tracks: Tracks, stretch: np.ndarray, step: float | None, max_gap: float | None
-) -> tuple[Legs, int]:
+) -> tuple[BuoyLegs, int]:
     """The legs within each `stretch`, and how many gaps were too long to be one.
 
     Of the fixes about each step's edge, the nearest good one is kept. Nothing is interpolated, so
@@ -115,7 +115,7 @@ def split_legs(
     first, second = first[usable], second[usable]
     start, end = tracks.position[first], tracks.position[second]
     index = np.floor((phase[first] + phase[second]) / 2 + _TIE).astype(np.int64)
-    legs = Legs(
+    legs = BuoyLegs(
         origin=origin + step / 2,
         step=step,
         index=index,
@@ -129,7 +129,9 @@ def split_legs(
     return legs[np.argsort(index, kind="stable")], int(gaps.sum())
 
 
-def _with_quantities(legs: Legs, tracks: Tracks, first: np.ndarray, second: np.ndarray) -> Legs:
+def _with_quantities(
+    legs: BuoyLegs, tracks: Tracks, first: np.ndarray, second: np.ndarray
+) -> BuoyLegs:
     """`legs`, which run from the fixes `first` to the fixes `second`, with what those carry."""
 
     def mean(values: np.ndarray | None) -> np.ndarray | None:

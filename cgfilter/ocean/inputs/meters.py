@@ -9,8 +9,8 @@ import pandas as pd
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks.read import Source, read_meters
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.ocean.inputs.depths import MappedLayer, Measurements
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.depths import MappedLayer, MeasuredVelocities
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 
 
@@ -26,7 +26,7 @@ def open_meters(source: Source | None, tracks: Tracks) -> Tracks | None:
 
 def join_meters(
     area: Survey, meters: Tracks | None, layer: MappedLayer
-) -> tuple[Survey, Measurements | None]:
+) -> tuple[Survey, MeasuredVelocities | None]:
     """Add the readings within the survey's layer, box and dates to its legs.
 
     Each mooring becomes a tracer that stays in place, with its mean velocity over each step.
@@ -37,7 +37,7 @@ def join_meters(
     """
     if meters is None:
         return area, None
-    readings, legs = Measurements.of_meters(meters), area.legs
+    readings, legs = MeasuredVelocities.of_meters(meters), area.legs
     places = area.plane.to_metres(readings.lon_lat)
     steps = legs.step_of(readings.time)
     in_layer = layer.distance(readings.depth) == 0
@@ -73,7 +73,7 @@ def join_meters(
     return replace(area, tracks=tracks, legs=_extended(legs, added)), others
 
 
-def _extended(legs: Legs, added: dict[str, np.ndarray]) -> Legs:
+def _extended(legs: BuoyLegs, added: dict[str, np.ndarray]) -> BuoyLegs:
     """`legs` and more, in order of time. The new ones have no wind, and no error of position."""
     arrays: dict[str, Any] = {}
     count = len(added["time"])

@@ -14,7 +14,7 @@ from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean.inputs import cleaning
 from cgfilter.ocean.inputs.drogues import UNDROGUED, split_at_loss
 from cgfilter.ocean.inputs.land import Land
-from cgfilter.ocean.inputs.legs import Legs, split_legs
+from cgfilter.ocean.inputs.legs import BuoyLegs, split_legs
 from cgfilter.ocean.inputs.receiver_faults import without_misdated, without_stale
 from cgfilter.ocean.model.forcing.drivers import Forcing
 from cgfilter.ocean.model.sea import Ocean, OceanCalibration
@@ -35,7 +35,7 @@ class Survey:
 
     ocean: Ocean
     tracks: Tracks
-    legs: Legs
+    legs: BuoyLegs
     gaps: int
     plane: Plane
     middle: np.ndarray
@@ -83,7 +83,7 @@ class Survey:
             return coriolis_at(np.full(len(metres), self.ocean.latitude or 0.0))
         return coriolis_at(self.plane.from_metres(metres)[:, 1])
 
-    def leg_sites(self, legs: Legs, kinds: list[str], device: torch.device) -> Sites:
+    def leg_sites(self, legs: BuoyLegs, kinds: list[str], device: torch.device) -> Sites:
         """The middles of `legs`, with their buoys' types as indices into `kinds`."""
         excess = np.sqrt(np.maximum(legs.duration**2 - legs.step**2, 0))
         kind = kind_indices(self.types, kinds)[legs.tracer]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.model.constants import CONDITIONING, FITTING, HIDING
 from cgfilter.ocean.model.neighbours import Neighbours
 
@@ -29,7 +29,7 @@ class _Fold(NamedTuple):
     targets: int
 
 
-def choose_cases(legs: Legs, generator: np.random.Generator) -> Cases:
+def choose_cases(legs: BuoyLegs, generator: np.random.Generator) -> Cases:
     """Legs hidden in the ways in which a user lacks them: by buoy, cluster, gap and future."""
     folds = []
     for hidden, wanted, count in _folds(legs, generator):
@@ -50,15 +50,16 @@ def choose_cases(legs: Legs, generator: np.random.Generator) -> Cases:
     )
 
 
-def scattered_samples(legs: Legs, count: int, generator: np.random.Generator) -> np.ndarray:
+def scattered_samples(legs: BuoyLegs, count: int, generator: np.random.Generator) -> np.ndarray:
     """Indices (sample, count) of legs from all over the region, each sample within a few days."""
     legs_in_span = len(legs) * FITTING.sample_steps // len(np.unique(legs.index))
+    # Legs are in order of time, so a sample is drawn from `width` of them in a row.
     width = np.clip(legs_in_span, count, len(legs))
     starts = generator.integers(len(legs) - width + 1, size=FITTING.samples)
     return np.stack([start + generator.choice(width, count, replace=False) for start in starts])
 
 
-def _folds(legs: Legs, generator: np.random.Generator) -> Iterator[_Fold]:
+def _folds(legs: BuoyLegs, generator: np.random.Generator) -> Iterator[_Fold]:
     ways = (
         (_scattered, HIDING.scattered_folds),
         (_cluster, HIDING.cluster_folds),
@@ -75,14 +76,14 @@ def _folds(legs: Legs, generator: np.random.Generator) -> Iterator[_Fold]:
         yield _Fold(hidden, hidden & (lead < HIDING.forecast_steps), HIDING.forecast_targets)
 
 
-def _scattered(legs: Legs, generator: np.random.Generator) -> np.ndarray:
+def _scattered(legs: BuoyLegs, generator: np.random.Generator) -> np.ndarray:
     """Buoys at random."""
     tracers = generator.permutation(np.unique(legs.tracer))
     count = max(1, int(len(tracers) * HIDING.scattered_share))
     return np.isin(legs.tracer, tracers[:count])
 
 
-def _cluster(legs: Legs, generator: np.random.Generator) -> np.ndarray:
+def _cluster(legs: BuoyLegs, generator: np.random.Generator) -> np.ndarray:
     """A buoy and its companions. Tight clusters would leave the large scales unconstrained."""
     one = legs[legs.tracer == generator.choice(legs.tracer)]
     beside = np.searchsorted(one.index, legs.index).clip(max=len(one) - 1)
@@ -94,7 +95,7 @@ def _cluster(legs: Legs, generator: np.random.Generator) -> np.ndarray:
     return np.isin(legs.tracer, tracers[np.argsort(mean_distance)[:count]])
 
 
-def _gaps(legs: Legs, generator: np.random.Generator) -> np.ndarray:
+def _gaps(legs: BuoyLegs, generator: np.random.Generator) -> np.ndarray:
     """Every buoy for a few steps at a time, which teaches the short lifetimes."""
     phase = (legs.index + generator.integers(HIDING.gap_period)) % HIDING.gap_period
     return phase < HIDING.gap

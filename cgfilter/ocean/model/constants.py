@@ -200,7 +200,7 @@ class Inputs:
 
 
 @dataclass(frozen=True)
-class Regression:
+class ResponseFit:
     """The fit of the buoys' response."""
 
     block: int = 700
@@ -219,4 +219,4 @@ class Regression:
 
 GUESSES, HIDING, FITTING = Guesses(), Hiding(), Fitting()
 CONDITIONING = Conditioning()
-FORCING, REGRESSION = Inputs(), Regression()
+FORCING, REGRESSION = Inputs(), ResponseFit()

@@ -14,6 +14,7 @@ from cgfilter.ocean.model.sites import Pairs, Sites
 
 _FLOOR = 3e-5  # of the variance: noise that outweighs the rounding of single precision
 _SAME_TIME = 1e-3  # seconds
+_FORGOTTEN = -20  # an exponent; far below it single precision turns subnormal, and slow
 
 
 @storable("ocean_tails")
@@ -72,10 +73,22 @@ class SeaCovariance:
         return reduce(Block.plus, shared).matrix()
 
     def buoys(self, first: Sites, second: Sites) -> Tensor:
-        """(..., 2 n, 2 m), of the velocities of buoys."""
+        """The covariance of the velocities of buoys.
+
+        For two sites of one buoy, a time t apart, u and v each add to that of the parts
+
+            kind_scale^2 (own_speed^2 exp(-|t| / own_time) + noise^2 [t = 0]).
+
+        Args:
+            first: (..., n).
+            second: (..., m).
+
+        Returns:
+            (..., 2 n, 2 m) in m²/s², in the order u 0, v 0, u 1, ...
+        """
         pairs = Pairs(first, second)
         total = reduce(Block.plus, (part.covariance(pairs) for part in self.parts))
-        lasting = self.own_speed**2 * (pairs.lag / -self.own_time).clamp(min=-20).exp()
+        lasting = self.own_speed**2 * (pairs.lag / -self.own_time).clamp(min=_FORGOTTEN).exp()
         scale = self.kind_scale.to(first.x.device)
         own = pairs.same_tracer * pairs.outer(scale[first.kind], scale[second.kind]) * lasting
         white = self.noise**2 * scale[first.kind] ** 2 + _FLOOR * self.variance

@@ -11,7 +11,7 @@ import torch
 from cgfilter.io.fields import FieldSource, VectorField
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean.inputs.depths import MappedLayer
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.meters import join_meters
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth import constants
@@ -71,7 +71,7 @@ class Estimator:
             self.warnings += given.warnings
 
     def fit(
-        self, legs: Legs, generator: np.random.Generator, progress: Progress, keep: Keep
+        self, legs: BuoyLegs, generator: np.random.Generator, progress: Progress, keep: Keep
     ) -> tuple[OceanCalibration, LayerFlow]:
         """The calibration, fitted to `legs` unless it is a saved one, and the flow given them."""
         given, output, column = self._given, None, None
@@ -88,7 +88,7 @@ class Estimator:
             calibration = replace(keep("calibration", fit), output=output)
         return calibration, self._flow(calibration, legs, column)
 
-    def blind(self, calibration: OceanCalibration, legs: Legs) -> LayerFlow:
+    def blind(self, calibration: OceanCalibration, legs: BuoyLegs) -> LayerFlow:
         """A flow of the mapped layer for a test: it knows `legs`, and no data of other dates."""
         if self._output is None or calibration.output is None:
             return self._flow(calibration, legs, None)
@@ -104,7 +104,7 @@ class Estimator:
     def _fit_output(
         self,
         model: OutputModel,
-        legs: Legs,
+        legs: BuoyLegs,
         generator: np.random.Generator,
         progress: Progress,
         keep: Keep,
@@ -121,7 +121,7 @@ class Estimator:
         return output, model.column(output.covariance, daily)
 
     def _flow(
-        self, calibration: OceanCalibration, legs: Legs, column: WaterColumn | None
+        self, calibration: OceanCalibration, legs: BuoyLegs, column: WaterColumn | None
     ) -> LayerFlow:
         """`legs` are what `column` leaves, if there is one."""
         area = self.area

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model import local
 from cgfilter.ocean.model.cases import choose_cases, scattered_samples
@@ -20,15 +20,17 @@ from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.model.search import SeaSearch
 from cgfilter.ocean.products.skill import NINETY
 
+_LONGEST_GRADIENT = 1.0  # so that one batch with a wild leg cannot throw the search
 
-def rounds(legs: Legs) -> int:
+
+def rounds(legs: BuoyLegs) -> int:
     """The steps of the search. A small record has little to teach."""
     return min(FITTING.most_rounds, 1 + int(FITTING.rounds * len(legs) ** 0.5))
 
 
 def fit_sea(
     area: Survey,
-    legs: Legs,
+    legs: BuoyLegs,
     generator: np.random.Generator,
     device: torch.device,
     advance: Callable[[int], None],
@@ -56,7 +58,8 @@ def fit_sea(
     Returns:
         The calibration, on the CPU.
     """
-    total, legs = rounds(legs), _stretches(legs)
+    total = rounds(legs)
+    legs = _stretches(legs)
     kinds = Kinds.of(area, legs)
     cases = choose_cases(legs, generator)
     sites = area.leg_sites(legs, kinds.names, device)
@@ -76,6 +79,7 @@ def fit_sea(
     def misses(sea: SeaCovariance, rows: np.ndarray, joint: Tensor) -> tuple[Tensor, Tensor]:
         """(case, 2) of a `batch` with the covariances `joint`; and their predicted variances."""
         seen, held = rows[:, :-1], rows[:, -1]
+        # The last two rows and columns of `joint` are the hidden leg's u and v.
         patch = local.Patch(sea, sites[seen], anomaly[seen], joint[:, :-2, :-2])
         found = patch.estimate(anomaly[seen], joint[:, :-2, -2:], joint[:, None, -2:, -2:])
         variance = found.covariance[:, 0].diagonal(dim1=-2, dim2=-1)
@@ -83,7 +87,8 @@ def fit_sea(
         return found.mean[:, 0] - anomaly[held], variance * found.scale
 
     def loss() -> Tensor:
-        sea, hidden = search.sea(), batch(cases.few)
+        sea = search.sea()
+        hidden = batch(cases.few)
         samples = scattered_samples(legs, hidden.shape[1], generator)
         # One call for both, since most of its cost is the count of small operations.
         both = sites[np.vstack([hidden, samples])]
@@ -95,17 +100,20 @@ def fit_sea(
     for phase in np.array_split(np.arange(total), FITTING.response_fits):
         anomaly = torch.tensor(mean.anomaly, device=device)
         for done in phase.tolist():
-            optimiser.param_groups[0]["lr"] = FITTING.rate * (1 + FITTING.last_rate - done / total)
+            slowing = 1 + FITTING.last_rate - done / total  # so that the batches' noise dies down
+            optimiser.param_groups[0]["lr"] = FITTING.rate * slowing
             optimiser.zero_grad()
             with torch.enable_grad():
                 loss().backward()
-            torch.nn.utils.clip_grad_norm_(search.offsets.values(), 1.0)
+            torch.nn.utils.clip_grad_norm_(search.offsets.values(), _LONGEST_GRADIENT)
             optimiser.step()
             advance(1)
         mean = refitted()
 
+    # Scale the errors on cases with as many neighbours as the estimate will have.
     search.offsets = {name: offset.detach() for name, offset in search.offsets.items()}
-    sea, anomaly = search.sea(), torch.tensor(mean.anomaly, device=device)
+    sea = search.sea()
+    anomaly = torch.tensor(mean.anomaly, device=device)
     batches = (batch(cases.many) for _ in range(1 + total // FITTING.rounds_per_check))
     checks = (misses(sea, rows, sea.buoys(sites[rows], sites[rows])) for rows in batches)
     sea = _with_honest_errors(sea, torch.cat([miss**2 / variance for miss, variance in checks]))
@@ -142,7 +150,7 @@ def _with_honest_errors(sea: SeaCovariance, squared_scores: Tensor) -> SeaCovari
     return replace(sea, tails=sea.tails._replace(scale=scale))
 
 
-def _stretches(legs: Legs) -> Legs:
+def _stretches(legs: BuoyLegs) -> BuoyLegs:
     """At most about `most_legs`, in stretches from all parts of the record."""
     place_in_stretch = np.arange(len(legs)) % max(1, len(legs) // FITTING.stretches)
     return legs[place_in_stretch < FITTING.most_legs // FITTING.stretches]

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 
 if TYPE_CHECKING:  # a survey's forcing takes `Points`
     from cgfilter.ocean.inputs.survey import Survey
-    from cgfilter.ocean.products.grid import Grid
+    from cgfilter.ocean.products.grid import MapGrid
 
 T = TypeVar("T")
 
@@ -42,7 +42,7 @@ class Points(NamedTuple):
     """Their own "wind" and "background", each (point, 2) on the plane and NaN where unknown."""
 
     @classmethod
-    def of(cls, area: "Survey", legs: Legs) -> "Points":
+    def of(cls, area: "Survey", legs: BuoyLegs) -> "Points":
         """At the middles of `legs`."""
         return cls(legs.middle, legs.time, area.types[legs.tracer], legs.depth)
 
@@ -68,7 +68,7 @@ class Prediction(NamedTuple):
         return self.covariance.diagonal(0, -2, -1).clip(min=0)
 
 
-class Fields(NamedTuple):
+class MapFields(NamedTuple):
     """The `QUANTITIES` on a grid, in SI units, of the layers that the tracks inform."""
 
     mean: np.ndarray
@@ -93,5 +93,5 @@ class Flow(Protocol):
     ) -> Velocities:
         """`count` draws, for buoys like `points` at their times plus any of `delays`."""
 
-    def fields(self, grid: "Grid", keep: Keep, advance: Callable[[int], None]) -> Fields:
+    def fields(self, grid: "MapGrid", keep: Keep, advance: Callable[[int], None]) -> MapFields:
         """The maps. It advances once for each kept step, and once for each map."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey, kind_indices
 from cgfilter.ocean.model.constants import FITTING
 
@@ -19,7 +19,7 @@ class Kinds(NamedTuple):
     """(kind,) bool: those that have lost their drogues, if others have not."""
 
     @classmethod
-    def of(cls, area: Survey, legs: Legs, names: list[str] | None = None) -> "Kinds":
+    def of(cls, area: Survey, legs: BuoyLegs, names: list[str] | None = None) -> "Kinds":
         """The commonest kinds among `legs`, or else those of `names`."""
         types = area.types[legs.tracer]
         if names is None:
@@ -32,7 +32,7 @@ class Kinds(NamedTuple):
         return cls(names, counts / max(1, counts.sum()), members.any(1) & (counts == 0))
 
 
-def following_the_current(area: Survey, legs: Legs) -> np.ndarray:
+def following_the_current(area: Survey, legs: BuoyLegs) -> np.ndarray:
     """(leg,) bool: those whose buoys still have their drogues, or all if none has."""
     drogued = ~area.undrogued[legs.tracer]
     return drogued | ~drogued.any()

@@ -54,6 +54,7 @@ class Patch:
         covariance = (sea.buoys(sites, sites) if covariance is None else covariance).double()
         same_buoy = Pairs(sites, sites).same_tracer.double()
         misfit, precision = _left_out(covariance, same_buoy, velocity)
+        # Misfits are capped by their median, then taken against the mean of the capped ones.
         typical = misfit[..., :1].median(-2, keepdim=True).values / _MEDIAN + _LEAST_MISFIT
         self._misfit = torch.minimum(misfit, _WORST * typical)[..., 0]
         misfit = misfit / (self._misfit.mean(-1)[..., None, None] + _LEAST_MISFIT)
@@ -62,6 +63,7 @@ class Patch:
         added = gain * misfit**2 / (misfit + threshold) / precision
         of_leg, of_buoy = (added + _TINY).unbind(-1)
         self.added_variance = of_leg + of_buoy
+        # A leg's added error is its own, and a buoy's is shared by all of its legs.
         root = of_buoy.sqrt()
         extra = of_leg.diag_embed() + same_buoy * root[..., :, None] * root[..., None, :]
         eye = torch.eye(2, dtype=extra.dtype, device=extra.device)
@@ -115,7 +117,8 @@ def predict(
     sea: SeaCovariance, sites: Sites, velocity: Tensor, values: Tensor, targets: Sites
 ) -> LocalEstimate:
     """Of buoys at `targets` (patch, m), from the legs of each patch. See `Patch`."""
-    alone, patch = targets[..., None], Patch(sea, sites, velocity)
+    alone = targets[..., None]  # each by itself, for its prior (2, 2)
+    patch = Patch(sea, sites, velocity)
     return patch.estimate(values, sea.buoys(sites, targets), sea.buoys(alone, alone))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey, kind_indices
 from cgfilter.ocean.model.coefficients import Response, design
 from cgfilter.ocean.model.flow import Points
@@ -25,7 +25,7 @@ class MeanFlow:
     """
 
     def __init__(
-        self, area: Survey, legs: Legs, response: Response | None, kinds: list[str]
+        self, area: Survey, legs: BuoyLegs, response: Response | None, kinds: list[str]
     ) -> None:
         self.response, self._forcing = response, area.forcing
         left = legs.velocity

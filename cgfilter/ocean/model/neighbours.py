@@ -1,20 +1,31 @@
 """Choosing the legs that a place and time is conditioned on."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import KDTree
 
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 
-# Each search: how far one step counts, in a buoy's usual hop; the share of the legs that it looks
-# among; and the share of the neighbours that are chosen once it is done. Thinned searches reach
-# past a tight cluster, or past the many legs of one buoy.
+
+class _Round(NamedTuple):
+    """One search. A thinned one reaches past a tight cluster, or past the many legs of one buoy."""
+
+    pace: float
+    """How far one step of time counts, in a buoy's usual hop."""
+    share: float
+    """Of the legs, which it looks among."""
+    done: float
+    """The share of the neighbours that are chosen once it is done."""
+
+
 _SEARCHES = (
-    (1e4, 1.0, 0.3),  # at that time
-    (1.0, 1.0, 0.55),  # just before and after
-    (0.1, 0.33, 0.75),  # at that place, within hours or days
-    (10.0, 0.1, 0.85),  # further off, at about that time
-    (0.2, 0.04, 1.0),  # further off in both
-    (1.0, 1.0, 1.0),  # if the thinned legs were too few
+    _Round(pace=1e4, share=1.0, done=0.3),  # at that time
+    _Round(pace=1.0, share=1.0, done=0.55),  # just before and after
+    _Round(pace=0.1, share=0.33, done=0.75),  # at that place, within hours or days
+    _Round(pace=10.0, share=0.1, done=0.85),  # further off, at about that time
+    _Round(pace=0.2, share=0.04, done=1.0),  # further off in both
+    _Round(pace=1.0, share=1.0, done=1.0),  # if the thinned legs were too few
 )
 _PROBES = 9  # of a large group's places, which choose for it
 
@@ -22,9 +33,10 @@ _PROBES = 9  # of a large group's places, which choose for it
 class Neighbours:
     """Searches among `legs`, or among those of them with the indices `among`."""
 
-    def __init__(self, legs: Legs, among: np.ndarray | None = None) -> None:
+    def __init__(self, legs: BuoyLegs, among: np.ndarray | None = None) -> None:
         among = np.arange(len(legs)) if among is None else among
-        hop = max(float(np.sqrt(np.mean(legs.velocity**2) * 2)) * legs.step, 1.0)
+        speed = float(np.sqrt(np.mean(legs.velocity**2) * 2))  # of both components
+        hop = max(speed * legs.step, 1.0)  # metres
         lot = np.random.default_rng(0).random(len(legs))
         self._legs, self._searches = legs, []
         for pace, share, done in _SEARCHES:
@@ -45,10 +57,12 @@ class Neighbours:
             wanted = min(round(done * count), len(pool))
             if wanted <= chosen.shape[1]:
                 continue
-            points, found = np.concatenate([probes, steps * pace], -1), [chosen]
+            points = np.concatenate([probes, steps * pace], -1)
+            found = [chosen]
             if probes.shape[1] > 1:
                 turns = tree.query(points, range(1, min(wanted, 2 + wanted // 4) + 1))[1]
                 found.append(pool[turns].swapaxes(1, 2).reshape(len(places), -1))
+            # The probes may have chosen the same legs, so the group's middle fills the rest.
             found.append(pool[tree.query(points.mean(1), range(1, wanted + 1))[1]])
             chosen = _first_distinct(np.concatenate(found, 1), wanted)
         return chosen

@@ -34,11 +34,12 @@ class _Nodes:
     whitener: Tensor
 
     def weights(self, sites: Sites) -> Tensor:
+        """k^T L^-T, where k is the covariance of the nodes with `sites`."""
         cross = self.part.covariance(Pairs(self.sites, sites, torch.float64)).matrix()
         return cross.T @ self.whitener.T
 
 
-class Basis:
+class NodeBasis:
     """Up to `count` nodes, placed at some of `legs`. Each holds the u and v of one part.
 
     The state is the nodes' whitened values: independent Ornstein-Uhlenbeck processes of variance 1,
@@ -54,7 +55,8 @@ class Basis:
         self._nodes, rates = [], []
         for part, chosen in zip(parts, _place(parts, sample, step, count), strict=True):
             if chosen:
-                frozen, sites = replace(part, time=part.time * math.inf), sample[chosen]
+                frozen = replace(part, time=part.time * math.inf)  # the state does the forgetting
+                sites = sample[chosen]
                 covariance = frozen.covariance(Pairs(sites, sites, torch.float64)).matrix()
                 eye = torch.eye(len(covariance), dtype=torch.float64, device=covariance.device)
                 jitter = CONDITIONING.node_jitter * part.speed**2
@@ -80,7 +82,11 @@ class Basis:
 
 
 def _place(parts: list[Part], sample: Sites, step: float, count: int) -> list[list[int]]:
-    """For each part the indices of its nodes, by one pivoted Cholesky factorisation of them all."""
+    """For each part the indices of its nodes, by one pivoted Cholesky factorisation of them all.
+
+    With C the covariance that a part's nodes leave, a node at i explains sum_j C_ij^2 / C_ii, and
+    leaves C - C_i C_i^T / C_ii. That gain is weighted by the steps for which the part lasts.
+    """
     blocks = (part.covariance(Pairs(sample, sample, torch.float64)) for part in parts)
     left = [(block.uu + block.vv).numpy(force=True) for block in blocks]
     floor = CONDITIONING.leg_jitter * sum(float(part.speed) ** 2 for part in parts)
@@ -126,7 +132,7 @@ class NodeModel(LegModel):
     def __init__(
         self,
         sea: SeaCovariance,
-        basis: Basis,
+        basis: NodeBasis,
         record: LegRecord,
         sites: Sites,
         added_variance: Tensor,
@@ -134,12 +140,10 @@ class NodeModel(LegModel):
     ) -> None:
         self.record, self.inflation = record, inflation
         self.prior = Gaussian.diagonal(torch.zeros_like(basis.rates), 1.0)
-        self._sea, self._basis, self._sites, self._added_variance = (
-            sea,
-            basis,
-            sites,
-            added_variance,
-        )
+        self._sea = sea
+        self._basis = basis
+        self._sites = sites
+        self._added_variance = added_variance
         self._rates = basis.rates * DAY
 
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
@@ -171,9 +175,11 @@ class NodeModel(LegModel):
     def _sense(self, time: float) -> tuple[Tensor, Tensor]:
         """From the state to the velocities of a step's legs, and a factor of their errors."""
         record, now = self.record, self.record.during(time)
-        sites = self._sites[now].at(float(record.legs.time_of(record.steps[record.place(time)])))
+        step = record.steps[record.place(time)]
+        sites = self._sites[now].at(float(record.legs.time_of(step)))
         rows = self._basis.weights(sites)
         jitter = CONDITIONING.leg_jitter * self._sea.variance
         own = self._added_variance[now].repeat_interleave(2) + jitter
+        # The state has a unit variance, so the nodes hold rows rows^T of the covariance.
         errors = self._sea.buoys(sites, sites).double() - rows @ rows.T + own.diag()
         return rows, torch.linalg.cholesky(errors)

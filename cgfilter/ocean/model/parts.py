@@ -18,6 +18,7 @@ from cgfilter.core.storable import storable
 from cgfilter.ocean.model.sites import Pairs, Sites
 
 _NEGLIGIBLE = -25.0  # an exponent; far below it single precision turns subnormal, and slow
+_LEAST_SQUARE = 1e-12  # of s, whose root has no finite gradient at 0
 
 
 class Block(NamedTuple):
@@ -88,14 +89,18 @@ class Part(ABC):
 
     def metric(self) -> tuple[Tensor, Tensor, Tensor]:
         """xx, xy and yy of M."""
-        (a, b), h = self.stretch, (1 + self.stretch.square().sum()).sqrt()
+        h = (1 + self.stretch.square().sum()).sqrt()
+        a, b = self.stretch
         return h + a, b, h - a
 
     def decay(self, pairs: Pairs) -> tuple[Tensor, Tensor]:
         """s, and speed^2 exp(-s - |t| / time)."""
-        (xx, xy, yy), (a, b, c) = pairs.squares, (m / self.length**2 for m in self.metric())
-        s = (xx * c - xy * (2 * b) + yy * a).clamp(min=1e-12).sqrt()
+        xx, xy, yy = pairs.squares
+        a, b, c = (m / self.length**2 for m in self.metric())
+        # M has the determinant 1, so the inverse of [[a, b], [b, c]] goes as [[c, -b], [-b, a]].
+        s = (xx * c - xy * (2 * b) + yy * a).clamp(min=_LEAST_SQUARE).sqrt()
         decay = (pairs.lag * (-1 / self.time) - s).clamp(min=_NEGLIGIBLE).exp()
+        # What was clamped becomes exactly zero.
         return s, (decay - 2 * math.exp(_NEGLIGIBLE)).relu() * self.speed**2
 
 
@@ -128,6 +133,7 @@ class Eddies(Part):
     def spectrum(
         self, generator: np.random.Generator, shape: tuple[int, int], coriolis: float
     ) -> Spectrum:
+        # A divergent wave moves water along its wavenumber, and a rotational one across it.
         velocity = np.where(generator.random(shape) < float(self.divergent), 2, 2j)
         wavenumber = _matern_wavenumber(generator, shape, 2)
         return Spectrum(wavenumber, 0 * wavenumber, velocity, 0 * velocity)
@@ -151,7 +157,8 @@ class Oscillation(Part):
         envelope = decay * (1 + s) * pairs.outer(self._kept(pairs.first), self._kept(pairs.second))
         frequency = self._frequency(pairs.first).mean(-1)[..., None, None]
         phase = frequency.to(pairs.dtype) * pairs.delay
-        even, (xx, xy, yy) = envelope * phase.cos(), self.metric()
+        even = envelope * phase.cos()
+        xx, xy, yy = self.metric()
         return Block(even * xx, even * xy, even * yy, envelope * phase.sin() * self.rotary)
 
     def spectrum(

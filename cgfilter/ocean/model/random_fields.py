@@ -1,4 +1,9 @@
-"""Draws from a sea's covariance that can be read at any place and time: sums of random waves."""
+"""Draws from a sea's covariance that can be read at any place and time: sums of random waves.
+
+A field is the sum of (a cos(phase) + b sin(phase)) / sqrt(n) over n waves, with the phase
+k . x + w t + a random offset. The wavenumbers k are drawn from a part's spectrum. The frequencies w
+have a Cauchy distribution of width 1 / time, whose Fourier transform is exp(-|t| / time).
+"""
 
 import math
 
@@ -31,7 +36,8 @@ class RandomFields:
         device: torch.device,
     ) -> None:
         self._sea, self._count, self._origin = sea, count, origin
-        self._generator, self._device, self._shape = generator, device, (-(-count // 2), _WAVES)
+        self._generator, self._device = generator, device
+        self._shape = (math.ceil(count / 2), _WAVES)  # one draw for each pair of members
         self._waves = [self._part(part, coriolis) for part in sea.parts]
         kinds = generator.normal(size=(*self._shape, len(sea.kinds) + 2))
         self._kinds = self._tensor(kinds)
@@ -69,7 +75,8 @@ class RandomFields:
             size = (sea.fix_scale * error)[..., None]
             total = total + size * (phase.cos() @ cosine + phase.sin() @ sine)
         total = total if len(sites) > 1 else total[members // 2]
-        return total * (1 - 2 * (members % 2))[:, None, None]
+        sign = 1 - 2 * (members % 2)
+        return total * sign[:, None, None]
 
     def _part(self, part: Part, coriolis: float) -> tuple[Tensor, Tensor, Tensor]:
         spectrum = part.spectrum(self._generator, self._shape, coriolis)

@@ -14,24 +14,27 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey, kind_indices
 from cgfilter.ocean.model import local
 from cgfilter.ocean.model.constants import CONDITIONING
-from cgfilter.ocean.model.flow import Fields, Keep, Points, Prediction, Velocities
+from cgfilter.ocean.model.flow import Keep, MapFields, Points, Prediction, Velocities
 from cgfilter.ocean.model.mean_flow import LocalMean, MeanFlow
 from cgfilter.ocean.model.neighbours import Neighbours
-from cgfilter.ocean.model.nodes import Basis
+from cgfilter.ocean.model.nodes import NodeBasis
 from cgfilter.ocean.model.random_fields import RandomFields
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.model.sites import Sites
 from cgfilter.ocean.model.smoothed_parts import SmoothedFlow, smooth_nodes
 from cgfilter.ocean.model.smoother import kept_steps
-from cgfilter.ocean.model.tiles import Tiles
-from cgfilter.ocean.products.grid import Grid
+from cgfilter.ocean.model.tiles import MapTiles
+from cgfilter.ocean.products.grid import MapGrid
 
 _PAIRS = 2**17  # of sites at once, which stay in the processor's cache
 _MAPS_AT_ONCE = 32  # between checkpoints
+_LEGS_AT_ONCE = 2048  # at which the smoother's estimate is read
+_BATCHES_PER_SEARCH = 64  # for neighbours, which is quicker for many groups at once
+_DISTANCE_TOLERANCE = 0.2  # relative, of that to the nearest leg
 
 
 class RegionalFlow:
@@ -45,7 +48,7 @@ class RegionalFlow:
     """
 
     def __init__(
-        self, area: Survey, calibration: OceanCalibration, legs: Legs, device: torch.device
+        self, area: Survey, calibration: OceanCalibration, legs: BuoyLegs, device: torch.device
     ) -> None:
         assert calibration.covariance is not None
         self._area, self._legs, self._device = area, legs, device
@@ -58,13 +61,15 @@ class RegionalFlow:
         most = CONDITIONING.nodes_per_buoy * len(np.unique(legs.tracer))
         wanted = CONDITIONING.least_nodes + int(CONDITIONING.nodes_per_mode * area.ocean.radius**2)
         count = min(most, wanted)
-        self._basis = Basis(self._sea, self._sites, legs.step, count)
+        self._basis = NodeBasis(self._sea, self._sites, legs.step, count)
 
     def buoys(self, points: Points) -> Prediction:
         """See `Flow`."""
-        places, found = points.places[:, None], []
+        places = points.places[:, None]
         kinds = kind_indices(points.types, self._sea.kinds)
-        sites, mean_at = self._at(places, points.times, kinds), self._mean.reader(points)
+        sites = self._at(places, points.times, kinds)
+        mean_at = self._mean.reader(points)
+        found = []
         for rows, near in self._batches(places, points.times, CONDITIONING.neighbours):
             one = self._locally(near, sites[rows])
             mean = mean_at(places[rows], points.times[rows], kinds[rows])
@@ -77,16 +82,20 @@ class RegionalFlow:
     ) -> Velocities:
         """See `Flow`. A member is the mean, plus the error that the estimate would make of a
         random field. The members of one point share their neighbours."""
-        kinds, start = kind_indices(points.types, self._sea.kinds), float(self._legs.time[0])
+        kinds = kind_indices(points.types, self._sea.kinds)
+        start = float(self._legs.time[0])
         draws = RandomFields(self._sea, count, self._coriolis, start, generator, self._device)
         other_means = generator.normal(size=(count, 2))
-        mean_at, mean_draws = self._mean.reader(points), self._mean.draws(count, generator)
+        mean_at = self._mean.reader(points)
+        mean_draws = self._mean.draws(count, generator)
 
         def velocities(places: np.ndarray, times: np.ndarray) -> np.ndarray:
             sites, found = self._at(places, times, kinds), []
             for rows, near in self._batches(places, times, CONDITIONING.shared_neighbours):
                 here = sites[rows]
                 one = self._locally(near, here)
+                # Estimate each random field from its values at the legs: the miss is a draw of the
+                # estimate's error.
                 used, where = np.unique(near, return_inverse=True)
                 seen = draws(self._sites[used[None]])[:, where.reshape(near.shape)].flatten(2)
                 guess = torch.einsum("pnmc,mpn->pmc", one.weights.unflatten(-1, (-1, 2)), seen)
@@ -102,9 +111,9 @@ class RegionalFlow:
 
         return velocities
 
-    def fields(self, grid: Grid, keep: Keep, advance: Callable[[int], None]) -> Fields:
+    def fields(self, grid: MapGrid, keep: Keep, advance: Callable[[int], None]) -> MapFields:
         """See `Flow`. The stream function is left at zero, for `map_dataset` to derive."""
-        steps, tiles = kept_steps(grid.area.legs), Tiles(grid)
+        steps, tiles = kept_steps(grid.area.legs), MapTiles(grid)
         if "_smoothed_flow" not in vars(self):  # else the smoother has run already
             states = keep("smoothed_nodes", lambda: self._states(steps, advance))
             self._smoothed_flow = self._between(steps, states)
@@ -122,13 +131,14 @@ class RegionalFlow:
             for n in range(0, len(times), _MAPS_AT_ONCE)
         ]
         mean, variance, informed, uniform = map(np.concatenate, zip(*chunks, strict=True))
+        # Add a stream function of zero as the first quantity, and an axis for the one layer.
         mean, variance = (np.insert(values, 0, 0, axis=1)[:, None] for values in (mean, variance))
         widest = max(np.ptp(grid.x), np.ptp(grid.y)) / 2
         psi_prior = sum(float(p.stream_variance) for p in self._sea.eddies if p.length < widest)
-        return Fields(mean, variance, informed, uniform, np.append(psi_prior, eddy_prior))
+        return MapFields(mean, variance, informed, uniform, np.append(psi_prior, eddy_prior))
 
     def _map(
-        self, tiles: Tiles, time: float, prior: np.ndarray, advance: Callable[[int], None]
+        self, tiles: MapTiles, time: float, prior: np.ndarray, advance: Callable[[int], None]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The means and variances of all but the stream function; informed; and the area's mean."""
         times, found = np.full(len(tiles.places), time), []
@@ -166,8 +176,9 @@ class RegionalFlow:
     @cached_property
     def _residual(self) -> Tensor:
         """(leg, 2): what the smoother leaves of the legs' velocities."""
-        starts = range(0, len(self._legs), 2048)
-        parts = [self._smoothed_flow(self._sites[start : start + 2048, None]) for start in starts]
+        starts = range(0, len(self._legs), _LEGS_AT_ONCE)
+        batches = (self._sites[start : start + _LEGS_AT_ONCE, None] for start in starts)
+        parts = [self._smoothed_flow(sites) for sites in batches]
         return self._anomaly - torch.cat(parts)[:, 0]
 
     def _batches(
@@ -175,8 +186,8 @@ class RegionalFlow:
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """Some groups of `places` (group, n, 2) at a time, with the indices of their neighbours."""
         size = max(1, _PAIRS // (count * max(count, places.shape[1])))
-        for first in range(0, len(places), 64 * size):
-            many = slice(first, first + 64 * size)
+        for first in range(0, len(places), _BATCHES_PER_SEARCH * size):
+            many = slice(first, first + _BATCHES_PER_SEARCH * size)
             near = self._neighbours.of(places[many], times[many], count)
             for start in range(0, len(near), size):
                 yield slice(first + start, first + start + size), near[start : start + size]
@@ -205,19 +216,23 @@ class RegionalFlow:
     def _far_off(self, sites: Sites, informed: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """Far outside the region and the dates of the legs, the fit and the mean flow say nothing.
 
-        Returns what is left of `informed` at `sites`, and the variance of the mean flow there.
+        They count by exp(-away^2 - late^2), where `away` is the distance to the nearest leg in
+        sizes of the region, and `late` the time outside the record in lengths of the record.
+
+        Returns:
+            What is left of `informed` at `sites`, and the variance of the mean flow there.
         """
         x, y, time, share = (v.numpy(force=True) for v in (sites.x, sites.y, sites.time, informed))
         first, last = self._legs.time[[0, -1]]
         size = np.hypot(*(self._visited.maxes - self._visited.mins)) + 1
-        away = self._visited.query(np.stack([x, y], -1), eps=0.2)[0] / size
+        away = self._visited.query(np.stack([x, y], -1), eps=_DISTANCE_TOLERANCE)[0] / size
         late = (time - time.clip(first, last)) / (last - first + self._legs.step)
         near = np.exp(-(away**2) - late**2)
         return share * near, np.mean(self._mean.uniform**2) * (1 - near) * (1 - share)
 
     def _at(self, places: np.ndarray, times: np.ndarray, kinds: np.ndarray | None = None) -> Sites:
         """A new buoy for each group of `places` (group, n, 2), at `times` (group,)."""
-        numbers = -1 - np.arange(len(places))
+        numbers = -1 - np.arange(len(places))  # negative, so that none is a buoy of the record
         columns = (times, 0 * times + self._coriolis, 0 * times, numbers)
         each = (
             self._tensor(c)[:, None] for c in (*columns, 0 * numbers if kinds is None else kinds)

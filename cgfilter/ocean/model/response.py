@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from cgfilter.core.errors import InputError
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey, kind_indices
 from cgfilter.ocean.model.coefficients import Response, design, terms_of
 from cgfilter.ocean.model.constants import REGRESSION
@@ -16,10 +16,12 @@ from cgfilter.ocean.model.kinds import Kinds
 from cgfilter.ocean.model.sea import OceanCalibration
 
 _ROWS = 128  # legs whose covariances are built at once, which stay in the processor's cache
+_LEAST_SPREAD = 1e-6  # m/s
+_LEAST_SIZE = 1e-9  # of a term, so that one that is always zero has a finite prior
 
 
 def fit_response(
-    area: Survey, legs: Legs, kinds: Kinds, sea: SeaCovariance | None, device: torch.device
+    area: Survey, legs: BuoyLegs, kinds: Kinds, sea: SeaCovariance | None, device: torch.device
 ) -> Response | None:
     """The posterior of the coefficients b in w = X b + e, where e has the covariance K of `sea`.
 
@@ -51,11 +53,12 @@ def fit_response(
     rows = np.einsum("nk,ncj->nckj", mixing[kind], design(terms)).reshape(len(legs), 2, -1)
     data = np.concatenate([rows, legs.velocity[..., None]], -1)
 
-    spread = max(float(np.sqrt(legs.velocity.var(0).mean())), 1e-6)
-    sizes = np.sqrt(np.mean(np.abs(terms) ** 2, 0) / 2).repeat(2) + 1e-9
+    spread = max(float(np.sqrt(legs.velocity.var(0).mean())), _LEAST_SPREAD)
+    sizes = np.sqrt(np.mean(np.abs(terms) ** 2, 0) / 2).repeat(2) + _LEAST_SIZE
     guess = (REGRESSION.least_effect * spread / sizes) ** 2
     mean, covariance = _posterior(data.reshape(2 * len(legs), -1) / spread, guess)
     if sea is not None:
+        # The first fit took the legs as independent. Those that it misses badly get more variance.
         miss = np.hypot(*(legs.velocity - rows @ mean).T)
         excess = np.maximum(miss**2 - (REGRESSION.outlier * np.median(miss)) ** 2, 0)
         edges = np.cumsum([0, *map(len, blocks)])
@@ -81,7 +84,7 @@ def fit_response(
 
 
 def with_response(
-    calibration: OceanCalibration, area: Survey, legs: Legs, device: torch.device
+    calibration: OceanCalibration, area: Survey, legs: BuoyLegs, device: torch.device
 ) -> OceanCalibration:
     """A saved calibration, with a response fitted to `legs` if the survey has inputs new to it.
 
@@ -101,7 +104,7 @@ def with_response(
     return replace(calibration, response=fit_response(area, legs, kinds, sea, device))
 
 
-def _blocks(legs: Legs) -> list[np.ndarray]:
+def _blocks(legs: BuoyLegs) -> list[np.ndarray]:
     """Indices of legs in stretches of time, which are long enough to count as independent."""
     steps = len(np.unique(legs.index))
     count = int(np.clip(steps // REGRESSION.block_steps, 1, REGRESSION.most_blocks))
@@ -112,7 +115,7 @@ def _blocks(legs: Legs) -> list[np.ndarray]:
 
 def _whitened(
     area: Survey,
-    legs: Legs,
+    legs: BuoyLegs,
     sea: SeaCovariance,
     data: np.ndarray,
     excess: np.ndarray,

@@ -30,7 +30,8 @@ Parameter = float | Tensor
 
 _LARGEST_RADIUS = 20
 _MOST_LAYERS = 10
-_MATERN_SLOPE = 4.0
+_LEAST_DEFORMATION_RADIUS = 100  # metres: a smaller one was meant as kilometres
+_MATERN_SLOPE = 4.0  # the energy spectrum of a Matérn 5/2 stream function falls as k^-4
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Ocean:
             if getattr(self, name) is not None:
                 require_positive(f"ocean.{name}", getattr(self, name), or_zero=name == "min_speed")
         require_positive("ocean.surface_depth", self.surface_depth)
-        if self.deformation_radius < 100:
+        if self.deformation_radius < _LEAST_DEFORMATION_RADIUS:
             raise InputError("ocean.deformation_radius is in metres: write 20000 for 20 km.")
         if require_count("ocean.radius", self.radius) > _LARGEST_RADIUS:
             raise InputError(f"ocean.radius is limited to {_LARGEST_RADIUS}, not {self.radius}.")
@@ -117,11 +118,19 @@ class OceanCalibration:
         current, *eddies = sorted(sea.eddies, key=lambda part: -float(part.length))
         energy = torch.stack([part.speed**2 for part in eddies])
         scales = torch.stack([torch.stack([part.length, part.time]) for part in eddies])
-        length, time = (energy @ scales.log() / energy.sum()).exp()
-        numbers = (current.speed, current.time, sea.noise, sea.own_speed, energy.sum().sqrt())
-        speed, lasting, noise, own, eddy = map(float, numbers)
-        summary = (speed, lasting, noise, own, eddy, float(length), float(time))
-        return cls(*summary, slope=_MATERN_SLOPE, inflation=CONDITIONING.inflation, covariance=sea)
+        length, time = (energy @ scales.log() / energy.sum()).exp()  # geometric means
+        return cls(
+            current_speed=float(current.speed),
+            current_time=float(current.time),
+            noise=float(sea.noise),
+            unresolved_speed=float(sea.own_speed),
+            eddy_speed=float(energy.sum().sqrt()),
+            eddy_length=float(length),
+            eddy_time=float(time),
+            slope=_MATERN_SLOPE,
+            inflation=CONDITIONING.inflation,
+            covariance=sea,
+        )
 
     def parameters(self) -> dict[str, float]:
         """Those that are fitted to tracks."""
@@ -146,7 +155,8 @@ class OceanCalibration:
         if self.flow is not None:
             return self.flow.to("cpu", torch.float64).linear_model(correlated_noise=True)
         variance, gamma = self.spectrum(modes, box)
-        sigma, one = (2 * gamma * variance).sqrt(), torch.ones_like(gamma) + 0j
+        sigma = (2 * gamma * variance).sqrt()  # the noise that keeps up this variance
+        one = torch.ones_like(gamma) + 0j
         columns = (gamma, _rossby_frequency(flow, modes), 0 * one, sigma)
         return LinearEigenmodeLSM(modes, one[:, None, None], *(c[:, None] for c in columns))
 

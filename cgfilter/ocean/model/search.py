@@ -9,13 +9,14 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.constants import FITTING, GUESSES, HOUR, Guess
 from cgfilter.ocean.model.covariance import SeaCovariance, Tails
 from cgfilter.ocean.model.kinds import Kinds
 from cgfilter.ocean.model.parts import Eddies, Oscillation, Part, Slip
 
+_LEAST_SPEED = 1e-6  # m/s
 _LEAST_EXTENT = 10.0  # metres
 _SPACINGS = (1e-3, 0.5)  # of the extent: the least and the most that a spacing is taken as
 _THINNING = 7  # every so many legs are enough for a median
@@ -33,10 +34,10 @@ class SeaSearch:
         anomaly: (leg, 2): the part of their velocities that the covariance is to describe.
     """
 
-    def __init__(self, area: Survey, legs: Legs, kinds: Kinds, anomaly: np.ndarray) -> None:
+    def __init__(self, area: Survey, legs: BuoyLegs, kinds: Kinds, anomaly: np.ndarray) -> None:
         self.offsets: dict[str, Tensor] = {}
         least = GUESSES.least_speed * float(np.sqrt(np.mean(legs.velocity**2)))
-        self.speed = max(float(np.sqrt(np.mean(anomaly**2))), least, 1e-6)
+        self.speed = max(float(np.sqrt(np.mean(anomaly**2))), least, _LEAST_SPEED)
         self._kinds, self._step = kinds, legs.step
         self._legs, self._buoys = len(legs), len(np.unique(legs.tracer))
         self._hour = HOUR * max(1.0, legs.step / GUESSES.usual_step)
@@ -88,9 +89,11 @@ class SeaSearch:
         return self.offsets[name]
 
     def _positive(self, name: str, guess: float, *shape: int) -> Tensor:
+        """guess exp(offset)"""
         return guess * self._offset(name, *shape).exp()
 
     def _share(self, name: str, guess: float) -> Tensor:
+        """Between 0 and 1: the offset is added to the log-odds of `guess`."""
         return (self._offset(name) + math.log(guess / (1 - guess))).sigmoid()
 
     def _scales(
@@ -131,9 +134,10 @@ class SeaSearch:
             scales = self._scales("local_inertial", GUESSES.local_inertial, local)
             yield Oscillation(*scales, clockwise, None)
         for name, hours, guess in GUESSES.tides:
-            if 2 * self._step >= hours * HOUR:
+            if 2 * self._step >= hours * HOUR:  # past the Nyquist frequency
                 continue
-            rotary, frequency = self._offset(f"{name} rotary").tanh(), 2 * math.pi / (hours * HOUR)
+            rotary = self._offset(f"{name} rotary").tanh()
+            frequency = 2 * math.pi / (hours * HOUR)
             tide = Oscillation(*self._scales(name, guess, wide), rotary, frequency)
             yield tide
             if name == "semidiurnal":
@@ -156,14 +160,14 @@ class SeaSearch:
         loading = _LOADING_UNIT * self._offset("loading", len(shares)) + apart
         own = None
         if undrogued.any():
-            # The current is what drogued buoys follow, so a lone drogued kind has no slip.
+            # The current is what drogued buoys follow, so their only kind would have no slip.
             free = self._positive("undrogued slip", GUESSES.undrogued_slip, len(shares))
             own = torch.where(undrogued, free, (1 - shares).clamp(min=0).sqrt())
         scales = self._scales("slip", GUESSES.slip, self._local_length)
         yield Slip(*scales, loading - loading @ shares, own)
 
 
-def _spacing(legs: Legs, extent: float) -> float:
+def _spacing(legs: BuoyLegs, extent: float) -> float:
     """The usual distance to the third nearest buoy in the same step, within the record's scales."""
     steps_apart = legs.index * 100 * extent  # so that no other step is nearer
     at_once = KDTree(np.column_stack([legs.middle, steps_apart]))

@@ -7,21 +7,21 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.gaussian import Distribution
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.model.covariance import SeaCovariance
 from cgfilter.ocean.model.local import Patch
-from cgfilter.ocean.model.nodes import Basis, NodeModel
+from cgfilter.ocean.model.nodes import NodeBasis, NodeModel
 from cgfilter.ocean.model.sites import Sites
 from cgfilter.ocean.model.smoother import LegRecord
 
 _MOST_AT_ONCE = 256  # legs in a step: more would say little more of the nodes
-_COMPARED = 128  # legs that are tested against one another, to find those in doubt
+_COMPARED = 128  # legs that are tested against one another, to find the outliers
 
 
 def smooth_nodes(
     sea: SeaCovariance,
-    basis: Basis,
-    legs: Legs,
+    basis: NodeBasis,
+    legs: BuoyLegs,
     sites: Sites,
     anomaly: Tensor,
     steps: np.ndarray,
@@ -31,6 +31,7 @@ def smooth_nodes(
     """Each of `steps`, last first, with the posterior of the state given the legs' `anomaly`."""
     chosen = legs.thinning(_MOST_AT_ONCE, np.random.default_rng(0))
     legs, sites, anomaly = legs[chosen], sites[chosen], anomaly[chosen]
+    # A block starts where a step does, so that legs of one time are compared with each other.
     starts = np.searchsorted(legs.index, legs.index[::_COMPARED])
     blocks = np.split(np.arange(len(legs)), np.unique(starts)[1:])
     patches = (Patch(sea, sites[block[None]], anomaly[block[None]]) for block in blocks)
@@ -43,9 +44,13 @@ class SmoothedFlow:
     """The flow of `basis` with the mean `states` (time, state) at increasing `times`.
 
     At other times the mean is that of Ornstein-Uhlenbeck bridges, which decay past either end.
+    With the correlations a to the state before and b to the state after, it is
+
+        (a (1 - b^2) before + b (1 - a^2) after) / (1 - a^2 b^2).
     """
 
-    def __init__(self, basis: Basis, times: Tensor, states: Tensor) -> None:
+    def __init__(self, basis: NodeBasis, times: Tensor, states: Tensor) -> None:
+        # States of zero at both infinities give every time a state before it and one after.
         ends = times.new_tensor([torch.inf])
         self._basis, self._times = basis, torch.cat([-ends, times, ends])
         self._states = torch.nn.functional.pad(states, (0, 0, 1, 1))

@@ -17,17 +17,18 @@ from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Observations, Step
 from cgfilter.filters.one_step import OneStepCGDA, record_tape
-from cgfilter.ocean.inputs.legs import DAY, Legs
+from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
 
 _MOST_STEPS = 10**5
-_MOST_SLOTS = 5 * 10**7
+_MOST_SLOTS = 5 * 10**7  # steps times the most legs in a step: the table of observations
 _FADING = 12  # empty steps that are kept after data; the rest of a gap is crossed in one
 
 
-def kept_steps(legs: Legs) -> np.ndarray:
+def kept_steps(legs: BuoyLegs) -> np.ndarray:
     """The steps that the filter takes: those with a leg, and the first few of each gap."""
     busy, counts = np.unique(legs.index, return_counts=True)
-    steps = np.unique(np.minimum(busy[: _MOST_STEPS + 1, None] + np.arange(_FADING + 1), busy[-1]))
+    with_followers = busy[: _MOST_STEPS + 1, None] + np.arange(_FADING + 1)
+    steps = np.unique(np.minimum(with_followers, busy[-1]))
     if len(steps) > _MOST_STEPS or len(steps) * counts.max() > _MOST_SLOTS:
         raise InputError(
             f"The record passes the limit of {_MOST_STEPS:,} steps, or of {_MOST_SLOTS:,} steps "
@@ -43,7 +44,7 @@ class LegRecord:
     order (u 0, v 0, u 1, ...).
     """
 
-    def __init__(self, legs: Legs, steps: np.ndarray, velocity: Tensor) -> None:
+    def __init__(self, legs: BuoyLegs, steps: np.ndarray, velocity: Tensor) -> None:
         self.legs, self.steps, self._velocity = legs, steps, velocity
         self._times = (np.append(steps, steps[-1] + 1) - steps[0]) * legs.step / DAY
         self._bounds = np.searchsorted(legs.index, np.stack([steps, steps + 1], -1))
@@ -54,7 +55,8 @@ class LegRecord:
         row = np.repeat(np.arange(len(counts)), counts)
         values = self._velocity.new_full((len(self._times), max(1, counts.max()), 2), torch.nan)
         dt = self._velocity.new_tensor(np.diff(self._times)[row, None])
-        values[row + 1, np.arange(len(row)) - self._bounds[row, 0]] = self._velocity * dt
+        slot = np.arange(len(row)) - self._bounds[row, 0]  # each leg's place within its step
+        values[row + 1, slot] = self._velocity * dt
         return Observations(self._times, values.flatten(1))
 
     def place(self, time: float) -> int:
@@ -72,7 +74,7 @@ class LegRecord:
         return FullNoise(torch.block_diag(factor * root_dt, eye))
 
 
-class Dynamics(Protocol):
+class FlowDynamics(Protocol):
     """How the flow moves over a step."""
 
     def advance(self, state: Tensor) -> Tensor:
@@ -89,10 +91,13 @@ class LegTransition(Transition):
     """
 
     def __init__(
-        self, rows: Tensor, factor: Tensor, step: Step, dynamics: Dynamics, layout: Layout
+        self, rows: Tensor, factor: Tensor, step: Step, dynamics: FlowDynamics, layout: Layout
     ) -> None:
-        self.layout, self._dynamics, self._factor = layout, dynamics, factor * step.dt
-        self._sharing = len(rows) // max(1, len(factor))
+        self.layout = layout
+        self._dynamics = dynamics
+        self._factor = factor * step.dt
+        self._sharing = len(rows) // max(1, len(factor))  # 2 if u and v share it, or else 1
+        # One solve whitens the rows and, as a last column, the observed velocities.
         both = torch.cat([rows, step.after[: len(rows), None] / step.dt], 1)
         by_leg = both.reshape(len(factor), self._sharing * both.shape[1])
         white = torch.linalg.solve_triangular(factor, by_leg, upper=False).reshape(both.shape)
@@ -132,7 +137,8 @@ class LegModel(ConditionalGaussianModel):
 
     def tape(self) -> Tape | ChunkTape:
         """The filter's pass over the record."""
-        method, every = OneStepCGDA(self, inflation=self.inflation), len(self.record.steps) + 1
+        method = OneStepCGDA(self, inflation=self.inflation)
+        every = len(self.record.steps) + 1
         return record_tape(method, self.record.observations(), self.prior, every)
 
     def smoothed(self, advance: Callable[[int], None]) -> Iterator[tuple[int, Distribution]]:

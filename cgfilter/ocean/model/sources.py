@@ -20,7 +20,7 @@ from cgfilter.io.gridded import GriddedFlow, read_axes, read_flow
 from cgfilter.io.plane import Plane
 from cgfilter.io.store.objects import load
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.ocean.inputs.legs import DAY, Legs
+from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth.output import require_usable
 from cgfilter.ocean.model.fit import fit_sea, rounds
@@ -39,14 +39,14 @@ def is_periodic(area: Survey, given: OpenedCalibration) -> bool:
     return area.ocean.periodic or isinstance(given, GriddedFlow)
 
 
-def fitting_rounds(area: Survey, legs: Legs, gridded: GriddedFlow | None) -> int:
+def fitting_rounds(area: Survey, legs: BuoyLegs, gridded: GriddedFlow | None) -> int:
     """How often `calibrate` advances."""
     return MOST_EVALUATIONS if gridded or area.ocean.periodic else rounds(legs)
 
 
 def calibrate(
     area: Survey,
-    legs: Legs,
+    legs: BuoyLegs,
     gridded: GriddedFlow | None,
     generator: np.random.Generator,
     device: torch.device,

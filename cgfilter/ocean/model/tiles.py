@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.ocean.model.flow import Prediction
-from cgfilter.ocean.products.grid import Grid
+from cgfilter.ocean.products.grid import MapGrid
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 
@@ -15,14 +15,14 @@ _INNER = 6  # cells a side, within a rim of one that is shared with the next til
 _SIDE = _INNER + 2
 
 
-class Tiles:
+class MapTiles:
     """The tiles of `grid` that hold some sea. Their `places` (tile, n, 2) are `points[index]`.
 
     Velocities are blended where tiles overlap. Gradients are centred differences within a tile,
     which leaves them no overlap, so the steps in their errors from tile to tile are evened out.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: MapGrid) -> None:
         self._grid = grid
         counts = [-(-len(axis) // _INNER) for axis in (grid.y, grid.x)]
         self._shape = rows, columns = tuple(_INNER * count + 2 for count in counts)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cgfilter.core.gaussian import Marginal
 from cgfilter.filters.one_step import OneStepCGDA
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.flow import Points
 from cgfilter.ocean.model.sea import OceanCalibration
@@ -57,7 +57,7 @@ class KnownEddies(TypedDict, total=False):
 
 def fit_periodic(
     survey: Survey,
-    legs: Legs,
+    legs: BuoyLegs,
     known: KnownEddies,
     generator: np.random.Generator,
     device: torch.device,
@@ -128,7 +128,7 @@ def fit_periodic(
 def with_inflation(
     area: Survey,
     calibration: OceanCalibration,
-    legs: Legs,
+    legs: BuoyLegs,
     generator: np.random.Generator,
     device: torch.device,
 ) -> OceanCalibration:
@@ -158,7 +158,7 @@ def with_inflation(
     return calibration
 
 
-def _thinned(legs: Legs) -> Legs:
+def _thinned(legs: BuoyLegs) -> BuoyLegs:
     """At most `_STEPS` steps, from all parts of the record.
 
     Real tracks are smoother from one step to the next than the model's flow. Fitted to every step
@@ -171,7 +171,7 @@ def _thinned(legs: Legs) -> Legs:
     return legs[np.isin(legs.index, kept)]
 
 
-def _first_guesses(legs: Legs, box: float, *, eddies: bool) -> dict[str, float]:
+def _first_guesses(legs: BuoyLegs, box: float, *, eddies: bool) -> dict[str, float]:
     """From how much of the velocity the tracers have in common, and how much they do not."""
     _, step, counts = np.unique(legs.index, return_inverse=True, return_counts=True)
     sums = np.stack([np.bincount(step, component) for component in legs.velocity.T], -1)

@@ -14,7 +14,7 @@ from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Step
 from cgfilter.core.tensors import to_real
 from cgfilter.flows.modes import Modes
-from cgfilter.ocean.inputs.legs import DAY, Legs
+from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.model.smoother import LegModel, LegRecord, LegTransition
@@ -59,7 +59,7 @@ class DrifterLSM(LinearEigenmodeLSM, LegModel):
         self,
         area: Survey,
         calibration: OceanCalibration,
-        legs: Legs,
+        legs: BuoyLegs,
         steps: np.ndarray,
         device: torch.device,
     ) -> None:

@@ -9,20 +9,20 @@ from torch import Tensor
 from cgfilter.core.gaussian import Distribution
 from cgfilter.core.kalman.backward import walk_back
 from cgfilter.io.resources import require_memory
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
-from cgfilter.ocean.model.flow import QUANTITIES, Fields, Keep, Points, Prediction, Velocities
+from cgfilter.ocean.model.flow import QUANTITIES, Keep, MapFields, Points, Prediction, Velocities
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.model.smoother import kept_steps
 from cgfilter.ocean.periodic.model import DrifterLSM
-from cgfilter.ocean.products.grid import Grid
+from cgfilter.ocean.products.grid import MapGrid
 
 
 class PeriodicFlow:
     """A `Flow` given `legs`. Each question takes a pass of the smoother."""
 
     def __init__(
-        self, area: Survey, calibration: OceanCalibration, legs: Legs, device: torch.device
+        self, area: Survey, calibration: OceanCalibration, legs: BuoyLegs, device: torch.device
     ) -> None:
         self._area = area
         self._calibration = calibration
@@ -79,11 +79,11 @@ class PeriodicFlow:
 
         return velocities
 
-    def fields(self, grid: Grid, keep: Keep, advance: Callable[[int], None]) -> Fields:
+    def fields(self, grid: MapGrid, keep: Keep, advance: Callable[[int], None]) -> MapFields:
         """See `Flow`."""
-        return Fields(*keep("maps", lambda: list(self._fields(grid, advance))))
+        return MapFields(*keep("maps", lambda: list(self._fields(grid, advance))))
 
-    def _fields(self, grid: Grid, advance: Callable[[int], None]) -> Fields:
+    def _fields(self, grid: MapGrid, advance: Callable[[int], None]) -> MapFields:
         model = self._model(np.union1d(kept_steps(grid.area.legs), grid.steps))
         weights = _quantities(model, grid)
         found = []  # from the last map to the first, as the smoother gives them
@@ -98,14 +98,14 @@ class PeriodicFlow:
         prior = _prior_variance(model, weights)
         velocity = slice(1, 3)  # among the quantities
         informed = (1 - variance[:, 0, velocity].sum(1) / prior[velocity].sum(0)).clip(0, 1)
-        return Fields(mean, variance, informed, uniform, prior.mean((1, 2)))
+        return MapFields(mean, variance, informed, uniform, prior.mean((1, 2)))
 
     def _model(self, steps: np.ndarray) -> DrifterLSM:
         steps = np.union1d(self._legs.index, steps)
         return DrifterLSM(self._area, self._calibration, self._legs, steps, self._device)
 
 
-def _quantities(model: DrifterLSM, grid: Grid) -> Tensor:
+def _quantities(model: DrifterLSM, grid: MapGrid) -> Tensor:
     """From one layer's coefficients to the `QUANTITIES`: complex (quantity, y, x, mode)."""
     points = grid.points.reshape(-1, 2)
     velocity = model.velocity_weights(points) * model.speed

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks.cells import as_dates
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.flow import Flow, Points
 
@@ -16,7 +16,7 @@ _STEPS_APART = 10  # box sides between steps in the search for neighbours, so th
 _ENDINGS = ("", "_predicted", "_std", "_others", "_nearest")
 
 
-def choose_folds(legs: Legs, holdout: int, generator: np.random.Generator) -> list[np.ndarray]:
+def choose_folds(legs: BuoyLegs, holdout: int, generator: np.random.Generator) -> list[np.ndarray]:
     """The groups of tracers that are left out, one group at a time."""
     tracers = generator.permutation(np.unique(legs.tracer))
     if holdout >= len(tracers):
@@ -29,7 +29,7 @@ def choose_folds(legs: Legs, holdout: int, generator: np.random.Generator) -> li
     return list(tracers[:, None])
 
 
-def compare(area: Survey, flow: Flow, held: Legs, others: Legs) -> np.ndarray:
+def compare(area: Survey, flow: Flow, held: BuoyLegs, others: BuoyLegs) -> np.ndarray:
     """Predict some legs in three ways.
 
     Args:
@@ -58,7 +58,7 @@ def compare(area: Survey, flow: Flow, held: Legs, others: Legs) -> np.ndarray:
     return np.stack([observed, found.mean, np.sqrt(found.variance), *plain], 1)
 
 
-def held_out_table(area: Survey, held: Legs, compared: np.ndarray) -> pd.DataFrame:
+def held_out_table(area: Survey, held: BuoyLegs, compared: np.ndarray) -> pd.DataFrame:
     """A row for each leg, with its id, its step's time and the columns of `compare`."""
     names = [component + ending for ending in _ENDINGS for component in "uv"]
     return pd.DataFrame(

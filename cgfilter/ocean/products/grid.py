@@ -21,7 +21,7 @@ _LEAST_DENSITY, _MOST_DENSITY = 4.0, 7.0
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class MapGrid:
     """Square cells with middles at `x` and `y` on the plane of `area`, at each of `steps`."""
 
     area: Survey
@@ -30,7 +30,7 @@ class Grid:
     steps: np.ndarray
 
     @classmethod
-    def of_box(cls, area: Survey) -> "Grid":
+    def of_box(cls, area: Survey) -> "MapGrid":
         """For a periodic sea: the whole box, finely enough for its modes."""
         sides = np.full(2, area.box)
         steps = kept_steps(area.legs)
@@ -39,7 +39,7 @@ class Grid:
         return cls(area, *_axes(area.middle, sides, area.box / count), steps[::stride])
 
     @classmethod
-    def of_tracks(cls, area: Survey) -> "Grid":
+    def of_tracks(cls, area: Survey) -> "MapGrid":
         """About the tracks, unless the box is set: finer with more buoys, and showing the tides."""
         legs, steps = area.legs, kept_steps(area.legs)
         middle, sides = area.middle, np.full(2, area.box)

@@ -14,7 +14,7 @@ from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth.flow import DepthFlow, LayerFlow
 from cgfilter.ocean.model.flow import QUANTITIES, Points, unkept
 from cgfilter.ocean.products import cf
-from cgfilter.ocean.products.grid import Grid
+from cgfilter.ocean.products.grid import MapGrid
 
 _HOUR = 3600.0
 _MOST_HOURS = 24 * 366
@@ -29,12 +29,12 @@ def require_hours(hours: float, name: str = "hours") -> None:
         raise InputError(f"{name} is limited to {_MOST_HOURS:,}, not {hours:g}.")
 
 
-def grid_of(area: Survey, maps: xr.Dataset) -> Grid:
+def grid_of(area: Survey, maps: xr.Dataset) -> MapGrid:
     """The places and times of `maps`."""
-    return Grid(area, maps.x.values, maps.y.values, area.legs.step_of(cf.seconds_of(maps.time)))
+    return MapGrid(area, maps.x.values, maps.y.values, area.legs.step_of(cf.seconds_of(maps.time)))
 
 
-def later_grid(grid: Grid, hours: float) -> Grid:
+def later_grid(grid: MapGrid, hours: float) -> MapGrid:
     """The times that carry `grid` on at its pace until `hours` past the last fix; none for 0."""
     require_hours(hours)
     area, last = grid.area, grid.steps[-1]
@@ -45,7 +45,7 @@ def later_grid(grid: Grid, hours: float) -> Grid:
     return replace(grid, steps=last + stride * np.arange(1, math.ceil(remaining / stride) + 1))
 
 
-def warn_of_ended_inputs(later: Grid) -> None:
+def warn_of_ended_inputs(later: MapGrid) -> None:
     """Warn the caller of `Currents.gridded` if the wind or the background ends within `later`."""
     area, times = later.area, later.area.legs.time_of(later.steps)
     if not len(times):
@@ -58,7 +58,7 @@ def warn_of_ended_inputs(later: Grid) -> None:
             warnings.warn(f"{trouble} (the maps from {first} UTC).", stacklevel=4)
 
 
-def gridded(flow: LayerFlow, maps: xr.Dataset, grid: Grid, later: Grid) -> xr.Dataset:
+def gridded(flow: LayerFlow, maps: xr.Dataset, grid: MapGrid, later: MapGrid) -> xr.Dataset:
     """u, v, u_std and v_std at the times of `grid`, which are those of `maps`, and of `later`."""
     area = grid.area
     steps = np.concatenate([grid.steps, later.steps])
@@ -78,7 +78,7 @@ def gridded(flow: LayerFlow, maps: xr.Dataset, grid: Grid, later: Grid) -> xr.Da
     return dataset.assign_attrs(comment=maps.attrs.get("comment", ""))
 
 
-def _top_layer(flow: LayerFlow, maps: xr.Dataset, later: Grid) -> np.ndarray:
+def _top_layer(flow: LayerFlow, maps: xr.Dataset, later: MapGrid) -> np.ndarray:
     """u, v and their errors (4, time, y, x): the maps', and then those of the `later` times."""
     values = np.stack([maps[name].values[:, 0] for name in _NAMES])
     if not len(later.steps):
@@ -89,7 +89,7 @@ def _top_layer(flow: LayerFlow, maps: xr.Dataset, later: Grid) -> np.ndarray:
     return np.concatenate([values, forecast], 1)
 
 
-def _axes_in_degrees(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+def _axes_in_degrees(grid: MapGrid) -> tuple[np.ndarray, np.ndarray]:
     """Even longitudes and latitudes that span the maps, about as far apart as their cells."""
     nodes = grid.area.plane.from_metres(grid.points).reshape(-1, 2)
     low, high = nodes.min(0), nodes.max(0)
@@ -100,7 +100,7 @@ def _axes_in_degrees(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return lon, lat
 
 
-def _regridded(values: np.ndarray, grid: Grid, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+def _regridded(values: np.ndarray, grid: MapGrid, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """From (..., y, x) to (..., lat, lon), linearly between the cells at sea; NaN on land."""
     places = grid.area.plane.to_metres(np.stack(np.meshgrid(lon, lat), -1)).reshape(-1, 2)
     rows, columns, weights = stencil_at(RectilinearGrid(grid.x, grid.y, in_degrees=False), places)

@@ -6,11 +6,11 @@ import xarray as xr
 from cgfilter.core.errors import NumericalError
 from cgfilter.flows.modes import Modes
 from cgfilter.ocean.model.depth.flow import LayerFlow
-from cgfilter.ocean.model.flow import QUANTITIES, Fields
+from cgfilter.ocean.model.flow import QUANTITIES, MapFields
 from cgfilter.ocean.model.parts import Slip
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.products import cf
-from cgfilter.ocean.products.grid import Grid
+from cgfilter.ocean.products.grid import MapGrid
 from cgfilter.ocean.products.stream import Scale, StreamSolver
 
 _DIMS = {1: ("time",), 3: ("time", "y", "x"), 4: ("time", "layer", "y", "x")}
@@ -26,7 +26,7 @@ _ATTRIBUTES = {
 
 
 def map_dataset(
-    grid: Grid, fields: Fields, calibration: OceanCalibration, flow: LayerFlow
+    grid: MapGrid, fields: MapFields, calibration: OceanCalibration, flow: LayerFlow
 ) -> xr.Dataset:
     """The `fields` of `flow` as maps, with NaN on land and under the sea floor.
 
@@ -67,7 +67,7 @@ def map_dataset(
     return dataset if area.plane.origin is None else _on_the_globe(dataset, grid)
 
 
-def _layers(grid: Grid, flow: LayerFlow) -> tuple[np.ndarray, np.ndarray]:
+def _layers(grid: MapGrid, flow: LayerFlow) -> tuple[np.ndarray, np.ndarray]:
     """The layers' depths in metres, and where each is dry, (layer, y, x)."""
     area, column = grid.area, flow.column
     if column is not None:
@@ -91,7 +91,7 @@ def _scales(calibration: OceanCalibration, flow: LayerFlow) -> list[Scale]:
 
 
 def _energy_ratios(
-    grid: Grid, calibration: OceanCalibration, informed_layers: int, layers: int
+    grid: MapGrid, calibration: OceanCalibration, informed_layers: int, layers: int
 ) -> np.ndarray:
     """The assumed eddy energy of each layer that nothing informs, over the top one's."""
     if informed_layers >= layers:
@@ -101,7 +101,7 @@ def _energy_ratios(
     return ratios[informed_layers:].numpy(force=True)
 
 
-def _named(fields: Fields, energy_ratios: np.ndarray) -> dict[str, np.ndarray]:
+def _named(fields: MapFields, energy_ratios: np.ndarray) -> dict[str, np.ndarray]:
     """Each field and its error (time, layer, y, x), with a layer at rest for each of the ratios."""
     times, *_, rows, columns = fields.mean.shape
     at_rest = np.zeros((times, len(energy_ratios), rows, columns), "f4")
@@ -118,7 +118,7 @@ def _named(fields: Fields, energy_ratios: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _fill_stream_function(
-    values: dict[str, np.ndarray], layer: int, wet: np.ndarray, grid: Grid, scales: list[Scale]
+    values: dict[str, np.ndarray], layer: int, wet: np.ndarray, grid: MapGrid, scales: list[Scale]
 ) -> None:
     """Derive a real sea's psi_mean and psi_std from its velocity, in place."""
     if not wet.any():
@@ -130,7 +130,7 @@ def _fill_stream_function(
     values["psi_std"][:, layer] = np.sqrt(solver.variance((u_std**2 + v_std**2) / 2, scales))
 
 
-def _on_the_globe(dataset: xr.Dataset, grid: Grid) -> xr.Dataset:
+def _on_the_globe(dataset: xr.Dataset, grid: MapGrid) -> xr.Dataset:
     """With the projection, and each cell's longitude and latitude."""
     plane = grid.area.plane
     lon, lat = np.moveaxis(plane.from_metres(grid.points), -1, 0)

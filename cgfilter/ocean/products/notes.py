@@ -6,7 +6,7 @@ from cgfilter.io.tracks.cells import as_dates
 from cgfilter.ocean.inputs.land import NO_SHORELINE, has_shoreline
 from cgfilter.ocean.inputs.survey import Survey, dropped_text
 from cgfilter.ocean.model.sea import OceanCalibration
-from cgfilter.ocean.products.grid import Grid
+from cgfilter.ocean.products.grid import MapGrid
 from cgfilter.ocean.products.skill import Skill
 
 _PRECISE = 0.1  # an error, over the rms of the velocities
@@ -36,7 +36,7 @@ def span(seconds: float) -> str:
 
 
 def describe(
-    grid: Grid, calibration: OceanCalibration, origin: str, folds: list[np.ndarray], holdout: int
+    grid: MapGrid, calibration: OceanCalibration, origin: str, folds: list[np.ndarray], holdout: int
 ) -> list[str]:
     """The data, the box, the assumptions and the test, a paragraph each."""
     area = grid.area
@@ -74,7 +74,7 @@ def _model(area: Survey) -> str:
     )
 
 
-def _map(grid: Grid) -> str:
+def _map(grid: MapGrid) -> str:
     area = grid.area
     interval = np.median(np.diff(grid.steps)) if len(grid.steps) > 1 else 1
     coasts = "Land is masked by the GSHHG shoreline; the flow itself does not feel the coast."

@@ -13,13 +13,13 @@ import pandas as pd
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
-from cgfilter.ocean.inputs.legs import DAY, Legs
+from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.flow import Flow, Points
 from cgfilter.ocean.products.cross_validation import compare, held_out_table
 from cgfilter.ocean.products.skill import NINETY, Skill, skill
 
-FlowGiven = Callable[[Legs], Flow]
+FlowGiven = Callable[[BuoyLegs], Flow]
 
 # These bound the cost, whatever the size of the record.
 _TRIALS = 3
@@ -47,7 +47,7 @@ class ForecastSkill(TypedDict):
     coverage_90: float
 
 
-def cluster_skill(area: Survey, legs: Legs, flow_given: FlowGiven) -> Skill | None:
+def cluster_skill(area: Survey, legs: BuoyLegs, flow_given: FlowGiven) -> Skill | None:
     """The scores of clusters of buoys that are left out whole; None if there are too few legs."""
     tables = []
     for seen, held in _cluster_trials(legs):
@@ -56,7 +56,7 @@ def cluster_skill(area: Survey, legs: Legs, flow_given: FlowGiven) -> Skill | No
     return skill(pd.concat(tables)) if tables else None
 
 
-def _cluster_trials(legs: Legs) -> Iterator[tuple[Legs, Legs]]:
+def _cluster_trials(legs: BuoyLegs) -> Iterator[tuple[BuoyLegs, BuoyLegs]]:
     """Windows spread over the record, each parted into the legs seen and those of one cluster."""
     steps = np.unique(legs.index)
     length = _window_steps(legs)
@@ -74,7 +74,7 @@ def _cluster_trials(legs: Legs) -> Iterator[tuple[Legs, Legs]]:
             yield window[~out], _thinned(window[out])
 
 
-def clusters(legs: Legs) -> np.ndarray:
+def clusters(legs: BuoyLegs) -> np.ndarray:
     """The cluster (leg,) of each leg's buoy, from 0, by average linkage on their distances."""
     tracers, row = np.unique(legs.tracer, return_inverse=True)
     if len(tracers) < 2:
@@ -96,7 +96,7 @@ def clusters(legs: Legs) -> np.ndarray:
     return fcluster(tree, cut, "distance")[row] - 1
 
 
-def forecast_skill(area: Survey, legs: Legs, flow_given: FlowGiven) -> ForecastSkill | None:
+def forecast_skill(area: Survey, legs: BuoyLegs, flow_given: FlowGiven) -> ForecastSkill | None:
     """The scores of the next day's velocities along the buoys' true tracks.
 
     Persistence is each buoy's last velocity, and the recent mean is its mean over as long a time
@@ -134,9 +134,9 @@ def forecast_skill(area: Survey, legs: Legs, flow_given: FlowGiven) -> ForecastS
     }
 
 
-def _window_steps(legs: Legs) -> int:
+def _window_steps(legs: BuoyLegs) -> int:
     return int(np.clip(round(_WINDOW / legs.step), *_WINDOW_STEPS))
 
 
-def _thinned(legs: Legs) -> Legs:
+def _thinned(legs: BuoyLegs) -> BuoyLegs:
     return legs[np.sort(np.random.default_rng(0).permutation(len(legs))[:_MOST_SCORED])]

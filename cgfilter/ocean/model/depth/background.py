@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from cgfilter.io.plane import Plane
-from cgfilter.ocean.inputs.depths import Measurements
+from cgfilter.ocean.inputs.depths import MeasuredVelocities
 from cgfilter.ocean.inputs.legs import DAY
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.daily import DailyMeans
@@ -24,8 +24,8 @@ def sample_background(
     driver: GriddedDriver,
     plane: Plane,
     output: OutputStatistics,
-    buoys: Measurements,
-) -> list[Measurements]:
+    buoys: MeasuredVelocities,
+) -> list[MeasuredVelocities]:
     """Daily means of the background at scattered places, on the scale of the buoys' velocities.
 
     With the output's mean m, the background b is regressed on the buoys' daily velocities v, as
@@ -59,13 +59,13 @@ def sample_background(
     readings = [_read(driver, plane, lon_lat, noon + offset) for offset in _TIMES_OF_DAY]
     values, reached = zip(*readings, strict=True)
     mean, zeros = mean_flow[columns], np.zeros(len(columns), int)
-    samples = Measurements(
+    samples = MeasuredVelocities(
         lon_lat=lon_lat,
         depth=np.zeros(len(columns)),
         time=noon,
         duration=np.full(len(columns), DAY),
         velocity=mean + (np.mean(values, 0) - bias * mean) / gain,
-        instrument=np.full(len(columns), Measurements.BACKGROUND),
+        instrument=np.full(len(columns), MeasuredVelocities.BACKGROUND),
         tracer=columns,
         kind=zeros,
         wind=np.zeros_like(mean),

@@ -162,10 +162,10 @@ class _Window:
     def unexplained(self, cells: Tensor, day: int) -> np.ndarray:
         """The share (cell, 2) of the variance that the data nearest to `day` leave."""
         nearest = np.argsort(np.abs(self._days - day), kind="stable")[: constants.ERROR_DATA]
+        # The data are in order of day, so the nearest follow each other. Each has two rows.
         start, end = int(nearest.min()), int(nearest.max()) + 1
-        root = torch.linalg.cholesky(
-            self._matrix[2 * start : 2 * end, 2 * start : 2 * end].double()
-        )
+        rows = slice(2 * start, 2 * end)
+        root = torch.linalg.cholesky(self._matrix[rows, rows].double())
         targets = Features.of_cells(self._output, cells, day)
         cross = self._covariance.flow(targets, self._features[start:end]).flatten(2).flatten(0, 1)
         whitened = torch.linalg.solve_triangular(root.float(), cross.T, upper=False)

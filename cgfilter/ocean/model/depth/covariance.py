@@ -18,16 +18,17 @@ from torch import Tensor
 
 from cgfilter.core.storable import storable
 from cgfilter.io.fields import VectorField
-from cgfilter.ocean.inputs.depths import Measurements
+from cgfilter.ocean.inputs.depths import MeasuredVelocities
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.daily import DailyMeans, Features
 from cgfilter.ocean.model.depth.statistics import OutputStatistics
 
 _NEGLIGIBLE = -25.0  # an exponent; far below it single precision turns subnormal, and slow
+_LEAST_SQUARE = 1e-12  # of a distance, whose root has no finite gradient at 0
 
 
 @storable("ocean_output_scales")
-class Scales(NamedTuple):
+class PartScales(NamedTuple):
     """Of one part: a factor on its variance, a length in metres and a time in days."""
 
     weight: Tensor
@@ -47,7 +48,7 @@ class Scales(NamedTuple):
     def eddies(self, first: Tensor, second: Tensor) -> Tensor:
         """E (n, 2, m, 2) between the places `first` (n, 2) and `second` (m, 2)."""
         x, y = ((first[:, None, axis] - second[:, axis]) / self.length for axis in (0, 1))
-        distance = (x * x + y * y).clamp(min=1e-12).sqrt()
+        distance = (x * x + y * y).clamp(min=_LEAST_SQUARE).sqrt()
         decay = _decay(-distance)
         across = decay * (1 + distance - distance**2)
         mixed = decay * x * y
@@ -60,11 +61,11 @@ class Scales(NamedTuple):
 class OutputCovariance:
     """How far the data trust each of the output's statistics."""
 
-    parts: dict[str, Scales]
+    parts: dict[str, PartScales]
     """For each of the output's patterns and loadings."""
     mean_trust: Tensor
     """The factor on the output's mean flow."""
-    surface: Scales
+    surface: PartScales
     """Wide, brief motion that only the buoys feel, such as the wind's. The mapper maps it."""
     slip: Tensor
     """The weight of such motion that each kind of buoy has to itself."""
@@ -74,7 +75,7 @@ class OutputCovariance:
     """(instrument,): the error of a whole day's mean, against the variance at its depth."""
     aliasing: Tensor
     """(instrument,): what an instant adds to that, against the variance at the top."""
-    background: Scales | None = None
+    background: PartScales | None = None
     """The errors of a gridded background, as generic eddies, if it was fitted with one."""
     error_factor: float = 1.0
     """On the flow's variance, from cross-validation."""
@@ -107,7 +108,7 @@ class OutputCovariance:
         """The covariance (2 n, 2 n) of `means`, whose `features` are given: flow and errors."""
         instrument, kind = output.tensor(means.instrument), output.tensor(means.kind)
         squared_distance, lag = _separation(features, features)
-        buoys = (instrument == Measurements.BUOY).to(lag)
+        buoys = (instrument == MeasuredVelocities.BUOY).to(lag)
         both_buoys = buoys[:, None] * buoys
         same_kind = both_buoys * (kind[:, None] == kind)
         wide = _decay(squared_distance / (-2 * self.surface.length**2) - lag / self.surface.time)
@@ -116,7 +117,7 @@ class OutputCovariance:
         identity = torch.eye(2, dtype=lag.dtype, device=lag.device)[:, None]
         total = self.flow(features, features).addcmul(errors[:, None, :, None], identity)
         if self.background is not None:
-            sampled = (instrument == Measurements.BACKGROUND).to(lag)
+            sampled = (instrument == MeasuredVelocities.BACKGROUND).to(lag)
             flaws = self.background.memory(lag) * sampled.outer(sampled) * output.level_variance[0]
             eddies = self.background.eddies(features.places, features.places)
             total = total.addcmul(eddies, flaws[:, None, :, None])
@@ -136,7 +137,8 @@ class OutputCovariance:
     def _noise(self, output: OutputStatistics, means: DailyMeans, features: Features) -> Tensor:
         """(n,): the variance of each mean's own error."""
         instrument, span = output.tensor(means.instrument), output.tensor(means.span)
-        at_depth, own = features.loadings["even"].square().sum(-1), self.variance(features).mean(1)
+        at_depth = features.loadings["even"].square().sum(-1)  # the whole level's variance
+        own = self.variance(features).mean(1)  # the flow's, at that place
         # Tides and inertial motion do not cancel over part of a day.
         missing = (1 - span).clamp(min=0) ** 2
         aliased = self.aliasing[instrument] * missing * output.level_variance[0]

@@ -7,7 +7,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from cgfilter.ocean.inputs.depths import Measurements
+from cgfilter.ocean.inputs.depths import MeasuredVelocities
 from cgfilter.ocean.inputs.legs import DAY
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.mesh import Mesh
@@ -66,7 +66,7 @@ class DailyMeans:
         return DailyMeans(**{name: values[rows] for name, values in vars(self).items()})
 
     @classmethod
-    def of(cls, measured: Measurements, mesh: Mesh) -> "DailyMeans":
+    def of(cls, measured: MeasuredVelocities, mesh: Mesh) -> "DailyMeans":
         """The means of those of `measured` that lie within the mesh."""
         measured = measured[within(measured, mesh)]
         days = (measured.time // DAY).astype(int)
@@ -83,14 +83,14 @@ class DailyMeans:
         np.minimum.at(start, group, measured.time - measured.duration / 2)
         np.maximum.at(end, group, measured.time + measured.duration / 2)
         return cls(
-            days[first],
-            operator,
-            average @ measured.velocity,
-            average @ indices * mesh.spacing,
-            measured.instrument[first],
-            measured.kind[first],
-            (end - start) / DAY,
-            average @ measured.wind,
+            days=days[first],
+            operator=operator,
+            velocity=average @ measured.velocity,
+            places=average @ indices * mesh.spacing,
+            instrument=measured.instrument[first],
+            kind=measured.kind[first],
+            span=(end - start) / DAY,
+            wind=average @ measured.wind,
         )
 
     def apply(self, output: OutputStatistics, values: Tensor) -> Tensor:
@@ -116,24 +116,25 @@ class DailyMeans:
         )
 
 
-def within(measured: Measurements, mesh: Mesh) -> np.ndarray:
+def within(measured: MeasuredVelocities, mesh: Mesh) -> np.ndarray:
     """Which of `measured` are in the output's water, or in the mapped layer above it."""
-    too_deep = mesh.too_deep(measured.depth) & (measured.instrument != Measurements.BUOY)
+    too_deep = mesh.too_deep(measured.depth) & (measured.instrument != MeasuredVelocities.BUOY)
     dry = mesh.is_dry(measured.lon_lat, measured.depth)
     return (mesh.beyond(measured.lon_lat) == 0) & ~too_deep & ~dry
 
 
 def _groups(
-    measured: Measurements, days: np.ndarray, indices: np.ndarray, levels: np.ndarray
+    measured: MeasuredVelocities, days: np.ndarray, indices: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
     """Number the means in order of day: one for each tracer or each meter's cell, at each level.
 
     On a day with too many of one instrument, those in one box are merged, in ever larger boxes.
     """
     where = np.column_stack([indices, levels]).round().astype(int)
-    moored = measured.instrument == Measurements.METER
+    moored = measured.instrument == MeasuredVelocities.METER
+    # Rows with one key make one mean: (day, instrument, tracer, east, north, level).
     keys = np.column_stack([days, measured.instrument, measured.tracer, where])
-    keys[~moored, 3:5] = 0
+    keys[~moored, 3:5] = 0  # a tracer's mean follows it from cell to cell
     batch = np.unique(keys[:, :2], axis=0, return_inverse=True)[1].ravel()
     box = 1.0
     while True:

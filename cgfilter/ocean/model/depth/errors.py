@@ -1,5 +1,7 @@
 """What the daily flow's variances alone do not give: random draws, tides, and gradients."""
 
+import math
+
 import numpy as np
 
 from cgfilter.ocean.inputs.survey import Survey
@@ -20,12 +22,14 @@ class UnitErrors:
     def __init__(
         self, count: int, length: float, time: float, generator: np.random.Generator
     ) -> None:
-        shape, members = (-(-count // 2), _WAVES), np.arange(count)
+        shape = (math.ceil(count / 2), _WAVES)  # one draw for each pair of members
+        members = np.arange(count)
         heading = generator.uniform(0, 2 * np.pi, shape)
         wavenumber = np.sqrt(generator.chisquare(4, shape)) / length  # weighted by the energy
         along = np.stack([np.cos(heading), np.sin(heading)], -1)
         across = np.stack([-np.sin(heading), np.cos(heading)], -1)
-        pair, sign = members // 2, 1 - 2 * (members % 2)
+        pair = members // 2
+        sign = 1 - 2 * (members % 2)
         self._wavevector = (wavenumber[..., None] * along)[pair]
         self._frequency = generator.normal(size=shape)[pair] / time
         self._phase = generator.uniform(0, 2 * np.pi, shape)[pair]

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgfilter.ocean.inputs.depths import Measurements
+from cgfilter.ocean.inputs.depths import MeasuredVelocities
 from cgfilter.ocean.model.depth import constants
-from cgfilter.ocean.model.depth.covariance import OutputCovariance, Scales
+from cgfilter.ocean.model.depth.covariance import OutputCovariance, PartScales
 from cgfilter.ocean.model.depth.daily import DailyMeans
 from cgfilter.ocean.model.depth.statistics import OutputStatistics
 
@@ -24,7 +24,11 @@ _PARTS = {
 }
 _BACKGROUND = (0.5, 1.5, 5.0)
 _SURFACE = (0.02, 15.0, 1.5)
-_SLIP, _WINDAGE, _NOISE, _ALIASING = 0.002, 1e-4, 0.01, 0.2
+# These are weights alone. `OutputCovariance` says what each multiplies.
+_SLIP = 0.002
+_WINDAGE = 1e-4  # a slip of 1% of the wind, squared
+_NOISE = 0.01
+_ALIASING = 0.2
 _WEIGHT_PACE = 2.0  # weights are less well guessed than lengths and times, so they move faster
 _MOMENTUM = (0.7, 0.9)  # Adam's; short, for so few rounds
 
@@ -54,7 +58,8 @@ def fit_output(
     search = _Search(output, means)
     optimiser = torch.optim.Adam(search.offsets.values(), betas=_MOMENTUM)
     size = min(constants.FIT_WINDOW, len(means))
-    windows, evidence = len(means) / size, output.mean.new_zeros(2)
+    windows = len(means) / size  # among which the prior is shared
+    evidence = output.mean.new_zeros(2)  # m^T K^-1 v and m^T K^-1 m, of the mean m and the data v
     for done in range(constants.FIT_ROUNDS):
         start = generator.integers(len(means) - size + 1)
         window = means[start : start + size]
@@ -74,8 +79,9 @@ def fit_output(
 
         # The normal equation of the mean's factor, with the earlier rounds fading out.
         mean = window.apply(output, output.mean).flatten()
-        seen = inverse @ mean
-        latest = torch.stack([seen @ output.tensor(window.velocity).flatten(), seen @ mean])
+        weighted_mean = inverse @ mean
+        velocity = output.tensor(window.velocity).flatten()
+        latest = torch.stack([weighted_mean @ velocity, weighted_mean @ mean])
         evidence = evidence.lerp(latest, max(1 / (done + 1), 1 - _MOMENTUM[1]))
         prior_precision = constants.MEAN_TRUST_WIDTH**-2
         search.mean_trust = (evidence[0] + prior_precision) / (evidence[1] + prior_precision)
@@ -99,7 +105,7 @@ def _error_factor(
     matrix = covariance.data(output, means, means.features(output))
     precision = torch.cholesky_inverse(torch.linalg.cholesky(matrix.double()))
     weights = precision @ covariance.departures(output, means).double()
-    measured = output.tensor(means.instrument.repeat(2) != Measurements.BACKGROUND)
+    measured = output.tensor(means.instrument.repeat(2) != MeasuredVelocities.BACKGROUND)
     missed = expected = 0.0
     for shift in (0.0, 0.5):  # of the squares, so that their edges matter less
         corners = np.floor(means.places / (constants.HELD_OUT_SIDE * output.length) + shift)
@@ -126,10 +132,12 @@ class _Search:
         departures = output.tensor(means.velocity) - means.apply(output, output.mean)
         expected = means.apply(output, output.loadings["even"]).square().sum(1).mean()
         self._energy = float(departures.square().mean() / expected) + constants.NOISE_FLOOR
-        sizes = dict.fromkeys([*_PARTS, "surface"], len(Scales._fields)) | {"slip": 1}
-        sizes["noise"] = sizes["aliasing"] = Measurements.BACKGROUND + 1  # one for each instrument
-        if (means.instrument == Measurements.BACKGROUND).any():
-            sizes["background"] = len(Scales._fields)
+        sizes = dict.fromkeys([*_PARTS, "surface"], len(PartScales._fields)) | {"slip": 1}
+        sizes["noise"] = sizes["aliasing"] = (
+            MeasuredVelocities.BACKGROUND + 1
+        )  # one for each instrument
+        if (means.instrument == MeasuredVelocities.BACKGROUND).any():
+            sizes["background"] = len(PartScales._fields)
         if means.wind.any():
             sizes["windage"] = 1
         self.offsets: dict[str, Tensor] = {
@@ -152,7 +160,7 @@ class _Search:
     def _weights(self, name: str, guess: float) -> Tensor:
         return guess * self._energy * (_WEIGHT_PACE * self.offsets[name]).exp()
 
-    def _scales(self, name: str, weight: float, length: float, days: float) -> Scales:
+    def _scales(self, name: str, weight: float, length: float, days: float) -> PartScales:
         _, longer, slower = self.offsets[name].exp()
         metres = length * self._output.length
-        return Scales(self._weights(name, weight)[0], metres * longer, days * slower)
+        return PartScales(self._weights(name, weight)[0], metres * longer, days * slower)

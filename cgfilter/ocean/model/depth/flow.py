@@ -7,16 +7,16 @@ import numpy as np
 from scipy import ndimage
 
 from cgfilter.ocean.inputs.depths import MappedLayer
-from cgfilter.ocean.inputs.legs import DAY, Legs
+from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.column import WaterColumn
 from cgfilter.ocean.model.depth.errors import UnitErrors, gradient_moments, tidal_variance
-from cgfilter.ocean.model.flow import Fields, Flow, Keep, Points, Prediction, Velocities, unkept
+from cgfilter.ocean.model.flow import Flow, Keep, MapFields, Points, Prediction, Velocities, unkept
 from cgfilter.ocean.model.sea import OceanCalibration
-from cgfilter.ocean.products.grid import Grid
+from cgfilter.ocean.products.grid import MapGrid
 
-_VELOCITY = slice(1, 3)  # among the quantities of `Fields`
+_VELOCITY = slice(1, 3)  # among the quantities of `MapFields`
 
 
 class LayerFlow:
@@ -48,7 +48,8 @@ class LayerFlow:
 
     def buoys(self, points: Points) -> Prediction:
         """See `Flow`."""
-        found, unseen = self._seen_buoys(points), self.unseen(points) | self.aground(points)
+        found = self._seen_buoys(points)
+        unseen = self.unseen(points) | self.aground(points)
         return Prediction(
             np.where(unseen[:, None], 0, found.mean),
             np.where(unseen[:, None, None], self.unseen_variance * np.eye(2), found.covariance),
@@ -59,7 +60,8 @@ class LayerFlow:
         self, points: Points, delays: np.ndarray, count: int, generator: np.random.Generator
     ) -> Velocities:
         """See `Flow`."""
-        seen, unseen = self._seen_members(points, delays, count, generator), self.unseen(points)
+        seen = self._seen_members(points, delays, count, generator)
+        unseen = self.unseen(points)
         if not unseen.any():
             return seen
         errors = UnitErrors(count, self._error_length, self._error_time, generator)
@@ -70,7 +72,7 @@ class LayerFlow:
 
         return velocities
 
-    def fields(self, grid: Grid, keep: Keep, advance: Callable[[int], None]) -> Fields:
+    def fields(self, grid: MapGrid, keep: Keep, advance: Callable[[int], None]) -> MapFields:
         """See `Flow`."""
         return self.top.fields(grid, keep, advance)
 
@@ -104,7 +106,7 @@ class DepthFlow(LayerFlow):
         layer: MappedLayer,
         calibration: OceanCalibration,
         column: WaterColumn,
-        residual: Legs,
+        residual: BuoyLegs,
     ) -> None:
         super().__init__(top, area, layer, calibration)
         self.column = column
@@ -122,14 +124,16 @@ class DepthFlow(LayerFlow):
         dry = ~self.column.wet_at(points.places, self._depths(points))
         return dry & self.column.wet_at(points.places, 0.0) & super().unseen(points)
 
-    def fields(self, grid: Grid, keep: Keep, advance: Callable[[int], None]) -> Fields:
+    def fields(self, grid: MapGrid, keep: Keep, advance: Callable[[int], None]) -> MapFields:
         """See `Flow`. There is a layer for each of the output's depths."""
-        top, depths = self._top_fields(grid, keep, advance), self.column.depths
-        places, times = grid.points.reshape(-1, 2), self.area.legs.time_of(grid.steps)
+        top = self._top_fields(grid, keep, advance)
+        depths = self.column.depths
+        places = grid.points.reshape(-1, 2)
+        times = self.area.legs.time_of(grid.steps)
         shape = (len(times), len(depths), *top.mean.shape[2:])
         mean, variance = np.zeros(shape, "f4"), np.zeros(shape, "f4")
-        to_plane, uniform = np.linalg.inv(grid.compass), top.uniform
-        informed = top.informed
+        to_plane = np.linalg.inv(grid.compass)
+        uniform, informed = top.uniform, top.informed
         for level, (depth, share, left_out) in enumerate(
             zip(depths, *self._fast_shares(depths), strict=True)
         ):
@@ -150,7 +154,7 @@ class DepthFlow(LayerFlow):
                 informed = (1 - variance[:, 0, _VELOCITY].mean(1) / prior).clip(0, 1)
         return top._replace(mean=mean, variance=variance, informed=informed, uniform=uniform)
 
-    def gridded(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    def gridded(self, grid: MapGrid) -> tuple[np.ndarray, np.ndarray]:
         """The flow on the output's own mesh, at the steps of the maps' `grid`.
 
         Returns:
@@ -172,7 +176,7 @@ class DepthFlow(LayerFlow):
         mean[:, ~column.wet] = variance[:, ~column.wet] = np.nan
         return mean, variance
 
-    def _top_fields(self, grid: Grid, keep: Keep, advance: Callable[[int], None]) -> Fields:
+    def _top_fields(self, grid: MapGrid, keep: Keep, advance: Callable[[int], None]) -> MapFields:
         """The mapper's maps. Their velocities and variances (4, y, x) are kept for `gridded`."""
         top = self.top.fields(grid, keep, advance)
         moments = np.concatenate([top.mean[:, 0, _VELOCITY], top.variance[:, 0, _VELOCITY]], 1)
@@ -230,7 +234,7 @@ class DepthFlow(LayerFlow):
 class _Resampling:
     """Linear interpolation from the sea of `grid` to `places` (n, 2), `beyond` metres outside."""
 
-    def __init__(self, grid: Grid, places: np.ndarray) -> None:
+    def __init__(self, grid: MapGrid, places: np.ndarray) -> None:
         indices = ((places - [grid.x[0], grid.y[0]]) / grid.spacing)[:, ::-1]
         inside = indices.clip(0, np.array(grid.land.shape) - 1)
         self.beyond = np.linalg.norm(indices - inside, axis=1) * grid.spacing

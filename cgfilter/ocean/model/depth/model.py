@@ -14,8 +14,8 @@ import torch
 from cgfilter.core.errors import InputError
 from cgfilter.io.fields import FieldSource, VectorField
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.ocean.inputs.depths import MappedLayer, Measurements
-from cgfilter.ocean.inputs.legs import DAY, Legs
+from cgfilter.ocean.inputs.depths import MappedLayer, MeasuredVelocities
+from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.background import sample_background
@@ -49,19 +49,19 @@ class OutputModel:
         area: Survey,
         layer: MappedLayer,
         floats: Tracks | None,
-        meters: Measurements | None,
+        meters: MeasuredVelocities | None,
         device: torch.device,
     ) -> None:
         if area.ocean.periodic:
             raise InputError("A model's u and v describe a real sea. Leave ocean.periodic out.")
-        self.layer, self.buoys = layer, Measurements.of_buoys(area, area.legs, layer)
+        self.layer, self.buoys = layer, MeasuredVelocities.of_buoys(area, area.legs, layer)
         others = self.buoys[np.zeros(0, int)]
         if floats is not None:
-            others = others.plus(Measurements.of_floats(area, floats))
+            others = others.plus(MeasuredVelocities.of_floats(area, floats))
         self.others = others if meters is None else others.plus(meters)
         late = self.others.time - self.others.time.clip(*area.legs.time[[0, -1]])
         # Floats were cut to the user's window with the buoys. Meters keep to the buoys' dates.
-        moored = self.others.instrument == Measurements.METER
+        moored = self.others.instrument == MeasuredVelocities.METER
         timely = np.abs(late) < np.where(moored, area.legs.step, constants.FORGOTTEN * DAY)
         if isinstance(source, FieldSource):
             around = self.buoys.plus(self.others[timely]).lon_lat
@@ -80,24 +80,24 @@ class OutputModel:
         self.area = replace(area, mask=OutputLand(area.plane, mesh, area.land))
 
     def fit(
-        self, legs: Legs, generator: np.random.Generator, advance: Callable[[int], None]
+        self, legs: BuoyLegs, generator: np.random.Generator, advance: Callable[[int], None]
     ) -> OutputCovariance:
         """How far `legs` and the other data trust the output."""
         return fit_output(self.statistics, self._means(legs, self.used), generator, advance)
 
-    def days(self, legs: Legs) -> int:
+    def days(self, legs: BuoyLegs) -> int:
         """How often `condition` advances."""
         return len(days_of(self._means(legs, self.used), constants.DAYS_BEYOND))
 
     def condition(
-        self, covariance: OutputCovariance, legs: Legs, advance: Callable[[int], None]
+        self, covariance: OutputCovariance, legs: BuoyLegs, advance: Callable[[int], None]
     ) -> DailyFlow:
         """The flow at every level, given `legs` and the other data."""
         means, levels = self._means(legs, self.used), len(self.record.depths)
         days = days_of(means, constants.DAYS_BEYOND)
         return condition(self.statistics, covariance, means, days, levels, advance)
 
-    def blind_column(self, covariance: OutputCovariance, legs: Legs) -> WaterColumn:
+    def blind_column(self, covariance: OutputCovariance, legs: BuoyLegs) -> WaterColumn:
         """The levels that the buoys are on, given `legs` and the other data within their dates."""
         meanwhile = (self.others.time >= legs.time.min()) & (self.others.time <= legs.time.max())
         means = self._means(legs, self.used & meanwhile)
@@ -111,17 +111,17 @@ class OutputModel:
         output, memory = self.statistics, float(covariance.parts["own"].time) * DAY
         return WaterColumn(output.mesh, self.area.plane, flow, output.length, memory)
 
-    def residual(self, column: WaterColumn, legs: Legs) -> Legs:
+    def residual(self, column: WaterColumn, legs: BuoyLegs) -> BuoyLegs:
         """What `column` leaves of `legs`, for the mapper."""
-        depths = Measurements.of_buoys(self.area, legs, self.layer).depth
+        depths = MeasuredVelocities.of_buoys(self.area, legs, self.layer).depth
         compass = self.area.plane.to_compass(legs.middle)
         east_north = column.at(legs.middle, legs.time, depths).mean
         velocity = np.linalg.solve(compass, east_north[..., None])[..., 0]
         return replace(legs, chord=legs.chord - velocity * legs.duration[:, None])
 
-    def _means(self, legs: Legs, chosen: np.ndarray) -> DailyMeans:
+    def _means(self, legs: BuoyLegs, chosen: np.ndarray) -> DailyMeans:
         """Of `legs`, the `chosen` others, and the background."""
-        buoys, samples = Measurements.of_buoys(self.area, legs, self.layer), []
+        buoys, samples = MeasuredVelocities.of_buoys(self.area, legs, self.layer), []
         if self.background is not None:
             samples = sample_background(self.background, self.area.plane, self.statistics, buoys)
         return DailyMeans.of(buoys.plus(self.others[chosen], *samples), self.statistics.mesh)

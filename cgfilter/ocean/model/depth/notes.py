@@ -3,7 +3,7 @@
 import numpy as np
 
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.ocean.inputs.depths import MappedLayer, Measurements
+from cgfilter.ocean.inputs.depths import MappedLayer, MeasuredVelocities
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.covariance import OutputCovariance
 from cgfilter.ocean.model.depth.daily import within
@@ -47,7 +47,7 @@ def output_warnings(model: OutputModel) -> list[str]:
 
 
 def layer_warnings(
-    layer: MappedLayer, floats: Tracks | None, meters: Measurements | None
+    layer: MappedLayer, floats: Tracks | None, meters: MeasuredVelocities | None
 ) -> list[str]:
     """Without output: the data that are not used, since nothing ties them to the mapped layer."""
     unused = [] if meters is None else _counted(meters)
@@ -66,8 +66,11 @@ def layer_warnings(
     ]
 
 
-def _counted(measured: Measurements) -> list[str]:
-    names = {Measurements.FLOAT: "displacements of floats", Measurements.METER: "meter readings"}
+def _counted(measured: MeasuredVelocities) -> list[str]:
+    names = {
+        MeasuredVelocities.FLOAT: "displacements of floats",
+        MeasuredVelocities.METER: "meter readings",
+    }
     depths = {name: measured.depth[measured.instrument == code] for code, name in names.items()}
     return [f"{len(at):,} {name} at {_range(at)}" for name, at in depths.items() if len(at)]
 

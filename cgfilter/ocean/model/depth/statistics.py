@@ -1,5 +1,6 @@
 """What a model's output teaches: a mean flow, and samples of how the flow departs from it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.mesh import Mesh
 
 _TINY = 1e-12  # (m/s)^2, to keep a level at rest from dividing by zero
+_FEWEST_EDDIES_ACROSS = 6  # the mesh's longer side over the longest that its eddies are taken to be
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,12 +139,17 @@ class OutputStatistics:
 
     def _in_place(self, flow: np.ndarray, pace: float) -> Patterns:
         """Each snapshot of `flow` (snapshot, depth, lat, lon, 2) as a sample."""
-        count, levels, columns = *flow.shape[:2], self.mesh.columns
+        count, levels = flow.shape[:2]
+        columns = self.mesh.columns
         values = np.zeros((columns + 1, levels, 2, count), "f4")
         values[:-1] = flow.reshape(count, levels, columns, 2).transpose(2, 1, 3, 0)
-        arrays = (values, np.arange(columns)[None], np.ones((columns, levels)), np.arange(count))
-        values_, sources, gain, starts = map(self.tensor, arrays)
-        return Patterns(values_, sources, gain, starts, pace)
+        return Patterns(
+            values=self.tensor(values),
+            sources=self.tensor(np.arange(columns)[None]),
+            gain=self.tensor(np.ones((columns, levels))),
+            starts=self.tensor(np.arange(count)),
+            pace=pace,
+        )
 
     def _moved(self, own: Patterns, variance: np.ndarray, smooth: np.ndarray) -> Patterns:
         """A year has few independent eddies at one place, so each borrows its neighbours'."""
@@ -152,7 +159,8 @@ class OutputStatistics:
         borrowed = padded[:, sources].mean(1).reshape(variance.shape)
         borrowed = mesh.smoothed(borrowed, constants.SMOOTHING * self.length)
         gain = np.sqrt(smooth / (borrowed + _TINY)).clip(max=constants.LARGEST_GAIN)
-        starts = own.starts[:: -(-len(own.starts) // constants.SAMPLES_PER_MOVE)]
+        stride = math.ceil(len(own.starts) / constants.SAMPLES_PER_MOVE)
+        starts = own.starts[::stride]
         by_column = self.tensor(gain.reshape(levels, -1).T)
         return Patterns(own.values, self.tensor(sources), by_column, starts, own.pace)
 
@@ -183,7 +191,7 @@ def _eddy_length(top: np.ndarray, mesh: Mesh) -> float:
         differences = np.diff(top, axis=axis + 1)[:, both_wet]
         slopes.append(np.square(differences).sum() / max(differences.size, 1) / spacing**2)
     length = np.sqrt(np.square(top[:, wet]).mean() / max(np.mean(slopes), _TINY**2))
-    widest = mesh.places[-1].max() / 6
+    widest = mesh.places[-1].max() / _FEWEST_EDDIES_ACROSS
     return float(max(min(length, widest), mesh.spacing.max()))
 
 

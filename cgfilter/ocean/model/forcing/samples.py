@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from cgfilter.ocean.inputs.legs import Legs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.model.constants import FORCING
 
 _AT_ONCE = 2**14  # places
@@ -23,7 +23,7 @@ class Variability(NamedTuple):
     time: float
 
     @classmethod
-    def along(cls, legs: Legs, values: np.ndarray) -> "Variability":
+    def along(cls, legs: BuoyLegs, values: np.ndarray) -> "Variability":
         """From the input's complex `values` (leg,) along `legs`."""
         anomaly = values - values.mean()
         anomaly = anomaly / (np.sqrt(np.mean(np.abs(anomaly) ** 2)) or 1)
@@ -84,7 +84,7 @@ class Samples:
         return KDTree(self._scaled(self.places, self.times))
 
 
-def _lifetime(legs: Legs, anomaly: np.ndarray) -> float:
+def _lifetime(legs: BuoyLegs, anomaly: np.ndarray) -> float:
     """The lag at which the correlation along the tracks first falls to 1 / e."""
     series = pd.Series(anomaly, [legs.tracer, legs.index])
     series = series[~series.index.duplicated()]
@@ -98,7 +98,7 @@ def _lifetime(legs: Legs, anomaly: np.ndarray) -> float:
     return lag * legs.step
 
 
-def _length(legs: Legs, anomaly: np.ndarray) -> float:
+def _length(legs: BuoyLegs, anomaly: np.ndarray) -> float:
     """The length that best gives the differences between buoys in the same step."""
     first = np.searchsorted(legs.index, legs.index)
     count = np.searchsorted(legs.index, legs.index, side="right") - first
