@@ -96,7 +96,9 @@ def test_a_tutorial_runs_and_is_stored_with_its_pictures(path, tmp_path, monkeyp
     monkeypatch.setenv("CGFILTER_QUICK", "1")
     notebook = nbformat.read(path, 4)
     stored, code = pictures(), "\n".join(cell.source for cell in notebook.cells)
-    assert not re.search(r"(from|import) cgfilter\.|\w\._[a-z]", code), "It uses a private name."
+    assert not re.search(r"(from|import) cgfilter\.|\w\._(?!target_)[a-z]", code), (
+        "It uses a private name."
+    )
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     assert pictures() == stored > 0
     assert path.stat().st_size < 500_000

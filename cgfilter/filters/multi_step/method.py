@@ -234,10 +234,9 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
     def distribution(self, belief: MultiStepBelief) -> GaussianMixture:
         """Every layer's filter at the last settled time."""
         stages, settled = self._stages(belief.published), belief.settled
-        top, *lower = (
-            own.gaussian.part(0, n) for own, n in zip(settled.belief, belief.sizes, strict=True)
-        )
-        return _mixture(stages, [stages[0].as_reported(top, settled), *lower])
+        first, *later = (own.gaussian for own in settled.belief)
+        laws = zip([stages[0].as_reported(first, settled), *later], belief.sizes, strict=True)
+        return _mixture(stages, [law.part(0, size) for law, size in laws])
 
     def settle(self, state: FilterState[MultiStepBelief], emit: Callback) -> MultiStepBelief:
         if self.lag == 0:
