@@ -1,1 +1,1 @@
-"""The general filters, one to a module. None knows about fluids."""
+"""The general filters. None knows about fluids."""

@@ -12,7 +12,7 @@ _KIND = "saved object"
 
 
 def save(value: object, path: str | Path) -> None:
-    """Store a `Calibration`, `FilterState`, `Tuning` or `ConstantCovariance` as a NumPy archive.
+    """Store a `Calibration`, `Setup`, `FilterState`, `Tuning` or `ConstantCovariance` in a file.
 
     Args:
         value: One of those, another `storable` record, or a list of them.
