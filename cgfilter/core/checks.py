@@ -8,6 +8,7 @@ from torch import Tensor
 from cgfilter.core.equations import Equations, clock, evaluate
 from cgfilter.core.errors import CGFilterError, InputError
 from cgfilter.core.inputs import as_floating
+from cgfilter.core.kalman.exact.rates import STAND_IN
 from cgfilter.core.noise import FullNoise, amplitudes
 from cgfilter.core.tensors import from_real, normal, seeded, to_real
 from cgfilter.core.training_mode import EVAL_ADVICE, TrainingModeGuard, buffers_kept
@@ -39,7 +40,7 @@ def _check_all(model: Equations, u1: Tensor, u2: Tensor, time: float) -> None:
 
     # A batch as long as neither state, so that no mix-up of axes can pass by chance.
     count, t = next(n for n in (3, 4, 5) if n not in (u1.shape[-1], u2.shape[-1])), clock(time)
-    first, centre = to_real(u1).nan_to_num(0.7), to_real(u2)
+    first, centre = to_real(u1).nan_to_num(STAND_IN), to_real(u2)
     moved = first + 0.1 * offsets(u1, count - 1) * (first + (first == 0))  # with every sign kept
     observed = from_real(torch.cat([first[None], moved]), u1.is_complex())
     width = centre.abs().max() + (centre == 0).all()
@@ -81,7 +82,7 @@ def _call(model: Equations, name: str, *arguments: Tensor) -> Tensor:
 def _check_repeatable(model: Equations, u1: Tensor, u2: Tensor, t: Tensor) -> None:
     """Name an equation whose results differ between equal calls, whatever the cause."""
     # Away from zero, where a random factor would not show.
-    observed, hidden = (torch.stack([u, u + 1]).nan_to_num(0.7) for u in (u1, u2))
+    observed, hidden = (torch.stack([u, u + 1]).nan_to_num(STAND_IN) for u in (u1, u2))
     drifts = dict.fromkeys(("observed_drift", "hidden_drift"), (observed, hidden))
     noises = dict.fromkeys(("observed_noise", "hidden_noise", "shared_noise"), (observed,))
     for name, states in (drifts | noises).items():

@@ -8,7 +8,7 @@ from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean.inputs.fix_errors import fix_errors, poor_fixes, worth_using
 
 DAY = 86400.0
-_HOUR = 3600.0
+HOUR = 3600.0
 _MINUTE = 60.0
 _FEWEST_STEPS = 50  # in a short record, if its fixes are frequent enough
 _LONGEST_LEG = 3.5  # steps
@@ -169,13 +169,13 @@ def _time_mean(
 
 def _clock(time: np.ndarray, intervals: np.ndarray, step: float | None) -> tuple[float, float]:
     """The step and the time of one edge. The edges fall on the fixes if those share a clock."""
-    usual = float(np.median(intervals)) if len(intervals) else _HOUR
+    usual = float(np.median(intervals)) if len(intervals) else HOUR
     # Fixes on one clock have one phase within the usual interval, so their phasors do not cancel.
     beat = np.exp(2j * np.pi * (time - time.min()) / usual).mean()
     shared = abs(beat) > _IN_PHASE
     if step is None:
         # Over much less than an hour, a displacement is largely waves and the fixes' own error.
-        step = max(usual, min(_HOUR, float(np.ptp(time)) / _FEWEST_STEPS))
+        step = max(usual, min(HOUR, float(np.ptp(time)) / _FEWEST_STEPS))
         unit = usual if shared else _MINUTE if step > _ROUND_STEPS_FROM else step
         step = unit * max(1, int(step / unit + _JITTER))
     edge = float(time.min() + usual * np.angle(beat) / (2 * np.pi)) if shared else 0.0

@@ -7,7 +7,8 @@ docs/drifters.md lists. The rest are physical scales, or budgets of time and mem
 from dataclasses import dataclass
 from typing import NamedTuple
 
-HOUR = 3600.0
+from cgfilter.ocean.inputs.legs import HOUR
+
 DAY = 24 * HOUR
 
 

@@ -9,9 +9,9 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from cgfilter.ocean.inputs.legs import BuoyLegs
+from cgfilter.ocean.inputs.legs import HOUR, BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
-from cgfilter.ocean.model.constants import FITTING, GUESSES, HOUR, Guess
+from cgfilter.ocean.model.constants import FITTING, GUESSES, Guess
 from cgfilter.ocean.model.covariance import SeaCovariance, Tails
 from cgfilter.ocean.model.kinds import Kinds
 from cgfilter.ocean.model.parts import Eddies, Oscillation, Part, Slip

@@ -7,14 +7,14 @@ import xarray as xr
 
 from cgfilter.core.errors import InputError, require_count, require_number
 from cgfilter.io.tracks.cells import as_dates
+from cgfilter.ocean.inputs.legs import HOUR
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth.flow import LayerFlow
 from cgfilter.ocean.model.flow import Points
 from cgfilter.ocean.products.cf import DEPTH, LATITUDE, LONGITUDE, TIME_ENCODING, X, Y, flags
 from cgfilter.ocean.products.paths import between_knots, follow, knot_delays
 
-_HOUR = 3600.0
-_LONGEST_STEP = 3 * _HOUR  # between the positions that are given
+_LONGEST_STEP = 3 * HOUR  # between the positions that are given
 _MOST_HOURS, _MOST_MEMBERS, _MOST_POSITIONS = 24 * 366, 10_000, 2 * 10**7
 
 
@@ -29,13 +29,13 @@ def require_ensemble(hours: float, members: int, prefix: str = "") -> None:
 def drift_delays(step: float, points: int, hours: float, members: int) -> np.ndarray:
     """Seconds from the start to the ends and the middles of the paths' steps, in turn."""
     require_ensemble(hours, members)
-    count = math.ceil(abs(hours) * _HOUR / min(step, _LONGEST_STEP) * (1 - 1e-6))
+    count = math.ceil(abs(hours) * HOUR / min(step, _LONGEST_STEP) * (1 - 1e-6))
     if (size := points * members * (count + 1)) > _MOST_POSITIONS:
         raise InputError(
             f"The paths would hold {size:,} positions, and the limit is {_MOST_POSITIONS:,}. "
             "Use fewer points, members or hours."
         )
-    return np.linspace(0, hours * _HOUR, 2 * count + 1)
+    return np.linspace(0, hours * HOUR, 2 * count + 1)
 
 
 def drift(
@@ -83,7 +83,7 @@ def drift(
         {
             "point": np.arange(len(start)),
             "member": np.arange(members),
-            "elapsed": ("elapsed", elapsed / _HOUR, {"long_name": "hours since the release"}),
+            "elapsed": ("elapsed", elapsed / HOUR, {"long_name": "hours since the release"}),
             "time": (("point", "elapsed"), as_dates(points.times[:, None] + elapsed)),
             **depth,
         },

@@ -10,13 +10,13 @@ import xarray as xr
 from cgfilter.core.errors import InputError, require_positive
 from cgfilter.io.fields.grids import METRES_PER_DEGREE, RectilinearGrid, stencil_at
 from cgfilter.io.fields.times import as_text
+from cgfilter.ocean.inputs.legs import HOUR
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth.flow import DepthFlow, LayerFlow
 from cgfilter.ocean.model.flow import QUANTITIES, Points, unkept
 from cgfilter.ocean.products import cf
 from cgfilter.ocean.products.grid import MapGrid
 
-_HOUR = 3600.0
 _MOST_HOURS = 24 * 366
 _MOST_LATER_MAPS = 400  # a longer forecast has its maps further apart
 _NAMES = ("u", "v", "u_std", "v_std")
@@ -38,7 +38,7 @@ def later_grid(grid: MapGrid, hours: float) -> MapGrid:
     """The times that carry `grid` on at its pace until `hours` past the last fix; none for 0."""
     require_hours(hours)
     area, last = grid.area, grid.steps[-1]
-    end = area.tracks.time.max() + hours * _HOUR
+    end = area.tracks.time.max() + hours * HOUR
     remaining = (end - area.legs.time_of(last)) / area.legs.step if hours else 0
     stride = int(np.diff(grid.steps).min()) if len(grid.steps) > 1 else 1
     stride *= max(1, math.ceil(remaining / stride / _MOST_LATER_MAPS))

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
-from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
+from cgfilter.ocean.inputs.legs import DAY, HOUR, BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.flow import Flow, Points
 from cgfilter.ocean.products.cross_validation import compare, held_out_table
@@ -31,7 +31,6 @@ _COMPARED_STEPS = 8  # at which the distances between buoys are taken
 _CLUSTERS = 5  # at most, so that about as many buoys are left out as in the plain test
 _TOGETHER = 0.1  # of the widest distance: groups nearer than this are one cluster
 _FEWEST_LEGS = 10  # to map from
-_HOUR = 3600.0
 _LEAD = DAY
 _LONGEST_LEAD = 0.25  # of the record
 
@@ -126,7 +125,7 @@ def forecast_skill(area: Survey, legs: BuoyLegs, flow_given: FlowGiven) -> Forec
     own, persistence, recent_mean = np.sqrt(np.mean(miss**2, axis=(1, 2))).tolist()
     return {
         "velocities": len(deviation),
-        "hours": lead * legs.step / _HOUR,
+        "hours": lead * legs.step / HOUR,
         "rmse": own,
         "persistence_rmse": persistence,
         "recent_mean_rmse": recent_mean,

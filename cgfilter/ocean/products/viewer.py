@@ -11,6 +11,7 @@ import xarray as xr
 from markupsafe import Markup
 from matplotlib.ticker import MaxNLocator
 
+from cgfilter.ocean.inputs.legs import HOUR
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.products.cf import seconds_of
 from cgfilter.ocean.products.chart import corners, path_places
@@ -21,7 +22,6 @@ _MOST_FRAMES, _MOST_LEGS, _MOST_PATHS, _MOST_PATH_POINTS = 400, 60_000, 600, 200
 _MOST_DEEP_FRAMES = 50  # of each depth under the top, where the flow changes slowly
 _COAST_POINTS = 501  # a side
 _GRATICULE_STRIDE = 10  # among those points
-_HOUR = 3600.0
 _LARGEST_INT16 = 32767
 
 
@@ -51,11 +51,11 @@ def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
         "rows": maps.sizes["y"],
         "km": spacing / 1e3,
         "dates": pd.DatetimeIndex(frames.time.values).strftime("%Y-%m-%d %H:%M UTC").tolist(),
-        "hours": ((seconds - seconds[0]) / _HOUR).tolist(),
+        "hours": ((seconds - seconds[0]) / HOUR).tolist(),
         "layers": _layers(frames),
         "informed": _quantised(frames.informed.values),
         "east": _encoded(np.arctan2(compass[:, 0, 1], compass[:, 0, 0]), "<f4"),
-        "legs": _encoded(np.column_stack([(legs.time - seconds[0]) / _HOUR, ends]), "<f4"),
+        "legs": _encoded(np.column_stack([(legs.time - seconds[0]) / HOUR, ends]), "<f4"),
         "coast": [ring.round(2).tolist() for ring in rings],
         "graticule": _graticule(area, coarse, cells(coarse)),
         "paths": [],
@@ -63,7 +63,7 @@ def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
     if paths is not None:
         lines, starts = _released(area, paths, seconds[-1])
         data["paths"] = cells(lines).round(2).tolist()
-        data["starts"] = ((starts - seconds[0]) / _HOUR).tolist()
+        data["starts"] = ((starts - seconds[0]) / HOUR).tolist()
     source = files("cgfilter.ocean.products").joinpath("viewer.html").read_text(encoding="utf-8")
     return Markup(jinja2.Template(source, autoescape=True).render(data=data))
 

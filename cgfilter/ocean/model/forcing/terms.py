@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgfilter.ocean.model.constants import FORCING, HOUR
+from cgfilter.ocean.inputs.legs import HOUR
+from cgfilter.ocean.model.constants import FORCING
 
 
 class Term(NamedTuple):
