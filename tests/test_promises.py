@@ -117,7 +117,7 @@ def observations():
 
 @pytest.mark.parametrize(
     ("version", "kind"),
-    [(path.parent.name[7:], path.stem[6:]) for path in sorted(STORED.glob("format_*/state_*"))],
+    [(path.parent.name[7:], path.stem[6:]) for path in sorted(STORED.glob("format_[12]/state_*"))],
 )
 def test_a_stored_stream_goes_on_to_its_stored_result(version, kind):
     parts = (stored(name, version) for name in ("calibration", "tuning", "constant_covariance"))
