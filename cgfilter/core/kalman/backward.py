@@ -1,12 +1,7 @@
 """Smoothing and path sampling: the filter's record, walked backward in bounded memory.
 
-Let a step have the analysis N(m+, R+) and the forecast N(m', R'), with R' = F R+ F^T + Q. Given the
-state x' at its end, the state at its start is
-
-    x = m+ + G (x' - m') + N(0, R+ - G R' G^T),    G = R+ F^T R'^-1.
-
-Paths are drawn by this rule, last time first. The smoother is the same rule for their mean and
-covariance. `ExplicitScheme` takes an Euler step of the paper's backward equation instead.
+Each step back is that of `smoother.py`. `ExplicitScheme` takes an Euler step of the paper's
+backward equation instead.
 """
 
 import math
@@ -26,6 +21,7 @@ from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman.covariance import ConstantCovariance
 from cgfilter.core.kalman.root_smoother import RootSmoother
 from cgfilter.core.kalman.scheme import Scheme
+from cgfilter.core.kalman.smoother import Kernel, step_back
 from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter, Update
 from cgfilter.core.linalg.matrices import Dense, Matrix, Packed, propagate
 from cgfilter.core.observations import Sightings, Step
@@ -40,26 +36,6 @@ _CHEAP = 128  # real variables, up to which the exact smoother may replace any f
 _WATCH_EVERY = 16  # steady steps, between two looks at the rounding errors
 # The `_rounding_share` that a kernel may have. In float32 the filter's own errors are as large.
 _TOLERATED_SHARE = {torch.float64: 1e-8, torch.float32: 1e-2}
-
-
-class Kernel(NamedTuple):
-    """x = offset + G (x' - anchor) + noise: the law of a state, given the next and the data."""
-
-    gain: Packed
-    noise: Packed
-
-    def repeated(self, count: int) -> "Kernel":
-        """`count` steps back with these coefficients, by doubling."""
-        if count == 1:
-            return self
-        half = self.repeated(count // 2)
-        result = half.after(half)
-        return self.after(result) if count % 2 else result
-
-    def after(self, other: "Kernel") -> "Kernel":
-        """The step back by `other`, then this one."""
-        gain = self.gain.holding(linalg.times(self.gain.data, other.gain.data))
-        return Kernel(gain, propagate(self.gain, other.noise, self.noise))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +57,9 @@ class Link(NamedTuple):
     """One step backward, to the start of `step`."""
 
     step: Step
-    offset: Tensor
-    anchor: Tensor
+    analysis: Tensor
+    """The mean at its start, given that the state at its end is the `forecast`."""
+    forecast: Tensor
     reversal: KernelInputs
 
 
@@ -202,7 +179,7 @@ def _stretch(belief: KalmanBelief, length: int) -> int:
     sharers = len(mean) if form.shared and mean.ndim > 1 else 1
     dense_bytes = mean.nbytes * mean.shape[-1] // sharers
     kernel_bytes = 2 * dense_bytes if form.dense_sampler else _BLOCK_KERNEL_SIZE * mean.nbytes
-    # A link has an offset and an anchor of its own, and shares its kernel with a whole span.
+    # A link has two means of its own, and shares its kernel with a whole span.
     link_bytes = 2 * mean.nbytes + kernel_bytes // form.refresh + _LINK_OVERHEAD
     capacity = max(2, _TAPE_BYTES // link_bytes)
     if length <= capacity:
@@ -256,9 +233,9 @@ def walk_back(
             covariance = propagate(whole.gain, covariance, whole.noise)
         for link in links:
             if smooth:
-                mean = link.offset + kernel.gain.apply(mean - link.anchor)
+                mean = step_back(kernel.gain, link.analysis, link.forecast, mean)
             if count:
-                paths = link.offset + kernel.gain.apply(paths - link.anchor)
+                paths = step_back(kernel.gain, link.analysis, link.forecast, paths)
                 paths = paths + shocks(root, link.step.index)
             step = link.step
             yield result(step.index, step.time, step.before, step.seen, step.dt)

@@ -93,6 +93,25 @@ def _condition_on_many(covariance: Tensor, observation: Tensor) -> tuple[Tensor,
     return conditioned, Gain(correction, log_density)
 
 
+def safe_share(misfit: Tensor, adjoint: Tensor, correction: Tensor) -> Tensor:
+    """The share of the correction R H^T r of an approximate covariance that cannot overshoot.
+
+    The true gain has r^T H R+ H^T r <= r^T r, and so keeps all of it. Any other is scaled to meet
+    that bound (Polyak's step), under which a correction cannot increase a noiseless error.
+
+    Args:
+        misfit: r^T r for the whitened innovation r, (*batch).
+        adjoint: H^T r, (*batch, hidden).
+        correction: R H^T r, (*batch, hidden).
+
+    Returns:
+        (*batch, 1), at most 1.
+    """
+    misfit = misfit + torch.finfo(misfit.dtype).tiny
+    explained = torch.linalg.vecdot(adjoint, correction)
+    return (misfit / torch.maximum(misfit, explained)).unsqueeze(-1)
+
+
 def _shrinkage(covariance: Tensor, information: Tensor) -> Tensor:
     """(I + R J)^-1"""
     growth = linalg.identity(covariance) + times(covariance, information)

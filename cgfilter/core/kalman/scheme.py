@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
+from cgfilter.core.kalman.riccati import safe_share
+from cgfilter.core.kalman.smoother import residual_covariance, smoothing_gain
 from cgfilter.core.kalman.transition import Transition
 from cgfilter.core.linalg.matrices import Packed, propagate
 
@@ -34,19 +36,9 @@ class Scheme:
         return operator
 
     def limit(self, correction: Tensor, adjoint: Tensor, innovation: Tensor) -> Tensor:
-        """Shorten the correction R H^T r of an approximate covariance where it would overshoot.
-
-        The true gain has r^T H R+ H^T r <= r^T r, so this leaves it alone. Any other is scaled to
-        meet that bound (Polyak's step), under which a correction cannot increase a noiseless error.
-
-        Args:
-            correction: R H^T r, (*batch, hidden).
-            adjoint: H^T r, (*batch, hidden).
-            innovation: r, whitened (*batch, observed).
-        """
-        misfit = torch.linalg.vecdot(innovation, innovation) + torch.finfo(innovation.dtype).tiny
-        scale = misfit / torch.maximum(misfit, torch.linalg.vecdot(adjoint, correction))
-        return correction * scale.unsqueeze(-1)
+        """The `correction` of an approximate covariance, shortened by its `safe_share`."""
+        misfit = torch.linalg.vecdot(innovation, innovation)
+        return correction * safe_share(misfit, adjoint, correction)
 
     def predict(self, transition: Transition, mean: Tensor, correction: Tensor) -> Tensor:
         """F (m + K r) + f"""
@@ -63,15 +55,10 @@ class Scheme:
     def backward_kernel(
         self, covariance: Packed, propagator: Packed, noise: Packed
     ) -> tuple[Tensor, Tensor]:
-        """G = R+ F^T (F R+ F^T + Q)^-1, and in Joseph's form the covariance that it leaves."""
+        """The gain G of a step back, and the covariance that it leaves."""
         R, F, Q = covariance.data, *(m.shaped_as(covariance).data for m in (propagator, noise))
-        eye = linalg.identity(R)
-        factor = linalg.cholesky(propagate(propagator, covariance, noise).data)
-        inverse = linalg.divide(eye.expand_as(factor), factor)
-        gain = linalg.product(linalg.divide(linalg.product(R, F), factor), inverse)
-        # (I - G F) R+ (I - G F)^T + G Q G^T is a sum of positive terms, whatever the rounding.
-        rest = linalg.sandwich(eye - linalg.product(gain, F.mH), R)
-        return gain, rest + linalg.sandwich(gain, Q)
+        gain = smoothing_gain(R, F, propagate(propagator, covariance, noise).data)
+        return gain, residual_covariance(gain, R, F, Q)
 
     def positive(self, covariance: Packed) -> Packed:
         """One of this scheme's covariances, fit to be sampled from."""

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.kalman.backward import Kernel
 from cgfilter.core.kalman.covariance import CovarianceForm
 from cgfilter.core.kalman.scheme import Scheme
+from cgfilter.core.kalman.smoother import Kernel
 from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
 from cgfilter.core.kalman.transition import Inflated, Transition
 from cgfilter.core.linalg.matrices import Blocks, Packed
