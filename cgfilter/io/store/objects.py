@@ -20,8 +20,8 @@ def save(value: object, path: str | Path) -> None:
     """
     if not (is_record(value) or isinstance(value, tuple | list)):
         raise InputError(
-            f"A {type(value).__name__} cannot be saved; a Calibration, FilterState, Tuning or "
-            "ConstantCovariance can."
+            f"A {type(value).__name__} cannot be saved; a Calibration, Setup, FilterState, Tuning "
+            "or ConstantCovariance can."
         )
     write_archive(path, _KIND, to_tree(value))
 
