@@ -1,32 +1,38 @@
 """The ensemble Kalman filter of `filters.ensemble`, with QG's own forecast and tracers."""
 
-import math
 from dataclasses import replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from cgfilter.core.errors import InputError, require_count, require_positive
-from cgfilter.core.filter import Callback, FilterState, Prior
+from cgfilter.core.errors import InputError, require_positive
+from cgfilter.core.filter import FilterState, Prior
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman.step import KalmanBelief, Update
+from cgfilter.core.kalman.transition import Transition
 from cgfilter.core.observations import Observations, Step
-from cgfilter.core.tensors import Tables, draw_seed, normal, seeded, to_real
-from cgfilter.filters.ensemble.smoother import PastEnsemble, release
+from cgfilter.core.tensors import Tables, draw_seed, normal, seeded, to_complex, to_real
+from cgfilter.filters.ensemble.cycle import Cycle
+from cgfilter.filters.ensemble.gain import MEMBER
+from cgfilter.filters.ensemble.members import Ensemble
+from cgfilter.filters.ensemble.method import EnsembleKalmanFilter
+from cgfilter.filters.ensemble.observations import legs_of
+from cgfilter.filters.ensemble.tracers import Legs
 from cgfilter.fitting.search import Judge, Settings, Trial, descend, search
 from cgfilter.fitting.tuned import Tuning
 from cgfilter.flows.qg import QGFlow
+from cgfilter.flows.transforms import MatrixGrid
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
+from cgfilter.qg.ensemble_belief import EnsembleBelief
 from cgfilter.qg.ensemble_constants import CONSTANTS
-from cgfilter.qg.ensemble_cycle import CarriedTracers, EnsembleBelief, EnsembleCycle
 from cgfilter.qg.forecast_errors import fit_closure, fit_diffusion, subgrid_errors
+from cgfilter.qg.inflation import ClimateInflation
+from cgfilter.qg.localisation import Taper, flattening, taper_grid, usual_width
+from cgfilter.qg.members import FlowForecast, ModelTables, top_layer, unresolved_share
 from cgfilter.qg.nonlinear import NonlinearFilter, forecast_trials
-from cgfilter.qg.velocity_ensemble import (
-    SEARCH_START,
-    DisplacementsAsVelocities,
-    was_tuned_for_velocities,
-)
+from cgfilter.qg.velocity_ensemble import SEARCH_START, DisplacementsAsVelocities
+from cgfilter.qg.window import AnalysisWindow, WindowObservations
 
 _MOST_OBSERVED = 4096
 _MOST_MEMBERS = 1024
@@ -34,8 +40,9 @@ _FEWEST_TIMES = 20
 _TUNING_STEPS = 1000  # an ensemble is dear, and has few settings to fit
 
 
-class EnsembleFilter(NonlinearFilter):
-    """`NonlinearFilter` with a covariance that follows the flow: that of `size` forecasts.
+# Its belief is a `KalmanBelief` and a `MemberBelief` at once, which the bases' types cannot say.
+class EnsembleFilter(EnsembleKalmanFilter, NonlinearFilter):  # type: ignore[misc]
+    """`EnsembleKalmanFilter` for the QG flow, with the forecast of `NonlinearFilter`.
 
     Each member carries its own copy of the tracers from fix to fix, so fixes may be rare, have
     errors and follow their own clocks. The members take the longest steps that the flow allows;
@@ -57,6 +64,8 @@ class EnsembleFilter(NonlinearFilter):
             makes an analysis at every step.
     """
 
+    model: LinearEigenmodeLSM  # type: ignore[assignment]
+    inflation: float
     tunable = (*NonlinearFilter.tunable, "model_noise")
 
     def __init__(
@@ -71,18 +80,19 @@ class EnsembleFilter(NonlinearFilter):
         lag: float | None = None,
         adaptive: bool = True,
     ) -> None:
-        super().__init__(model, flow, inflation=inflation)
-        if require_count("The ensemble's size", size, 2) > _MOST_MEMBERS:
+        NonlinearFilter.__init__(self, model, flow, inflation=inflation)
+        self._set_up(size, lag, localisation)
+        if size > _MOST_MEMBERS:
             raise InputError(f"The ensemble is limited to {_MOST_MEMBERS} members, not {size}.")
-        if localisation is not None:
-            require_positive("localisation", localisation)
-        self.size, self.localisation = size, localisation
         self.model_noise = require_positive("model_noise", model_noise)
-        self.lag = 0.0 if lag is None else require_positive("lag", lag, or_zero=True)
         self.needs_tuning, self._tables = not adaptive, Tables()
-        self.cycle: type[EnsembleCycle] = CarriedTracers if adaptive else DisplacementsAsVelocities
         if adaptive:
             self.errors = subgrid_errors(model, flow)
+
+    @property
+    def adaptive(self) -> bool:
+        """As it was given, or as it was for the filter whose tuning this one has taken."""
+        return self.errors.adaptive
 
     def fit(self, observations: Observations, truth: Tensor) -> Self:
         """A copy whose closure and errors are measured on a record, and no longer judged.
@@ -106,12 +116,12 @@ class EnsembleFilter(NonlinearFilter):
 
     def can_fit(self, dt: float) -> bool:
         """Whether `fit` takes a record with steps of this length."""
-        return self.cycle is CarriedTracers and dt <= self.errors.longest_step
+        return self.adaptive and dt <= self.errors.longest_step
 
-    def initialise(
+    def initialise(  # type: ignore[override]
         self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
     ) -> EnsembleBelief:
-        start = super().initialise(time, observation, prior, generator)
+        start = NonlinearFilter.initialise(self, time, observation, prior, generator)
         if observation.shape[-1] > _MOST_OBSERVED:
             raise InputError(
                 f"The ensemble filter takes at most {_MOST_OBSERVED} values a time, not "
@@ -119,7 +129,7 @@ class EnsembleFilter(NonlinearFilter):
             )
         if bool(self.model.network.places(observation.nan_to_num()).isnan().any()):
             raise InputError("The ensemble filter localises: give each instrument its places().")
-        if self.lag and self.cycle is not CarriedTracers:
+        if self.lag and not self.adaptive:
             raise InputError("Only an adaptive ensemble has a lag. Drop it, or the stored tuning.")
         seed, mean = 0 if generator is None else draw_seed(generator), to_real(start.mean)
         # Every record of a batch has the same draws, so it gives what it would give alone.
@@ -128,16 +138,19 @@ class EnsembleFilter(NonlinearFilter):
         draws = start.gaussian.matrix.colour(noise).expand(-1, *mean.shape).movedim(0, -2)
         return EnsembleBelief(start.mean, start.covariance, start.form, draws.contiguous(), seed)
 
-    def assimilate(self, belief: KalmanBelief, step: Step) -> KalmanBelief:
+    def assimilate(self, belief: KalmanBelief, step: Step) -> KalmanBelief:  # type: ignore[override]
         assert isinstance(belief, EnsembleBelief)
-        return self._cycle()(belief, step, lambda: self.transition(belief.form, step, belief.mean))[
-            0
-        ]
+        if self.adaptive:
+            return self._gathered(belief, step)[0]
+        return self._by_velocities(belief, step, self.transition(belief.form, step, belief.mean))[0]
 
     def update(self, belief: KalmanBelief, step: Step, *, scored: bool = False) -> Update:
         assert isinstance(belief, EnsembleBelief)
         transition = self.transition(belief.form, step, belief.mean)
-        after, start, forecast = self._cycle()(belief, step, lambda: transition)
+        if self.adaptive:
+            start, (after, forecast) = to_real(belief.mean), self._gathered(belief, step)
+        else:
+            after, start, forecast = self._by_velocities(belief, step, transition)
         # The per-mode covariance goes along for the sake of backward sampling.
         after = replace(after, covariance=self.refresh(belief, step, transition)[0])
         return Update(after, transition, start, forecast)
@@ -146,47 +159,81 @@ class EnsembleFilter(NonlinearFilter):
         """The members' own spread follows the instruments already."""
         return law
 
-    def with_settings(self, **settings: object) -> Self:
-        other = super().with_settings(**settings)
-        if "errors" in settings:
-            other.cycle = (
-                DisplacementsAsVelocities
-                if was_tuned_for_velocities(other.errors)
-                else CarriedTracers
-            )
-        return other
-
-    def settle(self, state: FilterState[KalmanBelief], emit: Callback) -> KalmanBelief:
-        belief = state.belief
-        assert isinstance(belief, EnsembleBelief)
-        if not self.lag:
-            return super().settle(state, emit)
-        past, mean = belief.past, to_real(belief.mean)
-        span = belief.window.span if belief.window else 0.0
-        if past and span and past[-1].times[0] > state.time - span * (1 + 1e-6):
-            past = (*past[:-1], past[-1].longer(state.time, mean))
-        else:
-            past += (
-                PastEnsemble(state.index, (state.time,), mean[..., None, :], belief.anomalies),
-            )
-        longest = max(CONSTANTS.longest_lag / self.model.scales.decay, 1.5 * state.dt)
-        lag = min(self.lag * (1 + 1e-9), longest)
-        return replace(belief, past=release(past, state.time + state.dt - lag, emit, True))
-
-    def flush(self, state: FilterState[KalmanBelief], emit: Callback) -> KalmanBelief:
-        assert isinstance(state.belief, EnsembleBelief)
-        return replace(state.belief, past=release(state.belief.past, math.inf, emit, True))
-
     def remedy(self) -> str:
         return (
             "Check that the flow and the calibration are those of the observations, or take "
             "shorter steps with filter.adaptive=false."
         )
 
-    def _cycle(self) -> EnsembleCycle:
-        """With the present settings, which a tuning may have changed."""
-        settings = self.size, self.localisation, self.inflation, self.model_noise
-        return self.cycle(self.model, self.forecaster, self._tables, *settings)
+    def _useful_lag(self, dt: float) -> float:
+        longest = CONSTANTS.longest_lag / self.model.scales.decay
+        return min(self.lag, max(longest, CONSTANTS.shortest_lag * dt))
+
+    def _gathered(self, belief: EnsembleBelief, step: Step) -> tuple[EnsembleBelief, Tensor]:
+        """With `step` in its window, which is analysed once it is full; and the mean's forecast."""
+        network, tracers, longest = self.model.network, self.model.tracers, self.errors.longest_step
+        if belief.window and belief.window.span and belief.window.span + step.dt > longest:
+            belief, _ = self._analysed(belief, step.before, step.complete, step.index)
+        mean, window = to_real(belief.mean), belief.window
+        if window is None:
+            positions = network.split(step.before)[0][1]
+            legs = Legs.starting(tracers, positions, self.size, self.errors.diffusion)
+            window = AnalysisWindow.opening(mean, legs, step.before)
+        window = window.after(network, tracers, step, top_layer(self.model, mean - window.mean))
+        belief = replace(belief, window=window)
+        if window.span + step.dt > longest:
+            return self._analysed(belief, step.after, step.complete, step.index + 1)
+        forecast = self.forecaster.over(step.dt, mean).advance(mean)
+        return replace(belief, mean=to_complex(forecast)), forecast
+
+    def _analysed(
+        self, belief: EnsembleBelief, observation: Tensor, complete: bool, index: int
+    ) -> tuple[EnsembleBelief, Tensor]:
+        """With its window closed at the time with this `index`; and the mean's forecast."""
+        window = belief.window
+        assert window is not None
+        members = window.mean[..., None, :] + belief.anomalies
+        cycle = self._window_cycle(window, observation, complete, (belief.seed, index))
+        ensemble, forecast = cycle(Ensemble(members, legs=window.legs, past=belief.past))
+        mean = ensemble.members.mean(MEMBER)
+        after = replace(
+            belief,
+            mean=to_complex(mean),
+            anomalies=ensemble.members - mean[..., None, :],
+            window=AnalysisWindow.opening(mean, legs_of(ensemble), observation),
+            past=ensemble.past,
+        )
+        return after, forecast.mean(MEMBER)
+
+    def _window_cycle(
+        self, window: AnalysisWindow, observation: Tensor, complete: bool, seed: tuple[int, int]
+    ) -> Cycle:
+        """With QG's pieces, for a `window` that ends with this `observation`."""
+        model, errors = self.model, self.errors
+        tables = self._tables.get("model", observation, lambda: ModelTables.of(model, observation))
+        span = min(window.span, CONSTANTS.longest_forecast / model.scales.decay)
+        step = self.forecaster.over(span, observation)
+        noise = self.model_noise * unresolved_share(model, errors, window.legs)
+        inflation = self.inflation / CONSTANTS.usual_inflation
+        width = self.localisation or usual_width(model, observation.shape[-1], self.size)
+        emphasis = flattening(model, observation)
+        return Cycle(
+            FlowForecast(tables, step, noise, seed),
+            WindowObservations(tables, errors, window, observation, complete, inflation),
+            Taper(self._grid(observation), width, emphasis, CONSTANTS.gain_share),
+            ClimateInflation(tables, seeded(observation, *seed, "restore")),
+            passes=1 if step.substeps <= CONSTANTS.single_pass else 2,
+        )
+
+    def _by_velocities(
+        self, belief: EnsembleBelief, step: Step, transition: Transition
+    ) -> tuple[EnsembleBelief, Tensor, Tensor]:
+        settings = self._grid(step.before), self.localisation, self.model_noise
+        simpler = DisplacementsAsVelocities(self.model, self.forecaster, *settings)
+        return simpler(belief, step, transition)
+
+    def _grid(self, other: Tensor) -> MatrixGrid:
+        return self._tables.get("grid", other, lambda: taper_grid(self.model.modes, other))
 
 
 @search.register
@@ -194,7 +241,7 @@ def _search(method: EnsembleFilter, judge: Judge) -> Trial:
     head = slice(_TUNING_STEPS)
     judge = replace(judge, observations=judge.observations[head], truth=judge.truth[head])
     settings, factors = {"inflation": method.inflation}, {"inflation": 0.5, "model_noise": 2.0}
-    if method.cycle is DisplacementsAsVelocities:
+    if not method.adaptive:
         return descend(forecast_trials(method, judge), settings | SEARCH_START, factors)
 
     def trial(own: Settings) -> Trial:

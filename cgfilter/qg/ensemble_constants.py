@@ -17,6 +17,8 @@ class EnsembleConstants:
     """The `inflation` at which a leg has just the error that is modelled for it."""
     gain_share: float = 0.35
     """Of the gain, for the anomalies: under a half, to make up for sampling errors."""
+    single_pass: int = 2
+    """Steps of the flow, up to which a window is linear enough for one pass of the analysis."""
     fresh_share: float = 0.25
     """Of the variance that chance correlations remove, what is put back as draws of the climate."""
     velocity_memory: float = 0.7
@@ -35,6 +37,8 @@ class EnsembleConstants:
     """Decorrelation times, after which a forecast is as good as any longer one."""
     longest_lag: float = 3.0
     """Decorrelation times, beyond which a smoother's corrections are noise."""
+    shortest_lag: float = 1.5
+    """Steps, to which a lag is never cut, so that it still reaches the next observation."""
     lag_fading: float = 0.5
     """Decorrelation times in which those corrections fall by e."""
     width_in_gaps: float = 0.65

@@ -31,11 +31,13 @@ class ForecastErrors:
     """(mode, layer, layer): and the rate at which its covariance is fed."""
     longest_step: float
     """A longer step is divided into parts."""
-    diffusion: float | None = None
-    """The rate at which the unresolved modes add variance to a tracer's coordinate. An ensemble
-    needs it to carry the tracers along; with None it reads their displacements as velocities."""
+    diffusion: float = 0.0
+    """The rate at which the unresolved modes add variance to a tracer's coordinate."""
     least_diffusion: float = 0.0
     """What is known of that rate. An ensemble adapts it to the innovations, but not below this."""
+    adaptive: bool = False
+    """Whether they were made for the adaptive ensemble. Errors suit only the form of the ensemble
+    that they were made for, so an `EnsembleFilter` that is given them takes that form."""
 
 
 def parts(covariance: Tensor) -> tuple[Tensor, Tensor]:

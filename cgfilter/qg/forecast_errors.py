@@ -96,6 +96,7 @@ def subgrid_errors(model: LinearEigenmodeLSM, flow: QGFlow) -> ForecastErrors:
         model_noise=noise,
         longest_step=min(_TURN / max(scales.sweeping, waves), _LATENCY / scales.decay),
         diffusion=scales.diffusion,
+        adaptive=True,
     )
 
 

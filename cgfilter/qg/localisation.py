@@ -1,33 +1,70 @@
 """The update of an ensemble of flows by observations at points, with tapered covariances."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
-from cgfilter.core.tensors import to_complex, to_real
-from cgfilter.filters.ensemble.gain import Misfit, centred, kalman_weights, with_correction
+from cgfilter.core.tensors import like, to_complex, to_real
+from cgfilter.filters.ensemble.gain import centred, kalman_weights
+from cgfilter.filters.ensemble.members import Ensemble
+from cgfilter.filters.ensemble.observations import Comparison
+from cgfilter.flows.modes import Modes
 from cgfilter.flows.transforms import MatrixGrid
+from cgfilter.qg.eigenmode import LinearEigenmodeLSM
+from cgfilter.qg.ensemble_constants import CONSTANTS
+
+_EXTRA_POINTS = 8  # on each side of a grid, for the waves that the taper adds to a field
+_LEAST_LOG = -30  # of a taper; below it the products would be slow, denormal numbers
+_MOST_LOST = 0.5  # of the variance, to chance correlations
+
+
+def taper_grid(modes: Modes, other: Tensor) -> MatrixGrid:
+    """Fine enough for a field times a taper, for tensors like `other`."""
+    return MatrixGrid(modes, other, 2 * modes.radius + _EXTRA_POINTS)
+
+
+def usual_width(model: LinearEigenmodeLSM, values: int, size: int) -> float:
+    """As wide as the eddies and the gaps between the instruments suggest, for `size` members."""
+    spacing = 2 * math.pi / math.sqrt(max(values / 2, 1))
+    least, most = (bound / model.scales.wavenumber for bound in CONSTANTS.width_in_eddies)
+    width = min(max(CONSTANTS.width_in_gaps * spacing, least), most)
+    return float(width * (size / CONSTANTS.usual_size) ** (1 / 4))
+
+
+def flattening(model: LinearEigenmodeLSM, other: Tensor) -> Tensor:
+    """The factor on each mode that makes the spectrum of the stream function about flat."""
+    knee = CONSTANTS.flat_spectrum * model.scales.wavenumber
+    return like(1 + model.modes.k_squared / knee**2, other)
 
 
 @dataclass(frozen=True, eq=False)
 class Taper:
-    """A periodic Gaussian of this `width`, for flows whose modes are first scaled by `emphasis`.
+    """QG's form of `LearntTaper`: a periodic Gaussian of a given width.
 
-    Tapering a field moves variance between scales, and least if its spectrum is flat.
+    Args:
+        grid: On which the fields are tapered.
+        width: In radians of the square.
+        emphasis: A factor on each mode beforehand. Tapering a field moves variance between scales,
+            and least if its spectrum is flat.
+        share: Of the gain, for the anomalies; see `kalman_weights`.
     """
 
     grid: MatrixGrid
     width: float
     emphasis: Tensor
+    share: float | None
+
+    def __call__(self, ensemble: Ensemble, comparison: Comparison) -> "FlowGain":
+        """The gain that corrects the members by the whitened values of `comparison`."""
+        return FlowGain(self, centred(ensemble.members), comparison)
 
     def log(self, a: Tensor, b: Tensor) -> Tensor:
         """(cos(a - b) - 1) / width^2 for all pairs. Its exponential is positive definite."""
         left, right = (torch.stack([v.cos(), v.sin()], -1) for v in (a, b))
-        return (left @ right.mT).sub_(1).mul_(self.width**-2).clamp_(min=-30)
+        return (left @ right.mT).sub_(1).mul_(self.width**-2).clamp_(min=_LEAST_LOG)
 
 
 class FlowGain:
@@ -38,26 +75,27 @@ class FlowGain:
 
     Args:
         taper: And the grid of the fields.
-        places: Where each row is taken, (*batch, row, 2).
-        misfit: The rows, whitened.
-        share: Of the gain, for the anomalies; see `kalman_weights`.
+        anomalies: Of the real members, (*batch, member, 2 layer mode).
+        comparison: The values, whitened, with their places.
     """
 
-    def __init__(self, taper: Taper, places: Tensor, misfit: Misfit, share: float) -> None:
-        (x, y), seen = places.unbind(-1), misfit.anomalies
+    def __init__(self, taper: Taper, anomalies: Tensor, comparison: Comparison) -> None:
+        assert comparison.places is not None
+        (x, y), seen = comparison.places.unbind(-1), comparison.misfit.anomalies
         self._taper, self._seen = taper, (seen.mT / (seen.shape[-2] - 1)).contiguous()
         self._among = taper.log(x, x).add_(taper.log(y, y)).exp_()
         covariance = (self._seen @ seen).mul_(self._among)
         total = covariance.diagonal(dim1=-2, dim2=-1).add_(1)
         nearby = (1 - 1 / total).sum(-1) * min(taper.width**2 / (4 * math.pi), 1)
-        self.sampling_loss = (nearby / seen.shape[-2]).clamp(max=0.5)[..., None, None]
+        self.sampling_loss = (nearby / seen.shape[-2]).clamp(max=_MOST_LOST)[..., None, None]
         """The share of the variance that chance correlations remove, (*batch, 1, 1): each value
         under the taper takes one member's worth, if its own error is small."""
-        self._weights = kalman_weights(linalg.cholesky(covariance), misfit, share)
+        self._weights = kalman_weights(linalg.cholesky(covariance), comparison.misfit, taper.share)
         along_x, along_y = (taper.log(taper.grid.axis, v).exp_() for v in (x, y))
         self._on_grid = (along_x[..., None, :] * along_y[..., None, :, :]).flatten(-3, -2)
+        self.correction = self.of_states(anomalies)
 
-    def of_flows(self, anomalies: Tensor) -> Tensor:
+    def of_states(self, anomalies: Tensor) -> Tensor:
         """The correction of flows with these real anomalies, (*batch, member, 2 layer mode)."""
         grid, emphasis = self._taper.grid, self._taper.emphasis
         fields = grid.values(to_complex(anomalies).unflatten(-1, (-1, len(emphasis))) * emphasis)
@@ -66,12 +104,7 @@ class FlowGain:
         change = linalg.product(self._weights, cross).unflatten(-1, fields.shape[-3:])
         return to_real((grid.coefficients(change) / emphasis).flatten(-2))
 
-    def of_rows(self, anomalies: Tensor) -> Tensor:
+    def of_values(self, anomalies: Tensor) -> Tensor:
         """The correction of values (*batch, member, n) at the places of the first n rows."""
         cross = (self._seen @ anomalies).mul_(self._among[..., : anomalies.shape[-1]])
         return self._weights @ cross
-
-
-def corrected(members: Tensor, correction: Callable[[Tensor], Tensor]) -> Tensor:
-    """`members` (*batch, member, n) after one of a `FlowGain`'s corrections."""
-    return with_correction(members, correction(centred(members)))

@@ -1,8 +1,7 @@
 """The QG ensemble of `adaptive=False`, which is kept for results that were made with it."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,10 +10,14 @@ from cgfilter.core import linalg
 from cgfilter.core.kalman.transition import Transition
 from cgfilter.core.observations import Step
 from cgfilter.core.tensors import like, to_complex, to_real
-from cgfilter.filters.ensemble.gain import MEMBER, Misfit
-from cgfilter.qg.ensemble_cycle import EnsembleBelief, EnsembleCycle
-from cgfilter.qg.forecast import ForecastErrors
-from cgfilter.qg.localisation import FlowGain, Taper, corrected
+from cgfilter.filters.ensemble.gain import MEMBER, Misfit, with_correction
+from cgfilter.filters.ensemble.members import Ensemble
+from cgfilter.filters.ensemble.observations import Comparison
+from cgfilter.flows.transforms import MatrixGrid
+from cgfilter.qg.eigenmode import LinearEigenmodeLSM
+from cgfilter.qg.ensemble_belief import EnsembleBelief
+from cgfilter.qg.forecast import Forecast
+from cgfilter.qg.localisation import Taper
 from cgfilter.qg.members import shocks
 
 _WIDTH = 4.3  # of the taper, times the largest wavenumber
@@ -23,26 +26,31 @@ SEARCH_START = {"damping": 0.1, "model_noise": 0.5}
 """Of its tuning, which fits a closure too."""
 
 
-def was_tuned_for_velocities(errors: ForecastErrors) -> bool:
-    """Whether these errors are of this cycle. A stored tuning tells so only by lacking a field."""
-    return errors.diffusion is None
-
-
-class DisplacementsAsVelocities(EnsembleCycle):
+@dataclass(frozen=True, eq=False)
+class DisplacementsAsVelocities:
     """An analysis at the start of every step, by the linear operator of the other filters."""
 
+    model: LinearEigenmodeLSM
+    forecaster: Forecast
+    grid: MatrixGrid
+    localisation: float | None
+    model_noise: float
+
     def __call__(
-        self, belief: EnsembleBelief, step: Step, transition: Callable[[], Transition]
+        self, belief: EnsembleBelief, step: Step, linear: Transition
     ) -> tuple[EnsembleBelief, Tensor, Tensor]:
-        linear, mean, modes = transition(), to_real(belief.mean), self.model.modes
-        seen = linalg.product(self._top(belief.anomalies), linear.observation())
+        """The belief after `step`, and the real mean as analysed at its start and as forecast."""
+        mean, modes = to_real(belief.mean), self.model.modes
+        seen = linalg.product(belief.anomalies[..., : 2 * len(modes)], linear.observation())
         innovation = linear.residual(mean)
-        misfit = Misfit(seen, innovation, torch.ones_like(innovation))
+        comparison = Comparison(
+            misfit=Misfit(seen, innovation, torch.ones_like(innovation)),
+            places=self.model.network.places(step.before).nan_to_num(),
+        )
         width = self.localisation or _WIDTH / modes.radius
-        taper = Taper(self._grid(mean), width, like(torch.ones_like(modes.k_squared), mean))
-        places = self.model.network.places(step.before).nan_to_num()
-        gain = FlowGain(taper, places, misfit, _GAIN_SHARE)
-        members = corrected(mean[..., None, :] + belief.anomalies, gain.of_flows)
+        taper = Taper(self.grid, width, like(torch.ones_like(modes.k_squared), mean), _GAIN_SHARE)
+        members = mean[..., None, :] + belief.anomalies
+        members = with_correction(members, taper(Ensemble(members), comparison).correction)
         forecast = self.forecaster.over(step.dt, mean)
         noise = shocks(forecast.shock, members, step.generator(belief.seed))
         ends = forecast.advance(members).add(noise, alpha=math.sqrt(self.model_noise))

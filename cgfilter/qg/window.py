@@ -7,9 +7,13 @@ from torch import Tensor
 
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import storable
-from cgfilter.core.tensors import to_complex
+from cgfilter.filters.ensemble.members import Ensemble
+from cgfilter.filters.ensemble.observations import Comparison, LegComparison, legs_of
 from cgfilter.filters.ensemble.tracers import Legs, Rows
 from cgfilter.flows.tracers import Tracers
+from cgfilter.qg.ensemble_constants import CONSTANTS
+from cgfilter.qg.forecast import ForecastErrors
+from cgfilter.qg.members import ModelTables, top_layer, unresolved_share
 from cgfilter.qg.network import Network
 
 
@@ -40,7 +44,7 @@ class AnalysisWindow:
         if precision.shape[-1]:
             fixed = replace(step, before=step.before[..., size:], after=step.after[..., size:])
             measured, readings = network.fixed.measure(fixed)
-            change = readings(to_complex(drift)) - readings(to_complex(0 * drift))
+            change = readings(drift) - readings(0 * drift)
             precision = precision + measured.weights.square()
             total = total + measured.weights.square() * (measured.values - change)
         legs = self.legs.after(tracers, step.after[..., :size], step.dt)
@@ -49,13 +53,68 @@ class AnalysisWindow:
     def gauged(
         self, network: Network, observation: Tensor, top: Tensor, unresolved: Tensor
     ) -> Rows:
-        """The fixed instruments' rows, for members whose real top layer began as `top`.
+        """The fixed instruments' rows, for members whose top layer began as `top`.
 
         Each has the variance `unresolved` too, which no averaging of the values removes.
         """
         values = observation[..., self.legs.fix.shape[-1] :].nan_to_num()
-        expected = network.fixed.readings(values[..., None, :])(to_complex(top))
+        expected = network.fixed.readings(values[..., None, :])(top)
         observed = (self.total / self.precision).nan_to_num()
         places = network.fixed.places(values)
         weights = (self.precision / (1 + self.precision * unresolved)).sqrt()
         return Rows(expected - observed[..., None, :], weights, places)
+
+
+@dataclass(frozen=True, eq=False)
+class WindowObservations:
+    """QG's form of `Fixes`: all that the tracers and the gauges gave within a `window`.
+
+    Args:
+        tables: Of the model.
+        errors: Of its forecast.
+        window: What was observed.
+        observation: The last of that.
+        complete: Whether every tracer has a fix at the window's end.
+        inflation: A factor on the variance of the observations' errors.
+    """
+
+    tables: ModelTables
+    errors: ForecastErrors
+    window: AnalysisWindow
+    observation: Tensor
+    complete: bool
+    inflation: float
+
+    def __call__(self, start: Ensemble, end: Ensemble, passes: int) -> Comparison:
+        """The legs beside the members at the window's `end`, and the gauges at its `start`."""
+        model, legs, span = self.tables.model, legs_of(end), self.window.span
+        goals = legs.fix.nan_to_num()[..., None, :]
+        if not self.complete:
+            goals = goals + legs.age[..., None, :] * self.tables.velocity(goals, end.members)
+        rows = tracked = legs.rows(model.tracers, legs.carried, goals)
+        if model.network.fixed.instruments:
+            rows = rows.beside(self._gauged(start.members))
+        # A velocity that lasts for tau adds T / (T + tau) of its diffusion over a leg T.
+        memory = CONSTANTS.velocity_memory / model.scales.sweeping
+        least, most = (
+            max(bound * self.errors.diffusion, self.errors.least_diffusion)
+            for bound in CONSTANTS.diffusion_bounds
+        )
+        return LegComparison(
+            misfit=rows.whitened(passes * self.inflation),
+            places=rows.places,
+            tracers=model.tracers,
+            rows=tracked,
+            goals=goals,
+            all_replaced=self.complete and passes == 1 and not model.tracers.position_error,
+            diffusion_share=span / (span + memory),
+            diffusion_bounds=(least, most),
+        )
+
+    def _gauged(self, members: Tensor) -> Rows:
+        model, window = self.tables.model, self.window
+        # An error that lasts for tau counts as white noise 1 + 2 tau / T times as large.
+        lasting = 1 + 2 * CONSTANTS.gauge_memory / (model.scales.sweeping * window.span)
+        share = unresolved_share(model, self.errors, window.legs)
+        unresolved = lasting * share * self.tables.unresolved
+        return window.gauged(model.network, self.observation, top_layer(model, members), unresolved)

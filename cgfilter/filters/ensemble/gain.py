@@ -8,7 +8,7 @@ A *correction* is `weights @ C`, (1 + member, variable): the mean's change, then
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -29,6 +29,20 @@ class Misfit(NamedTuple):
     """The observed values less that mean, (..., value)."""
     variance: Tensor
     """The diagonal of R, (..., value)."""
+
+
+class Gain(Protocol):
+    """The corrections of one analysis, each (..., 1 + member, n)."""
+
+    @property
+    def correction(self) -> Tensor:
+        """That of the members which it was built for."""
+
+    def of_states(self, anomalies: Tensor) -> Tensor:
+        """That of earlier states of those members, with these real anomalies."""
+
+    def of_values(self, anomalies: Tensor) -> Tensor:
+        """That of the first n of the predicted values, with these anomalies."""
 
 
 def misfit_of(predicted: Tensor, values: Tensor, error: Tensor) -> Misfit:

@@ -10,7 +10,8 @@ from torch import Tensor
 from cgfilter.core.errors import InputError
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import Tables, from_real, like, to_real
-from cgfilter.filters.ensemble.gain import Misfit
+from cgfilter.filters.ensemble.adaptation import cross_layer_trust
+from cgfilter.filters.ensemble.gain import MEMBER, centred
 from cgfilter.filters.ensemble.localisation import (
     DenseGain,
     FieldGain,
@@ -18,6 +19,8 @@ from cgfilter.filters.ensemble.localisation import (
     LocalGain,
     TiledGain,
 )
+from cgfilter.filters.ensemble.members import Ensemble
+from cgfilter.filters.ensemble.observations import Comparison
 from cgfilter.filters.ensemble.places import (
     embedded,
     first_width,
@@ -36,6 +39,7 @@ MOST_DENSE = 2048
 """Real variables of a state whose whole covariance may be formed."""
 _POINTLIKE = 0.25  # of the taper's width: a value that depends on no more has a place
 _POINTS_FOR_EACH = 1.3  # variable of a layer, so that the lattice has its shortest waves
+_WIDEST = 1e9  # times the first guess of the width: no taper, but finite
 
 
 @storable("ensemble_layout")
@@ -100,25 +104,17 @@ class Localiser:
         return ObservationLayout(width, None if is_wide and is_small else values)
 
     def gain(
-        self,
-        members: Tensor,
-        misfit: Misfit,
-        layout: ObservationLayout,
-        width: float,
-        predict: Callable[[Tensor], Tensor],
-        points: Tensor | None = None,
+        self, members: Tensor, comparison: Comparison, layout: ObservationLayout, width: float
     ) -> LocalGain:
         """The gain of one analysis.
 
         Args:
             members: Real or complex, (member, size).
-            misfit: The values.
+            comparison: The values.
             layout: From `layout`.
             width: Of the taper.
-            predict: From real states to those values, up to a constant; 0 for a missing one.
-            points: Where the tracers are, (value, dimensions), if the values are theirs.
         """
-        variables = self._variables(members)
+        variables, misfit = self._variables(members), comparison.misfit
         if layout.values is not None:
             values = layout.values.to("cpu", torch.float64)
             # Tiles are kept for a ladder of widths, four to an octave.
@@ -128,12 +124,13 @@ class Localiser:
                 key, members, lambda: Tiles.of(variables, values, 2 ** (rung / 4))
             )
             return TiledGain(misfit, variables, values, width, tiles)
-        if points is not None and (self._is_placed or self._in_fields):
-            values = self._embedded(points)
+        if comparison.places is not None and (self._is_placed or self._in_fields):
+            values = self._embedded(comparison.places)
             if self._in_fields:
                 return FieldGain(self._fields(members), misfit, variables, values, width)
             return TiledGain(misfit, variables, values, width, Tiles.of(variables, values, width))
-        real = to_real(members)
+        real, predict = to_real(members), comparison.operator
+        assert predict is not None
         squares = self._tables.get(
             "squares", real, lambda: like(squared_distances(variables, variables), real)
         )
@@ -193,3 +190,54 @@ class Localiser:
                 f"Without positions the ensemble takes up to {MOST_DENSE} real variables and "
                 f"values, not {count}. Give {type(self._model).__name__} a method positions()."
             )
+
+
+class TrustedGain:
+    """A `local` gain, of which a weakly observed layer takes only a share.
+
+    Args:
+        local: The gain with the taper on distance.
+        anomalies: Of the real members, (member, variable).
+        sizes: Of their layers.
+
+    Attributes:
+        sampling_share: The signal under each variable's taper, over the number of members.
+        reach: How much the analysis changes each variable, from 0 to 1 for an observed one.
+    """
+
+    def __init__(self, local: LocalGain, anomalies: Tensor, sizes: list[int]) -> None:
+        self.local = local
+        whole = local.correction(anomalies)
+        kept = (anomalies + whole[1:]).square().sum(MEMBER) / anomalies.square().sum(MEMBER)
+        removed = (1 - kept).nan_to_num(0, 0, 0).clamp(min=0)
+        self.sampling_share = local.nearby_signal() / len(anomalies)
+        self.reach = (removed / local.evidence.usual_signal()).nan_to_num(0, 0, 0).clamp(max=1)
+        self._trust = cross_layer_trust(removed, self.sampling_share, self.reach, sizes)
+        self.correction = self._trust * whole
+
+    def of_states(self, anomalies: Tensor) -> Tensor:
+        """See `Gain`."""
+        return self._trust * self.local.correction(anomalies)
+
+    def of_values(self, anomalies: Tensor) -> Tensor:
+        """See `Gain`."""
+        return self.local.of_values(anomalies)
+
+
+@dataclass(frozen=True, eq=False)
+class LearntTaper:
+    """The localisation for any model, whose width is learnt unless it is `fixed`."""
+
+    localiser: Localiser
+    layout: ObservationLayout
+    fixed: float | None
+
+    def __call__(self, ensemble: Ensemble, comparison: Comparison) -> TrustedGain:
+        """The gain that corrects the members by the values of `comparison`."""
+        if self.fixed is None:
+            width = self.layout.width * math.exp(ensemble.adaptation.width)
+        else:
+            width = min(self.fixed, _WIDEST * self.layout.width)
+        local = self.localiser.gain(ensemble.members, comparison, self.layout, width)
+        members = to_real(ensemble.members)
+        return TrustedGain(local, centred(members), self.localiser.layer_sizes(members))

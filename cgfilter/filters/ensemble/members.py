@@ -1,29 +1,19 @@
 """An ensemble: what it holds, its first members, and its forecast."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from cgfilter.core.errors import (
-    InputError,
-)
+from cgfilter.core.errors import InputError
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.linalg.composites import LowRank
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import storable
-from cgfilter.core.tensors import (
-    from_real,
-    like,
-    normal,
-    to_real,
-)
+from cgfilter.core.tensors import from_real, like, normal, to_real
 from cgfilter.filters.ensemble.adaptation import Adaptation
-from cgfilter.filters.ensemble.gain import (
-    MEMBER,
-    centred,
-)
+from cgfilter.filters.ensemble.gain import MEMBER, centred
 from cgfilter.filters.ensemble.model_error import ModelError
 from cgfilter.filters.ensemble.smoother import PastEnsemble
 from cgfilter.filters.ensemble.tracers import Legs
@@ -36,13 +26,15 @@ _MOST_SUBSTEPS = 10**6
 @storable("ensemble_members")
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """The members that follow one record."""
+    """The members that follow one record, or in the QG form each record of a batch."""
 
     members: Tensor
-    """Real or complex, (member, size)."""
-    adaptation: Adaptation
+    """Real or complex, (*batch, member, size)."""
+    adaptation: Adaptation = field(default_factory=Adaptation)
     legs: Legs | None = None
+    """The tracers that they carry."""
     past: tuple[PastEnsemble, ...] = ()
+    """The estimates that a smoother still corrects, oldest first."""
 
 
 def first_members(prior: Gaussian, mean: Tensor, size: int, generator: torch.Generator) -> Tensor:

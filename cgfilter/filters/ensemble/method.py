@@ -1,7 +1,10 @@
-"""The ensemble Kalman filter: its settings, and its cycle over a batch of records."""
+"""The ensemble Kalman filter: its settings, and the pieces that it plugs into the `Cycle`."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,53 +18,30 @@ from cgfilter.core.errors import (
 )
 from cgfilter.core.filter import Callback, Filter, FilterState, Prior
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.linalg.composites import LowRank
 from cgfilter.core.observations import Step
-from cgfilter.core.posterior import Estimate
-from cgfilter.core.storable import storable
-from cgfilter.core.tensors import (
-    ArrayLike,
-    draw_seed,
-    like,
-    seeded,
-    to_real,
-)
-from cgfilter.filters.ensemble.analysis import EnsembleAnalysis
-from cgfilter.filters.ensemble.gain import (
-    MEMBER,
-    centred,
-)
-from cgfilter.filters.ensemble.localiser import Localiser, ObservationLayout
+from cgfilter.core.tensors import ArrayLike, draw_seed, like, seeded, to_real
+from cgfilter.filters.ensemble.belief import Ensembles, MemberBelief
+from cgfilter.filters.ensemble.cycle import Cycle
+from cgfilter.filters.ensemble.inflation import LearntInflation
+from cgfilter.filters.ensemble.localiser import LearntTaper, Localiser, ObservationLayout
 from cgfilter.filters.ensemble.members import Ensemble, MemberForecast, first_members
 from cgfilter.filters.ensemble.model_error import ModelError
-from cgfilter.filters.ensemble.smoother import PastEnsemble, ensemble_gaussian, release
+from cgfilter.filters.ensemble.observations import (
+    Fixes,
+    Values,
+    first_legs,
+    legs_of,
+    real_operator,
+    require_fitting,
+)
+from cgfilter.filters.ensemble.smoother import JITTER
 from cgfilter.models.layered import LayeredModel, Stepper, checked_state, layer_slices
 from cgfilter.models.observing import Observe, TracerObserver, as_observer
 
 _SHORTEST_HISTORY = 20
 
 
-@storable("ensembles")
-@dataclass(frozen=True, eq=False)
-class Ensembles:
-    """The belief of an `EnsembleKalmanFilter`: an ensemble for each record of a `batch`."""
-
-    records: tuple[Ensemble, ...]
-    batch: tuple[int, ...]
-    layout: ObservationLayout
-    seed: int
-
-    @property
-    def members(self) -> Tensor:
-        """(*batch, member, size)"""
-        return self.stacked([record.members for record in self.records])
-
-    def stacked(self, parts: list[Tensor]) -> Tensor:
-        """One tensor for each record, as one with the batch's shape in front."""
-        return torch.stack(parts).view(*self.batch, *parts[0].shape) if self.batch else parts[0]
-
-
-class EnsembleKalmanFilter(Filter[Ensembles]):
+class EnsembleKalmanFilter(Filter[Any]):
     """A localised square-root ensemble filter and smoother, for any model that can take a step.
 
     It needs no tuning: the inflation and the width of the localisation are learnt from the
@@ -102,27 +82,28 @@ class EnsembleKalmanFilter(Filter[Ensembles]):
     ) -> None:
         layer_slices(model)
         self.model = model
-        self.size = require_count("The ensemble's size", size, 2)
-        self.lag = 0.0 if lag is None else require_positive("lag", lag, or_zero=True)
+        self._set_up(size, lag, localisation)
         dt = model.time_step if dt is None else dt
         self.dt = None if dt is None else require_positive("dt", dt)
-        if localisation not in (None, math.inf):
-            require_positive("localisation", localisation)
-        if inflation is not None:
-            require_positive("inflation", inflation)
-        observer = as_observer(model, observe, error)
-        tracers = observer if isinstance(observer, TracerObserver) else None
+        self.inflation = None if inflation is None else require_positive("inflation", inflation)
+        self._observer = as_observer(model, observe, error)
+        tracers = self._observer if isinstance(self._observer, TracerObserver) else None
         self.honours_error = tracers is None
         states = None if history is None else self._checked_history(history)
-        localiser = Localiser(model, states, tracers)
-        model_error = climate_variance = None
+        self._localiser = Localiser(model, states, tracers)
+        model_error = self._climate_variance = None
         if states is not None and self.dt is not None:
             model_error = ModelError.of(model, states, self.dt, require_number("start", start))
-            climate_variance = to_real(states).var((0, 1))
+            self._climate_variance = to_real(states).var((0, 1))
         self._forecast = MemberForecast(Stepper(model), self.dt, model_error, tracers)
-        self._analysis = EnsembleAnalysis(
-            observer, localiser, localisation, inflation, climate_variance
-        )
+
+    def _set_up(self, size: int, lag: float | None, localisation: float | None) -> None:
+        """The settings that every form of the filter has."""
+        self.size = require_count("The ensemble's size", size, 2)
+        self.lag = 0.0 if lag is None else require_positive("lag", lag, or_zero=True)
+        if localisation not in (None, math.inf):
+            require_positive("localisation", localisation)
+        self.localisation = localisation
 
     @torch.no_grad()
     def initialise(
@@ -140,11 +121,15 @@ class EnsembleKalmanFilter(Filter[Ensembles]):
         draws = first_members(prior, mean, self.size, seeded(mean, seed))
         draws = draws.expand(*batch, -1, -1).reshape(-1, *draws.shape[-2:])
         observed = _by_record(observation, error)
-        layout = self._analysis.layout(draws[0], observed[0][0])
-        records = [
-            self._analysis.first(members, values, own, layout, seeded(mean, seed, "first"))
-            for members, (values, own) in zip(draws, observed, strict=True)
-        ]
+        layout = self._layout(draws[0], observed[0][0])
+        records = []
+        for members, (values, own) in zip(draws, observed, strict=True):
+            if isinstance(self._observer, TracerObserver):  # one fix says nothing of the flow
+                record = Ensemble(members, legs=first_legs(self._observer, values, self.size))
+            else:
+                source = seeded(mean, seed, "first")
+                record, _ = self._cycle(_unmoved, values, own, layout, source)(Ensemble(members))
+            records.append(record)
         return Ensembles(tuple(records), tuple(batch), layout, seed)
 
     @torch.no_grad()
@@ -152,38 +137,69 @@ class EnsembleKalmanFilter(Filter[Ensembles]):
         records = []
         observed = _by_record(step.after, step.error)
         for record, (values, error) in zip(belief.records, observed, strict=True):
+            if isinstance(self._observer, TracerObserver):
+                legs = legs_of(record).after(self._observer, values, step.dt)
+                record = replace(record, legs=legs)
             generator = step.generator(belief.seed)  # the same for all, as if each were alone
-            record = self._forecast(record, step, generator)
-            if not bool(record.members.sum().isfinite()):
-                raise NumericalError(f"A member blew up before t={step.end:g}. {self.remedy()}")
-            records.append(self._analysis(record, values, error, step.dt, belief.layout, generator))
+            forecast = partial(self._checked_forecast, step=step, generator=generator)
+            cycle = self._cycle(forecast, values, error, belief.layout, generator)
+            records.append(cycle(record)[0])
         return replace(belief, records=tuple(records))
 
-    def distribution(self, belief: Ensembles) -> Gaussian:
-        members = belief.members
-        return ensemble_gaussian(members.mean(MEMBER), centred(to_real(members)))
+    def distribution(self, belief: MemberBelief) -> Gaussian:
+        return belief.gaussian
 
-    def settle(self, state: FilterState[Ensembles], emit: Callback) -> Ensembles:
+    def settle(self, state: FilterState[MemberBelief], emit: Callback) -> MemberBelief:
         if not self.lag:
             return super().settle(state, emit)
-        records = []
-        for record in state.belief.records:
-            members = to_real(record.members)
-            mean = members.mean(MEMBER, keepdim=True)
-            newest = PastEnsemble(state.index, (state.time,), mean, members - mean)
-            records.append(replace(record, past=(*record.past, newest)))
         # An estimate is final once the next observation would be beyond its lag.
-        until = state.time + state.dt - self.lag * (1 + 1e-6)
-        return _released(replace(state.belief, records=tuple(records)), until, emit)
+        until = state.time + state.dt - self._useful_lag(state.dt) * (1 + JITTER)
+        return state.belief.remembering(state.index, state.time).released(until, emit)
 
-    def flush(self, state: FilterState[Ensembles], emit: Callback) -> Ensembles:
-        return _released(state.belief, math.inf, emit)
+    def flush(self, state: FilterState[MemberBelief], emit: Callback) -> MemberBelief:
+        return state.belief.released(math.inf, emit)
 
     def remedy(self) -> str:
         return (
             "Give a shorter step dt, or more members, or the model's positions; and check that "
             "the prior and `error` are of the right size."
         )
+
+    def _cycle(
+        self,
+        forecast: Callable[[Ensemble], Ensemble],
+        values: Tensor,
+        error: Tensor | None,
+        layout: ObservationLayout,
+        generator: torch.Generator,
+    ) -> Cycle:
+        """For the `values` (observed,) of one record, which come at the end of `forecast`."""
+        seeing = self._observer
+        return Cycle(
+            forecast,
+            Fixes(seeing) if isinstance(seeing, TracerObserver) else Values(seeing, values, error),
+            LearntTaper(self._localiser, layout, self.localisation),
+            LearntInflation(self.inflation, self._climate_variance, generator),
+        )
+
+    def _useful_lag(self, dt: float) -> float:
+        """How long an estimate waits, with observations `dt` apart."""
+        return self.lag
+
+    def _checked_forecast(
+        self, record: Ensemble, step: Step, generator: torch.Generator
+    ) -> Ensemble:
+        record = self._forecast(record, step, generator)
+        if not bool(record.members.sum().isfinite()):
+            raise NumericalError(f"A member blew up before t={step.end:g}. {self.remedy()}")
+        return record
+
+    def _layout(self, members: Tensor, values: Tensor) -> ObservationLayout:
+        """For the first `members` (member, size), and observations like `values`."""
+        seeing = self._observer
+        require_fitting(seeing, members, values)
+        operator = None if isinstance(seeing, TracerObserver) else real_operator(seeing, members)
+        return self._localiser.layout(members, to_real(values).shape[-1], operator)
 
     def _checked_history(self, history: ArrayLike) -> Tensor:
         states = checked_state(self.model, history, "The history")
@@ -203,16 +219,5 @@ def _by_record(values: Tensor, error: Tensor | None) -> list[tuple[Tensor, Tenso
     return list(zip(rows, errors, strict=True))
 
 
-def _released(belief: Ensembles, until: float, emit: Callback) -> Ensembles:
-    """`emit` the estimates before the time `until`, each with all the records of the batch."""
-    is_complex = belief.records[0].members.is_complex()
-    settled: list[list[Estimate]] = [[] for _ in belief.records]
-    records = tuple(
-        replace(record, past=release(record.past, until, own.append, is_complex))
-        for record, own in zip(belief.records, settled, strict=True)
-    )
-    for estimates in zip(*settled, strict=True):
-        mean = belief.stacked([estimate.mean for estimate in estimates])
-        rows = [estimate.distribution.components.matrix.tensors()[0] for estimate in estimates]
-        emit(replace(estimates[0], distribution=Gaussian(mean, LowRank(belief.stacked(rows)))))
-    return replace(belief, records=records)
+def _unmoved(ensemble: Ensemble) -> Ensemble:
+    return ensemble

@@ -14,6 +14,9 @@ from cgfilter.core.storable import storable
 from cgfilter.core.tensors import from_real
 from cgfilter.filters.ensemble.gain import MEMBER
 
+JITTER = 1e-6
+"""The share of a length of time by which it may have been rounded."""
+
 
 def ensemble_gaussian(mean: Tensor, anomalies: Tensor) -> Gaussian:
     """Of a real or complex `mean`, and real `anomalies` (*batch, member, variable)."""
@@ -40,9 +43,9 @@ class PastEnsemble:
         means = torch.cat([self.means, mean[..., None, :]], -2)
         return replace(self, times=(*self.times, time), means=means)
 
-    def corrected(self, correction: Tensor, widening: Tensor | float = 1.0) -> "PastEnsemble":
-        """After a `correction` by later observations, with the anomalies then times `widening`."""
-        anomalies = (self.anomalies + correction[..., 1:, :]) * widening
+    def corrected(self, correction: Tensor) -> "PastEnsemble":
+        """After a `correction` by later observations."""
+        anomalies = self.anomalies + correction[..., 1:, :]
         return replace(self, means=self.means + correction[..., :1, :], anomalies=anomalies)
 
 

@@ -19,7 +19,7 @@ import torch
 
 from cgfilter.core.errors import InputError
 from cgfilter.core.storable import Tree
-from cgfilter.io.store.migration import from_format_1
+from cgfilter.io.store.migration import from_format_1, with_ensemble_form
 
 FORMAT = 3
 """Format 3 only adds records and fields to format 2, which is therefore read as it is."""
@@ -97,7 +97,7 @@ def read_archive(path: str | Path, kind: str, device: torch.device | str = "cpu"
                     f"{path} has format {header['format']}; upgrade cgfilter to open it."
                 )
             tree = decode(header["tree"])
-            return from_format_1(tree) if header["format"] == 1 else tree
+            return with_ensemble_form(from_format_1(tree) if header["format"] == 1 else tree)
     except InputError:
         raise
     except DAMAGE as error:

@@ -37,5 +37,17 @@ def from_format_1(tree: Tree) -> Tree:
     return {"type": "filter_state", **clock, "belief": {**node, "type": _BELIEFS[node["type"]]}}
 
 
+def with_ensemble_form(tree: Tree) -> Tree:
+    """Earlier releases marked the errors of `adaptive=False` only by their lack of a diffusion."""
+    if isinstance(tree, list):
+        return [with_ensemble_form(item) for item in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if tree.get("type") == "forecast_errors" and "adaptive" not in tree:
+        diffusion = tree.get("diffusion")
+        return {**tree, "diffusion": diffusion or 0.0, "adaptive": diffusion is not None}
+    return {key: with_ensemble_form(value) for key, value in tree.items()}
+
+
 def _renamed(name: str) -> str:
     return _RENAMED.get(name, name)
