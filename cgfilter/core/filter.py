@@ -1,7 +1,6 @@
 """The base class of every filter: a few hooks, and `run` and the streams that are built on them."""
 
 import copy
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -378,9 +377,7 @@ class Filter(ABC, Generic[Belief]):
         require_exact(self, record)
         time, first = float(record.times), self.conform(record.values[0].clone(), prior)
         own = None if record.error is None else like(record.error[0], first).expand(first.shape)
-        # A subclass may have been written before its parent honoured errors.
-        asked = own is not None or "error" in inspect.signature(self.initialise).parameters
-        options = {"error": own} if self.honours_error and asked else {}
+        options = {"error": own} if self.honours_error else {}
         belief = self.initialise(time, first, prior, generator, **options)
         state = FilterState(index=0, time=time, dt=0.0, observation=first, belief=belief)
         settled: list[Estimate] = []

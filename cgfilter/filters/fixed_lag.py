@@ -60,7 +60,7 @@ def feed(
     method: KalmanFilter, lag: float, state: State, observations: Observations, emit: Callback
 ) -> State:
     """The state after some later observations. `emit` gets each estimate that they settle."""
-    if method.takes_chunks(state.belief):
+    if method.is_compiled(state.belief):
         length = chunk_length(state.observation, state.belief.mean)
         for _, chunk in state.continued(observations).chunks(length):
             state = _feed_chunk(method, lag, state, chunk, emit)

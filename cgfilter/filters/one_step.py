@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ from cgfilter.core.recorder import Recorder, emit_all, require_room
 from cgfilter.core.tensors import draw_seed, like, recomputed, to_real
 from cgfilter.filters import fixed_lag
 from cgfilter.filters.single_step import single_step
+from cgfilter.filters.subclass_hooks import accepting_error, overridden_step
 
 _STRETCH = 64  # steps whose intermediate results autograd holds at one time
 
@@ -44,10 +46,21 @@ class OneStepCGDA(KalmanFilter):
         lag: In the model's time. `run` and streams then give the smoother of each time t given the
             observations up to t + lag. A stream settles it once it has reached t + lag, and
             `finish` settles the rest. The other methods do not depend on it.
+        engine: "compiled" filters a chunk of the record at once, and alone bridges gaps and honours
+            `error`. "stepwise" calls `assimilate` at each step. "auto" is "compiled", unless the
+            model has steps of its own, the covariance is not exact, or a subclass overrides a
+            method of the step. The attributes `engine` and `why_stepwise` tell the outcome.
     """
 
     honours_error = True
     lag: float | None = None
+    _overridden_step: ClassVar[str | None] = None
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        cls._overridden_step = overridden_step(cls)
+        if (initialise := accepting_error(cls.initialise)) is not cls.initialise:
+            cls.initialise = initialise  # type: ignore[method-assign]
 
     def __init__(
         self,
@@ -57,9 +70,20 @@ class OneStepCGDA(KalmanFilter):
         covariance: CovarianceForm | None = None,
         inflation: float = 1.0,
         lag: float | None = None,
+        engine: str = "auto",
     ) -> None:
-        super().__init__(model, numerics=numerics, covariance=covariance, inflation=inflation)
+        super().__init__(
+            model, numerics=numerics, covariance=covariance, inflation=inflation, engine=engine
+        )
         self.lag = None if lag is None else require_positive("lag", lag, or_zero=True)
+
+    def _obstacle(self) -> str | None:
+        return self._overridden_step or super()._obstacle()
+
+    def _exact(self, inflation: float) -> "OneStepCGDA":
+        """The plain exact filter of this model."""
+        engine = self.requested_engine
+        return OneStepCGDA(self.model, numerics="exact", inflation=inflation, engine=engine)
 
     def start(
         self,
@@ -100,7 +124,7 @@ class OneStepCGDA(KalmanFilter):
         belief = super().initialise(time, observation, prior, generator)
         if error is not None:
             belief = self.with_errors(belief, observation, error)
-        if not self.takes_chunks(belief) or self.inflation != 1:
+        if not self.is_compiled(belief) or self.inflation != 1:
             return belief
         batch, observed = belief.mean.shape[:-1].numel(), to_real(observation).shape[-1]
         return replace(belief, check=InnovationCheck.begin(batch, observed))
@@ -128,7 +152,7 @@ class OneStepCGDA(KalmanFilter):
             return fixed_lag.feed(self, self.lag, state, observations, callback)
         if isinstance(state.belief, fixed_lag.LaggedBelief):
             raise InputError("This state holds estimates back. Give its lag, or `finish` it first.")
-        if len(observations) == 1 or not self.takes_chunks(state.belief):
+        if len(observations) == 1 or not self.is_compiled(state.belief):
             return super().feed(state, observations, callback)
         record, belief = state.continued(observations), state.belief
         for start, chunk in record.chunks(chunk_length(state.observation, belief.mean)):
@@ -235,11 +259,11 @@ class OneStepCGDA(KalmanFilter):
             if len({score.shape for score in scores}) > 1:
                 raise InputError("The records differ in their batch shape. Score each by itself.")
             return torch.stack(scores).sum(0)
-        exact = OneStepCGDA(self.model, numerics="exact", inflation=self.inflation)
+        exact = self._exact(self.inflation)
         state = begin(exact, observations, prior, len(observations))
         belief, batch = state.belief.unchecked(), state.belief.mean.shape[:-1]
         parts: list[Record | list[Step]]
-        if len(observations) > 1 and exact.takes_chunks(belief):
+        if len(observations) > 1 and exact.is_compiled(belief):
             length = chunk_length(state.observation, belief.mean)
             parts = [chunk for _, chunk in state.continued(observations[1:]).chunks(length)]
         else:
@@ -275,7 +299,7 @@ class OneStepCGDA(KalmanFilter):
             assert isinstance(one.distribution, Gaussian)
             emit(Estimate(state.index + one.index, one.time, GaussianMixture(one.distribution)))
 
-        OneStepCGDA(self.model, numerics="exact").run(paths, now, every=len(grid), callback=mixed)
+        self._exact(1.0).run(paths, now, every=len(grid), callback=mixed)
 
 
 def record_tape(
@@ -291,7 +315,7 @@ def _tape(
     observations: Observations,
     count: int = 0,
 ) -> Tape | ChunkTape:
-    if len(observations) > 1 and method.takes_chunks(state.belief):
+    if len(observations) > 1 and method.is_compiled(state.belief):
         return ChunkTape(method, state, state.continued(observations[1:]), count)
     return Tape(method, state, _all_steps(method, state, observations))
 
@@ -299,7 +323,7 @@ def _tape(
 def _all_steps(
     method: KalmanFilter, state: FilterState[KalmanBelief], observations: Observations
 ) -> list[Step]:
-    if observations.error is not None and not method.takes_chunks(state.belief):
+    if observations.error is not None and not method.is_compiled(state.belief):
         raise method.cannot_honour_error()
     return state.steps(observations[1:]) if len(observations) > 1 else []
 

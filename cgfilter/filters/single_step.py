@@ -29,7 +29,7 @@ def single_step(
         and value.shape == last.shape
         and value.is_complex() == last.is_complex()
         and method.inflation * belief.form.inflation == 1
-        and method.takes_chunks(belief)
+        and method.is_compiled(belief)
         and applies(model, last, belief.mean)
         and not (belief.noisy or is_checked(state.index))
         and not (value.requires_grad or start.covariance.requires_grad)

@@ -14,6 +14,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.core.filter import FilterState
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman.covariance import CovarianceCycle, PerModeCovariance
+from cgfilter.core.kalman.engine import STEPWISE
 from cgfilter.core.kalman.riccati import Gain
 from cgfilter.core.kalman.scheme import Scheme
 from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
@@ -69,7 +70,7 @@ class NonlinearFilter(KalmanFilter):
         crosstalk, form = model.crosstalk(), PerModeCovariance(_REFRESH)
         if crosstalk:
             form = GaugedCovariance(_REFRESH, crosstalk=crosstalk)
-        super().__init__(model, covariance=form, inflation=inflation)
+        super().__init__(model, covariance=form, inflation=inflation, engine=STEPWISE)
         self.flow = flow
         self.errors = first_guess(model)
 

@@ -72,21 +72,14 @@ class Kalman(cg.Filter):
         return cg.Gaussian(mean, (R + R.T) / 2)
 
 
-class Stepwise(cg.OneStepCGDA):
-    """The square-root smoother draws its noise in another order."""
-
-    def takes_chunks(self, belief):
-        return False
-
-
 @pytest.mark.parametrize("lag", [None, 0, 0.1])
 def test_as_a_first_step_the_textbook_filter_draws_the_built_in_paths(lag, generator, tmp_path):
     prior = cg.Gaussian.diagonal(torch.ones(4).double(), 0.5)
     times = torch.arange(30).double() / 64
     observations = Surface().simulate([0.0, 0.0], prior.mean, times, generator)[0]
-    ours, exact = (
-        cg.MultiStepCGDA(cls(Surface()), Deep(), members=3, lag=lag) for cls in (Kalman, Stepwise)
-    )
+    # The compiled engine would draw its noise in another order.
+    firsts = Kalman(Surface()), cg.OneStepCGDA(Surface(), engine="stepwise")
+    ours, exact = (cg.MultiStepCGDA(first, Deep(), members=3, lag=lag) for first in firsts)
     estimates, state = [], ours.start(0.0, observations.values[0], prior)
     cg.save(ours.feed(state, observations[1:15], estimates.append), tmp_path / "state.npz")
     state = ours.feed(cg.load(tmp_path / "state.npz"), observations[15:], estimates.append)

@@ -135,11 +135,11 @@ def test_paths_without_noise_follow_the_dynamics_from_the_smoothers_start(genera
 def test_both_smoothers_agree_where_there_is_noise(dtype, monkeypatch):
     model, record, prior = noisy_case(dtype, "shared", gaps=True)
     model.exact_steps = False
-    monkeypatch.setattr(cg.OneStepCGDA, "takes_chunks", lambda *_: False)
+    method = cg.OneStepCGDA(model, engine="stepwise")
     record = cg.Observations(record.times, torch.stack([record.values, 2 * record.values], 1))
-    expected = cg.OneStepCGDA(model).smooth(record, prior)
+    expected = method.smooth(record, prior)
     monkeypatch.setitem(backward._TOLERATED_SHARE, torch.float64, 0)
-    actual = cg.OneStepCGDA(model).smooth(record, prior)
+    actual = method.smooth(record, prior)
     assert not torch.equal(actual.mean, expected.mean)
     close(actual.mean, expected.mean, 1e-9)
     close(actual.variance, expected.variance, 1e-9)

@@ -1,5 +1,7 @@
 """The fixed-lag smoother, against the joint Gaussian and against `smooth` on shortened records."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -65,8 +67,8 @@ def test_each_estimate_has_seen_its_lag(dtype, gaps, lag, few, tmp_path, monkeyp
 
 
 @pytest.mark.parametrize("lag", [0.05, 0.2])
-def test_a_filter_with_its_own_steps(lag, tmp_path, monkeypatch):
-    monkeypatch.setattr(cg.OneStepCGDA, "takes_chunks", lambda *_: False)
+def test_the_stepwise_engine(lag, tmp_path, monkeypatch):
+    monkeypatch.setattr(cg, "OneStepCGDA", partial(cg.OneStepCGDA, engine="stepwise"))
     assert_lagged(*case(torch.float64, "full"), lag, tmp_path)
 
 
@@ -103,11 +105,11 @@ def test_batches_and_gradients(generator):
 
 
 @pytest.mark.filterwarnings("ignore:The observed drift")
-@pytest.mark.parametrize("chunks", [True, False])
-def test_going_on_from_a_result(chunks, generator, monkeypatch):
-    monkeypatch.setattr(cg.OneStepCGDA, "takes_chunks", lambda *_: chunks)
+@pytest.mark.parametrize("engine", ["compiled", "stepwise"])
+def test_going_on_from_a_result(engine, generator):
     record = simulated(torch.arange(20, dtype=torch.float64) / 10, generator)
-    method, causal, later = cg.OneStepCGDA(Linear(), lag=0.4), cg.OneStepCGDA(Linear()), []
+    method, causal = (cg.OneStepCGDA(Linear(), lag=lag, engine=engine) for lag in (0.4, None))
+    later = []
     whole = method.run(record, PRIOR)
     state = method.feed(method.run(record[:10], PRIOR).state, record[10:], later.append)
     method.finish(state, later.append)

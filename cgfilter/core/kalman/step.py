@@ -10,7 +10,6 @@ where a form may take several steps at once.
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from typing import Annotated, ClassVar, NamedTuple
 
 import torch
@@ -26,6 +25,7 @@ from cgfilter.core.kalman.covariance import (
     DenseCovariance,
     EulerCovariance,
 )
+from cgfilter.core.kalman.engine import AUTO, COMPILED, STEPWISE, is_exact, obstacle
 from cgfilter.core.kalman.exact.chunk import (
     ChunkPass,
     System,
@@ -38,7 +38,7 @@ from cgfilter.core.kalman.exact.rates import cannot_honour_error
 from cgfilter.core.kalman.exact.recursion import FactoredGaussian
 from cgfilter.core.kalman.innovations import InnovationCheck
 from cgfilter.core.kalman.riccati import Gain
-from cgfilter.core.kalman.scheme import DENSE, Scheme
+from cgfilter.core.kalman.scheme import Scheme
 from cgfilter.core.kalman.transition import Inflated, Transition
 from cgfilter.core.linalg.compiled import as_array
 from cgfilter.core.linalg.matrices import Dense
@@ -50,15 +50,6 @@ from cgfilter.core.storable import storable
 from cgfilter.core.tensors import align, cast, from_real, normal, recomputed, to_real
 
 _CHECK_EVERY = 512  # steps of a stream, between two extra calls of the drifts to test them
-_STEP_HOOKS = (
-    "update",
-    "discretise",
-    "transition",
-    "refresh",
-    "assimilate",
-    "settle",
-    "distribution",
-)
 _FIXED_FORMS = {"exact": DenseCovariance(), "euler": EulerCovariance()}
 
 
@@ -168,6 +159,8 @@ class KalmanFilter(Filter[KalmanBelief]):
     tunable: ClassVar[tuple[str, ...]] = ("inflation",)
     over_paths: ClassVar[bool] = False
     """Whether the first batch axis holds sampled paths, which may share a covariance."""
+    requested_engine: str = AUTO
+    """A subclass that changes the step asks for the stepwise one, which alone calls its methods."""
 
     def __init__(
         self,
@@ -176,6 +169,7 @@ class KalmanFilter(Filter[KalmanBelief]):
         numerics: str = "fast",
         covariance: CovarianceForm | None = None,
         inflation: float = 1.0,
+        engine: str = AUTO,
     ) -> None:
         if not isinstance(model, ConditionalGaussianModel):
             raise InputError(f"Expected an instance of a ConditionalGaussianModel, not {model!r}.")
@@ -190,6 +184,32 @@ class KalmanFilter(Filter[KalmanBelief]):
             )
         self.model, self.numerics, self.covariance = model, numerics, covariance
         self.inflation = require_positive("inflation", inflation)
+        self.engine = engine
+
+    @property
+    def engine(self) -> str:
+        """The engine that runs this filter: "compiled" or "stepwise"."""
+        return STEPWISE if self.why_stepwise else COMPILED
+
+    @engine.setter
+    def engine(self, name: str) -> None:
+        require_choice("engine", name, AUTO, COMPILED, STEPWISE)
+        if name == COMPILED and (reason := self._obstacle()):
+            raise InputError(f"engine=compiled cannot be used, since {reason}. Leave it out.")
+        self.requested_engine = name
+
+    @property
+    def why_stepwise(self) -> str | None:
+        """What keeps this filter from the compiled engine; None if nothing does."""
+        asked = self.requested_engine == STEPWISE
+        return self._obstacle() or ("engine=stepwise was asked for" if asked else None)
+
+    def _obstacle(self) -> str | None:
+        return obstacle(self.model, self._requested_form)
+
+    @property
+    def _requested_form(self) -> CovarianceForm | None:
+        return self.covariance or _FIXED_FORMS.get(self.numerics)
 
     def update(self, belief: KalmanBelief, step: Step, *, scored: bool = False) -> Update:
         """One step: condition on the step's increment, and then predict.
@@ -253,8 +273,9 @@ class KalmanFilter(Filter[KalmanBelief]):
 
     def choose_form(self, observation: Tensor, mean: Tensor) -> CovarianceForm:
         """The form that was asked for, or else the one that the model finds fast."""
-        given = self.covariance or _FIXED_FORMS.get(self.numerics)
-        return given or self.model.fast_covariance(observation, mean, self.over_paths)
+        return self._requested_form or self.model.fast_covariance(
+            observation, mean, self.over_paths
+        )
 
     def conform(self, observation: Tensor, prior: Prior) -> Tensor:
         observation = super().conform(observation, prior)
@@ -274,21 +295,15 @@ class KalmanFilter(Filter[KalmanBelief]):
         return KalmanBelief(mean.clone(), CovarianceCycle(covariance, covariance, covariance), form)
 
     def assimilate(self, belief: KalmanBelief, step: Step) -> KalmanBelief:
-        if not self.takes_chunks(belief):
+        if not self.is_compiled(belief):
             if step.error is not None or belief.noisy:
                 raise self.cannot_honour_error()
             return self.update(belief, step).belief
         return self.take_chunk(belief, Record.of([step]), checked=is_checked(step.index))[1]
 
-    def takes_chunks(self, belief: KalmanBelief) -> bool:
-        """Whether `take_chunk` stands in for `update`: this is the exact filter of the drifts."""
-        form = belief.form
-        return (
-            self.model.solves_its_equations
-            and form.scheme is DENSE
-            and form.dense_sampler
-            and _keeps_the_step(type(self))
-        )
+    def is_compiled(self, belief: KalmanBelief) -> bool:
+        """Whether `take_chunk` stands in for `update`. A belief keeps the form that it began in."""
+        return is_exact(belief.form) and not self.why_stepwise
 
     def take_chunk(
         self, belief: KalmanBelief, record: Record, reversible: bool = False, checked: bool = True
@@ -310,7 +325,7 @@ class KalmanFilter(Filter[KalmanBelief]):
 
     def with_errors(self, belief: KalmanBelief, last: Tensor, error: Tensor | None) -> KalmanBelief:
         """`belief` with u1 hidden too, and known so far as the `last` values with this `error`."""
-        if not self.takes_chunks(belief) or type(self.model).increment is not Equations.increment:
+        if not self.is_compiled(belief) or type(self.model).increment is not Equations.increment:
             raise self.cannot_honour_error()
         size = to_real(belief.mean).shape[-1] + to_real(last).shape[-1]
         precise = with_uncertain_u1(belief.factored().resized(size), last, error)
@@ -322,13 +337,16 @@ class KalmanFilter(Filter[KalmanBelief]):
             return cannot_honour_error(self.model, "increments are not plain differences")
         if not self.model.solves_its_equations:
             return cannot_honour_error(self.model, "steps are its own")
-        return InputError("Only the exact dense filter honours `error`. Use numerics=exact.")
+        reason = self.why_stepwise or "this run began with another covariance"
+        return InputError(
+            f"Only the exact dense filter's compiled engine honours `error`, but {reason}."
+        )
 
     def filtered(
         self, belief: KalmanBelief, steps: Sequence[Step]
     ) -> Generator[Gaussian, None, KalmanBelief]:
         """The estimate after each of `steps`. It returns the belief after the last."""
-        if not (steps and self.takes_chunks(belief)):
+        if not (steps and self.is_compiled(belief)):
             for step in steps:
                 belief = self.assimilate(belief, step)
                 yield belief.gaussian
@@ -369,8 +387,3 @@ class KalmanFilter(Filter[KalmanBelief]):
 def is_checked(index: int) -> bool:
     """Whether a stream's step with this `index` is one that tests the drifts along the way."""
     return index % _CHECK_EVERY == 1
-
-
-@lru_cache(64)
-def _keeps_the_step(cls: type) -> bool:
-    return all(getattr(cls, name) is getattr(KalmanFilter, name) for name in _STEP_HOOKS)

@@ -9,6 +9,7 @@ from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Filter, Prior
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman.covariance import CovarianceForm
+from cgfilter.core.kalman.engine import STEPWISE
 from cgfilter.core.kalman.step import Followed, KalmanBelief, KalmanFilter, Update
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Step
@@ -47,7 +48,7 @@ class _Guided(KalmanFilter):
     """
 
     def __init__(self, guide: Filter, model: ConditionalGaussianModel) -> None:
-        super().__init__(model)
+        super().__init__(model, engine=STEPWISE)
         self._guide = guide
 
     def choose_form(self, observation: Tensor, mean: Tensor) -> CovarianceForm:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman.covariance import CovarianceForm
+from cgfilter.core.kalman.engine import STEPWISE
 from cgfilter.core.kalman.scheme import Scheme
 from cgfilter.core.kalman.smoother import Kernel
 from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
@@ -92,7 +93,13 @@ class LaterStep(KalmanFilter):
     def __init__(
         self, allowance: Allowance, numerics: str, form: CovarianceForm | None, inflation: float
     ) -> None:
-        super().__init__(allowance.model, numerics=numerics, covariance=form, inflation=inflation)
+        super().__init__(
+            allowance.model,
+            numerics=numerics,
+            covariance=form,
+            inflation=inflation,
+            engine=self.requested_engine,
+        )
         self.allowance = allowance
 
     @staticmethod
@@ -126,6 +133,8 @@ class LaterStep(KalmanFilter):
 
 class _PacedLaterStep(LaterStep):
     """Keeps near the model's `longest_step`: it splits longer steps and joins shorter ones."""
+
+    requested_engine = STEPWISE
 
     def discretise(self, step: Step, mean: Tensor, scheme: Scheme) -> Transition:
         whole = partial(super().discretise, mean=mean, scheme=scheme)

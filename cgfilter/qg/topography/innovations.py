@@ -9,6 +9,7 @@ from torch import Tensor
 from cgfilter.core.errors import NumericalError
 from cgfilter.core.filter import FilterState, state_after
 from cgfilter.core.kalman.covariance import PerModeCovariance
+from cgfilter.core.kalman.engine import STEPWISE
 from cgfilter.core.kalman.scheme import Scheme
 from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
 from cgfilter.core.kalman.transition import Transition
@@ -77,6 +78,7 @@ class CandidateFilter(KalmanFilter):
             calibration.nonlinear_models(flows[0])[0] if self._whole else self._linear,
             covariance=PerModeCovariance(_REFRESH),
             inflation=1.0 if self._whole else _INFLATION,
+            engine=STEPWISE,
         )
 
     def at_rest(self, observations: Observations) -> FilterState[KalmanBelief]:

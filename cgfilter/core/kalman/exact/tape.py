@@ -69,6 +69,6 @@ def forward_pass(
     mark: int = 0,
 ) -> Tape | ChunkTape:
     """The tape of `steps`, from which `walk_back` will draw `count` paths."""
-    if not (steps and method.takes_chunks(state.belief)):
+    if not (steps and method.is_compiled(state.belief)):
         return Tape(method, state, steps, mark)
     return ChunkTape(method, state, Record.of(steps), count, mark)
