@@ -16,6 +16,7 @@ class TracerSettings:
     convention: str = "auto"  # physical, except for a file in the authors' layout
     every: int = 1
     position_error: float = 0.0
+    long_legs: bool | None = None  # as in Tracers
     interpolate: bool = added(False, legacy=True)
 
     def __post_init__(self) -> None:

@@ -142,6 +142,7 @@ def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Pro
         "models": None if problem.known else problem.lower or None,
         "flow": problem.flow,
         "layer_sizes": problem.layer_sizes,
+        "top_observed": problem.top_observed or None,
         "numerics": numerics.name,
         "covariance": _form(numerics.later if layered else numerics.first),
         "inflation": options.inflation or (problem.path_inflation if layered else linear),

@@ -15,7 +15,8 @@ from cgfilter.core.linalg.matrices import Packed
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Observations, Step
 from cgfilter.core.posterior import Posterior
-from cgfilter.filters.multi_step.method import MultiStepBelief, MultiStepCGDA
+from cgfilter.filters.multi_step.belief import MultiStepBelief
+from cgfilter.filters.multi_step.method import MultiStepCGDA
 
 _OWN_TRAINING = 2000  # times at the head of a record that serve when there is no other
 _FEWEST_TIMES = 8  # of a training record
@@ -38,6 +39,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
         lag: The longest that an estimate waits for later observations, as in `MultiStepCGDA`.
         layer_sizes: The variables in each layer, top first. By default one prior is divided evenly.
         published: Whether to keep to the paper, as in `MultiStepCGDA`.
+        top_observed: Whether the later steps read the observed variables too, likewise.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
         lag: float | None = None,
         layer_sizes: Sequence[int] | None = None,
         published: bool = False,
+        top_observed: bool = False,
     ) -> None:
         super().__init__(
             first,
@@ -64,6 +67,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
             lag=lag,
             layer_sizes=layer_sizes,
             published=published,
+            top_observed=top_observed,
         )
 
     @property
@@ -100,6 +104,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
             inflation=self.inflation,
             layer_sizes=self.layer_sizes,
             published=self.published,
+            top_observed=self.top_observed,
         )
         state = begin(evolving, observations, prior, len(observations), generator)
         top, *lower = state.belief.settled.belief
@@ -123,6 +128,7 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
             lag=self.lag,
             layer_sizes=self.layer_sizes,
             published=self.published,
+            top_observed=self.top_observed,
         )
 
     def run(

@@ -54,8 +54,9 @@ class JointTransition(Transition):
             self._rates = at_steps.rates_across_gaps(step.before[None], self._present)[0]
             if _ends_a_gap(step):
                 warnings.warn(
-                    "The increment across a gap goes unused: only the exact dense filter bridges "
-                    "gaps. Use numerics=exact, without lag=0, or leave the missing times out.",
+                    "The increment across a gap goes unused: only the compiled engine bridges "
+                    "gaps. Use numerics=exact, without lag=0 or engine=stepwise, or leave the "
+                    "missing times out.",
                     stacklevel=1,
                 )
 

@@ -168,6 +168,8 @@ def flow_problem(
     }
     if tracers.every > 1 or tracers.position_error:
         key["fixes"] = [tracers.every, tracers.position_error]
+    if tracers.long_legs is not None:
+        key["long_legs"] = tracers.long_legs
     if not settings.published:  # what is fitted for the published method keeps its old name
         key |= {"local_spread": True} if settings.numerics.local_spread else {}
     key |= {"gauge_noise": "effective"} if linear.network.fixed.instruments else {}

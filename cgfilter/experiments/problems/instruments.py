@@ -14,7 +14,9 @@ def build_tracers(settings: Settings, flow: QGFlow, convention: str = "physical"
     given = settings.tracers
     chosen = convention if given.convention == "auto" else given.convention
     mean_flow = float(flow.mean_flows[0])
-    return Tracers(given.noise, chosen, mean_flow, given.position_error, given.every)
+    return Tracers(
+        given.noise, chosen, mean_flow, given.position_error, given.every, given.long_legs
+    )
 
 
 def fixed_instruments(settings: Settings, flow: QGFlow) -> list[Instrument]:

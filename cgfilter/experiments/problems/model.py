@@ -41,6 +41,18 @@ class _Twin:
     lower: list[dict[str, Any]] = field(default_factory=list)
     truth: dict[str, Any] | None = None
     layer_sizes: list[int] | None = None
+    top_observed: bool = False
+
+    def sizes(self) -> list[int]:
+        """The variables in each hidden layer."""
+        layers, hidden = 1 + len(self.lower), len(self.start.hidden)
+        sizes = self.layer_sizes or [hidden // layers] * layers
+        if len(sizes) != layers or sum(sizes) != hidden or min(sizes) < 1:
+            raise InputError(
+                f"model.start.hidden has {hidden} variables, which do not divide into {layers} "
+                "layers. List every layer's, and set model.layer_sizes if they differ."
+            )
+        return sizes
 
 
 def step_size(settings: Settings) -> int:
@@ -77,13 +89,7 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
             one.exact_steps = False
     u1 = _state(twin.start.observed, twin.start.complex_observed, settings)
     u2 = _state(twin.start.hidden, twin.start.complex_hidden, settings)
-    layers = 1 + len(lower)
-    sizes = twin.layer_sizes or [len(u2) // layers] * layers
-    if len(sizes) != layers or sum(sizes) != len(u2) or min(sizes) < 1:
-        raise InputError(
-            f"model.start.hidden has {len(u2)} variables, which do not divide into {layers} "
-            "layers. List every layer's, and set model.layer_sizes if they differ."
-        )
+    sizes = twin.sizes()
     try:
         source.check(u1, u2)
     except InputError as error:
@@ -96,9 +102,18 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
         generator = seeded(u1, *seed)
         if lower and twin.truth is None:  # the last model has the equations of every layer
             upper, last = u2.tensor_split([-sizes[-1]])
+            upper = torch.cat([u1, upper]) if twin.top_observed else upper
             above, below = lower[-1].simulate(upper, last, times, generator)
-            layered = torch.cat([above.values, below], -1)
-            observations, hidden = draw_path(source.discretise, u1, u2, times, generator, layered)
+            layers = torch.cat([above.values, below], -1)
+            if twin.top_observed:
+                observations, hidden = (
+                    Observations(times, layers[:, : len(u1)]),
+                    layers[:, len(u1) :],
+                )
+            else:
+                observations, hidden = draw_path(
+                    source.discretise, u1, u2, times, generator, layers
+                )
         else:
             observations, hidden = source.simulate(u1, u2, times, generator)
         kept = observations[skipped:]
@@ -122,7 +137,17 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
     watch.lap("simulate")
     view, fits = VectorView(sizes, u2.is_complex()), Training(lambda: MemoryRecord(*training), {})
     notes = [f"A twin experiment of {type(model).__name__}."]
-    return Problem(view, record, climatology, model, lower, fits, sizes, notes=notes)
+    return Problem(
+        view,
+        record,
+        climatology,
+        model,
+        lower,
+        fits,
+        sizes,
+        top_observed=twin.top_observed,
+        notes=notes,
+    )
 
 
 def build_model(section: dict[str, Any], base: type[T], prefix: str) -> T:

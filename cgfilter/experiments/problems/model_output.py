@@ -211,7 +211,9 @@ def _tracers(settings: Settings, tracks: Tracks, replica: Replica, frame: Frame)
     # Rounded, so that the cache knows the same tracks again.
     noise = float(f"{max(noise, least):.2g}")
     # Whatever the fixes' interval, the flow's change over a leg outweighs so small a noise.
-    return Tracers(noise, "physical", float(replica.physics.mean_flows[0]), error, long_legs=True)
+    long_legs = settings.tracers.long_legs is not False
+    mean_flow = float(replica.physics.mean_flows[0])
+    return Tracers(noise, "physical", mean_flow, error, long_legs=long_legs)
 
 
 def _placed(observations: Observations, settings: Settings) -> Observations:

@@ -93,6 +93,8 @@ class Problem(Task):
     layer_sizes: Sequence[int] | None = None
     flow: QGFlow | None = None
     """The equations of the whole hidden state, for the filters that forecast with them."""
+    top_observed: bool = False
+    """Whether `lower` read the observed variables too, as in `MultiStepCGDA`."""
     path_inflation: float | None = None
     """The published method's factor on the variance of sampled paths, where 1 is too little."""
     inflation: float | None = None
