@@ -14,6 +14,8 @@ from cgfilter.core.simulation import time_grid
 from cgfilter.core.tensors import ArrayLike, as_floating, from_real, like, normal, seeded, to_real
 
 _STEPS_BETWEEN_CHECKS = 64  # each check for a blow-up waits for the device
+_ROUNDING_ULPS = 16
+_TOLERATED_LEAK = 1e-3  # of a step's change: an adaptive solver couples a batch by its tolerance
 
 
 class LayeredModel:
@@ -59,6 +61,7 @@ class LayeredModel:
         """The state `dt` later, without the noise; by default the classical Runge-Kutta step.
 
         A subclass's own may be written in NumPy, or call another program. It then gets arrays.
+        If it is written for a single state, it gets those of a batch one by one.
 
         Args:
             state: (*batch, size).
@@ -139,11 +142,18 @@ class LayeredModel:
 
 
 class Stepper:
-    """Takes a model's steps on tensors, whether its `step` is written in PyTorch or in NumPy."""
+    """Takes a model's steps on tensors, however its `step` is written.
+
+    The first steps show whether that is PyTorch or NumPy, and whether it keeps the states of a
+    batch apart. A `step` that does not is given one state at a time; such a `drift` is refused.
+    """
 
     def __init__(self, model: LayeredModel) -> None:
         self.model = model
-        self._takes_arrays: bool | None = None if overrides(model, "step") else False
+        self._has_step = overrides(model, "step")
+        self._takes_arrays: bool | None = None
+        self._takes_batches = True
+        self._known = False
 
     @torch.no_grad()
     def __call__(
@@ -151,31 +161,86 @@ class Stepper:
     ) -> Tensor:
         """`state` (*batch, size) a step later; with the model's noise if there is a `generator`."""
         t = clock_at(time, state)
-        after = self._step(state, t, dt)
+        after = self._step(state, t, dt) if self._known else self._first_step(state, t, dt)
         noise = None if generator is None else noise_of(self.model, state, t)
         if generator is None or noise is None:
             return after
         return after.add(_draw(noise, state, generator), alpha=math.sqrt(dt))
 
     def _step(self, state: Tensor, t: Tensor, dt: float) -> Tensor:
-        if not overrides(self.model, "step"):
-            return self.model.step(state, t, dt)
-        if self._takes_arrays is None:
-            self._takes_arrays = self._is_numpy(state, t, dt)
-        # A copy, since a user's step may work in place.
+        if self._takes_batches:
+            return self._call(state, t, dt)
+        return torch.stack([self._call(one, t, dt) for one in _rows(state)]).reshape(state.shape)
+
+    def _call(self, state: Tensor, t: Tensor, dt: float) -> Tensor:
+        # A copy, since a user's code may work in place, as when it sets a boundary value.
         if self._takes_arrays:
             after = self.model.step(state.numpy(force=True).copy(), float(t), dt)  # type: ignore[arg-type]
         else:
             after = self.model.step(state.clone(), t, dt)
         return _like_state(self.model, "step", as_floating(after), state)
 
+    def _first_step(self, state: Tensor, t: Tensor, dt: float) -> Tensor:
+        """`_step`, while finding out how the model must be called."""
+        rows = _rows(state)
+        if self._takes_arrays is None:
+            self._takes_arrays = self._is_numpy(state, t, dt)
+        try:
+            after = self._call(state, t, dt)
+        except Exception:
+            if state.ndim == 1 or not self._takes_one_state(rows[0], t, dt):
+                raise
+        else:
+            if len(rows) < 2 or torch.equal(rows[0], rows[-1]):
+                return after  # only different states can show whether they are mixed
+            if not self._mixes(state, after, t, dt):
+                self._known = True
+                return after
+        if not self._has_step:
+            raise InputError(
+                f"{type(self.model).__name__}.drift must treat each state of a batch, here of "
+                f"shape {tuple(state.shape)}, on its own. Work along the last axis, as in "
+                "state[..., :n], x.roll(1, -1), x.sum(-1, keepdim=True) and torch.cat(parts, -1)."
+            )
+        self._takes_batches, self._known = False, True
+        self._takes_arrays = self._is_numpy(rows[0], t, dt)
+        return self._step(state, t, dt)
+
     def _is_numpy(self, state: Tensor, t: Tensor, dt: float) -> bool:
         """A step is taken for NumPy's if it works on arrays and gives one back."""
+        if not self._has_step:
+            return False
         try:
             after = self.model.step(state.numpy(force=True).copy(), float(t), dt)  # type: ignore[arg-type]
         except Exception:  # a fault of its own shows again when it is given a tensor
             return False
         return isinstance(after, np.ndarray)
+
+    def _takes_one_state(self, state: Tensor, t: Tensor, dt: float) -> bool:
+        self._takes_arrays = self._is_numpy(state, t, dt)
+        try:
+            self._call(state, t, dt)
+        except Exception:  # the caller raises the first failure, which was on the states as given
+            return False
+        return True
+
+    def _mixes(self, state: Tensor, after: Tensor, t: Tensor, dt: float) -> bool:
+        """Whether the step of the other states, which gave `after`, depends on the last one."""
+        rows = _rows(state)
+        changed = torch.cat([rows[:-1], rows[:1]]).reshape(state.shape)
+        rounding = _ROUNDING_ULPS * torch.finfo(state.dtype).eps * after.abs()
+        tolerance = _rows(rounding + _TOLERATED_LEAK * (after - state).abs()).amax(0)
+
+        def differs(start: Tensor) -> bool:
+            return bool((_rows(self._call(start, t, dt) - after)[:-1].abs() > tolerance).any())
+
+        # A step that draws its own random numbers differs even from itself.
+        return differs(changed) and not differs(state)
+
+
+def _rows(state: Tensor) -> Tensor:
+    """(*batch, size) as (state, size)."""
+    return state.reshape(-1, state.shape[-1])
 
 
 def overrides(model: LayeredModel, method: str) -> bool:
