@@ -89,6 +89,10 @@ class LayeredModel:
     def velocity(self, state: Tensor, points: Tensor) -> Tensor:
         """The velocity of the top layer, so that tracers can ride on it.
 
+        They wrap over `period`, which is 2 pi for a model without `positions`. With positions and
+        no period they stay between walls: where no flow crosses, within one spacing of the
+        outermost positions, or else at those.
+
         Args:
             state: (*batch, size).
             points: (*batch, point, dimensions), with the same batch shape.

@@ -14,6 +14,7 @@ from cgfilter.core.errors import InputError, require_count
 from cgfilter.core.observations import Observations
 from cgfilter.core.simulation import time_grid
 from cgfilter.core.tensors import ArrayLike, as_floating, from_real, like, normal, seeded, to_real
+from cgfilter.models.domain import domain_of
 from cgfilter.models.layered import LayeredModel, checked_state, layer_slices, overrides
 
 
@@ -152,21 +153,9 @@ def _tracer_observer(model: LayeredModel, tracers: TracerKind, error: Tensor) ->
             "Tracers follow the model's velocity alone. Put their mean_flow or convention there.",
             stacklevel=4,
         )
-    given = model.positions()
-    positions = None if given is None else as_floating(given).double().cpu()
-    positions = None if positions is None else positions.reshape(len(positions), -1)
-    if positions is not None and model.period is None:
-        corner, extent = positions.amin(0), positions.amax(0) - positions.amin(0)
-    else:
-        # With neither positions nor a period, the domain is that of `Tracers`: a 2 pi square.
-        period = torch.tensor(model.period or 2 * math.pi, dtype=torch.float64, device="cpu")
-        flat = period.ndim == 0
-        extent = period.repeat(2 if positions is None else positions.shape[1]) if flat else period
-        corner = -extent / 2 if positions is None else positions.amin(0)
-    periodic = positions is None or model.period is not None
     position_error = tracers.position_error or float(error)
     return TracerObserver(
-        model, float(tracers.noise), position_error, tracers.every, corner, extent, periodic
+        model, float(tracers.noise), position_error, tracers.every, *domain_of(model)
     )
 
 

@@ -1,0 +1,57 @@
+"""The domain of a model's tracers."""
+
+import math
+
+import pytest
+import torch
+
+import cgfilter as cg
+from cgfilter.models.domain import domain_of
+
+
+class Box(cg.LayeredModel):
+    """The gyre psi = a sin(pi x) sin(pi y / 2), between walls at x = 0, 1 and y = 0, 2."""
+
+    def __init__(self, nodes=None, dtype=torch.float64):
+        self.nodes, self.layer_sizes = nodes, (1 if nodes is None else len(nodes) ** 2,)
+        self.weights = torch.ones(self.layer_sizes[0], 1, dtype=dtype)
+
+    def positions(self):
+        if self.nodes is None:
+            return None
+        return torch.cartesian_prod(torch.tensor(self.nodes), 2 * torch.tensor(self.nodes))
+
+    def initial_state(self, generator):
+        return torch.zeros(self.layer_sizes)
+
+    def velocity(self, state, points):
+        x, y = math.pi * points[..., 0], math.pi * points[..., 1] / 2
+        gyre = torch.stack([-x.sin() * y.cos() / 2, x.cos() * y.sin()], -1)
+        return (state @ self.weights)[..., None] * gyre
+
+
+@pytest.mark.parametrize("nodes", [[0, 0.5, 1], [0.25, 0.5, 0.75], [0.25, 0.75], [0, 0.4, 0.8]])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_walls_are_where_no_flow_crosses(nodes, dtype):
+    corner, extent, periodic = domain_of(Box(nodes, dtype))
+    assert not periodic
+    assert [*corner, *extent] == pytest.approx([0, 0, 1, 2], abs=1e-6)
+
+
+def test_an_open_domain_ends_at_the_outermost_positions():
+    corner, extent, _ = domain_of(Box([0.4, 0.5, 0.6]))
+    assert [*corner, *extent] == pytest.approx([0.4, 0.8, 0.2, 0.4], abs=1e-6)
+
+
+def test_a_velocity_of_another_period_needs_that_period():
+    model = Box()
+    with pytest.raises(cg.InputError, match="Set its period"):
+        domain_of(model)
+    model.period = (2, 4)
+    assert domain_of(model).extent.tolist() == [2, 4]
+
+
+def test_the_default_period_is_two_pi():
+    model = cg.LayeredQG(cg.QGFlow(), cg.Modes(2))
+    model.period = None
+    assert domain_of(model).extent.tolist() == [2 * math.pi] * 2
