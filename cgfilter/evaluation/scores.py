@@ -154,7 +154,7 @@ class Scorer:
             counts = torch.stack([layer.histc(_RANK_BINS, 0, 1) for layer in rank])
             summary |= {
                 "rmse_standard_error": block_error(scored["rmse"]),
-                "spread_error_ratio": summary["spread"] / summary["rmse"].clamp(min=1e-30),
+                "spread_error_ratio": self.view.spread_over_error(scored["spread"], scored["rmse"]),
                 "crps": self.tallies["crps"].double().mean((0, 2)),
                 "coverage_90": ((rank > 0.05) & (rank < 0.95)).double().mean(1),
                 "rank_histogram": counts / rank.shape[1],

@@ -23,6 +23,7 @@ _PLASTIC = 1.324717957244746  # steps of its powers scatter points evenly over a
 _GOLDEN = (1 + math.sqrt(5)) / 2
 _SNAPSHOT_ENTRIES = 2**20  # of each stored field of a layered model, all times together
 _FEWEST_SNAPSHOTS = 10
+_TINY = 1e-30  # stands for the error of a layer that is seen exactly
 
 
 class View(ABC):
@@ -67,6 +68,10 @@ class View(ABC):
     def rms(self, state: Tensor) -> Tensor:
         """(..., hidden) to (..., layer)"""
         return self.layer_mean((state * state.conj()).real).sqrt()
+
+    def spread_over_error(self, spread: Tensor, error: Tensor) -> Tensor:
+        """The ratio (layer,) that is 1 for honest error bars, from each one's rms (time, layer)."""
+        return spread.mean(0) / error.mean(0).clamp(min=_TINY)
 
 
 class FieldView(View):
@@ -171,6 +176,11 @@ class VectorView(View):
 
     def layer_mean(self, power: Tensor) -> Tensor:
         return torch.stack([part.mean(-1) for part in power.split(self.sizes, -1)], -1)
+
+    def spread_over_error(self, spread: Tensor, error: Tensor) -> Tensor:
+        # Of the rms over time too. A layer may be one variable, whose mean absolute error is only
+        # sqrt(2 / pi) of its deviation: the ratio of time means would be 1.25 for an exact filter.
+        return spread.norm(dim=0) / error.norm(dim=0).clamp(min=_TINY)
 
     def probes(self) -> Tensor:
         count, starts = min(max(self.sizes), _PROBES), accumulate(self.sizes, initial=0)
