@@ -72,6 +72,8 @@ class SimulationSettings:
     spin_up: float = 10.0
     typed: list[str] = field(default_factory=list)
     """Filled in by the command: see `record_typed_keys`."""
+    derived: list[str] = field(default_factory=list)
+    """Filled in by the command: the keys whose values a layered model settled."""
 
     def __post_init__(self) -> None:
         require_count("simulation.resolution", self.resolution, 8)

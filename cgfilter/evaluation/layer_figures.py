@@ -8,12 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from cgfilter.evaluation import style
 from cgfilter.evaluation.report import layer_name
 
 _MOST_TIMES = 150  # with more, the waves of a chaotic model blur into noise
 _MOST_COLUMNS = 1000
+_MOST_ARROWS = 16  # along a side
 _MOST_FIELDS = 4  # of one layer
 _SPARSEST_GRID = 3  # nodes for each entry; beyond it the places are scattered, and no masked grid
 
@@ -45,6 +47,34 @@ def layers(posterior: xr.Dataset) -> Figure:
                 axis.set_ylabel("")
             if title != "truth":
                 figure.colorbar(colours, ax=axis, shrink=0.8)
+    return figure
+
+
+def flows(velocity: xr.Dataset) -> Figure:
+    """A row for each layer: the speed and direction of the truth, the estimate and the error.
+
+    Args:
+        velocity: `truth` and `estimate` on (layer, y, x, component), and the model's number of
+            `layers` as an attribute.
+    """
+    figure, axes = style.panels(velocity.sizes["layer"], 3, 3.6, 3.1, sharex=True, sharey=True)
+    x, y = velocity.x.values, velocity.y.values
+    sparse = slice(None, None, -(-len(x) // _MOST_ARROWS))
+    for layer, row in enumerate(axes):
+        truth, estimate = velocity.truth.values[layer], velocity.estimate.values[layer]
+        fastest = float(np.linalg.norm([truth, estimate], axis=-1).max()) or 1.0
+        colours: dict[str, Any] = {"vmin": 0, "vmax": fastest, "cmap": style.SEQUENTIAL}
+        # The fastest arrow just reaches the next one.
+        arrows: dict[str, Any] = {"scale": fastest * _MOST_ARROWS, "color": "white", "angles": "xy"}
+        fields = {"truth": truth, "estimate": estimate, "error": estimate - truth}
+        for axis, (title, field) in zip(row, fields.items(), strict=True):
+            speed = np.linalg.norm(field, axis=-1)
+            mesh = axis.pcolormesh(x, y, speed, rasterized=True, **colours)
+            u, v = np.moveaxis(field[sparse, sparse], -1, 0)
+            axis.quiver(x[sparse], y[sparse], u, v, **arrows)
+            axis.set(title=f"{title}, {layer_name(layer, velocity.layers)}", xlabel="x", ylabel="y")
+            axis.label_outer()
+        figure.colorbar(mesh, ax=row, label="speed", shrink=0.8)
     return figure
 
 
@@ -82,6 +112,8 @@ def _against_time(axis: Axes, values: xr.DataArray, colours: ScalarMappable) -> 
     scale: dict[str, Any] = {"norm": colours.norm, "cmap": colours.cmap}
     axis.pcolormesh(values[place], values.time, values, rasterized=True, **scale)
     axis.set(xlabel=place, ylabel="time")
+    if place == "variable":
+        axis.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
 def _map(axis: Axes, values: xr.DataArray, colours: ScalarMappable) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 from cgfilter.config.filter import FilterSettings
 from cgfilter.config.settings import Settings
 from cgfilter.core.errors import CGFilterError
@@ -10,12 +12,13 @@ from cgfilter.core.filter import Filter
 from cgfilter.core.storable import Tree
 from cgfilter.evaluation import figures
 from cgfilter.evaluation.datasets import posterior_dataset, series_dataset
-from cgfilter.evaluation.layer_figures import layers
+from cgfilter.evaluation.layer_figures import flows, layers
 from cgfilter.evaluation.report import Report, Table, comparison_table, score_table
 from cgfilter.evaluation.style import save_figure
 from cgfilter.experiments.advice import score_warnings
 from cgfilter.experiments.comparison import rivals, verdict
 from cgfilter.experiments.methods import build_filter
+from cgfilter.experiments.problems.layered_flow import velocity_maps
 from cgfilter.experiments.problems.problem import LayeredProblem, Problem, Task
 from cgfilter.experiments.scored_pass import ScoredPass, assimilate
 from cgfilter.filters.one_step import OneStepCGDA
@@ -26,11 +29,16 @@ from cgfilter.io.store.results import write_dataset
 
 _CAPTIONS = {
     "maps": "The last time. In each layer, all but the spread share one colour scale.",
+    "flow": "The model's velocity at the last time. A lower layer is read in the top one's modes.",
     "layers": "Each layer: at the last time if it is a map, or else over the last stored times.",
     "variables": "Hidden variables against time.",
     "errors": "Error and spread against time.",
     "ranks": "The rank histogram: flat for honest error bars, U-shaped for too narrow ones.",
 }
+_UNEQUAL_LAGS = (
+    "The multi-step filters also use later observations. one_step and ensemble do so only with "
+    "filter.lag, which gives every filter the same wait."
+)
 
 
 def solve(
@@ -82,6 +90,8 @@ def solve(
     report = _report(settings, problem, passes, summaries, folder)
     if "best" in metrics:
         report.tables[0] = comparison_table(summaries)
+    if isinstance(problem, LayeredProblem) and options.lag is None and "multi_step" in passes:
+        findings.append(_UNEQUAL_LAGS)
     report.notes[:0] = findings
     report.tables.extend(tables)
     report.write(folder)
@@ -113,7 +123,9 @@ def _report(
     write_dataset(folder / "posterior.nc", posterior)
     write_dataset(folder / "series.nc", series)
     state = figures.maps if "psi_mean" in posterior else figures.variables
-    drawn = {"layers": layers(posterior)} if isinstance(problem, LayeredProblem) else {}
+    drawn = {}
+    if isinstance(problem, LayeredProblem):
+        drawn = {**_flow_figure(problem, passes[name]), "layers": layers(posterior)}
     drawn |= {state.__name__: state(posterior), "errors": figures.errors(series, name, others)}
     if "rank_histogram" in summary:
         drawn["ranks"] = figures.ranks(summary["rank_histogram"])
@@ -136,3 +148,12 @@ def _report(
         )
     captions = {key: _CAPTIONS[key] for key in drawn}
     return Report(f"cgfilter: {name}", notes, [score_table(summaries)], captions)
+
+
+def _flow_figure(problem: LayeredProblem, done: ScoredPass) -> dict[str, Figure]:
+    """The last time of a model in modes, whose coefficients alone show little; else nothing."""
+    assert problem.setup.model is not None
+    tallies, state = done.scorer.tallies, problem.climatology.mean
+    truth, estimate = (tallies[key][-1].to(state) for key in ("snapshot_truth", "snapshot_mean"))
+    velocity = velocity_maps(problem.setup.model, truth, estimate)
+    return {} if velocity is None else {"flow": flows(velocity)}

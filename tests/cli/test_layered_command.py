@@ -15,7 +15,9 @@ from helpers import metrics, relative_errors
 
 import cgfilter as cg
 from cgfilter.config.folder import CONF
-from cgfilter.evaluation.layer_figures import layers
+from cgfilter.evaluation.layer_figures import flows, layers
+from cgfilter.evaluation.views import LayeredView
+from cgfilter.experiments.problems.layered_flow import velocity_maps
 from cgfilter.experiments.problems.layered_truth import PathSimulator
 from cgfilter.io.store.cache import Cache
 
@@ -187,3 +189,45 @@ def test_a_shipped_option_has_the_defaults_of_its_class(name):
     option = yaml.safe_load((CONF / "model" / f"{name}.yaml").read_text())
     model = getattr(cg, option["model"].pop("_target_").removeprefix("cgfilter."))()
     assert (option["model"], option["dt"]) == (dataclasses.asdict(model), model.time_step)
+
+
+def test_the_stored_settings_are_those_that_were_used(run):
+    words = (*OWN[:3], "steps=20", "filter=ensemble", "scores.baseline=false")
+    assert run(*words, "out=run")[0] == 0
+    config = yaml.safe_load(Path("run/config.yaml").read_text())
+    assert (config["dt"], config["dtype"], config["filter"]["ensemble"]) == (0.1, "float64", 40)
+    assert config["simulation"]["derived"] == ["dt", "filter.ensemble", "simulation.spin_up"]
+    assert run("--config-path", str(Path("run").absolute()), "out=again")[0] == 0
+    assert {**metrics("again"), "seconds": 0} == {**metrics("run"), "seconds": 0}
+
+    # Beside a job that never began, and so still has the defaults, only what was swept varies.
+    Path("sweep/1").mkdir(parents=True)
+    shutil.copytree("run", "sweep/0")
+    config["simulation"]["derived"] = []
+    Path("sweep/1/config.yaml").write_text(yaml.safe_dump(config | {"dt": 0.002, "seed": 1}))
+    assert run("experiment=gather", "experiment.path=sweep", "out=table")[0] == 0
+    assert metrics("table")["varied"] == ["seed"]
+
+
+def test_a_model_in_modes_is_mapped_by_its_velocity():
+    class Shear(cg.LayeredModel):
+        layer_sizes, period = (1, 1), (4.0, 2 * np.pi)
+
+        def velocity(self, state, points):
+            u = (state[..., :1] * torch.exp(1j * points[..., 1])).real
+            return torch.stack([u, 0 * u], -1)
+
+    truth = torch.tensor([1, -2j], dtype=torch.complex128)
+    maps = velocity_maps(Shear(), truth, truth / 2)
+    expected = np.stack([np.cos(maps.y.values), 2 * np.sin(maps.y.values)])
+    assert maps.truth.values[:, :, 5, 0] == pytest.approx(expected)
+    assert float(maps.x.max()) == pytest.approx(2, abs=0.1)
+    drawn = {axis.get_title(): axis.collections[0].get_array() for axis in flows(maps).axes}
+    assert drawn["error, lower layer"][:, 5].tolist() == pytest.approx(abs(expected[1]) / 2)
+
+
+def test_honest_error_bars_score_one_in_a_layer_of_one_variable(generator):
+    view = LayeredView([1, 8], False, None)
+    errors = view.rms(torch.randn(20_000, 9, generator=generator))
+    ratios = view.spread_over_error(torch.ones_like(errors), errors)
+    assert ratios.tolist() == pytest.approx([1, 1], abs=0.02)

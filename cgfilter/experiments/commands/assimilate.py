@@ -20,6 +20,8 @@ from cgfilter.fitting.layered.setup import FILTERS
 from cgfilter.io.console import say
 from cgfilter.io.datasets import is_saved
 from cgfilter.io.resources import Stopwatch, require_memory, require_output_disk
+from cgfilter.io.store.archive import write_text
+from cgfilter.io.store.folder import config_text, read_config
 from cgfilter.io.tracks.model_tracks import TrackFile
 from cgfilter.io.tracks.record import Tracks
 
@@ -70,6 +72,7 @@ def _run_layered(
         )
     try:
         settings, problem = layered_problem(settings, watch)
+        _store_used(folder, settings, problem.derived)
         options = FilterSettings.of(settings.filter)
         if not settings.names_a_filter and options.name not in problem.setup.filters:
             options = options.choosing("ensemble")
@@ -79,6 +82,18 @@ def _run_layered(
         if "history is too short" not in str(error):
             raise
         raise InputError(f"{error} Set calibration.duration to those steps times dt.") from error
+
+
+def _store_used(folder: Path, settings: Settings, derived: dict[str, float]) -> None:
+    """Make config.yaml hold the values that the model settled, in place of the QG flow's."""
+    listed = sorted({*settings.simulation.derived, *derived})
+    used = {**derived, "dtype": settings.dtype, "simulation.derived": listed}
+    config: Tree = read_config(folder)
+    for key, value in used.items():
+        group, _, name = key.rpartition(".")
+        section = config.setdefault(group, {}) if group else config
+        section[name] = value
+    write_text(folder / "config.yaml", config_text(config))
 
 
 def _wants_filter(settings: Settings, options: FilterSettings) -> bool:

@@ -25,7 +25,8 @@ from cgfilter.io.store.results import FORMAT
 _BY_LAYER = ("rmse", "rmse_standard_error", "spread", "crps", "climatology_rmse")
 _SKILLS = ("holdout_skill_net_of_noise", "holdout_skill_with_noise")
 _PLOTTED = (("rmse",), _SKILLS, ("spread",))  # the first that the jobs have
-_NO_EFFECT = ("out", "resume", "cache", "checkpoint_seconds", "simulation.typed")
+_TYPED, _DERIVED = "simulation.typed", "simulation.derived"
+_NO_EFFECT = ("out", "resume", "cache", "checkpoint_seconds", _TYPED, _DERIVED)
 _LONGEST_LABEL = 40
 
 
@@ -110,8 +111,15 @@ def _read(folder: Path) -> _Job:
 
 
 def _varied(jobs: list[_Job]) -> list[str]:
+    """The settings that were swept, without those that a layered model derived from them."""
     configs = [job.settings for job in jobs if job.settings]
-    keys = dict.fromkeys(key for config in configs for key in config if key not in _NO_EFFECT)
+
+    def listed(name: str) -> set[str]:
+        lists = (config.get(name) for config in configs)
+        return {key for keys in lists if isinstance(keys, list) for key in keys}
+
+    ignored = {*_NO_EFFECT, *listed(_DERIVED) - listed(_TYPED)}
+    keys = dict.fromkeys(key for config in configs for key in config if key not in ignored)
     return [key for key in keys if any(c.get(key) != configs[0].get(key) for c in configs)]
 
 

@@ -47,7 +47,8 @@ def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, Lay
     model = build_model(settings.model, LayeredModel, "model.")
     size = layer_slices(model)[-1].stop
     sight = _Sight.of(model, settings)
-    settings = _with_own_defaults(settings, model)
+    left_open = _left_open(settings)
+    settings = _with_own_defaults(settings, model, left_open)
     histories, history_steps = _history_shape(settings, size)
     settings = placed(settings, size * FilterSettings.of(settings.filter).ensemble)
     settings, starts = _first_states(model, settings, histories + 1)
@@ -79,6 +80,12 @@ def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, Lay
     ]
     if not spun.settled:
         notes.append("Warning: the model had not settled by then. Set simulation.spin_up.")
+    used = {
+        "dt": settings.dt,
+        "filter.ensemble": FilterSettings.of(settings.filter).ensemble,
+        "simulation.spin_up": spun.steps * settings.dt,
+        "calibration.duration": history_steps * settings.dt,
+    }
     problem = LayeredProblem(
         LayeredView(model.layer_sizes, starts.is_complex(), _positions(model, size)),
         scored,
@@ -87,17 +94,27 @@ def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, Lay
         as_observer(model, sight.observe, error),
         lambda: record("training", settings.calibration.filter_steps, 0),
         lambda: paths.cache.update("setup", {}, _stored(setup, error)),
+        {key: used[key] for key in left_open},
         notes=notes,
     )
     return settings, problem
 
 
-def _with_own_defaults(settings: Settings, model: LayeredModel) -> Settings:
+def _left_open(settings: Settings) -> list[str]:
+    """The keys that still have a default which suits only the QG flow."""
+    keys = ["dt", "simulation.spin_up", "calibration.duration"]
+    keys = [key for key in keys if not settings.was_set(key)]
+    changed = FilterSettings.of(settings.filter).ensemble != FilterSettings.ensemble
+    if not changed and "filter.ensemble" not in settings.simulation.typed:
+        keys.append("filter.ensemble")
+    return keys
+
+
+def _with_own_defaults(settings: Settings, model: LayeredModel, left_open: list[str]) -> Settings:
     """In place of the QG flow's step and ensemble size: the model's, and that of `Setup.filter`."""
-    if not settings.was_set("dt") and model.time_step is not None:
+    if "dt" in left_open and model.time_step is not None:
         settings = replace(settings, dt=require_positive("time_step", model.time_step))
-    typed = "filter.ensemble" in settings.simulation.typed
-    if typed or FilterSettings.of(settings.filter).ensemble != FilterSettings.ensemble:
+    if "filter.ensemble" not in left_open:
         return settings
     size = inspect.signature(Setup.filter).parameters["ensemble"].default
     return replace(settings, filter={**settings.filter, "ensemble": size})
@@ -194,6 +211,8 @@ def _refuse_keys_of_the_flow(settings: Settings) -> None:
     changed = {
         "gauges": settings.gauges.any,
         "instruments": settings.instruments,
+        "tracers.long_legs": settings.tracers.long_legs is not None,
+        "tracers.convention": settings.tracers.convention not in ("auto", "physical"),
         "observations.path": settings.observations.path,
         "observations.holdout": settings.observations.holdout,
         "calibration.path": settings.calibration.path,

@@ -81,6 +81,8 @@ class LayeredProblem(Task):
     training: Callable[[], PiecewiseRecord]
     store: Callable[[], None]
     """Stores what the setup has measured for its filters so far, so that a resumed run has it."""
+    derived: dict[str, float]
+    """By dotted key, the settings that were left to the model, with the values that they got."""
 
 
 @dataclass(frozen=True, eq=False)
