@@ -25,7 +25,7 @@ def layers(posterior: xr.Dataset) -> Figure:
     fields = _fields(posterior)
     figure, axes = style.panels(len(fields), 4, 3.1, 2.8, sharex="row", sharey="row")
     for row, (name, field) in zip(axes, fields.items(), strict=True):
-        if "y" in field.coords:
+        if "x" in field.coords and "y" in field.coords:
             field, draw = field.isel(time=-1), _map
         else:
             recent = {"time": slice(-_MOST_TIMES, None), "variable": slice(_MOST_COLUMNS)}
@@ -86,7 +86,9 @@ def _fields(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
             posterior.isel(variable=posterior.layer.values == layer),
             layer_name(layer, count),
         )
-        axes = [axis for axis in ("x", "y") if axis in own.coords]
+        # An axis that the layer does not extend along, such as its depth, would make an empty map.
+        own = own.drop_vars([axis for axis in "xy" if axis in own and not np.ptp(own[axis].values)])
+        axes = [axis for axis in "xy" if axis in own]
         if not axes:
             fields[name] = own
             continue
@@ -107,8 +109,11 @@ def _about(values: np.ndarray, centre: float) -> Normalize:
 
 
 def _against_time(axis: Axes, values: xr.DataArray, colours: ScalarMappable) -> None:
-    place = "x" if "x" in values.coords else "variable"
+    place = next((name for name in "xy" if name in values.coords), "variable")
     values = values.sortby(place)
+    if values.sizes["variable"] == 1:  # a mesh takes the width of a column from its neighbours
+        halves = values[place].item() + np.array([-0.25, 0.25])
+        values = values.isel(variable=[0, 0]).assign_coords({place: ("variable", halves)})
     scale: dict[str, Any] = {"norm": colours.norm, "cmap": colours.cmap}
     axis.pcolormesh(values[place], values.time, values, rasterized=True, **scale)
     axis.set(xlabel=place, ylabel="time")

@@ -14,6 +14,7 @@ from markupsafe import Markup
 
 from cgfilter.io.store.archive import write_text
 
+_ROUNDING = 1e-5  # of the time mean's error: about a hundred last digits of float32
 _ROWS = {
     "rmse": "RMSE",
     "spread": "spread",
@@ -96,6 +97,9 @@ def comparison_table(summaries: Mapping[str, Mapping[str, Sequence[float]]]) -> 
         rows.append(["time mean", _figures(guessed), *[""] * 4])
         for label, own in summaries.items():
             error = own["rmse"][layer]
+            if is_exact(error, guessed):
+                rows.append([label, "exact", *[""] * 4])
+                continue
             relative = cell(error / guessed if guessed else None)
             spread, covered, crps = (own[key][layer] for key in keys)
             rows.append(
@@ -109,6 +113,11 @@ def comparison_table(summaries: Mapping[str, Mapping[str, Sequence[float]]]) -> 
                 ]
             )
     return Table(["", "RMSE", "relative", "spread/error", "90% covers", "CRPS"], rows)
+
+
+def is_exact(error: float, climatology_error: float) -> bool:
+    """Whether an error is only rounding, against which no error bars can be judged."""
+    return error <= _ROUNDING * climatology_error
 
 
 def _figures(value: float) -> str:

@@ -1,6 +1,7 @@
 """What a run says when its scores show that the filter has failed."""
 
 from cgfilter.core.storable import Tree
+from cgfilter.evaluation.report import is_exact
 from cgfilter.experiments.problems.problem import LayeredProblem, Problem
 
 _CLEARLY = 2.0  # standard errors
@@ -14,7 +15,11 @@ def score_warnings(name: str, summary: Tree, problem: Problem | LayeredProblem) 
     keys = ("rmse", "climatology_rmse", "rmse_standard_error", "coverage_90")
     layers = list(enumerate(zip(*(summary[key] for key in keys), strict=True), 1))
     worse = [n for n, (rmse, prior, noise, _) in layers if rmse > prior + _CLEARLY * (noise or 0)]
-    narrow = [n for n, (rmse, *_, covered) in layers if rmse > 0 and covered < _TOO_NARROW]
+    narrow = [
+        n
+        for n, (rmse, prior, _, covered) in layers
+        if covered < _TOO_NARROW and not is_exact(rmse, prior)
+    ]
     warnings = []
     if worse:
         fix = _better(name, problem)

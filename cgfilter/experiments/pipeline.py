@@ -36,8 +36,8 @@ _CAPTIONS = {
     "ranks": "The rank histogram: flat for honest error bars, U-shaped for too narrow ones.",
 }
 _UNEQUAL_LAGS = (
-    "The multi-step filters also use later observations. one_step and ensemble do so only with "
-    "filter.lag, which gives every filter the same wait."
+    "The multi-step filters also use later observations. For the same wait in every filter, set "
+    "filter.lag and scores.compare=all."
 )
 
 

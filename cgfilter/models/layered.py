@@ -103,7 +103,9 @@ class LayeredModel:
         raise InputError(f"Tracers need {type(self).__name__} to have velocity(state, points).")
 
     def initial_state(self, generator: torch.Generator) -> Tensor:
-        """A state to spin up from: by default real, and near rest. A complex model writes its own.
+        """A state to spin up from: by default real, and near rest.
+
+        The command makes that default complex for a model that cannot step a real state.
 
         Args:
             generator: For its random part.
@@ -140,7 +142,8 @@ class LayeredModel:
                 sound = int(path[: index + 1].flatten(1).isfinite().all(1).sum())
                 raise NumericalError(
                     f"{type(self).__name__} blew up by t={clock[sound]:g}, with steps of "
-                    f"{end - time:g}. Use a smaller time step, or check the signs in its drift."
+                    f"{end - time:g}. Use a smaller time step, or check the signs in its drift "
+                    "and the state that it starts from."
                 )
         return path.detach()
 
@@ -311,10 +314,7 @@ def _like_state(model: LayeredModel, method: str, result: Tensor, state: Tensor)
             f"{tuple(state.shape)}. It must keep the shape: index and join along the last axis."
         )
     if result.is_complex() and not state.is_complex():
-        raise InputError(
-            f"{name} is complex, but the state is real. Start from a complex state; for the "
-            "command, write initial_state(generator)."
-        )
+        raise InputError(f"{name} is complex, but the state is real. Start from a complex state.")
     return result.to(state)
 
 

@@ -44,6 +44,31 @@ class Pair(cg.LayeredModel):
         return state[..., :3] + state[..., :3].roll(1, -1)
 
 
+class Spiral(cg.LayeredModel):
+    """Complex, which only its drift shows."""
+
+    layer_sizes, time_step = (1, 1), 0.1
+
+    def drift(self, state, t):
+        return (1j - 1) * state + state.roll(1, -1) / 2
+
+    def noise(self, state, t):
+        return 1.0
+
+
+class Resting(Pair):
+    def drift(self, state, t):
+        return 5 * (1 - state)
+
+    def noise(self, state, t):
+        return None
+
+
+class Misspelt(Pair):
+    def drift(self, state, t):
+        return -self.drag * state
+
+
 @pytest.fixture
 def run(command):
     return lambda *words: command(*words, small=False)
@@ -121,6 +146,8 @@ def test_a_stopped_run_goes_on_with_its_truth_and_its_calibration(run, stop_at, 
         (["observe.what=tracers"], "velocity"),
         (["tracers.count=8"], "need observe.what=tracers"),
         (["gauges.grid=2"], "does not apply to a layered model"),
+        (["model._target_=test_layered_command.Resting", "calibration.duration=3"], "come to rest"),
+        (["model._target_=test_layered_command.Misspelt"], "of test_layered_command.py: Attribute"),
         (["filter=particle"], "Choose from: one_step"),
         (["scores.compare=[best]"], "scores.compare must be one of"),
         (["dt=50", "simulation.spin_up=500"], "blew up"),
@@ -161,6 +188,21 @@ def test_each_field_of_a_layer_gets_a_row_of_maps():
     assert drawn["truth, lower layer"].tolist() == [[30, 31, 32], [33, 34, 35]]
 
 
+@pytest.mark.parametrize(
+    "places", [{}, {"x": [5, 0, 1], "y": [0, 1, 1]}, {"x": [0] * 3, "y": [0, 1, 2]}]
+)
+def test_a_layer_that_is_a_point_or_a_line_is_drawn_against_time(places):
+    values = (("time", "variable"), np.arange(6.0).reshape(2, 3))
+    places = places | {"layer": [0, 1, 1], "variable": [0, 1, 2]}
+    posterior = xr.Dataset(
+        dict.fromkeys(("state_mean", "state_std", "state_truth"), values),
+        {"time": [0, 1]} | {name: ("variable", at) for name, at in places.items()},
+    )
+    truths = [axis for axis in layers(posterior).axes if axis.get_title().startswith("truth")]
+    assert [axis.get_ylabel() for axis in truths] == ["time", "time"]
+    assert [np.ptp(axis.collections[0].get_coordinates()[..., 0]) for axis in truths] == [1, 2]
+
+
 def test_the_command_has_the_defaults_of_python(run, monkeypatch):
     build, calls = cg.Setup.filter, []
     defaults = inspect.signature(build).parameters
@@ -192,7 +234,13 @@ def test_a_shipped_option_has_the_defaults_of_its_class(name):
 
 
 def test_the_stored_settings_are_those_that_were_used(run):
-    words = (*OWN[:3], "steps=20", "filter=ensemble", "scores.baseline=false")
+    words = (
+        *OWN[:2],
+        "calibration.duration=5",
+        "steps=20",
+        "filter=ensemble",
+        "scores.baseline=false",
+    )
     assert run(*words, "out=run")[0] == 0
     config = yaml.safe_load(Path("run/config.yaml").read_text())
     assert (config["dt"], config["dtype"], config["filter"]["ensemble"]) == (0.1, "float64", 40)
@@ -207,6 +255,16 @@ def test_the_stored_settings_are_those_that_were_used(run):
     Path("sweep/1/config.yaml").write_text(yaml.safe_dump(config | {"dt": 0.002, "seed": 1}))
     assert run("experiment=gather", "experiment.path=sweep", "out=table")[0] == 0
     assert metrics("table")["varied"] == ["seed"]
+
+
+def test_a_complex_model_needs_no_first_state_and_an_exact_layer_is_not_judged(run):
+    words = ("model._target_=test_layered_command.Spiral", "steps=20", "calibration.duration=5")
+    words += ("simulation.spin_up=1", "observe.error=0", "filter=ensemble", "scores.baseline=false")
+    code, messages = run(*words, "out=run")
+    assert code == 0, messages
+    assert ">exact<" in Path("run/report.html").read_text()
+    with xr.open_dataset("run/posterior.nc") as posterior:
+        assert posterior.layer.values.tolist() == [0, 0, 1, 1]
 
 
 def test_a_model_in_modes_is_mapped_by_its_velocity():

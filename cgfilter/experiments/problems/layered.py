@@ -1,6 +1,7 @@
 """The twin experiment of a `LayeredModel`: calibrated on one history, and scored on another."""
 
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -14,9 +15,10 @@ from cgfilter.config.tracers import TracerSettings
 from cgfilter.core.errors import InputError, require_positive
 from cgfilter.core.observations import Observations
 from cgfilter.core.storable import Tree, from_tree, to_tree
-from cgfilter.core.tensors import as_floating, cast, to_real
+from cgfilter.core.tensors import as_floating, to_real
 from cgfilter.evaluation.views import LayeredView
 from cgfilter.experiments import targets
+from cgfilter.experiments.problems.layered_start import first_states
 from cgfilter.experiments.problems.layered_truth import PathSimulator, SpunUp, host_generator
 from cgfilter.experiments.problems.model import build_model
 from cgfilter.experiments.problems.problem import LayeredProblem
@@ -25,15 +27,15 @@ from cgfilter.experiments.threads import placed, threads_for
 from cgfilter.experiments.user_inputs import PROBE_STEPS, require_same_code
 from cgfilter.fitting.layered.setup import Setup, calibrate
 from cgfilter.flows.tracers import Tracers
-from cgfilter.io.console import say
 from cgfilter.io.resources import Stopwatch, require_disk, require_memory
-from cgfilter.models.layered import LayeredModel, checked_state, layer_slices, overrides
+from cgfilter.models.layered import LayeredModel, layer_slices, overrides
 from cgfilter.models.observing import as_observer, simulate_observations
 
 _HISTORY_STEPS = 4000
 _HISTORY_ENTRIES = 2**26  # at most, unless a duration is given: 256 MB in float32
 _MOST_HISTORIES = 8  # side by side, since a step of a small model costs the same for several
 _RELATIVE_ERROR = 0.1  # of the values' own deviation, where `observe.error` is not given
+_ROUNDING_ULPS = 4
 _WORKSPACE = 4  # copies of a path: itself, its observations, and their temporaries
 
 
@@ -51,7 +53,7 @@ def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, Lay
     settings = _with_own_defaults(settings, model, left_open)
     histories, history_steps = _history_shape(settings, size)
     settings = placed(settings, size * FilterSettings.of(settings.filter).ensemble)
-    settings, starts = _first_states(model, settings, histories + 1)
+    settings, starts = first_states(model, settings, histories + 1)
     stored = (histories * history_steps + 2 * settings.steps) * starts[0].nbytes
     require_memory(_WORKSPACE * stored // 2, "steps or calibration.duration", starts.device)
     paths = PathSimulator(model, settings.dt, settings.run_cache())
@@ -78,6 +80,8 @@ def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, Lay
         f"{sight.summary(error)}. It was spun up for {spun.steps:,} steps, and calibrated on "
         f"{histories} x {history_steps:,} steps of other paths."
     ]
+    if "dt" in left_open and model.time_step is None:
+        notes.append("That step is only the default. Set dt, or give the model a time_step.")
     if not spun.settled:
         notes.append("Warning: the model had not settled by then. Set simulation.spin_up.")
     used = {
@@ -240,38 +244,6 @@ def _history_shape(settings: Settings, size: int) -> tuple[int, int]:
     return max(1, min(_MOST_HISTORIES, _HISTORY_ENTRIES // (4 * steps * size))), steps
 
 
-def _first_states(model: LayeredModel, settings: Settings, count: int) -> tuple[Settings, Tensor]:
-    """`count` states to spin up from, and settings under which the model can step them.
-
-    A model's own tensors may tie it to float64 or to the CPU. The run then follows the model.
-    """
-    drawn = [model.initial_state(host_generator("first state", n)) for n in range(count)]
-    states = torch.stack([checked_state(model, state, "initial_state") for state in drawn])
-    if states.ndim != 2:
-        raise InputError(f"initial_state must be one state, not {tuple(states.shape[1:])}.")
-    if isinstance(model, torch.nn.Module):
-        model.to(settings.torch_device())
-    devices = [settings.device, *["cpu"] * (settings.device == "auto")]
-    precisions = dict.fromkeys([settings.dtype, "float64", "float32"])
-    failures = []
-    for tried in (replace(settings, device=d, dtype=p) for d in devices for p in precisions):
-        placed_states = cast(states, tried.torch_device(), tried.precision)
-        try:
-            model.simulate(placed_states, [0.0, settings.dt], host_generator("trial"))
-        except RuntimeError as error:
-            failures.append(error)
-        else:
-            if tried.dtype != settings.dtype:
-                say(
-                    f"{type(model).__name__} does not run in {settings.dtype}: using {tried.dtype}."
-                )
-            return tried, placed_states
-    raise InputError(
-        f"{type(model).__name__} failed on states of shape {tuple(states.shape)}: {failures[0]} "
-        "Check its layer_sizes, and that it works along the last axis."
-    ) from failures[0]
-
-
 def _calibrate(
     paths: PathSimulator, spun: SpunUp, steps: int, sight: _Sight
 ) -> tuple[Setup, float | None]:
@@ -283,6 +255,7 @@ def _calibrate(
 
     def build() -> Tree:
         history = paths.simulate("history", spun.states[:-1], spun.steps, steps)
+        _require_motion(paths.model, history)
         error, start = sight.error(history), spun.steps * paths.dt
         seen = {"count": sight.count or 1, "every": sight.options.every}
         setup = calibrate(paths.model, history, paths.dt, sight.observe, error, start=start, **seen)
@@ -291,6 +264,18 @@ def _calibrate(
     tree = paths.cache.keep("setup", {}, build, spun.states.device)
     stored: Setup = from_tree(tree["setup"])
     return stored.attach(paths.model, observe=sight.observe), tree["error"]
+
+
+def _require_motion(model: LayeredModel, history: Tensor) -> None:
+    """Refuse a `history` (time, run, size) whose second half is a steady state."""
+    late, precision = history[len(history) // 2 :], torch.finfo(history.dtype)
+    # Below the root of the least number, a variance is zero.
+    rounding = _ROUNDING_ULPS * precision.eps * late[-1].abs() + math.sqrt(precision.tiny)
+    if len(late) > 1 and bool((late.std(0) <= rounding).all()):
+        raise InputError(
+            f"{type(model).__name__} has come to rest, so there is nothing to estimate. Give it "
+            "a noise or a forcing, or an initial_state(generator) from which it keeps moving."
+        )
 
 
 def _stored(setup: Setup, error: float | None) -> Tree:
