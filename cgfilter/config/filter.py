@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
-import yaml
+from omegaconf import DictConfig, OmegaConf
 
 from cgfilter.config.folder import CONF, options
 from cgfilter.config.schema import added, parse
@@ -68,8 +68,15 @@ class FilterSettings:
         """The filter's class, as module.Class."""
         if self._target_ is not None:
             return self._target_
-        option = yaml.safe_load((CONF / "filter" / f"{self.name}.yaml").read_text(encoding="utf-8"))
-        return str(option["_target_"])
+        return str(_option(self.name)._target_)
+
+    def with_keys_of_its_option(self, dt: float) -> "FilterSettings":
+        """With the arguments that `filter=name` brings in a run with this time step."""
+        if not self.shipped:
+            return self
+        section = OmegaConf.create({"dt": dt, "filter": _option(self.name)}).filter
+        own = {key: value for key, value in section.items() if key not in SECTION_DEFAULTS}
+        return replace(self, own=own | self.own)
 
     @property
     def label(self) -> str:
@@ -78,6 +85,11 @@ class FilterSettings:
 
 
 SECTION_DEFAULTS = {key: value for key, value in asdict(FilterSettings()).items() if key != "own"}
+
+
+def _option(name: str) -> DictConfig:
+    """The file of `filter=name`."""
+    return DictConfig(OmegaConf.load(CONF / "filter" / f"{name}.yaml"))
 
 
 def normalised(section: Mapping[str, object]) -> dict[str, object]:

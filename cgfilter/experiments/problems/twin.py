@@ -68,7 +68,8 @@ class Twin:
         """
         if self._problem is None:
             raise InputError("Only a twin from simulate_twin has a training stretch to fit on.")
-        options = FilterSettings.of(keys).choosing(name)
+        dt = self._problem.training.dt / self.tracers.every
+        options = FilterSettings.of(keys).choosing(name).with_keys_of_its_option(dt)
         with torch.no_grad():
             return build_filter(options, NumericsSettings(numerics), self._problem)
 
