@@ -1,16 +1,17 @@
-"""The box in which a layered model's tracers move, from its positions, period and velocity."""
+"""Where a layered model's entries are, and the box in which its tracers move."""
 
 import math
 from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError
 from cgfilter.core.tensors import as_floating, cast, like
-from cgfilter.models.layered import LayeredModel
+from cgfilter.models.layered import LayeredModel, layer_slices
 
 _PROBES = 32  # points at which the velocity is compared
 _MARGINS = 9  # places for a wall, from the outermost position to one spacing beyond it
@@ -19,38 +20,68 @@ _PERIODIC = 1e-2  # the share by which the velocity may differ from that a perio
 
 
 class Domain(NamedTuple):
-    """A box that is periodic or has walls."""
+    """A box that is periodic or has walls, or is a channel with both."""
 
     corner: Tensor
     """Its lowest coordinates, (dimensions,)."""
     extent: Tensor
     """Its sides, (dimensions,)."""
-    periodic: bool
+    walled: Tensor
+    """Whether each dimension has walls, (dimensions,). The others wrap."""
+
+
+def positions_of(model: LayeredModel, size: int) -> Tensor | None:
+    """The model's own, (size, dimensions) in float64 on the host, if it has any."""
+    given = model.positions() if callable(model.positions) else model.positions
+    if given is None:
+        return None
+    positions = as_floating(given, double=True).detach().to("cpu", torch.float64)
+    positions = positions[:, None] if positions.ndim == 1 else positions
+    if positions.ndim != 2 or len(positions) != size or not bool(positions.isfinite().all()):
+        raise InputError(
+            f"{type(model).__name__}.positions must give finite numbers of shape ({size}, "
+            f"dimensions), a row for each entry of the state; not {tuple(positions.shape)}."
+        )
+    return positions
+
+
+def periods_of(model: LayeredModel, dimensions: int) -> tuple[float, ...]:
+    """The length over which each coordinate wraps; infinite if it does not."""
+    given = np.ravel(np.array(model.period, dtype=object))
+    lengths = [math.inf if length is None else float(length) for length in given]
+    if len(lengths) not in (1, dimensions) or not all(length > 0 for length in lengths):
+        raise InputError(
+            f"period must be a positive length, or one for each of the {dimensions} dimensions; "
+            f"not {model.period!r}."
+        )
+    return tuple(lengths * (dimensions // len(lengths)))
 
 
 def domain_of(model: LayeredModel) -> Domain:
-    """Periodic if `model` has a period or no positions; or else with walls around its positions."""
-    given = model.positions()
-    if given is None:
-        # With no period either, the domain is that of `Tracers`: a 2 pi square.
-        extent = _sides(model.period or 2 * math.pi, 2)
-        if model.period is None:
-            _require_periodic(model, extent)
-        return Domain(-extent / 2, extent, True)
-    positions = as_floating(given).double().cpu()
-    positions = positions.reshape(len(positions), -1)
-    if model.period is not None:
-        return Domain(positions.amin(0), _sides(model.period, positions.shape[1]), True)
-    axes = range(positions.shape[1])
-    low, high = (
-        torch.stack([_wall(model, positions, n, up) for n in axes]) for up in (False, True)
-    )
-    return Domain(low, high - low, False)
+    """Periodic where `model` has a period or no positions; elsewhere with walls around those."""
+    positions = positions_of(model, layer_slices(model)[-1].stop)
+    if positions is None:
+        return _periodic_domain(model)
+    periods = periods_of(model, positions.shape[1])
+    corner = positions.amin(0)
+    extent = corner.new_tensor(periods)
+    walled = extent.isinf()
+    for axis in walled.nonzero().flatten().tolist():
+        corner[axis] = _wall(model, positions, axis, upper=False)
+        extent[axis] = _wall(model, positions, axis, upper=True) - corner[axis]
+    return Domain(corner, extent, walled)
 
 
-def _sides(period: object, dimensions: int) -> Tensor:
-    sides = torch.tensor(period, dtype=torch.float64, device="cpu")
-    return sides.repeat(dimensions) if sides.ndim == 0 else sides
+def _periodic_domain(model: LayeredModel) -> Domain:
+    """About the origin. Without a period it is that of `Tracers`: a 2 pi square."""
+    listed = np.ndim(np.array(model.period, dtype=object)) > 0
+    periods = periods_of(model, len(model.period) if listed else 2)  # type: ignore[arg-type]
+    extent = torch.tensor(periods, dtype=torch.float64, device="cpu")
+    if model.period is None:
+        _require_periodic(model, extent.fill_(2 * math.pi))
+    elif bool(extent.isinf().any()):
+        raise InputError(f"Tracers between walls need {type(model).__name__} to have positions().")
+    return Domain(-extent / 2, extent, extent.isinf())
 
 
 def _wall(model: LayeredModel, positions: Tensor, axis: int, upper: bool) -> Tensor:
@@ -109,7 +140,8 @@ def _some_velocity(model: LayeredModel, points: Tensor) -> Tensor | None:
         with suppress(RuntimeError, ValueError, IndexError, TypeError):
             state = as_floating(start(generator))
             state = cast(state, state.device, precision)
-            velocity = model.velocity(state[None], like(points, state).flatten(0, -2)[None])
+            places = like(points, state).flatten(0, -2)
+            velocity = as_floating(model.velocity(state[None], places[None]))
             if bool(velocity.any()):
                 return velocity.reshape(points.shape).double().cpu()
     return None

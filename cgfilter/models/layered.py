@@ -28,8 +28,11 @@ class LayeredModel:
 
     layer_sizes: Sequence[int]
     """The number of entries of each layer, top first."""
-    period: float | Sequence[float] | None = None
-    """The length over which `positions` and tracers wrap: one, or one for each dimension."""
+    period: float | Sequence[float | None] | None = None
+    """The length over which `positions` and tracers wrap: one, or one for each dimension.
+
+    A channel has None for the dimension with walls.
+    """
     time_step: float | None = None
     """A step at which `step` is accurate. The command takes it unless it is given another."""
 

@@ -54,13 +54,19 @@ class TracerObserver:
     """The domain's lowest coordinates, (dimensions,)."""
     extent: Tensor
     """Its sides, (dimensions,)."""
-    periodic: bool
+    walled: Tensor
+    """Whether each dimension has walls, (dimensions,). The others wrap."""
+
+    @property
+    def periodic(self) -> bool:
+        """Whether any dimension wraps."""
+        return not bool(self.walled.all())
 
     def velocity(self, state: Tensor, places: Tensor) -> Tensor:
         """At `places` (*batch, observed) in a state (*batch, size), laid out like the places."""
         batch = torch.broadcast_shapes(state.shape[:-1], places.shape[:-1])
         points = self._points(places).expand(*batch, -1, -1)
-        velocity = self.model.velocity(state.expand(*batch, -1), points)
+        velocity = as_floating(self.model.velocity(state.expand(*batch, -1), points))
         if velocity.shape != points.shape or velocity.is_complex():
             raise InputError(
                 f"{type(self.model).__name__}.velocity must be real and shaped like the points, "
@@ -71,15 +77,18 @@ class TracerObserver:
     def displacement(self, start: Tensor, end: Tensor) -> Tensor:
         """The shortest way from `start` to `end`, both (*batch, observed)."""
         leg, extent = self._points(end - start), like(self.extent, end)
-        return (leg - extent * (leg / extent).round() if self.periodic else leg).flatten(-2)
+        turns = (leg / extent).round().masked_fill(self.walled.to(leg.device), 0)
+        return (leg - extent * turns).flatten(-2)
 
     def confined(self, places: Tensor) -> Tensor:
         """`places` (*batch, observed), wrapped into the domain or reflected at its walls."""
         corner, extent = like(self.corner, places), like(self.extent, places)
         offset = self._points(places) - corner
-        if self.periodic:
-            return (corner + offset % extent).flatten(-2)
-        return (corner + extent - (offset % (2 * extent) - extent).abs()).flatten(-2)
+        inside = offset % extent
+        if bool(self.walled.any()):
+            reflected = extent - (offset % (2 * extent) - extent).abs()
+            inside = torch.where(self.walled.to(offset.device), reflected, inside)
+        return (corner + inside).flatten(-2)
 
     def scattered(self, count: int, state: Tensor, generator: torch.Generator) -> Tensor:
         """`count` places drawn evenly over the domain, for each of a batch of states."""

@@ -7,6 +7,7 @@ import torch
 
 import cgfilter as cg
 from cgfilter.models.domain import domain_of
+from cgfilter.models.observing import as_observer
 
 
 class Box(cg.LayeredModel):
@@ -33,8 +34,8 @@ class Box(cg.LayeredModel):
 @pytest.mark.parametrize("nodes", [[0, 0.5, 1], [0.25, 0.5, 0.75], [0.25, 0.75], [0, 0.4, 0.8]])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_walls_are_where_no_flow_crosses(nodes, dtype):
-    corner, extent, periodic = domain_of(Box(nodes, dtype))
-    assert not periodic
+    corner, extent, walled = domain_of(Box(nodes, dtype))
+    assert walled.all()
     assert [*corner, *extent] == pytest.approx([0, 0, 1, 2], abs=1e-6)
 
 
@@ -55,3 +56,26 @@ def test_the_default_period_is_two_pi():
     model = cg.LayeredQG(cg.QGFlow(), cg.Modes(2))
     model.period = None
     assert domain_of(model).extent.tolist() == [2 * math.pi] * 2
+
+
+def test_a_channel_wraps_one_way_and_reflects_the_other():
+    model = Box([0.25, 0.5, 0.75])
+    model.period = (2, None)
+    tracers = as_observer(model, cg.Tracers(), None)
+    outside = torch.tensor([2.5, 2.1, 0.0, -0.3], dtype=torch.float64)
+    assert tracers.confined(outside).tolist() == pytest.approx([0.5, 1.9, 2.0, 0.3])
+    leg = tracers.displacement(torch.tensor([0.3, 0.1]), torch.tensor([2.1, 1.9]))
+    assert leg.tolist() == pytest.approx([-0.2, 1.8])
+
+
+def test_a_velocity_may_be_numpy():
+    class InNumpy(Box):
+        def velocity(self, state, points):
+            return super().velocity(state, points).numpy()
+
+    truth, times = torch.ones(3, 4, dtype=torch.float64), [0, 0.1, 0.2]
+    ours, theirs = (
+        cg.simulate_observations(kind([0.25, 0.75]), truth, times, observe=cg.Tracers()).values
+        for kind in (InNumpy, Box)
+    )
+    assert torch.equal(ours, theirs)

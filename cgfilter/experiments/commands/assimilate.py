@@ -76,7 +76,10 @@ def _run_layered(
         options = FilterSettings.of(settings.filter)
         if not settings.names_a_filter and options.name not in problem.setup.filters:
             options = options.choosing("ensemble")
-        metrics = solve(settings, options, problem, folder, watch)
+        # The filters are calibrated in there too, on covariances of the whole state.
+        size = len(problem.climatology.mean)
+        with threads_for(size * max(size, options.ensemble)):
+            metrics = solve(settings, options, problem, folder, watch)
         return {**metrics, "dt": settings.dt, "ensemble_size": options.ensemble}
     except InputError as error:
         if "history is too short" not in str(error):

@@ -28,6 +28,7 @@ from cgfilter.experiments.user_inputs import PROBE_STEPS, require_same_code
 from cgfilter.fitting.layered.setup import Setup, calibrate
 from cgfilter.flows.tracers import Tracers
 from cgfilter.io.resources import Stopwatch, require_disk, require_memory
+from cgfilter.models.domain import positions_of
 from cgfilter.models.layered import LayeredModel, layer_slices, overrides
 from cgfilter.models.observing import as_observer, simulate_observations
 
@@ -48,6 +49,7 @@ def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, Lay
     """The problem; and the settings with the defaults, device and precision that suit the model."""
     model = build_model(settings.model, LayeredModel, "model.")
     size = layer_slices(model)[-1].stop
+    positions = positions_of(model, size)
     sight = _Sight.of(model, settings)
     left_open = _left_open(settings)
     settings = _with_own_defaults(settings, model, left_open)
@@ -91,7 +93,7 @@ def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, Lay
         "calibration.duration": history_steps * settings.dt,
     }
     problem = LayeredProblem(
-        LayeredView(model.layer_sizes, starts.is_complex(), _positions(model, size)),
+        LayeredView(model.layer_sizes, starts.is_complex(), positions),
         scored,
         setup.prior,
         setup,
@@ -288,8 +290,3 @@ def _probe(paths: PathSimulator, spun: SpunUp, sight: _Sight) -> Tensor:
     path = paths.model.simulate(spun.states[0], times, host_generator("probe"))
     seen = sight.simulate(path, times, None, "probe").values
     return torch.cat([to_real(path), to_real(seen)], -1)
-
-
-def _positions(model: LayeredModel, size: int) -> Tensor | None:
-    given = model.positions()
-    return None if given is None else as_floating(given).cpu().reshape(size, -1)

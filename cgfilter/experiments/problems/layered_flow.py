@@ -7,6 +7,7 @@ from torch import Tensor
 from cgfilter.core.errors import InputError
 from cgfilter.core.tensors import like
 from cgfilter.flows.tracers import Tracers
+from cgfilter.models.domain import positions_of
 from cgfilter.models.layered import LayeredModel, overrides
 from cgfilter.models.observing import TracerObserver, as_observer
 
@@ -28,7 +29,7 @@ def velocity_maps(model: LayeredModel, truth: Tensor, estimate: Tensor) -> xr.Da
         `truth` and `estimate` on (layer, y, x, component). None if the model has no velocity in
         a plane, or has `positions`, which give maps of the state itself.
     """
-    if not overrides(model, "velocity") or model.positions() is not None:
+    if not overrides(model, "velocity") or positions_of(model, len(truth)) is not None:
         return None
     try:
         return _maps(model, truth, estimate)

@@ -25,13 +25,12 @@ from cgfilter.filters.ensemble.places import (
     embedded,
     first_width,
     locate,
-    periods_of,
     places_from_history,
-    positions_of,
     squared_distances,
     tracer_periods,
 )
 from cgfilter.filters.ensemble.tiles import MOST_VALUES, Tiles
+from cgfilter.models.domain import periods_of, positions_of
 from cgfilter.models.layered import LayeredModel, layer_slices
 from cgfilter.models.observing import TracerObserver
 

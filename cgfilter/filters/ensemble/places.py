@@ -7,14 +7,11 @@ Gaussian of the distance is a valid correlation at any width.
 import math
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 from scipy.sparse.csgraph import shortest_path
 from torch import Tensor
 
-from cgfilter.core.errors import InputError
-from cgfilter.core.tensors import as_floating, normal, seeded, to_real
-from cgfilter.models.layered import LayeredModel
+from cgfilter.core.tensors import normal, seeded, to_real
 from cgfilter.models.observing import TracerObserver
 
 _PROBES = 16  # random perturbations, from which all observations are placed at once
@@ -24,36 +21,9 @@ _WIDEST = 1e3  # times the largest distance: a taper that does nothing
 _BISECTIONS = 20
 
 
-def periods_of(model: LayeredModel, dimensions: int) -> tuple[float, ...]:
-    """The length over which each coordinate wraps; infinite if it does not."""
-    given = np.ravel(np.array(model.period, dtype=object))
-    lengths = [math.inf if length is None else float(length) for length in given]
-    if len(lengths) not in (1, dimensions) or not all(length > 0 for length in lengths):
-        raise InputError(
-            f"period must be a positive length, or one for each of the {dimensions} dimensions; "
-            f"not {model.period!r}."
-        )
-    return tuple(lengths * (dimensions // len(lengths)))
-
-
 def tracer_periods(tracers: TracerObserver) -> tuple[float, ...]:
-    """`periods_of` the domain of some tracers."""
-    return tuple(side if tracers.periodic else math.inf for side in tracers.extent.tolist())
-
-
-def positions_of(model: LayeredModel, size: int) -> Tensor | None:
-    """The model's own, (size, dimensions) in float64 on the host, if it has any."""
-    given = model.positions() if callable(model.positions) else model.positions
-    if given is None:
-        return None
-    positions = as_floating(given, double=True).detach().to("cpu", torch.float64)
-    positions = positions[:, None] if positions.ndim == 1 else positions
-    if positions.ndim != 2 or len(positions) != size or not bool(positions.isfinite().all()):
-        raise InputError(
-            f"{type(model).__name__}.positions must give finite numbers of shape ({size}, "
-            f"dimensions), a row for each entry of the state; not {tuple(positions.shape)}."
-        )
-    return positions
+    """The length over which each coordinate of some tracers wraps; infinite between walls."""
+    return tuple(tracers.extent.masked_fill(tracers.walled, math.inf).tolist())
 
 
 def embedded(positions: Tensor, periods: Sequence[float]) -> Tensor:
