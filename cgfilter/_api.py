@@ -1,8 +1,9 @@
 """The public API. Whatever is listed here keeps working in every later release."""
 
 from cgfilter.core.errors import CGFilterError, InputError, NumericalError
-from cgfilter.core.filter import Filter, FilterState
-from cgfilter.core.gaussian import Distribution, Gaussian, GaussianMixture, Marginal
+from cgfilter.core.filter import Filter
+from cgfilter.core.filter_state import FilterState
+from cgfilter.core.gaussian import Distribution, Gaussian, GaussianMixture
 from cgfilter.core.kalman.covariance import (
     ConstantCovariance,
     DenseCovariance,
@@ -10,6 +11,7 @@ from cgfilter.core.kalman.covariance import (
     SharedCovariance,
 )
 from cgfilter.core.kalman.transition import Transition
+from cgfilter.core.marginal import Marginal
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Observations, Step

@@ -12,7 +12,7 @@ from helpers import close, linear_twin, paper_flow, scatter
 from on_second_device import CASES
 
 import cgfilter as cg
-from cgfilter.core.filter import state_after
+from cgfilter.core.filter_state import state_after
 from cgfilter.core.kalman.backward import Tape, walk_back
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import from_tree, to_tree

@@ -6,6 +6,7 @@ observation, as the release that wrote the files gave them.
 
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 import xarray as xr
@@ -116,3 +117,17 @@ def test_a_setup_stored_before_any_filter_was_built_gives_each(name):
     posterior = setup.filter(name, members=2, lag=3 * DT).run(observations, setup.prior)
     miss = (posterior.mean[:, :3] - observations.values).norm()
     assert miss < 0.7 * (setup.prior.mean[:3] - observations.values).norm()
+
+
+def test_a_stored_calibration_from_a_model_and_the_wind_gives_its_currents():
+    calibration = stored("ocean_calibration")
+    found = cg.estimate_currents(FOLDER / "buoys.csv", calibration=calibration, radius=2)
+    expected, answers = pd.read_csv(FOLDER / "currents.csv"), ["u", "v", "u_std"]
+    predicted = found.predict(expected.drop(columns=answers))
+    close(torch.tensor(predicted[answers].values), expected[answers].values, 1e-2)
+
+
+def test_a_stored_estimate_keeps_its_uneven_spread():
+    law, variances = stored("uneven_spread")
+    points = cg.Modes(2).point_weights(torch.tensor([0.0, 1.0, 2.0]), 0.5, layer=0, layers=2)
+    close(law.marginal(points).variance, variances, 1e-9)

@@ -55,8 +55,9 @@ class FilterSettings:
 
     def choosing(self, choice: str) -> "FilterSettings":
         """These settings for another option, or for a class given as module.Class."""
-        dotted = "." in choice
-        return replace(self, name=self.name if dotted else choice, _target_=choice * dotted or None)
+        if "." in choice:
+            return replace(self, _target_=choice)
+        return replace(self, name=choice, _target_=None)
 
     @property
     def shipped(self) -> bool:

@@ -1,128 +1,34 @@
-"""The base class of every filter: a few hooks, and `run` and the streams that are built on them."""
+"""The base class of every filter: a few hooks, and `run` and the streams that are built on them.
+
+start     initialise, then settle
+feed      for each step: assimilate, then settle        (`step` feeds one observation)
+finish    flush
+run       start, feed and finish, into a `Posterior`
+"""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import ClassVar, Generic, Self, TypeVar
+from dataclasses import replace
+from typing import ClassVar, Generic, Self
 
 import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError, MissingValueError, NumericalError, require_count
+from cgfilter.core.filter_state import Belief, FilterState, state_after
 from cgfilter.core.forecast import forecast_steps
 from cgfilter.core.gaussian import Distribution, Gaussian
 from cgfilter.core.inputs import as_times
-from cgfilter.core.observations import Observations, Record, Sightings, Step, split_steps
+from cgfilter.core.observations import Observations, Step
 from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.core.recorder import Recorder, require_room
-from cgfilter.core.storable import storable
 from cgfilter.core.tensors import ArrayLike, align, as_floating, like, seeded
 
 Callback = Callable[[Estimate], object]
 Prior = Gaussian | Sequence[Gaussian]
-Belief = TypeVar("Belief")
-Other = TypeVar("Other")
 
-_BLOCK = 128  # steps between two looks at the device
-
-
-@storable("filter_state")
-@dataclass(frozen=True, eq=False, kw_only=True)
-class FilterState(Generic[Belief]):
-    """All that a filter needs to go on after the `observation` at `time`. It never changes.
-
-    Attributes:
-        index: The number of steps taken.
-        time: That of the last observation.
-        observation: Its values, (*batch, observed).
-    """
-
-    index: int
-    time: float
-    dt: float = field(repr=False)
-    """The length of the last step, or 0 before the first."""
-    observation: Tensor = field(repr=False)
-    belief: Belief = field(repr=False)
-    """Whatever the filter carries from step to step."""
-    seen: Sightings | None = field(default=None, repr=False)
-    """The last values of the observed variables, after a step in which some were missing."""
-    estimates: tuple[Estimate, ...] = field(default=(), repr=False, metadata={"stored": False})
-    """What the `start`, `step` or `finish` that made this state settled. A causal filter gives
-    exactly one from each `start` and `step`; one with a lag gives none, then several."""
-
-    @property
-    def estimate(self) -> Estimate:
-        """The newest of `estimates`."""
-        if not self.estimates:
-            raise InputError("No estimate was settled by this step; see `estimates`.")
-        return self.estimates[-1]
-
-    def holding(self, belief: Other) -> "FilterState[Other]":
-        """The state at this time with another belief."""
-        return FilterState(
-            index=self.index,
-            time=self.time,
-            dt=self.dt,
-            observation=self.observation,
-            belief=belief,
-            seen=self.seen,
-        )
-
-    def steps(self, observations: Observations) -> list[Step]:
-        """The steps from this state through some later `observations`."""
-        times, values, _, error = self.continued(observations)
-        return split_steps(times.tolist(), values, self.dt, self.index, error, self.seen)
-
-    def continued(self, observations: Observations) -> Record:
-        """This state's observation, then some later ones."""
-        last, values = self.observation, observations.values
-        if observations.times[0] <= self.time:
-            raise InputError(
-                f"The filter is at t={self.time:g}; the next observation must be later, not at "
-                f"t={float(observations.times[0]):g}."
-            )
-        shape = (1,) * (last.ndim + 1 - values.ndim) + values.shape[1:]
-        fits = len(shape) == last.ndim and shape[-1] == last.shape[-1]
-        fits = fits and all(n in (1, m) for n, m in zip(shape, last.shape, strict=True))
-        if not fits or values.is_complex() != last.is_complex():
-            raise InputError(
-                f"Each observation must be like the first, {last.dtype} of shape "
-                f"{tuple(last.shape)}; not {values.dtype} of shape {tuple(values.shape[1:])}."
-            )
-        times = torch.nn.functional.pad(observations.times, (1, 0), value=self.time)
-        error = None if observations.error is None else self._like_mine(observations.error)
-        return Record(times, torch.cat([last[None], self._like_mine(values)]), self.seen, error)
-
-    def _like_mine(self, rows: Tensor) -> Tensor:
-        last = self.observation
-        shape = (len(rows), *(1,) * (last.ndim + 1 - rows.ndim), *rows.shape[1:])
-        return like(rows, last).reshape(shape).expand(-1, *last.shape)
-
-
-def state_after(step: Step, belief: Belief) -> FilterState[Belief]:
-    """The state at the end of `step`."""
-    return FilterState(
-        index=step.index + 1,
-        time=step.end,
-        dt=step.dt,
-        observation=step.after,
-        belief=belief,
-        seen=step.seen_after(),
-    )
-
-
-def state_at_end(state: FilterState[Belief], record: Record, belief: Belief) -> FilterState[Belief]:
-    """The state after a `record` that began at `state`."""
-    before, time = record.times[-2:].tolist()
-    return FilterState(
-        index=state.index + len(record.times) - 1,
-        time=time,
-        dt=time - before,
-        observation=record.values[-1].clone(),
-        belief=belief,
-        seen=record.seen_after(),
-    )
+_BLOCK = 128  # steps between two calls of `verify`, each of which waits for the device
 
 
 class Filter(ABC, Generic[Belief]):
@@ -313,19 +219,19 @@ class Filter(ABC, Generic[Belief]):
         if not isinstance(state, FilterState):
             raise InputError("forecast goes on from what run or smooth returned, or from a state.")
         grid, reached = forecast_steps(state.time, state.dt, times)
-        positions = {state.index + steps: n for n, steps in enumerate(reached)}
+        # From the index of each wanted time in the run, to its place in the result.
+        places = {state.index + steps: place for place, steps in enumerate(reached)}
         recorder = Recorder(1)
 
         def keep(estimate: Estimate) -> None:
-            if estimate.index in positions:
-                recorder(replace(estimate, index=positions[estimate.index]))
+            if estimate.index in places:
+                recorder(replace(estimate, index=places[estimate.index]))
 
+        missing = torch.full_like(state.observation, torch.nan)
+        unobserved = Observations(grid, missing.expand(len(grid), *missing.shape))
         try:
-            nothing = torch.full_like(state.observation, torch.nan).expand(
-                len(grid), *state.observation.shape
-            )
-            self.finish(self.feed(state, Observations(grid, nothing), keep), keep)
-        except MissingValueError:
+            self.finish(self.feed(state, unobserved, keep), keep)
+        except MissingValueError:  # the hidden equation needs the observed variables
             generator = generator or seeded(state.observation, "forecast")
             self.simulate_ahead(state, grid, require_count("members", members), generator, keep)
         return recorder.result(dated=as_times(times)[1])
@@ -375,13 +281,17 @@ class Filter(ABC, Generic[Belief]):
         """
         record = _one_time(time, observation, error)
         require_exact(self, record)
-        time, first = float(record.times), self.conform(record.values[0].clone(), prior)
-        own = None if record.error is None else like(record.error[0], first).expand(first.shape)
-        options = {"error": own} if self.honours_error else {}
+        time = float(record.times)
+        first = self.conform(record.values[0].clone(), prior)
+        first_error = None
+        if record.error is not None:
+            first_error = like(record.error[0], first).expand(first.shape)
+        options = {"error": first_error} if self.honours_error else {}
         belief = self.initialise(time, first, prior, generator, **options)
         state = FilterState(index=0, time=time, dt=0.0, observation=first, belief=belief)
         settled: list[Estimate] = []
-        return replace(state, belief=self.settle(state, settled.append), estimates=tuple(settled))
+        belief = self.settle(state, settled.append)
+        return replace(state, belief=belief, estimates=tuple(settled))
 
     def step(
         self,
@@ -403,8 +313,8 @@ class Filter(ABC, Generic[Belief]):
             The next state, with what it settled in its `estimates`.
         """
         settled: list[Estimate] = []
-        observations = _one_time(time, observation, error)
-        return replace(self.feed(state, observations, settled.append), estimates=tuple(settled))
+        state = self.feed(state, _one_time(time, observation, error), settled.append)
+        return replace(state, estimates=tuple(settled))
 
     def feed(
         self, state: FilterState[Belief], observations: Observations, callback: Callback
@@ -423,7 +333,8 @@ class Filter(ABC, Generic[Belief]):
         for start in range(0, len(observations), _BLOCK):
             belief = state.belief
             for step in state.steps(observations[start : start + _BLOCK]):
-                belief = self.settle(state_after(step, self.assimilate(belief, step)), callback)
+                belief = self.assimilate(belief, step)
+                belief = self.settle(state_after(step, belief), callback)
             state = state_after(step, belief)
             self.verify(belief, state.time)
         return state
@@ -456,11 +367,13 @@ def begin(
     if not isinstance(observations, Observations):
         raise InputError("Pass the record as cgfilter.Observations(times, values).")
     require_exact(method, observations)
-    first = {} if observations.error is None else {"error": observations.error[0]}
+    # A subclass's `start` need not know of errors, so it is given none for an exact record.
+    options = {} if observations.error is None else {"error": observations.error[0]}
     time = float(observations.times[0])
-    state = method.start(time, observations.values[0], prior, generator, **first)
-    size = sum(p.mean.shape[-1] * p.mean.itemsize for p in _gaussians(prior))
-    require_room(len(observations), every, 2 * state.observation.shape[:-1].numel() * size)
+    state = method.start(time, observations.values[0], prior, generator, **options)
+    records = state.observation.shape[:-1].numel()
+    mean_bytes = sum(part.mean.shape[-1] * part.mean.itemsize for part in _gaussians(prior))
+    require_room(len(observations), every, 2 * records * mean_bytes)  # a mean and a variance
     return state
 
 

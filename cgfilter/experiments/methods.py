@@ -49,19 +49,7 @@ def build_filter(
     """The configured filter, with whatever it needs fitted on the training stretch."""
     if isinstance(problem, LayeredProblem):
         return _layered_filter(options, problem)
-    if numerics.name == "euler":
-        options = replace(options, published=True)
-    if options.published and problem.published:
-        problem = problem.published()
-    if problem.known and options.tune:
-        raise InputError("A filter of the whole upper layer cannot be tuned. Use gauges.grid.")
-    if problem.known and filter_class(options) is MultiStepCGDA:  # its first step is done already
-        options, problem = options.choosing("one_step"), replace(problem, model=problem.lower[0])
-        options = replace(options, lag=None)  # the last layer is filtered at any lag
-    if _built_as_one_step(options) and not options.one_step_lag:
-        options = replace(options, lag=None)
-    if not options.shipped or "." in options.first:  # the user's code may change unseen
-        problem = replace(problem, training=replace(problem.training, cache=None))
+    options, problem = _resolved(options, numerics, problem)
     asked = targets.parameters(filter_class(options))
     if numerics.name != "fast" and not asked & {"numerics", "first"}:
         raise InputError(
@@ -78,16 +66,45 @@ def build_filter(
     def fit(record: PiecewiseRecord) -> Tree:
         return to_tree(_tuned(method, record, problem.climatology).tuning)
 
-    key = {name: getattr(options, name) for name in SECTION_DEFAULTS.keys() - {"_target_"}}
-    key |= {**options.own, "tune": True, "numerics": asdict(numerics)}
-    del key["numerics"]["exact_steps"], key["numerics"]["local_spread"]
-    del key["published"], key["one_step_lag"]
-    key |= dict.fromkeys({"members", "lag", "first", "smooth"} - asked)
-    if not options.adaptive:  # as in the names of the entries that stored runs made
-        key = {name: value for name, value in key.items() if name != "adaptive"}
-        key |= {} if "first" in asked or _built_as_one_step(options) else {"lag": None}
-    key |= _unpublished(options)
-    return TunedFilter(method, from_tree(problem.training.fitted("tuning", key, fit)))
+    tuning = problem.training.fitted("tuning", _tuning_key(options, numerics), fit)
+    return TunedFilter(method, from_tree(tuning))
+
+
+def _resolved(
+    options: FilterSettings, numerics: NumericsSettings, problem: Problem
+) -> tuple[FilterSettings, Problem]:
+    """The settings and the problem, once each has been fitted to the other."""
+    if numerics.name == "euler":  # the paper's scheme exists only as a part of its method
+        options = replace(options, published=True)
+    if options.published and problem.published:
+        problem = problem.published()
+    if problem.known and options.tune:
+        raise InputError("A filter of the whole upper layer cannot be tuned. Use gauges.grid.")
+    if problem.known and filter_class(options) is MultiStepCGDA:
+        # The top layer's path is given, so only the next step is left, which filters at any lag.
+        options = replace(options.choosing("one_step"), lag=None)
+        problem = replace(problem, model=problem.lower[0])
+    if _built_as_one_step(options) and not options.one_step_lag:
+        options = replace(options, lag=None)
+    if not options.shipped or "." in options.first:  # the user's code may change unseen
+        problem = replace(problem, training=replace(problem.training, cache=None))
+    return options, problem
+
+
+def _tuning_key(options: FilterSettings, numerics: NumericsSettings) -> dict[str, object]:
+    """What names a tuning in the cache. Stored runs hold entries, so a name must never change."""
+    asked = targets.parameters(filter_class(options))
+    named = SECTION_DEFAULTS.keys() - {"_target_", "published", "one_step_lag"}
+    key = {name: getattr(options, name) for name in named} | options.own
+    key["tune"] = True
+    key["numerics"] = {name: asdict(numerics)[name] for name in ("name", "first", "later")}
+    unused = {"members", "lag", "first", "smooth"} - asked
+    key |= dict.fromkeys(unused)
+    if not options.adaptive:
+        del key["adaptive"]
+        if not ("first" in asked or _built_as_one_step(options)):
+            key["lag"] = None
+    return key | _unpublished(options)
 
 
 def _tuned(method: Filter, record: PiecewiseRecord, prior: Gaussian) -> TunedFilter:
@@ -135,20 +152,24 @@ def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Pro
     cls = filter_class(options)
     asked = targets.parameters(cls)
     layered = "first" in asked
-    linear = problem.inflation if issubclass(cls, OneStepCGDA) else None
-    allows = issubclass(cls, OneStepCGDA) and options.inflation is None
+    model, inflation = problem.model, options.inflation
+    if inflation is None and layered:
+        inflation = problem.path_inflation
+    elif inflation is None and issubclass(cls, OneStepCGDA):  # allow for the unresolved modes
+        model, inflation = problem.inflated or model, problem.inflation
+    takes_lag = layered or options.adaptive or _built_as_one_step(options)
     offered = {
-        "model": problem.inflated if allows and problem.inflated else problem.model,
+        "model": model,
         "models": None if problem.known else problem.lower or None,
         "flow": problem.flow,
         "layer_sizes": problem.layer_sizes,
         "top_observed": problem.top_observed or None,
         "numerics": numerics.name,
         "covariance": _form(numerics.later if layered else numerics.first),
-        "inflation": options.inflation or (problem.path_inflation if layered else linear),
+        "inflation": inflation,
         "size": options.ensemble,
         "published": options.published,
-        "lag": options.lag if layered or options.adaptive or _built_as_one_step(options) else None,
+        "lag": options.lag if takes_lag else None,
         **{key: getattr(options, key) for key in ("members", "smooth", "adaptive", "localisation")},
     }
     for name, lack in _LACKING.items():

@@ -7,12 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgfilter.core.filter import Callback, Filter, FilterState, state_after, state_at_end
+from cgfilter.core.filter import Callback, Filter
+from cgfilter.core.filter_state import FilterState, state_after, state_at_end
 from cgfilter.core.kalman.backward import Tape, walk_back
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.exact.chunk import chunk_length
 from cgfilter.core.kalman.exact.layout import as_gaussians
-from cgfilter.core.kalman.exact.window import Indices, Window
-from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.exact.window import Indices, SmoothingWindow
+from cgfilter.core.kalman.step import KalmanFilter
 from cgfilter.core.observations import Observations, Record
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.recorder import emit_all
@@ -39,7 +41,7 @@ class LaggedBelief(KalmanBelief):
     """The filter's belief, with the `times` that have no estimate yet. The present is the last."""
 
     times: Tensor
-    past: Window | Replay | None
+    past: SmoothingWindow | Replay | None
     """What their estimates will be made from. None if only the present is held."""
 
 
@@ -75,7 +77,7 @@ def flush(method: KalmanFilter, state: State, emit: Callback) -> KalmanBelief:
     belief = state.belief
     if isinstance(belief, LaggedBelief):
         ends = np.full(len(belief.times), len(belief.times) - 1)
-        if isinstance(belief.past, Window):
+        if isinstance(belief.past, SmoothingWindow):
             _settle_window(state, belief.times, belief.past, ends, emit)
         elif isinstance(belief.past, Replay):
             _settle_replay(method, belief.times, belief.past, ends, emit)
@@ -103,7 +105,7 @@ def _ends(times: Tensor, lag: float) -> Indices:
     return reaching + ((later - slack)[reaching] <= due[: len(reaching)])
 
 
-def _held(state: State, later: Tensor) -> tuple[Tensor, Window | Replay | None]:
+def _held(state: State, later: Tensor) -> tuple[Tensor, SmoothingWindow | Replay | None]:
     """The times with no estimate once the `later` ones have come, and what is known of them."""
     if isinstance(state.belief, LaggedBelief):
         return torch.cat([state.belief.times, later]), state.belief.past
@@ -116,8 +118,8 @@ def _feed_chunk(
     times, past = _held(state, chunk.times[1:])
     done, belief = method.take_chunk(present(state).belief, chunk, reversible=True)
     assert done.reversal is not None
-    window = Window(done.filtered.means, done.filtered.roots, *done.reversal)
-    if isinstance(past, Window):
+    window = SmoothingWindow(done.filtered.means, done.filtered.roots, *done.reversal)
+    if isinstance(past, SmoothingWindow):
         window = past.then(window)
     elif not isinstance(state.belief, LaggedBelief):  # its own time is settled
         window = window.since(1)
@@ -128,7 +130,7 @@ def _feed_chunk(
 
 
 def _settle_window(
-    state: State, times: Tensor, window: Window, ends: Indices, emit: Callback
+    state: State, times: Tensor, window: SmoothingWindow, ends: Indices, emit: Callback
 ) -> None:
     if len(ends):
         smoothed = as_gaussians(*window.smoothed(ends), state.belief.mean)

@@ -8,25 +8,26 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError, NumericalError, require_count, require_positive
-from cgfilter.core.filter import Callback, FilterState, Prior, begin, state_at_end
+from cgfilter.core.filter import Callback, Prior, begin
+from cgfilter.core.filter_state import FilterState, state_at_end
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
 from cgfilter.core.inputs import ArrayLike, as_floating
-from cgfilter.core.kalman.backward import Tape, walk_back
+from cgfilter.core.kalman.backward import walk_back
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.covariance import CovarianceForm
 from cgfilter.core.kalman.exact.chunk import chunk_length
 from cgfilter.core.kalman.exact.tape import ChunkTape
 from cgfilter.core.kalman.innovations import InnovationCheck
-from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.step import KalmanFilter
 from cgfilter.core.model import ConditionalGaussianModel
-from cgfilter.core.observations import Observations, Record, Step
+from cgfilter.core.observations import Observations
 from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.core.recorder import Recorder, emit_all, require_room
-from cgfilter.core.tensors import draw_seed, like, recomputed, to_real
+from cgfilter.core.tensors import draw_seed, recomputed, to_real
 from cgfilter.filters import fixed_lag
 from cgfilter.filters.single_step import single_step
 from cgfilter.filters.subclass_hooks import accepting_error, overridden_step
-
-_STRETCH = 64  # steps whose intermediate results autograd holds at one time
+from cgfilter.filters.whole_record import record_log_likelihood, record_tape
 
 
 class OneStepCGDA(KalmanFilter):
@@ -139,7 +140,7 @@ class OneStepCGDA(KalmanFilter):
     ) -> FilterState[KalmanBelief]:
         lagged = self.lag or isinstance(state.belief, fixed_lag.LaggedBelief)
         plain = not lagged and error is None and isinstance(time, float | int | Tensor)
-        if plain and type(self).feed is OneStepCGDA.feed:
+        if plain and type(self).feed is OneStepCGDA.feed:  # the shortcut would skip an override
             value = as_floating(observation, double=True)
             if after := single_step(self, state, float(time), value):
                 return after
@@ -184,7 +185,7 @@ class OneStepCGDA(KalmanFilter):
         """
         state = fixed_lag.present(begin(self, observations, prior, every))
         recorder = Recorder(every, callback)
-        tape = _tape(self, state, observations)
+        tape = record_tape(self, state, observations)
         if isinstance(tape, ChunkTape):
             for first, times, gaussians, _ in tape.backward(smooth=True):
                 assert gaussians is not None
@@ -220,9 +221,11 @@ class OneStepCGDA(KalmanFilter):
         require_count("count", count)
         state = fixed_lag.present(begin(self, observations, prior, every))
         require_room(len(observations), every, count * state.belief.mean.nbytes)
-        tape, seed = _tape(self, state, observations, count), draw_seed(generator)
+        tape = record_tape(self, state, observations, count)
+        seed = draw_seed(generator)
         if isinstance(tape, ChunkTape):
             parts = tape.backward(smooth=False, seed=seed)
+            # A part begins at the index `first`, and the kept indices are multiples of `every`.
             kept = [part.paths[-part.first % every :: every].clone() for part in parts]
         else:
             walk = walk_back(tape, smooth=False, count=count, seed=seed)
@@ -259,27 +262,7 @@ class OneStepCGDA(KalmanFilter):
             if len({score.shape for score in scores}) > 1:
                 raise InputError("The records differ in their batch shape. Score each by itself.")
             return torch.stack(scores).sum(0)
-        exact = self._exact(self.inflation)
-        state = begin(exact, observations, prior, len(observations))
-        belief, batch = state.belief.unchecked(), state.belief.mean.shape[:-1]
-        parts: list[Record | list[Step]]
-        if len(observations) > 1 and exact.is_compiled(belief):
-            length = chunk_length(state.observation, belief.mean)
-            parts = [chunk for _, chunk in state.continued(observations[1:]).chunks(length)]
-        else:
-            steps = _all_steps(exact, state, observations)
-            parts = [steps[start : start + _STRETCH] for start in range(0, len(steps), _STRETCH)]
-        total = state.observation.real.new_zeros(batch)
-        for n, part in enumerate(parts, 1):
-            # The last part would be needed again at once.
-            if n < len(parts) and total.requires_grad:
-                belief, score = recomputed(_score, exact, belief, part)
-            else:
-                belief, score = _score(exact, belief, part)
-            total = total + score.view(batch)
-        if not bool(total.isfinite().all()):
-            raise NumericalError(f"The likelihood is not finite. {exact.remedy()}")
-        return like(total, state.observation)
+        return record_log_likelihood(self._exact(self.inflation), observations, prior)
 
     def simulate_ahead(
         self,
@@ -289,6 +272,7 @@ class OneStepCGDA(KalmanFilter):
         generator: torch.Generator,
         emit: Callback,
     ) -> None:
+        """Simulate `members` paths of u1, and mix the exact filters along them."""
         now, u1 = state.belief.gaussian, state.observation
         if bool(u1.isnan().any()):
             raise InputError("This forecast needs every observed variable at the record's end.")
@@ -300,45 +284,3 @@ class OneStepCGDA(KalmanFilter):
             emit(Estimate(state.index + one.index, one.time, GaussianMixture(one.distribution)))
 
         self._exact(1.0).run(paths, now, every=len(grid), callback=mixed)
-
-
-def record_tape(
-    method: KalmanFilter, observations: Observations, prior: Gaussian, every: int
-) -> Tape | ChunkTape:
-    """A pass over a whole record, of which every `every`-th estimate will be kept."""
-    return _tape(method, begin(method, observations, prior, every), observations)
-
-
-def _tape(
-    method: KalmanFilter,
-    state: FilterState[KalmanBelief],
-    observations: Observations,
-    count: int = 0,
-) -> Tape | ChunkTape:
-    if len(observations) > 1 and method.is_compiled(state.belief):
-        return ChunkTape(method, state, state.continued(observations[1:]), count)
-    return Tape(method, state, _all_steps(method, state, observations))
-
-
-def _all_steps(
-    method: KalmanFilter, state: FilterState[KalmanBelief], observations: Observations
-) -> list[Step]:
-    if observations.error is not None and not method.is_compiled(state.belief):
-        raise method.cannot_honour_error()
-    return state.steps(observations[1:]) if len(observations) > 1 else []
-
-
-def _score(
-    method: KalmanFilter, belief: KalmanBelief, part: Record | list[Step]
-) -> tuple[KalmanBelief, Tensor]:
-    """The belief after a part of the record, and that part's log-likelihood."""
-    if isinstance(part, Record):
-        done, belief = method.take_chunk(belief, part)
-        return belief, done.log_likelihood()
-    terms = []
-    for step in part:
-        belief, *_, term = method.update(belief, step, scored=True)
-        assert term is not None
-        terms.append(term)
-    method.verify(belief, part[-1].end)
-    return belief, torch.stack(terms).sum(0)

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor, from_numpy
 
 from cgfilter.core.equations import Equations, evaluate
-from cgfilter.core.filter import FilterState
+from cgfilter.core.filter_state import FilterState
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.covariance import CovarianceCycle
 from cgfilter.core.kalman.exact.recursion import FactoredGaussian
 from cgfilter.core.kalman.exact.single import applies, read_model, single_update
-from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter, is_checked
+from cgfilter.core.kalman.innovations import InnovationCheck
+from cgfilter.core.kalman.step import KalmanFilter, is_checked
 from cgfilter.core.linalg.matrices import Dense
 from cgfilter.core.posterior import Estimate
 
@@ -24,7 +26,7 @@ def single_step(
     start, dt = belief.precise, time - state.time
     if not (
         isinstance(start, FactoredGaussian)
-        and state.seen is None
+        and state.seen is None  # no gap is open
         and 0 < dt < math.inf
         and value.shape == last.shape
         and value.is_complex() == last.is_complex()
@@ -35,31 +37,42 @@ def single_step(
         and not (value.requires_grad or start.covariance.requires_grad)
     ):
         return None
+
     before = last.numpy(force=True)
     after = value.numpy(force=True).astype(before.dtype)
+    observation = from_numpy(after)
     double = complex if last.is_complex() else float
-    u1, value = before.astype(double), from_numpy(after)
+    u1 = before.astype(double)
     if type(model).increment is Equations.increment:
         increment = after - u1
     else:
-        increment = evaluate(model.increment, None, last, value).numpy(force=True).astype(double)
+        increment = evaluate(model.increment, None, last, observation)
+        increment = increment.numpy(force=True).astype(double)
+
     reading = read_model(model, state.time, u1, belief.mean)
     if reading is None:
         return None
-    start = start.resized(reading.points.shape[1])
-    results = single_update(reading, dt, increment.view(float), start)
-    if results is None:
+    start = start.resized(reading.probes.shape[1])  # without the displacements of a past gap
+    update = single_update(reading, dt, increment.view(float), start)
+    if update is None:
         return None
-    mean, covariance, root, innovation = results
-    precise = FactoredGaussian(from_numpy(mean), from_numpy(covariance), from_numpy(root))
+    precise, innovation = update
     check = belief.check and belief.check.after(np.array([time]), innovation)
-    if belief.mean.dtype == torch.float64:  # so there is nothing to convert
-        matrix = Dense(from_numpy(covariance[0]))
-        cycle = CovarianceCycle(matrix, matrix, matrix)
-        belief = KalmanBelief(from_numpy(mean[0]), cycle, belief.form, precise=precise, check=check)
-    else:
-        belief = belief.following(precise, False, check)
-    settled = (Estimate(state.index + 1, time, belief.gaussian),)
+    belief = _following(belief, precise, check)
+
+    index = state.index + 1
+    settled = (Estimate(index, time, belief.gaussian),)
     return FilterState(
-        index=state.index + 1, time=time, dt=dt, observation=value, belief=belief, estimates=settled
+        index=index, time=time, dt=dt, observation=observation, belief=belief, estimates=settled
     )
+
+
+def _following(
+    belief: KalmanBelief, precise: FactoredGaussian, check: InnovationCheck | None
+) -> KalmanBelief:
+    """`belief.following`, in fewer calls where there is no precision to convert."""
+    if belief.mean.dtype != torch.float64:
+        return belief.following(precise, False, check)
+    matrix = Dense(precise.covariance[0])
+    cycle = CovarianceCycle(matrix, matrix, matrix)
+    return KalmanBelief(precise.mean[0], cycle, belief.form, precise=precise, check=check)

@@ -10,7 +10,8 @@ from functools import wraps
 from torch import Tensor
 
 from cgfilter.core.errors import InputError
-from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.belief import KalmanBelief
+from cgfilter.core.kalman.step import KalmanFilter
 
 _STEP_METHODS = (
     "assimilate",

@@ -182,11 +182,11 @@ class TracerSolver:
     ) -> Tensor:
         """Positions one step later, given the top layer's coefficients at both ends of the step."""
         noise = normal(positions.shape, positions, generator)
-        shaken = positions + self._tracers.noise * math.sqrt(self._dt) * noise
+        diffused = positions + self._tracers.noise * math.sqrt(self._dt) * noise
         velocity = self._velocity(positions, psi)
         if self._heun:
-            velocity = (velocity + self._velocity(shaken + self._dt * velocity, psi_next)) / 2
-        return wrap(shaken + self._dt * velocity)
+            velocity = (velocity + self._velocity(diffused + self._dt * velocity, psi_next)) / 2
+        return wrap(diffused + self._dt * velocity)
 
     def _velocity(self, positions: Tensor, psi: Tensor) -> Tensor:
         return self._velocities.at(positions)(take(psi, self._index) * self._present)

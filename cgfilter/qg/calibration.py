@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields, replace
+from functools import reduce
 from typing import Any
 
 import torch
@@ -21,7 +22,11 @@ from cgfilter.qg.conditional import QGConditionalGaussian
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.ou import OUProcess, fit_rates
 
-_TIMES_AT_ONCE = 100
+_TIMES_AT_ONCE = 100  # whose drifts are evaluated together, for memory
+_PRODUCTS_AT_ONCE = 1000  # times, likewise
+_FEWEST_RESIDUALS = 10  # Euler steps in a record, from which to take their rms
+_LEAST_SIGMA = 1e-30  # so that the correlation of a noise that vanishes is 0, and not 0 / 0
+_LEAST_VARIANCE = 1e-12  # of a residual, against the largest: the filter divides by it
 
 
 @storable("calibration")
@@ -85,19 +90,24 @@ class Calibration:
             )
         if not bool(psi.isfinite().all()):
             raise InputError("The record of the flow holds NaN or infinity.")
-        if len(psi) < 10 * require_count("lag", lag):
-            raise InputError(f"A calibration with lag={lag} needs at least {10 * lag} times.")
+        if len(psi) < _FEWEST_RESIDUALS * require_count("lag", lag):
+            fewest = _FEWEST_RESIDUALS * lag
+            raise InputError(f"A calibration with lag={lag} needs at least {fewest} times.")
         vectors = like(flow.eigenmodes(modes)[1], psi)
-        rates = fit_rates(Blocks(torch.linalg.inv(vectors)).mix(psi).mT, dt, method)
+        amplitudes = Blocks(torch.linalg.inv(vectors)).mix(psi).mT  # of the eigenmodes
+        rates = fit_rates(amplitudes, dt, method)
+
         mean = psi.mean(0)
-        covariance = sum(_products(part - mean, part - mean) for part in psi.split(1000)) / len(psi)
-        models = (
-            QGConditionalGaussian(flow, modes, 1.0, 1.0, observed_layers=n)
-            for n in range(1, flow.layers)
-        )
-        steps = zip(*(_fit_residual(model, psi[::lag], lag * dt) for model in models), strict=True)
-        stacked = (like(torch.stack(step), psi) for step in steps)
-        return cls(modes.radius, mean, like(covariance, psi), vectors, rates, *stacked)  # type: ignore[arg-type]
+        departures = (part - mean for part in psi.split(_PRODUCTS_AT_ONCE))
+        sums = reduce(torch.add, (_products(part, part) for part in departures))
+        covariance = like(sums / len(psi), psi)
+
+        fits = []
+        for observed in range(1, flow.layers):
+            model = QGConditionalGaussian(flow, modes, 1.0, 1.0, observed_layers=observed)
+            fits.append(_fit_residual(model, psi[::lag], lag * dt))
+        noise, closure, closure_noise = (like(torch.stack(f), psi) for f in zip(*fits, strict=True))
+        return cls(modes.radius, mean, covariance, vectors, rates, noise, closure, closure_noise)
 
     @property
     def modes(self) -> Modes:
@@ -162,7 +172,7 @@ class Calibration:
         process = OUProcess.matching(
             double.rates, linalg.matvec(inverse, double.mean.T), covariance
         )
-        sigma = linalg.diagonal(process.diffusion).sqrt().clamp(min=1e-30)
+        sigma = linalg.diagonal(process.diffusion).sqrt().clamp(min=_LEAST_SIGMA)
         correlation = process.diffusion / (sigma[:, :, None] * sigma[:, None, :])
         model = model_class(
             self.modes,
@@ -233,11 +243,18 @@ def _fit_residual(
         residual = (after - before) / dt - drift.view_as(before)
         columns = torch.cat([before, torch.ones_like(before[:, :1]), residual], 1)
         moments = moments + _products(columns, columns) / (len(psi) - 1)
-    gram, cross = moments[:, : layers + 1, : layers + 1], moments[:, layers + 1 :, : layers + 1]
+    regressors = layers + 1  # the layers and a constant
+    gram = moments[:, :regressors, :regressors]
+    cross = moments[:, regressors:, :regressors]
     closure = cross @ torch.linalg.pinv(gram, hermitian=True)
-    square = linalg.diagonal(moments)[:, layers + 1 :]
-    variance = square - cross[..., -1].abs().square()
-    left = square - linalg.diagonal(closure @ cross.mH)
-    floor = 1e-12 * variance.max()  # the filter divides by the observed layers' noise
-    noise, closure_noise = ((v.clamp(min=floor).sqrt() * math.sqrt(dt)).T for v in (variance, left))
-    return noise, closure, closure_noise
+
+    mean_square = linalg.diagonal(moments)[:, regressors:]
+    variance = mean_square - cross[..., -1].abs().square()  # about the residual's mean
+    unexplained = mean_square - linalg.diagonal(closure @ cross.mH)
+    floor = _LEAST_VARIANCE * variance.max()
+
+    def amplitude(of_rate: Tensor) -> Tensor:
+        """Of the white noise whose mean over `dt` has this variance, (layer, mode)."""
+        return (of_rate.clamp(min=floor).sqrt() * math.sqrt(dt)).T
+
+    return amplitude(variance), closure, amplitude(unexplained)

@@ -1,20 +1,17 @@
 """The conditional Gaussian approximation of layered quasi-geostrophic flow."""
 
 import copy
-import math
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from cgfilter.core import linalg
 from cgfilter.core.equations import Coefficients
 from cgfilter.core.errors import InputError, require_count
 from cgfilter.core.kalman.covariance import CovarianceForm, DenseCovariance, PerModeCovariance
 from cgfilter.core.kalman.scheme import DENSE, Scheme
-from cgfilter.core.kalman.transition import Layout, Transition, diagonal_normaliser
-from cgfilter.core.linalg.matrices import Blocks, Dense, Packed, times_transpose
+from cgfilter.core.kalman.transition import Transition
+from cgfilter.core.linalg.matrices import Blocks
 from cgfilter.core.model import SMALL, ConditionalGaussianModel
 from cgfilter.core.observations import Step
 from cgfilter.core.tensors import (
@@ -29,6 +26,7 @@ from cgfilter.filters.multi_step.sampled_paths import Allowance, for_paths
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.qg import rough_paths
+from cgfilter.qg.conditional_step import QGTransition, Splitting
 from cgfilter.qg.coupling import Coupling, Tendency
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM, require_whole, split_layers
 
@@ -131,17 +129,17 @@ class QGConditionalGaussian(ConditionalGaussianModel):
         tendency, hidden = self._tendency(u1), split_layers(u2, self.hidden_layers, self.modes)
         return self._mix(u1).combine(tendency.terms(hidden), tendency.known)
 
-    def _splitting(self, dt: float, scheme: Scheme, other: Tensor) -> "_Splitting":
+    def _splitting(self, dt: float, scheme: Scheme, other: Tensor) -> Splitting:
         return self._tables.get(
             (dt, scheme),
             other,
-            lambda: _Splitting(self, self._coupling(other).mix, dt, scheme, other),
+            lambda: Splitting(self, self._coupling(other).mix, dt, scheme, other),
         )
 
     def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
         require_whole(step)
         splitting = partial(self._splitting, scheme=scheme, other=step.before)
-        return _QGTransition(self, step, self._tendency(step.before), splitting)
+        return QGTransition(self, step, self._tendency(step.before), splitting)
 
     def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
         small = 2 * hidden.shape[-1] <= SMALL
@@ -168,125 +166,24 @@ class QGConditionalGaussian(ConditionalGaussianModel):
 
 @for_paths.register
 def _for_paths(model: QGConditionalGaussian, source: ConditionalGaussianModel) -> Allowance:
+    """With the allowances of `rough_paths.py`, if the paths are the linear model's of this flow."""
     shape = (len(model.modes), model.flow.layers)
     if not isinstance(source, LinearEigenmodeLSM) or source.gamma.shape != shape:
         return Allowance(model)
-    seen = model.observed_layers
-    own = model.flow.linear_terms(model.modes, model.closure)[0][:, seen:, seen:]
+    observed = model.observed_layers
+    linear_drift = model.flow.linear_terms(model.modes, model.closure)[0]
     amended = copy.copy(model)
-    mean = source.by_layer(source.stationary().mean.detach())[seen:]
-    amended.amend(rough_paths.noise(source, seen), rough_paths.relaxation(source, own), mean)
-    longest = rough_paths.longest_step(source, model.flow)
-    climate = float(source.host_climate()[:, seen, seen].real.sum())
-    return Allowance(amended, rough_paths.widening(source.layers), longest, climate)
-
-
-class _Splitting:
-    """The constants of a step of length `dt`.
-
-    The hidden layers' own waves and damping take an exact half step on either side of an Euler
-    step of the Jacobians and the noise (Strang splitting). The explicit scheme is all Euler.
-
-    Over topography the two parts balance in the mean, and taking them in turn would shift it. So
-    the half steps move only the departure from the model's `centre`, if it has one.
-    """
-
-    def __init__(
-        self, model: QGConditionalGaussian, mix: Tensor, dt: float, scheme: Scheme, other: Tensor
-    ) -> None:
-        observed, hidden = model.observed_layers, model.hidden_layers
-        whitening = 1 / (like(model.sigma1, mix).view(observed, -1) * math.sqrt(dt / 2))
-        seen = mix[:, :observed] * (whitening.T * dt)[..., None]
-        exact = scheme.exact_part(mix[:, observed:, :hidden])
-        half = torch.linalg.matrix_exp(exact.contiguous() * (dt / 2))
-        shaken = half * like(model.sigma2, mix).view(hidden, -1).T[:, None, :]
-        self.whitening = like(whitening.flatten().repeat_interleave(2), other)
-        self.observation, self.adjoint = Blocks(seen).like(other), Blocks(seen.mH).like(other)
-        euler = mix[:, observed:] - torch.nn.functional.pad(exact, (0, 2))
-        self.euler = Blocks(euler * dt).like(other)
-        self.half = Blocks(half).like(other)
-        self.offsets: tuple[Tensor | None, ...] = (None, None)
-        """What the first half step adds, and the second."""
-        if model.centre is not None:
-            centre = like(model.centre, mix)
-            first = centre - Blocks(half).mix(centre)
-            second = Blocks(half @ exact * dt).mix(centre, first)  # with the centre's own drift
-            self.offsets = (like(first, other), like(second, other))
-        whole = half @ (linalg.identity(half) + euler[..., :hidden] * dt) @ half
-        self.linear = Blocks(whole).like(other)
-        self.noise = Blocks(linalg.hermitian(shaken @ shaken.mH) * (dt / 2)).like(other)
-
-
-class _QGTransition(Transition):
-    def __init__(
-        self,
-        model: QGConditionalGaussian,
-        step: Step,
-        tendency: Tendency,
-        splitting: Callable[[float], _Splitting],
-    ) -> None:
-        self.layout = Layout(model.hidden_layers, True)
-        self._model, self._step, self._tendency = model, step, tendency
-        self._splitting, self._constants = splitting, splitting(step.dt)
-
-    @cached_property
-    def _known(self) -> tuple[Tensor, ...]:
-        return self._tendency.known.tensor_split([self._model.observed_layers], -2)
-
-    def _layers(self, vector: Tensor) -> Tensor:
-        """Real (..., 2 layer mode) as complex (..., layer, mode)."""
-        *batch, size = vector.shape
-        modes = len(self._model.modes)
-        return torch.view_as_complex(vector.contiguous().view(*batch, size // modes // 2, modes, 2))
-
-    def residual(self, state: Tensor) -> Tensor:
-        step, constants = self._step, self._constants
-        increment = (step.after - step.before).add(self._known[0].flatten(-2), alpha=-step.dt)
-        expected = constants.observation.combine(self._tendency.terms(self._layers(state)))
-        return to_real(increment) * constants.whitening - _vector(expected)
-
-    def adjoint(self, residual: Tensor) -> Tensor:
-        terms = self._constants.adjoint.mix(self._layers(residual))
-        return _vector(self._tendency.terms_adjoint(terms))
-
-    def advance(self, state: Tensor) -> Tensor:
-        constants = self._constants
-        middle = constants.half.mix(self._layers(state), constants.offsets[0])
-        middle = constants.euler.combine(self._tendency.terms(middle), middle)
-        middle = middle.add(self._known[1], alpha=self._step.dt)
-        return _vector(constants.half.mix(middle, constants.offsets[1]))
-
-    def observation(self) -> Tensor:
-        return self._tendency.matrix(self._constants.observation)
-
-    def dynamics(self, span: int) -> tuple[Packed, Packed]:
-        constants = self._splitting(span * self._step.dt)
-        middle = self._tendency.matrix(constants.euler).mT  # transposed, which is how it is stored
-        if span > 1:  # an Euler step this long would amplify what it should only rotate
-            middle = middle.add(linalg.product(middle, middle.mT), alpha=0.5)
-        middle.diagonal(dim1=-2, dim2=-1).add_(1)
-        left = Blocks(constants.half.data.mH).times(times_transpose(middle, constants.half))
-        return Dense(left.mT), constants.noise
-
-    def block_dynamics(self) -> tuple[Blocks, Blocks]:
-        return self._constants.linear, self._constants.noise
-
-    def block_information(self) -> Blocks:
-        return self._tendency.gram_blocks(self._constants.observation)
-
-    def colour(self, whitened: Tensor) -> Tensor:
-        return whitened / self._constants.whitening
-
-    def log_normaliser(self) -> Tensor:
-        return diagonal_normaliser(self._constants.whitening)
-
-    def noise(self) -> Packed:
-        return self._constants.noise
-
-
-def _vector(layers: Tensor) -> Tensor:
-    """Complex (..., layer, mode) as real (..., 2 layer mode)."""
-    return torch.view_as_real(layers).flatten(-3)
+    amended.amend(
+        variance=rough_paths.noise(source, observed),
+        closure=rough_paths.relaxation(source, linear_drift[:, observed:, observed:]),
+        centre=source.by_layer(source.stationary().mean.detach())[observed:],
+    )
+    return Allowance(
+        amended,
+        widening=rough_paths.widening(source.layers),
+        longest_step=rough_paths.longest_step(source, model.flow),
+        widest=float(source.host_climate()[:, observed, observed].real.sum()),
+    )
 
 
 def _amplitudes(name: str, given: ArrayLike, layers: int, modes: Modes) -> Tensor:

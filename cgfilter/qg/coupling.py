@@ -49,9 +49,11 @@ class Coupling:
         across = (stretching.triu(1) - stretching.tril(-1)).to(inverse.dtype)
         interfaces = -inverse @ (across.diagonal(1).diag_embed(1)[:, 1:] + across.tril(-1)[:, :-1])
         # Basdevant: J(psi, lap psi) = (kx^2 - ky^2) (psi_x psi_y) + kx ky (psi_y^2 - psi_x^2).
-        kx, ky, own = modes.kx[:, None, None], modes.ky[:, None, None], -inverse[..., :observed]
+        kx, ky = modes.kx[:, None, None], modes.ky[:, None, None]
+        own = -inverse[..., :observed]  # from an observed layer's own advection to each dpsi/dt
         known = [operator[..., :observed], (kx**2 - ky**2) * own, kx * ky * own]
         self.known = Blocks(torch.cat([*known, interfaces[..., : observed - 1]], -1)).like(other)
+        """The weights of the observed layers, those two products, and their mutual Jacobians."""
         self.forcing = like(forcing, other).contiguous()
         self.mix = torch.cat(
             [operator[..., observed:], interfaces[..., observed - 1, None], -inverse[..., -1:]], -1
@@ -176,13 +178,13 @@ class Tendency:
         """The per-mode blocks of `matrix`^T `matrix`, without forming it or mixing X with Y."""
         hidden, data = self._coupling.hidden, weights.data
         strength = data[..., hidden:].abs().square().sum(-2).T
-        first = self._leak(self._observed[..., -1, :], strength[0])
-        last = self._leak(self._coupling.bottom, strength[1])
+        first = self._advection_gram(self._observed[..., -1, :], strength[0])
+        last = self._advection_gram(self._coupling.bottom, strength[1])
         pad = torch.nn.functional.pad
         corners = pad(first[..., None], (0, hidden - 1)) + pad(last[..., None], (hidden - 1, 0))
         return Blocks(data[..., :hidden].mH @ data[..., :hidden] + corners.diag_embed())
 
-    def _leak(self, psi: Tensor, strength: Tensor) -> Tensor:
+    def _advection_gram(self, psi: Tensor, strength: Tensor) -> Tensor:
         """sum_k strength_k (k x m)^2 |psi[k - m]|^2 for each m: three convolutions."""
         x, y = self._grid.ikx, self._grid.iky
         power = (psi * psi.conj())[..., None, :] * torch.stack([y * y, -2 * x * y, x * x])

@@ -27,8 +27,10 @@ from cgfilter.flows.modes import Modes
 from cgfilter.flows.scales import Scales
 from cgfilter.flows.tracers import Tracers, wrap
 from cgfilter.qg.covariance_choice import CovarianceChoice
+from cgfilter.qg.effective_noise import crosstalk
 from cgfilter.qg.error_map import EvenSpread, LocalSpread
-from cgfilter.qg.network import Network, NetworkTransition
+from cgfilter.qg.network import Network
+from cgfilter.qg.network_transition import NetworkTransition
 from cgfilter.qg.ou import OUProcess
 
 
@@ -93,8 +95,11 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
             raise InputError("Every gamma must be positive, and no sigma negative.")
         parameters = (self.eigenvectors, self.gamma, self.omega, self.forcing, self.sigma)
         self._tables = Tables(not trainable(self, *parameters, self.correlation))
-        fixed = gauges if isinstance(gauges, Sequence) else [] if gauges is None else [gauges]
-        self.network = Network([self.tracers, *fixed], modes, self.layers)
+        fixed = [] if gauges is None else gauges
+        instruments = (
+            [self.tracers, *fixed] if isinstance(fixed, Sequence) else [self.tracers, fixed]
+        )
+        self.network = Network(instruments, modes, self.layers)
 
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
         self._require_tracers_only()
@@ -233,10 +238,12 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         return other
 
     def crosstalk(self) -> tuple[float, ...]:
-        """`Network.crosstalk` of its fixed instruments, in its own climate."""
+        """The `crosstalk` of each of its fixed instruments, in its own climate."""
 
         def build() -> tuple[float, ...]:
-            return self.network.crosstalk(self.host_climate()[:, 0, 0].real)
+            climate = self.host_climate()[:, 0, 0].real
+            instruments = self.network.fixed.instruments
+            return tuple(crosstalk(one, self.modes, climate) for one in instruments)
 
         return self._tables.get("crosstalk", self.gamma, build) if self.gauges else ()
 
@@ -260,12 +267,14 @@ class LinearDynamics:
         return self.model.discrete(self.dt, self.scheme, self.other)
 
     def advance(self, state: Tensor) -> Tensor:
-        return self._single[0].apply(state) + self._single[1]
+        propagator, offset, _ = self._single
+        return propagator.apply(state) + offset
 
     def dynamics(self, span: int) -> tuple[Blocks, Blocks]:
-        if span == 1:
-            return self._single[::2]
-        return self.model.discrete(span * self.dt, self.scheme, self.other)[::2]
+        whole = span * self.dt
+        terms = self._single if span == 1 else self.model.discrete(whole, self.scheme, self.other)
+        propagator, _, noise = terms
+        return propagator, noise
 
     def block_dynamics(self) -> tuple[Blocks, Blocks]:
         return self.dynamics(1)

@@ -9,17 +9,16 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from cgfilter.core import linalg
 from cgfilter.core.errors import InputError
-from cgfilter.core.filter import FilterState
+from cgfilter.core.filter_state import FilterState
 from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.covariance import CovarianceCycle, PerModeCovariance
 from cgfilter.core.kalman.engine import STEPWISE
-from cgfilter.core.kalman.riccati import Gain
+from cgfilter.core.kalman.riccati import Gain, gain_of
 from cgfilter.core.kalman.scheme import Scheme
-from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.step import KalmanFilter
 from cgfilter.core.kalman.transition import Transition
-from cgfilter.core.linalg.matrices import Packed, times_transpose
 from cgfilter.core.observations import Step
 from cgfilter.core.tensors import to_real
 from cgfilter.fitting.search import Judge, Settings, Trial, descend, search
@@ -28,7 +27,7 @@ from cgfilter.flows.qg import QGFlow
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.forecast import Forecast, ForecastErrors
 from cgfilter.qg.forecast_errors import first_guess, fit_closure, matching_errors
-from cgfilter.qg.network import NetworkTransition
+from cgfilter.qg.network_transition import NetworkTransition
 from cgfilter.qg.scattered import GaugedCovariance
 
 _REFRESH = 32  # steps between two refreshes of the covariance
@@ -98,7 +97,7 @@ class NonlinearFilter(KalmanFilter):
         """A long step can afford the gain for the places where the tracers really are."""
         cycle, gain = super().refresh(belief, step, transition)
         if self._is_long(step) and self._reports_fixes(step):
-            gain = _gain(cycle.reported, transition.observation())
+            gain = gain_of(cycle.reported, transition.observation())
         return cycle, gain
 
     def as_reported(self, law: Gaussian, state: FilterState) -> Gaussian:
@@ -117,27 +116,6 @@ class NonlinearFilter(KalmanFilter):
 
     def _is_long(self, step: Step) -> bool:
         return self.model.tracers.is_long(step.dt, self.model.scales)
-
-
-def _gain(covariance: Packed, observation: Tensor) -> Gain:
-    """R H^T (H R H^T + I)^-1, without forming R densely."""
-    columns = observation.shape[-1]
-    padded = torch.nn.functional.pad(observation, (0, covariance.size - columns))
-    cross = times_transpose(padded, covariance)
-    innovation = linalg.symmetric_product(observation, cross[..., :columns])
-    factor = linalg.cholesky(innovation + linalg.identity(innovation))
-
-    whitening = linalg.divide(linalg.identity(factor).expand_as(factor), factor)
-
-    def solve(residual: Tensor) -> Tensor:
-        return linalg.matvec(whitening, linalg.matvec(whitening.mT, residual))
-
-    return Gain(
-        lambda residual: linalg.matvec(cross.mT, solve(residual)),
-        lambda residual: (
-            -(residual * solve(residual)).sum(-1) / 2 - linalg.diagonal(factor).log().sum(-1)
-        ),
-    )
 
 
 class _Centred(NetworkTransition):

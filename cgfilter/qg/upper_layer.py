@@ -5,10 +5,10 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.kalman.covariance import CovarianceForm, PerModeCovariance
-from cgfilter.core.kalman.riccati import Map
 from cgfilter.core.kalman.scheme import DENSE, Scheme
+from cgfilter.core.kalman.smoother import Kernel
 from cgfilter.core.kalman.transition import Layout, Transition, diagonal_normaliser
-from cgfilter.core.linalg.matrices import Blocks
+from cgfilter.core.linalg.matrices import Blocks, Packed
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Step
@@ -61,13 +61,18 @@ class _PerModeTransition(Transition):
     def __init__(self, propagator: Blocks, offset: Tensor, noise: Blocks, step: Step) -> None:
         F, Q = propagator.data, noise.data
         self.layout = Layout(F.shape[-1] - 1, True)
-        top = Q[:, :1, :1].real.sqrt()
-        self._weights = (1 / top).flatten().repeat_interleave(2)
-        self._observation, self._cross = Blocks(F[:, :1, 1:] / top), Blocks(Q[:, 1:, :1] / top)
-        known = Blocks(F[:, :, :1]).apply(to_real(step.before)) + offset
-        size, cross = len(self._weights), self._cross.data
-        self._target = (to_real(step.after) - known[..., :size]) * self._weights
-        self._offset = known[..., size:] + self._cross.apply(self._target)
+        known = Blocks(F[:, :, :1]).apply(to_real(step.before)) + offset  # given the top layer
+
+        top_deviation = Q[:, :1, :1].real.sqrt()
+        self._weights = (1 / top_deviation).flatten().repeat_interleave(2)
+        top_size = len(self._weights)
+        self._observation = Blocks(F[:, :1, 1:] / top_deviation)
+        self._target = (to_real(step.after) - known[..., :top_size]) * self._weights
+
+        # The hidden noise is C e + w', and the top layer's e = y - H x is known given x.
+        cross = Q[:, 1:, :1] / top_deviation
+        self._cross = Blocks(cross)
+        self._offset = known[..., top_size:] + self._cross.apply(self._target)
         self._propagator = Blocks(F[:, 1:, 1:] - cross @ self._observation.data)
         rest = Q[:, 1:, 1:] - cross @ cross.mH
         self._rest = Blocks(linalg.lift_(rest, linalg.diagonal(Q[:, 1:, 1:])))
@@ -84,10 +89,9 @@ class _PerModeTransition(Transition):
     def observation(self) -> Tensor:
         return self._observation.dense()
 
-    def dynamics(self, span: int) -> tuple[Blocks, Blocks]:
-        unobserved = torch.zeros_like(self._rest.data)
-        whole = Map(self._propagator.data, unobserved, self._rest.data).repeated(span)
-        return Blocks(whole.propagator), Blocks(whole.noise)
+    def dynamics(self, span: int) -> tuple[Packed, Packed]:
+        whole = Kernel(self._propagator, self._rest).repeated(span)
+        return whole.gain, whole.noise
 
     def block_information(self) -> Blocks:
         return Blocks(self._observation.data.mH @ self._observation.data)

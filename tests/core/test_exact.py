@@ -13,7 +13,7 @@ from cgfilter.core.kalman import backward, riccati
 from cgfilter.core.kalman.exact import chunk as chunks
 from cgfilter.core.kalman.exact import tape
 from cgfilter.core.tensors import to_real
-from cgfilter.filters import one_step
+from cgfilter.filters import whole_record
 
 DTYPES = pytest.mark.parametrize(
     "dtype", [torch.float64, torch.complex128], ids=["real", "complex"]
@@ -121,7 +121,7 @@ def test_the_likelihoods_gradient_is_its_slope(generator, monkeypatch):
 def test_the_likelihood_is_differentiable_in_the_flows_parameters(
     small_flow, generator, monkeypatch
 ):
-    monkeypatch.setattr(one_step, "_STRETCH", 4)
+    monkeypatch.setattr(whole_record, "_STEPS_AT_ONCE", 4)
     _, _, psi, calibration = small_flow
     modes, calibration = cg.Modes(2), calibration.to("cpu", torch.float64)
     upper = cg.Observations(torch.arange(10) / 256, psi[:10, 0, :6].to(torch.complex128))

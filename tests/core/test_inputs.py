@@ -10,7 +10,7 @@ import xarray as xr
 from helpers import close
 
 import cgfilter as cg
-from cgfilter.core.filter import state_after
+from cgfilter.core.filter_state import state_after
 
 PRIOR = cg.Gaussian.diagonal([0.0], 1.0)
 VALUES = np.array([[1.0], [1.5], [1.2], [0.7]])

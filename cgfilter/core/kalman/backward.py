@@ -16,13 +16,14 @@ import torch
 from torch import Tensor
 
 from cgfilter.core import linalg
-from cgfilter.core.filter import FilterState, state_after
+from cgfilter.core.filter_state import FilterState, state_after
 from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.covariance import ConstantCovariance
 from cgfilter.core.kalman.root_smoother import RootSmoother
 from cgfilter.core.kalman.scheme import Scheme
 from cgfilter.core.kalman.smoother import Kernel, step_back
-from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter, Update
+from cgfilter.core.kalman.step import KalmanFilter, Update
 from cgfilter.core.linalg.matrices import Dense, Matrix, Packed, propagate
 from cgfilter.core.observations import Sightings, Step
 from cgfilter.core.posterior import Estimate

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.linalg import times
+from cgfilter.core.linalg.matrices import Packed, times_transpose
 
 
 class Gain(NamedTuple):
@@ -24,11 +25,42 @@ _MANY_ROWS = 512  # of H; with no more than this, it is never made square first
 _TOLERATED_ROUNDING = 0.02  # of a conditioned variance
 
 
+class _InnovationLaw:
+    """N(0, S) for S = H R H^T + I, from the `signal` H R H^T, which it overwrites."""
+
+    def __init__(self, signal: Tensor) -> None:
+        signal.diagonal(dim1=-2, dim2=-1).add_(1)
+        self.factor = linalg.cholesky(signal)
+        """L, with S = L L^T."""
+        self.half_log_det = linalg.diagonal(self.factor).log().sum(-1)
+
+    def whiten(self, residual: Tensor) -> Tensor:
+        """L^-1 r"""
+        white: Tensor = torch.linalg.solve_triangular(self.factor, residual[..., None], upper=False)
+        return white[..., 0]
+
+    def solve(self, residual: Tensor) -> Tensor:
+        """S^-1 r"""
+        white = self.whiten(residual)[..., None]
+        solved: Tensor = torch.linalg.solve_triangular(self.factor.mT, white, upper=True)
+        return solved[..., 0]
+
+    def log_density(self, residual: Tensor) -> Tensor:
+        return -self.whiten(residual).square().sum(-1) / 2 - self.half_log_det
+
+
 def condition(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain]:
-    """R - R H^T S^-1 H R with S = H R H^T + I, and the gain that goes with it.
+    """The Kalman update of a covariance: R - R H^T S^-1 H R, with S = H R H^T + I.
 
     This is a step of a Cholesky factorisation of the joint covariance of y and x. That step is
     backward stable, so lifting both diagonals by their rounding error keeps the result positive.
+
+    Args:
+        covariance: R, (*batch, hidden, hidden).
+        observation: H, (*batch, observed, hidden). Trailing columns of zeros may be left off.
+
+    Returns:
+        The conditioned covariance, and the gain that goes with it.
     """
     rows, columns = observation.shape[-2:]
     if rows > max(2 * columns, _MANY_ROWS):
@@ -36,29 +68,28 @@ def condition(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain]:
     return _condition(covariance, observation)[:2]
 
 
+def gain_of(covariance: Packed, observation: Tensor) -> Gain:
+    """The gain of `condition` alone, for a `covariance` in any form. None is made dense."""
+    columns = observation.shape[-1]
+    padded = torch.nn.functional.pad(observation, (0, covariance.size - columns))
+    cross = times_transpose(padded, covariance)  # H R
+    law = _InnovationLaw(linalg.symmetric_product(observation, cross[..., :columns]))
+    return Gain(lambda residual: linalg.matvec(cross.mT, law.solve(residual)), law.log_density)
+
+
 def _condition(covariance: Tensor, observation: Tensor) -> tuple[Tensor, Gain, Tensor]:
+    """`condition`, and log det S / 2."""
     columns = observation.shape[-1]
     cross = linalg.product(covariance[..., :columns], observation)  # R H^T
-    innovation = linalg.symmetric_product(observation, cross[..., :columns, :].mT)
-    linalg.lift_(
-        innovation, linalg.spread_through(observation, covariance[..., :columns, :columns])
-    )
-    innovation.diagonal(dim1=-2, dim2=-1).add_(1)
-    factor = linalg.cholesky(innovation)  # S = L L^T
-    weights = linalg.divide(cross, factor)  # W = R H^T L^-T, so R+ = R - W W^T and K = W L^-1
+    signal = linalg.symmetric_product(observation, cross[..., :columns, :].mT)
+    rounding_scale = linalg.spread_through(observation, covariance[..., :columns, :columns])
+    law = _InnovationLaw(linalg.lift_(signal, rounding_scale))
+    weights = linalg.divide(cross, law.factor)  # W = R H^T L^-T, so R+ = R - W W^T and K = W L^-1
     conditioned = linalg.symmetric_product(weights, weights, covariance)
     if covariance.is_cpu:  # any other device would have to be waited for
         _warn_of_cancellation(covariance, conditioned)
-    half_log_det = linalg.diagonal(factor).log().sum(-1)
-
-    def whiten(residual: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(factor, residual[..., None], upper=False)[..., 0]
-
-    gain = Gain(
-        lambda residual: linalg.matvec(weights, whiten(residual)),
-        lambda residual: -whiten(residual).square().sum(-1) / 2 - half_log_det,
-    )
-    return linalg.lift_(conditioned, linalg.diagonal(covariance)), gain, half_log_det
+    gain = Gain(lambda residual: linalg.matvec(weights, law.whiten(residual)), law.log_density)
+    return linalg.lift_(conditioned, linalg.diagonal(covariance)), gain, law.half_log_det
 
 
 def _warn_of_cancellation(covariance: Tensor, conditioned: Tensor) -> None:

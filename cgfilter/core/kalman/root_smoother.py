@@ -11,11 +11,12 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.errors import NumericalError
-from cgfilter.core.filter import FilterState
+from cgfilter.core.filter_state import FilterState
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.exact.layout import as_factored, as_states
 from cgfilter.core.kalman.exact.recursion import FactoredGaussian, LinearSteps, run_reversibly
 from cgfilter.core.kalman.exact.walk import Pass, one_by_one, walk
-from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.step import KalmanFilter
 from cgfilter.core.kalman.transition import Transition
 from cgfilter.core.observations import Step
 from cgfilter.core.posterior import Estimate

@@ -9,7 +9,7 @@ where a form may take several steps at once.
 """
 
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Annotated, ClassVar, NamedTuple
 
 import torch
@@ -17,8 +17,10 @@ from torch import Tensor
 
 from cgfilter.core.equations import Equations
 from cgfilter.core.errors import InputError, require_choice, require_positive
-from cgfilter.core.filter import Callback, Filter, FilterState, Prior
+from cgfilter.core.filter import Callback, Filter, Prior
+from cgfilter.core.filter_state import FilterState
 from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.covariance import (
     CovarianceCycle,
     CovarianceForm,
@@ -33,20 +35,15 @@ from cgfilter.core.kalman.exact.chunk import (
     filter_chunk,
     with_uncertain_u1,
 )
-from cgfilter.core.kalman.exact.layout import as_factored, as_gaussians
 from cgfilter.core.kalman.exact.rates import cannot_honour_error
-from cgfilter.core.kalman.exact.recursion import FactoredGaussian
-from cgfilter.core.kalman.innovations import InnovationCheck
 from cgfilter.core.kalman.riccati import Gain
 from cgfilter.core.kalman.scheme import Scheme
 from cgfilter.core.kalman.transition import Inflated, Transition
 from cgfilter.core.linalg.compiled import as_array
-from cgfilter.core.linalg.matrices import Dense
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Record, Step
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.recorder import rows
-from cgfilter.core.storable import storable
 from cgfilter.core.tensors import align, cast, from_real, normal, recomputed, to_real
 
 _CHECK_EVERY = 512  # steps of a stream, between two extra calls of the drifts to test them
@@ -71,63 +68,6 @@ def condition(
     if gain is not None:
         return gain.correction(innovation)
     return covariance.gain.correction(scheme, transition, innovation)
-
-
-def predict(
-    scheme: Scheme,
-    transition: Transition,
-    mean: Annotated[Tensor, "*batch hidden"],
-    correction: Annotated[Tensor, "*batch hidden"],
-) -> Annotated[Tensor, "*batch hidden"]:
-    """The mean at the end of the step, F (m + correction) + f."""
-    return scheme.predict(transition, mean, correction)
-
-
-@storable("kalman_belief")
-@dataclass(frozen=True, eq=False)
-class KalmanBelief:
-    """A Gaussian belief about the hidden state, and the `form` in which it keeps its covariance."""
-
-    mean: Annotated[Tensor, "*batch hidden"]
-    covariance: CovarianceCycle
-    form: CovarianceForm
-    precise: FactoredGaussian | tuple[Tensor, Tensor] | None = field(default=None, kw_only=True)
-    """What the exact filter had: more digits, and the displacements d of `exact/steps.py`.
-    Format 2 stored it as stacks of the mean and covariance of (d, x)."""
-    noisy: bool = field(default=False, kw_only=True)
-    """Whether any value so far has had an error."""
-    check: InnovationCheck | None = field(default=None, kw_only=True)
-    """What the innovations so far say against the model, for a filter that watches them."""
-
-    @property
-    def gaussian(self) -> Gaussian:
-        """What is reported."""
-        return Gaussian(self.mean, self.covariance.reported)
-
-    def factored(self) -> FactoredGaussian:
-        """What the exact filter goes on from."""
-        if self.precise is None:
-            return as_factored(self.mean, self.covariance.reported.dense())
-        if isinstance(self.precise, FactoredGaussian):
-            return self.precise
-        mean, covariance = self.precise[0][0, ..., 0], self.precise[1][0]
-        hidden = to_real(self.mean).shape[-1]
-        return FactoredGaussian.of(
-            mean.roll(hidden, -1), covariance.roll((hidden, hidden), (-2, -1))
-        )
-
-    def following(
-        self, precise: FactoredGaussian, noisy: bool, check: InnovationCheck | None
-    ) -> "KalmanBelief":
-        """The belief in this form once the exact filter has reached `precise`."""
-        law = as_gaussians(precise.mean, precise.covariance, self.mean)
-        assert isinstance(law.matrix, Dense)
-        cycle = CovarianceCycle(law.matrix, law.matrix, law.matrix)
-        return KalmanBelief(law.mean, cycle, self.form, precise=precise, noisy=noisy, check=check)
-
-    def unchecked(self) -> "KalmanBelief":
-        """This belief, for a pass that must not warn of the record again."""
-        return replace(self, check=None)
 
 
 class Update(NamedTuple):
@@ -229,7 +169,7 @@ class KalmanFilter(Filter[KalmanBelief]):
         innovation = transition.residual(mean)
         score = log_likelihood(transition, gain, innovation) if scored and gain else None
         correction = condition(scheme, transition, covariance, gain, innovation)
-        forecast = predict(scheme, transition, mean, correction)
+        forecast = scheme.predict(transition, mean, correction)
 
         after = KalmanBelief(from_real(forecast, belief.mean.is_complex()), covariance, belief.form)
         return Update(after, transition, mean + correction, forecast, gain, score)
@@ -243,7 +183,7 @@ class KalmanFilter(Filter[KalmanBelief]):
         residual = transition.residual(paths)
         residual = residual + normal(residual.shape, paths, generator)
         change = condition(scheme, transition, belief.covariance, update.gain, residual)
-        paths = predict(scheme, transition, paths, change)
+        paths = scheme.predict(transition, paths, change)
         shock = transition.noise().colour(normal(paths.shape, paths, generator))
         return Followed(paths + shock, residual, change)
 

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cgfilter.core.filter import Callback, FilterState, state_after
+from cgfilter.core.filter import Callback
+from cgfilter.core.filter_state import FilterState, state_after
 from cgfilter.core.gaussian import Gaussian
 from cgfilter.core.kalman.backward import Tape, walk_back
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.exact.tape import ChunkTape, forward_pass
-from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.step import KalmanFilter
 from cgfilter.core.linalg.composites import join
 from cgfilter.core.observations import Step, split_steps
 from cgfilter.core.posterior import Estimate

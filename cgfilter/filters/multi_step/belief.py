@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from cgfilter.core.filter import FilterState
-from cgfilter.core.kalman.step import KalmanBelief
+from cgfilter.core.filter_state import FilterState
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.storable import storable
 from cgfilter.filters.multi_step.regression import Regression
 

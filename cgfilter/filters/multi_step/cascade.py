@@ -13,8 +13,9 @@ from torch import Tensor
 from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Filter, Prior
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.covariance import CovarianceForm
-from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.step import KalmanFilter
 from cgfilter.core.linalg.composites import Independent, join
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Sightings

@@ -8,9 +8,10 @@ from torch import Tensor
 from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Filter, Prior
 from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.covariance import CovarianceForm
 from cgfilter.core.kalman.engine import STEPWISE
-from cgfilter.core.kalman.step import Followed, KalmanBelief, KalmanFilter, Update
+from cgfilter.core.kalman.step import Followed, KalmanFilter, Update
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.observations import Step
 from cgfilter.core.storable import storable

@@ -10,7 +10,7 @@ from functools import partial
 
 import torch
 
-from cgfilter.core.filter import state_after
+from cgfilter.core.filter_state import state_after
 from cgfilter.core.linalg.composites import join
 from cgfilter.core.observations import Step
 from cgfilter.core.tensors import from_real, to_real

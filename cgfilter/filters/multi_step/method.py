@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError, require_count, require_positive
-from cgfilter.core.filter import Callback, Filter, FilterState, Prior
+from cgfilter.core.filter import Callback, Filter, Prior
+from cgfilter.core.filter_state import FilterState
 from cgfilter.core.gaussian import Gaussian, GaussianMixture
 from cgfilter.core.kalman.covariance import CovarianceForm
 from cgfilter.core.kalman.step import KalmanFilter

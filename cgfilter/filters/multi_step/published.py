@@ -6,7 +6,7 @@ from torch import Tensor
 
 from cgfilter.core.filter import Prior
 from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.kalman.step import KalmanBelief
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.filters.multi_step.belief import Beliefs
 from cgfilter.filters.multi_step.cascade import Cascade

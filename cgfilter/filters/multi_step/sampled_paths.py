@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.gaussian import Gaussian
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.covariance import CovarianceForm
 from cgfilter.core.kalman.engine import STEPWISE
 from cgfilter.core.kalman.scheme import Scheme
 from cgfilter.core.kalman.smoother import Kernel
-from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.step import KalmanFilter
 from cgfilter.core.kalman.transition import Inflated, Transition
 from cgfilter.core.linalg.matrices import Blocks, Packed
 from cgfilter.core.model import ConditionalGaussianModel

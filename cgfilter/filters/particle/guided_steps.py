@@ -50,7 +50,7 @@ class Particles(NamedTuple):
     """Of the real hidden state, in the working precision: (particle, *batch, size, size)."""
 
 
-class _Forecast(NamedTuple):
+class _StepLaw(NamedTuple):
     """The law of one step, given the path so far."""
 
     c: Tensor  # the mean of du1
@@ -81,7 +81,7 @@ def guided_steps(
     for n in range(count):
         now = clock(step.time + n * dt)[None]
         rates = ModelAtSteps(model, now, guide.states(u1)[None], hidden).rates()
-        law = _forecast(_arranged(integrate(rates, dt, accuracy)), x, R)
+        law = _step_law(_arranged(integrate(rates, dt, accuracy)), x, R)
         remaining = (count - 1 - n) * dt
         e, gain = guide.steer(draw, law, _arranged(rates), u1, dt, remaining)
         u1 = u1 + law.c + product(law.L, e)
@@ -109,7 +109,7 @@ def _arranged(change: Change) -> Change:
     return Change(arranged(change.mean), arranged(change.covariance), change.observed)
 
 
-def _forecast(change: Change, x: Tensor, R: Tensor) -> _Forecast:
+def _step_law(change: Change, x: Tensor, R: Tensor) -> _StepLaw:
     """Carry N(x, R) over a step, and split the result into what du1 tells and the rest."""
     size, B = change.observed, change.mean[..., :-1]
     P = B + linalg.identity(change.covariance)[:, size:]  # takes x to (du1, x')
@@ -119,7 +119,7 @@ def _forecast(change: Change, x: Tensor, R: Tensor) -> _Forecast:
     factor = whiten(joint[..., :size, :size], joint[..., :size, :])[1].mT
     K, spread = factor[..., size:, :], joint[..., size:, size:]
     rest = spread - product(K, K.mT)
-    return _Forecast(mean[..., :size, :], factor[..., :size, :], mean[..., size:, :], K, rest)
+    return _StepLaw(mean[..., :size, :], factor[..., :size, :], mean[..., size:, :], K, rest)
 
 
 class _Guide:
@@ -145,7 +145,7 @@ class _Guide:
     def steer(
         self,
         draw: Callable[[], Tensor],
-        law: _Forecast,
+        law: _StepLaw,
         rates: Change,
         u1: Tensor,
         dt: float,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError
+from cgfilter.core.filter import begin
 from cgfilter.core.gaussian import Distribution, Gaussian
 from cgfilter.core.kalman.backward import Tape, walk_back
 from cgfilter.core.kalman.exact.tape import ChunkTape
@@ -16,7 +17,8 @@ from cgfilter.core.linalg.matrices import Packed
 from cgfilter.core.model import ConditionalGaussianModel
 from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Observations, Step
-from cgfilter.filters.one_step import OneStepCGDA, record_tape
+from cgfilter.filters.one_step import OneStepCGDA
+from cgfilter.filters.whole_record import record_tape
 from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
 
 _MOST_STEPS = 10**5
@@ -138,8 +140,9 @@ class LegModel(ConditionalGaussianModel):
     def tape(self) -> Tape | ChunkTape:
         """The filter's pass over the record."""
         method = OneStepCGDA(self, inflation=self.inflation)
-        every = len(self.record.steps) + 1
-        return record_tape(method, self.record.observations(), self.prior, every)
+        observations = self.record.observations()
+        state = begin(method, observations, self.prior, every=len(self.record.steps) + 1)
+        return record_tape(method, state, observations)
 
     def smoothed(self, advance: Callable[[int], None]) -> Iterator[tuple[int, Distribution]]:
         """Each step with its posterior given all the legs, the last first."""

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import NumericalError
-from cgfilter.core.filter import FilterState, state_after
+from cgfilter.core.filter_state import FilterState, state_after
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.covariance import PerModeCovariance
 from cgfilter.core.kalman.engine import STEPWISE
 from cgfilter.core.kalman.scheme import Scheme
-from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.step import KalmanFilter
 from cgfilter.core.kalman.transition import Transition
 from cgfilter.core.linalg.matrices import Blocks, Packed
 from cgfilter.core.observations import Observations, Step
@@ -23,7 +24,7 @@ from cgfilter.flows.tracers import Tracers
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.forecast import Forecast, ForecastStep
 from cgfilter.qg.forecast_errors import first_guess
-from cgfilter.qg.network import NetworkTransition
+from cgfilter.qg.network_transition import NetworkTransition
 
 _INFLATION = 4.0  # of the observation variance, for the modes that the forecast leaves out
 _REFRESH = 32  # steps between two updates of the gain

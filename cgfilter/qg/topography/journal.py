@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.errors import InputError
-from cgfilter.core.filter import FilterState
-from cgfilter.core.kalman.step import KalmanBelief
+from cgfilter.core.filter_state import FilterState
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.observations import Observations
 from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.io.store.checkpoint import Checkpoint, checksum

@@ -54,7 +54,7 @@ class ParameterEstimate:
 
 
 @dataclass(frozen=True, eq=False)
-class _Problem:
+class _Inversion:
     unknowns: Unknowns
     calibration: Calibration
     observations: Observations
@@ -98,14 +98,14 @@ def _rms(values: Tensor) -> Tensor:
 
 
 def _solve(equations: Tensor, stretches: float) -> tuple[Tensor, Tensor]:
-    """The best point of a sum of `_Problem.equations`, and the share of it left to the prior."""
+    """The best point of a sum of `_Inversion.equations`, and the share of it left to the prior."""
     curvature, right_side = equations[..., :-2], equations[..., -2, None]
     weight = (equations[..., -1] / stretches).clamp(min=_LEAST_WEIGHT).diag_embed()
     inverse = torch.linalg.inv(curvature + weight)
     return (inverse @ right_side)[..., 0], inverse @ weight
 
 
-def _approach(problem: _Problem) -> Tensor:
+def _approach(problem: _Inversion) -> Tensor:
     """Recursive Gauss-Newton over the first half of the record: many steps for half a pass."""
     point = torch.zeros_like(problem.unknowns.scale)
     state = problem.candidates(point).at_rest(problem.observations)
@@ -130,7 +130,7 @@ def _approach(problem: _Problem) -> Tensor:
     return point
 
 
-def _pass(problem: _Problem, point: Tensor) -> SearchResult:
+def _pass(problem: _Inversion, point: Tensor) -> SearchResult:
     """The Gauss-Newton target of the whole record, and its covariance by a block jackknife."""
     method = problem.candidates(point)
     state, blocks = method.at_rest(problem.observations), []
@@ -145,7 +145,7 @@ def _pass(problem: _Problem, point: Tensor) -> SearchResult:
     return SearchResult(target, jackknife(without) + unseen @ unseen.T)
 
 
-def _search(problem: _Problem, passes: int) -> tuple[SearchResult, bool]:
+def _search(problem: _Inversion, passes: int) -> tuple[SearchResult, bool]:
     """The approach and then passes; and whether they converged."""
     point, unknowns = _approach(problem), problem.unknowns
     for _ in range(passes):
@@ -157,7 +157,7 @@ def _search(problem: _Problem, passes: int) -> tuple[SearchResult, bool]:
     return SearchResult(point, covariance), converged
 
 
-def _replicate(problem: _Problem, point: Tensor, simulate: Replica) -> SearchResult | None:
+def _replicate(problem: _Inversion, point: Tensor, simulate: Replica) -> SearchResult | None:
     """The fit to a simulated record of the flow at `point`, or None if that flow blows up."""
     real = problem.observations
     try:
@@ -237,7 +237,7 @@ def estimate_parameters(
     subject = flow.describe(), radius, list(scalars), height, tracers
     marks = checksum(calibration.covariance, calibration.rates), len(observations)
     journal = Journal(checkpoint, checkpoint_seconds, repr((subject, marks)), values.device)
-    problem = _Problem(unknowns, calibration, observations, tracers, gauges, progress, journal)
+    problem = _Inversion(unknowns, calibration, observations, tracers, gauges, progress, journal)
     fit, converged = _search(problem, passes)
     journal.save()
     attempts = (_replicate(problem, fit.point, simulate) for simulate in replicas if converged)

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
-from cgfilter.core.filter import FilterState
+from cgfilter.core.filter_state import FilterState
 from cgfilter.core.kalman.backward import Tape, walk_back
+from cgfilter.core.kalman.belief import KalmanBelief
 from cgfilter.core.kalman.exact.chunk import ChunkPass, chunk_length
 from cgfilter.core.kalman.exact.walk import Pass, Smoothed, one_by_one, walk
-from cgfilter.core.kalman.step import KalmanBelief, KalmanFilter
+from cgfilter.core.kalman.step import KalmanFilter
 from cgfilter.core.observations import Record, Step
 from cgfilter.core.posterior import Estimate
 

@@ -22,7 +22,7 @@ _FEW_ENDS = 8  # up to which a compiled pass back from each is quicker than batc
 
 
 @storable("smoothing_window")
-class Window(NamedTuple):
+class SmoothingWindow(NamedTuple):
     """The filter's x = m + L z at consecutive times, and the steps back between them."""
 
     means: Tensor
@@ -38,23 +38,23 @@ class Window(NamedTuple):
         """The last three fields."""
         return Reversal(self.offsets, self.gains, self.residual_roots)
 
-    def since(self, first: int) -> "Window":
+    def since(self, first: int) -> "SmoothingWindow":
         """A copy without the `first` times."""
-        return Window(*(part[first:].clone() for part in self))
+        return SmoothingWindow(*(part[first:].clone() for part in self))
 
-    def then(self, later: "Window") -> "Window":
+    def then(self, later: "SmoothingWindow") -> "SmoothingWindow":
         """Joined to a window that starts at its last time."""
         size = max(self.means.shape[-1], later.means.shape[-1])
         pairs = zip(self.widened(size), later.widened(size), strict=True)
-        return Window(*(torch.cat([old[: len(self.gains)], new]) for old, new in pairs))
+        return SmoothingWindow(*(torch.cat([old[: len(self.gains)], new]) for old, new in pairs))
 
-    def widened(self, size: int) -> "Window":
+    def widened(self, size: int) -> "SmoothingWindow":
         """With displacements that are zero, and of whose part of z the data say nothing."""
         extra, pad = size - self.means.shape[-1], torch.nn.functional.pad
         if not extra:
             return self
         unknown = pad(self.means.new_ones(extra), (size - extra, 0)).diag_embed()
-        wide = Window(*(pad(part, (0, extra) * (part.ndim - 2)) for part in self))
+        wide = SmoothingWindow(*(pad(part, (0, extra) * (part.ndim - 2)) for part in self))
         return wide._replace(residual_roots=wide.residual_roots + unknown)
 
     def smoothed(self, ends: Indices) -> tuple[Tensor, Tensor]:
