@@ -53,6 +53,8 @@ LAYERED = {
     "tracers_ensemble": ("ensemble", {"ensemble": 8}),
 }
 STREAMS = [*LAYERED, "bare_ensemble", "qg_ensemble", "lagged_one_step"]
+# Their eight members now draw other noise than that release did.
+REDRAWN = ["values_ensemble", "tracers_ensemble", "bare_ensemble"]
 
 
 def stored(name):
@@ -92,7 +94,19 @@ def moments_of_the_rest(method, state, observations):
     return means.double(), variances.double()
 
 
-@pytest.mark.parametrize("name", STREAMS)
+@pytest.mark.parametrize("name", REDRAWN)
+def test_a_stored_ensemble_goes_on_to_within_its_sampling_error(name):
+    method, observations, _ = stream(name)
+    means, variances = moments_of_the_rest(method, stored(f"state_{name}"), observations)
+    with xr.open_dataset(FOLDER / "expected.nc") as expected:
+        mean, variance = (
+            torch.tensor(expected[f"{name}_{n}"].values) for n in ("mean", "variance")
+        )
+    assert ((means - mean).square() / variance).mean().sqrt() < 0.8
+    assert 0.5 < variances.mean() / variance.mean() < 2
+
+
+@pytest.mark.parametrize("name", [name for name in STREAMS if name not in REDRAWN])
 def test_a_stored_stream_goes_on_to_its_stored_result(name):
     method, observations, _ = stream(name)
     means, variances = moments_of_the_rest(method, stored(f"state_{name}"), observations)

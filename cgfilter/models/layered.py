@@ -1,7 +1,7 @@
 """A layered model, given by its right-hand side alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -16,6 +16,9 @@ from cgfilter.core.tensors import ArrayLike, as_floating, from_real, like, norma
 _STEPS_BETWEEN_CHECKS = 64  # each check for a blow-up waits for the device
 _ROUNDING_ULPS = 16
 _TOLERATED_LEAK = 1e-3  # of a step's change: an adaptive solver couples a batch by its tolerance
+
+Sampler = Callable[[tuple[int, ...], Tensor, torch.Generator], Tensor]
+"""Called like `normal`."""
 
 
 class LayeredModel:
@@ -167,15 +170,23 @@ class Stepper:
 
     @torch.no_grad()
     def __call__(
-        self, state: Tensor, time: float, dt: float, generator: torch.Generator | None = None
+        self,
+        state: Tensor,
+        time: float,
+        dt: float,
+        generator: torch.Generator | None = None,
+        sample: Sampler = normal,
     ) -> Tensor:
-        """`state` (*batch, size) a step later; with the model's noise if there is a `generator`."""
+        """`state` (*batch, size) a step later; with the model's noise if there is a `generator`.
+
+        `sample` makes that noise's standard normal draws, given the real state without them.
+        """
         t = clock_at(time, state)
         after = self._step(state, t, dt) if self._known else self._first_step(state, t, dt)
         noise = None if generator is None else noise_of(self.model, state, t)
         if generator is None or noise is None:
             return after
-        return after.add(_draw(noise, state, generator), alpha=math.sqrt(dt))
+        return after.add(_draw(noise, after, generator, sample), alpha=math.sqrt(dt))
 
     def _step(self, state: Tensor, t: Tensor, dt: float) -> Tensor:
         if self._takes_batches:
@@ -321,12 +332,12 @@ def _like_state(model: LayeredModel, method: str, result: Tensor, state: Tensor)
     return result.to(state)
 
 
-def _draw(noise: Noise, state: Tensor, generator: torch.Generator) -> Tensor:
+def _draw(noise: Noise, state: Tensor, generator: torch.Generator, sample: Sampler) -> Tensor:
     """The noise over unit time, shaped like `state`."""
 
     def white(count: int) -> Tensor:
         parts = 2 if state.is_complex() else 1
-        draws = normal((*state.shape[:-1], parts * count), to_real(state), generator)
+        draws = sample((*state.shape[:-1], parts * count), to_real(state), generator)
         return from_real(draws / math.sqrt(parts), state.is_complex())
 
     try:

@@ -88,14 +88,16 @@ class WindowObservations:
     def __call__(self, start: Ensemble, end: Ensemble, passes: int) -> Comparison:
         """The legs beside the members at the window's `end`, and the gauges at its `start`."""
         model, legs, span = self.tables.model, legs_of(end), self.window.span
+        tracers = model.tracers
         goals = legs.fix.nan_to_num()[..., None, :]
         if not self.complete:
             goals = goals + legs.age[..., None, :] * self.tables.velocity(goals, end.members)
-        rows = tracked = legs.rows(model.tracers, legs.carried, goals)
+        rows = tracked = legs.rows(tracers, legs.carried, goals)
         if model.network.fixed.instruments:
             rows = rows.beside(self._gauged(start.members))
         # A velocity that lasts for tau adds T / (T + tau) of its diffusion over a leg T.
         memory = CONSTANTS.velocity_memory / model.scales.sweeping
+        share = span / (span + memory)
         least, most = (
             max(bound * self.errors.diffusion, self.errors.least_diffusion)
             for bound in CONSTANTS.diffusion_bounds
@@ -103,12 +105,11 @@ class WindowObservations:
         return LegComparison(
             misfit=rows.whitened(passes * self.inflation),
             places=rows.places,
-            tracers=model.tracers,
+            tracers=tracers,
             rows=tracked,
             goals=goals,
-            all_replaced=self.complete and passes == 1 and not model.tracers.position_error,
-            diffusion_share=span / (span + memory),
-            diffusion_bounds=(least, most),
+            all_replaced=self.complete and passes == 1 and not tracers.position_error,
+            learn=lambda later: later.learnt_from_legs(tracers, tracked, share, (least, most)),
         )
 
     def _gauged(self, members: Tensor) -> Rows:

@@ -13,6 +13,7 @@ import cgfilter as cg
 from cgfilter.filters.ensemble.gain import Misfit, centred, random_turn, turned
 from cgfilter.filters.ensemble.localisation import TiledGain
 from cgfilter.filters.ensemble.model_error import ModelError
+from cgfilter.filters.ensemble.noise import uncorrelated_normal
 from cgfilter.filters.ensemble.places import (
     embedded,
     locate,
@@ -20,6 +21,7 @@ from cgfilter.filters.ensemble.places import (
     squared_distances,
 )
 from cgfilter.filters.ensemble.tiles import Tiles
+from cgfilter.filters.ensemble.tracers import Legs, Rows
 
 DT = 0.05
 
@@ -285,3 +287,82 @@ def test_values_with_no_one_place_are_used_all_the_same(ring):
     method = cg.EnsembleKalmanFilter(cg.Lorenz96(), observe=observe, error=0.5, size=15)
     error, ratio = scores(method, seen, truth, CLIMATE)
     assert error < 0.25 and 0.7 < ratio < 1.5
+
+
+@given(st.integers(2, 12), st.sampled_from([1, 3, 8, 9, 60]), st.booleans())
+def test_noise_has_unit_variance_and_no_covariance_with_a_small_state(size, variables, constant):
+    members = normal(size, variables) * 100.0 ** torch.arange(variables).remainder(3)
+    members[:, 0] *= not constant
+    draws = uncorrelated_normal((size, 4000), members, torch.Generator().manual_seed(0))
+    assert draws.mean(0).abs().max() < 1e-12 and draws.var(0).mean() == pytest.approx(1, abs=0.1)
+    if variables <= 0.75 * (size - 1):
+        assert (draws.T @ centred(members)).abs().max() < 1e-8
+
+
+class Relaxing(cg.LayeredModel):
+    """Independent decaying variables, whose `noise` is unknown unless it is set."""
+
+    layer_sizes, time_step = (3, 3), DT
+
+    def drift(self, state, t):
+        return -state
+
+
+def test_forty_members_of_a_small_noisy_model_leave_what_is_unseen_alone():
+    """Nothing links the layers, so the lower one's exact mean is 0 and its variance a half."""
+    model = Relaxing()
+    model.noise = 1.0
+    truth = model.simulate(normal(6), clock(200), torch.Generator().manual_seed(0))
+    seen = cg.Observations(clock(200), truth[:, :3] + 0.3 * normal(200, 3))
+    prior = cg.Gaussian.diagonal(torch.zeros(6).double(), 0.5)
+    found = cg.EnsembleKalmanFilter(model, error=0.3).run(seen, prior)
+    assert found.mean[:, 3:].square().mean().sqrt() < 0.12
+    assert found.variance[:, 3:].mean() == pytest.approx(0.5, rel=0.15)
+
+
+def lasting(shape, memory):
+    """Series (time, ...) of unit variance, which keep this share of themselves at each step."""
+    series = normal(*shape)
+    for n in range(1, len(series)):
+        series[n] = memory * series[n - 1] + math.sqrt(1 - memory**2) * series[n]
+    return series
+
+
+def test_the_stand_in_for_a_lasting_model_error_keeps_the_historys_variance():
+    model, pushes = Relaxing(), lasting((700, 24, 6), 0.9)
+    history = torch.zeros_like(pushes)
+    for n in range(1, len(history)):
+        history[n] = model.step(history[n - 1], 0.0, DT) + pushes[n]
+    error = ModelError.of(model, history[100:], DT, 0.0)
+    kept, added = math.exp(-DT) + error.slope, error.residuals.square().sum(0)
+    stationary = added / (1 - kept.square())
+    assert stationary.median() / history[100:].var() == pytest.approx(1, abs=0.4)
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.6])
+def test_a_tracers_lasting_error_is_learnt_as_it_adds_up_over_a_run(memory):
+    """An autoregressive error counts (1 + a m) / (1 - a m) times in a sum that keeps a = 0.9."""
+    tracers, fixes = cg.Tracers(0.1), torch.zeros(200).double()
+    legs, learnt = Legs.starting(tracers, fixes, 2, 0.01), []
+    for miss in 0.3 * lasting((300, 200), memory):
+        weights = (tracers.noise**2 + legs.diffusion).rsqrt().expand(200)
+        legs = legs.learnt_from_runs(Rows(miss.expand(2, -1), weights, fixes), (1e-4, 1e2))
+        learnt.append(tracers.noise**2 + float(legs.diffusion))
+    expected = 0.3**2 * (1 + 0.9 * memory) / (1 - 0.9 * memory)
+    assert np.mean(learnt[100:]) == pytest.approx(expected, rel=0.1)
+
+
+class Draining(cg.LayeredModel):
+    layer_sizes, time_step, noise = (2,), DT, 0.1
+
+    def drift(self, state, t):
+        return 1 - state.sqrt()
+
+
+def test_members_outside_the_models_range_are_replaced_with_a_warning():
+    truth = Draining().simulate(torch.ones(2).double(), clock(40), torch.Generator().manual_seed(0))
+    seen = cg.Observations(clock(40), truth[:, :1] + 0.1 * normal(40, 1))
+    method = cg.EnsembleKalmanFilter(Draining(), observe=lambda s: s[..., :1], error=0.1, lag=DT)
+    with pytest.warns(UserWarning, match="copies of others"):
+        found = method.run(seen, cg.Gaussian.diagonal(torch.ones(2).double(), 1.0))
+    assert found.variance.isfinite().all() and (found.mean - truth)[:, 0].std() < 0.08

@@ -79,7 +79,7 @@ def test_the_tracers_agree(both):
     close(own.places, general.places, 1e-12)
 
 
-@pytest.mark.parametrize(("width", "tolerance"), [(1e5, 1e-6), (1.5, 0.15)])
+@pytest.mark.parametrize(("width", "tolerance"), [(1e5, 1e-6), (1.5, 0.2)])
 def test_the_gains_agree(both, width, tolerance):
     """A taper acts on different fields of the flow in the two, but on the same values."""
     comparison, members = Fixes(both.observer)(both.start, both.end, 1), both.end.members

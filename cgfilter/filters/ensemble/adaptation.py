@@ -46,6 +46,8 @@ class Rates:
     """Of a learnt logarithm in one analysis, since the likelihood is far from quadratic."""
     largest_inflation: float = 1.0
     """Of the logarithm of the variance, in one analysis."""
+    largest_learnt: float = 0.5
+    """Of its learnt part. Exact values can ask for ever more, which only widens other variables."""
     least_model_error: float = 0.01
     """The share of the history's model error that is always kept."""
 
@@ -56,9 +58,13 @@ RATES = Rates()
 class Evidence(NamedTuple):
     """What one analysis says of the ensemble, for each tile of the state: (tile,) unless stated."""
 
-    scale_score: Tensor
+    scale_fit: Tensor
+    """The first term of twice the score, d^T T^-1 D T^-1 d."""
+    scale_trace: Tensor
+    """The second, which is the first's expected value."""
     scale_information: Tensor
-    width_score: Tensor
+    width_fit: Tensor
+    width_trace: Tensor
     width_information: Tensor
     signal: Tensor
     """(tile, value): each value's degrees of freedom for signal, the diagonal of T^-1 S."""
@@ -79,15 +85,28 @@ class Evidence(NamedTuple):
         inverse = torch.cholesky_inverse(factor).mT
         influence = inverse * -variance[..., None, :]
         signal = influence.diagonal(dim1=-2, dim2=-1).add_(1)
-        residual = solved[..., :, None] * solved[..., None, :] - inverse
+        row = solved[..., None, :]
         few = inverse[:_TILES_FOR_CURVATURE] @ slope[:_TILES_FOR_CURVATURE]
         return cls(
-            (residual * covariance).sum((-2, -1)) / 2,
+            (row @ covariance @ row.mT).flatten(),
+            signal.sum(-1),
             (influence * influence.mT).sum((-2, -1)) / 2,
-            (residual * slope).sum((-2, -1)) / 2,
+            (row @ slope @ row.mT).flatten(),
+            (inverse * slope).sum((-2, -1)),
             ((few * few.mT).sum() / (2 * len(few))).expand(len(factor)),
             signal.clamp(0, 1),
         )
+
+    def allowing(self, known_share: float) -> "Evidence":
+        """For values whose R is only known to lie between this share of the stated one and all.
+
+        Innovations that are smaller than expected within those bounds say nothing of the ensemble.
+        """
+        if known_share == 1:
+            return self
+        shortfall = (self.scale_trace.sum() / self.scale_fit.sum()).nan_to_num(1)
+        factor = shortfall.clamp(1, 1 / known_share)
+        return self._replace(scale_fit=factor * self.scale_fit, width_fit=factor * self.width_fit)
 
     def usual_signal(self) -> Tensor:
         """The share of its variance that a value loses, among those that lose any."""
@@ -95,7 +114,8 @@ class Evidence(NamedTuple):
 
     def excess(self, size: int) -> Tensor:
         """The share by which the forecast's variance fell short, for `size` members; (tile,)."""
-        return self.scale_score / (self.scale_information + size / RATES.scale_variance)
+        score = (self.scale_fit - self.scale_trace) / 2
+        return score / (self.scale_information + size / RATES.scale_variance)
 
 
 @storable("ensemble_adaptation")
@@ -115,18 +135,19 @@ class Adaptation:
         """Given one more analysis of `size` members."""
         totals = (
             evidence.excess(size).mean(),
-            evidence.width_score.sum(),
+            (evidence.width_fit - evidence.width_trace).sum() / 2,
             evidence.width_information.sum(),
         )
         excess, score, information = torch.stack(totals).nan_to_num(0, 0, 0).tolist()
         lasting = RATES.persistence * _limited(excess)
+        inflation = (1 - 1 / RATES.inflation_memory) * self.inflation + lasting
         # The width is an autoregressive process, and this is its Kalman filter.
         kept = 1 - 1 / RATES.width_memory
         forecast = kept**2 * self.width_variance + (1 - kept**2) * RATES.width_variance
         variance = 1 / (1 / forecast + max(information, 0))
         return replace(
             self,
-            inflation=(1 - 1 / RATES.inflation_memory) * self.inflation + lasting,
+            inflation=min(inflation, RATES.largest_learnt),
             width=kept * self.width + _limited(variance * score),
             width_variance=variance,
             model_error=min(max(self.model_error + lasting, math.log(RATES.least_model_error)), 0),
@@ -143,12 +164,14 @@ def log_inflation(learnt: float, excess: Tensor, sampling_share: Tensor, reach: 
     Args:
         learnt: `Adaptation.inflation`.
         excess: `Evidence.excess` of each variable's tile.
-        sampling_share: The signal under each variable's taper, over the number of members.
+        sampling_share: The share of each variable's variance that chance correlations removed.
         reach: How much the analysis changed each variable, from 0 to 1. The innovations say
             nothing of those that it left alone, which would otherwise grow without end.
     """
     present = excess.clamp(min=-RATES.largest_step).log1p()
-    total = RATES.sampling_loss * sampling_share + reach * (learnt + present)
+    total = RATES.sampling_loss * sampling_share + reach * (learnt + present).clamp(
+        max=RATES.largest_learnt
+    )
     return total.clamp(0, RATES.largest_inflation)
 
 

@@ -46,7 +46,7 @@ class LearntInflation:
         if legs is not None:
             centre = legs.carried.mean(MEMBER)
             legs = replace(legs, carried=centre + turned(legs.carried - centre, *turn))
-        adaptation = ensemble.adaptation.after(gains[-1].local.evidence, size)
+        adaptation = ensemble.adaptation.after(gains[-1].evidence, size)
         members = from_real(members, ensemble.members.is_complex())
         return Ensemble(members, adaptation, legs, tuple(past))
 
@@ -58,8 +58,8 @@ class LearntInflation:
         """The factor on each variable's anomalies."""
         if self.fixed is not None:
             return anomalies.new_full((), math.sqrt(self.fixed))
-        excess = gain.local.by_variable(gain.local.evidence.excess(len(anomalies)))
-        exponent = log_inflation(learnt, excess, gain.sampling_share, gain.reach)
+        excess = gain.local.by_variable(gain.evidence.excess(len(anomalies)))
+        exponent = log_inflation(learnt, excess, gain.sampling_share, gain.known_share * gain.reach)
         if self.climate_variance is not None:
             variance = anomalies.square().sum(MEMBER) / (len(anomalies) - 1)
             room = (like(self.climate_variance, variance) / variance).log().nan_to_num(0, 0, 0)

@@ -21,6 +21,7 @@ from cgfilter.filters.ensemble.places import squared_distances
 from cgfilter.filters.ensemble.tiles import Tiles
 
 _FARTHEST = 60.0  # squared widths; beyond it a taper's products would be slow, denormal numbers
+_FAINTEST = 1e-3  # of a layer's mean variance: a fainter mode is not raised to the others' level
 
 
 def _taper(squares: Tensor) -> Tensor:
@@ -129,21 +130,37 @@ class Fields:
     points: Tensor
     """(value on the lattice, 2): the position of each."""
 
+    def flattening(self, members: Tensor) -> Tensor:
+        """The factor on each real variable with which all add alike to the `members`' field.
+
+        A taper moves variance from the strong scales of a field to the weak ones, as noise.
+        """
+        variance = members.var(0).repeat_interleave(1 + members.is_complex())
+        power = variance.view(-1, len(self.forward)) * self.forward.square().sum(-1)
+        relative = (power / power.mean(-1, keepdim=True)).nan_to_num(1)
+        return relative.clamp(min=_FAINTEST).rsqrt().flatten()
+
 
 class FieldGain(TiledGain):
     """The layers are corrected as `fields`, and taken back. The variables' places are theirs."""
 
     def __init__(
-        self, fields: Fields, misfit: Misfit, variables: Tensor, values: Tensor, width: float
+        self,
+        fields: Fields,
+        members: Tensor,
+        misfit: Misfit,
+        variables: Tensor,
+        values: Tensor,
+        width: float,
     ) -> None:
         super().__init__(misfit, variables, values, width, Tiles.of(variables, values, width))
-        self._fields = fields
+        self._fields, self._emphasis = fields, fields.flattening(members)
 
     def correction(self, anomalies: Tensor) -> Tensor:
         forward, backward = self._fields.forward, self._fields.backward
-        on_lattice = anomalies.unflatten(-1, (-1, len(forward))) @ forward
-        change = super().correction(on_lattice.flatten(-2))
-        return (change.unflatten(-1, (-1, len(backward))).contiguous() @ backward).flatten(-2)
+        on_lattice = (anomalies * self._emphasis).unflatten(-1, (-1, len(forward))) @ forward
+        change = super().correction(on_lattice.flatten(-2)).unflatten(-1, (-1, len(backward)))
+        return (change.contiguous() @ backward).flatten(-2) / self._emphasis
 
     def by_variable(self, of_tiles: Tensor) -> Tensor:
         return of_tiles.mean()

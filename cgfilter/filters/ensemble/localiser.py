@@ -20,6 +20,7 @@ from cgfilter.filters.ensemble.localisation import (
     TiledGain,
 )
 from cgfilter.filters.ensemble.members import Ensemble
+from cgfilter.filters.ensemble.noise import chance_share
 from cgfilter.filters.ensemble.observations import Comparison
 from cgfilter.filters.ensemble.places import (
     embedded,
@@ -90,7 +91,8 @@ class Localiser:
     ) -> ObservationLayout:
         """For `members` (member, size), and `count` real values: of `observe`, or of tracers."""
         places, real = self._variables(members), to_real(members)
-        width = first_width(places, count, len(members))
+        # However many values there are, no more are independent than there are variables.
+        width = first_width(places, min(count, real.shape[-1]), len(members))
         if self._places is None and not self._in_fields:
             if count > MOST_VALUES:
                 self._require_small(count)
@@ -126,7 +128,7 @@ class Localiser:
         if comparison.places is not None and (self._is_placed or self._in_fields):
             values = self._embedded(comparison.places)
             if self._in_fields:
-                return FieldGain(self._fields(members), misfit, variables, values, width)
+                return FieldGain(self._fields(members), members, misfit, variables, values, width)
             return TiledGain(misfit, variables, values, width, Tiles.of(variables, values, width))
         real, predict = to_real(members), comparison.operator
         assert predict is not None
@@ -198,18 +200,24 @@ class TrustedGain:
         local: The gain with the taper on distance.
         anomalies: Of the real members, (member, variable).
         sizes: Of their layers.
+        known_share: That of the `Comparison`.
 
     Attributes:
-        sampling_share: The signal under each variable's taper, over the number of members.
+        sampling_share: The share of each variable's variance that chance correlations remove: the
+            signal under its taper, over the number of members.
         reach: How much the analysis changes each variable, from 0 to 1 for an observed one.
     """
 
-    def __init__(self, local: LocalGain, anomalies: Tensor, sizes: list[int]) -> None:
-        self.local = local
+    def __init__(
+        self, local: LocalGain, anomalies: Tensor, sizes: list[int], known_share: float
+    ) -> None:
+        self.local, self.known_share = local, known_share
+        self.evidence = local.evidence.allowing(known_share)
         whole = local.correction(anomalies)
         kept = (anomalies + whole[1:]).square().sum(MEMBER) / anomalies.square().sum(MEMBER)
         removed = (1 - kept).nan_to_num(0, 0, 0).clamp(min=0)
-        self.sampling_share = local.nearby_signal() / len(anomalies)
+        size, variables = anomalies.shape
+        self.sampling_share = chance_share(size, variables) * local.nearby_signal() / size
         self.reach = (removed / local.evidence.usual_signal()).nan_to_num(0, 0, 0).clamp(max=1)
         self._trust = cross_layer_trust(removed, self.sampling_share, self.reach, sizes)
         self.correction = self._trust * whole
@@ -239,4 +247,5 @@ class LearntTaper:
             width = min(self.fixed, _WIDEST * self.layout.width)
         local = self.localiser.gain(ensemble.members, comparison, self.layout, width)
         members = to_real(ensemble.members)
-        return TrustedGain(local, centred(members), self.localiser.layer_sizes(members))
+        sizes = self.localiser.layer_sizes(members)
+        return TrustedGain(local, centred(members), sizes, comparison.known_share)

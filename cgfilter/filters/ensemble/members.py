@@ -15,6 +15,7 @@ from cgfilter.core.tensors import from_real, like, normal, to_real
 from cgfilter.filters.ensemble.adaptation import Adaptation
 from cgfilter.filters.ensemble.gain import MEMBER, centred
 from cgfilter.filters.ensemble.model_error import ModelError
+from cgfilter.filters.ensemble.noise import uncorrelated_normal
 from cgfilter.filters.ensemble.smoother import PastEnsemble
 from cgfilter.filters.ensemble.tracers import Legs
 from cgfilter.models.layered import Stepper
@@ -52,6 +53,19 @@ def first_members(prior: Gaussian, mean: Tensor, size: int, generator: torch.Gen
     return from_real(centre[..., None, :] + anomalies, mean.is_complex())
 
 
+def with_failures_replaced(ensemble: Ensemble, finite: Tensor) -> Ensemble:
+    """With a copy of another member in place of each that is not `finite`, (member,).
+
+    At least half must be. The mixing after the next analysis sets the copies apart.
+    """
+    survivors, failures = finite.nonzero()[:, 0], (~finite).nonzero()[:, 0]
+    source = torch.arange(len(finite), device=finite.device)
+    source[failures] = survivors[: len(failures)]
+    legs = ensemble.legs and replace(ensemble.legs, carried=ensemble.legs.carried[source])
+    past = tuple(replace(one, anomalies=centred(one.anomalies[source])) for one in ensemble.past)
+    return replace(ensemble, members=ensemble.members[source], legs=legs, past=past)
+
+
 @dataclass(frozen=True, eq=False)
 class MemberForecast:
     """Takes each member from one observation to the next, and its tracers with it."""
@@ -76,7 +90,7 @@ class MemberForecast:
         for n in range(count):
             start = step.time + n * dt
             if model_error is None:
-                later = self.advance(members, start, dt, generator)
+                later = self.advance(members, start, dt, generator, uncorrelated_normal)
             else:  # whose residuals hold the model's own noise too
                 share = math.exp(record.adaptation.model_error) * usual / dt
                 error = model_error.draw(members, share, generator)

@@ -1,6 +1,7 @@
 """The ensemble Kalman filter: its settings, and the pieces that it plugs into the `Cycle`."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -24,7 +25,12 @@ from cgfilter.filters.ensemble.belief import Ensembles, MemberBelief
 from cgfilter.filters.ensemble.cycle import Cycle
 from cgfilter.filters.ensemble.inflation import LearntInflation
 from cgfilter.filters.ensemble.localiser import LearntTaper, Localiser, ObservationLayout
-from cgfilter.filters.ensemble.members import Ensemble, MemberForecast, first_members
+from cgfilter.filters.ensemble.members import (
+    Ensemble,
+    MemberForecast,
+    first_members,
+    with_failures_replaced,
+)
 from cgfilter.filters.ensemble.model_error import ModelError
 from cgfilter.filters.ensemble.observations import (
     Fixes,
@@ -162,7 +168,8 @@ class EnsembleKalmanFilter(Filter[Any]):
     def remedy(self) -> str:
         return (
             "Give a shorter step dt, or more members, or the model's positions; and check that "
-            "the prior and `error` are of the right size."
+            "the prior and `error` are of the right size. If the state must stay positive, "
+            "filter its logarithm."
         )
 
     def _cycle(
@@ -190,9 +197,18 @@ class EnsembleKalmanFilter(Filter[Any]):
         self, record: Ensemble, step: Step, generator: torch.Generator
     ) -> Ensemble:
         record = self._forecast(record, step, generator)
-        if not bool(record.members.sum().isfinite()):
-            raise NumericalError(f"A member blew up before t={step.end:g}. {self.remedy()}")
-        return record
+        finite = record.members.sum(-1).isfinite()
+        survivors = int(finite.sum())
+        if survivors == self.size:
+            return record
+        if 2 * survivors < self.size:
+            raise NumericalError(f"Most members blew up before t={step.end:g}. {self.remedy()}")
+        warnings.warn(
+            "The model's step was not finite for some members, so copies of others replace them. "
+            "That is expected near a bound, as for a square root. Otherwise give a shorter dt.",
+            stacklevel=2,
+        )
+        return with_failures_replaced(record, finite)
 
     def _layout(self, members: Tensor, values: Tensor) -> ObservationLayout:
         """For the first `members` (member, size), and observations like `values`."""

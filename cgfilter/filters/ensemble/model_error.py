@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cgfilter.core.tensors import from_real, like, normal, seeded, to_real
-from cgfilter.filters.ensemble.gain import centred
+from cgfilter.core.tensors import from_real, like, seeded, to_real
+from cgfilter.filters.ensemble.noise import uncorrelated_normal
 from cgfilter.models.layered import LayeredModel, Stepper, layer_slices
 
 _RUNS = 24  # of consecutive steps, spread over the history
@@ -73,13 +73,17 @@ class ModelError:
         bias = _significant(missed.mean(1))
         rest = missed - bias - slope * anomalies
         lasting = torch.cat([_lifetime(rest[..., layer]) for layer in layers])
+        # A lasting error does work on the state, which the slope has caught. Its white stand-in
+        # would do that work again, so as much damping keeps each entry's variance as it was.
+        damping = (lasting - 1) * _power(rest) / (2 * variance)
+        slope = slope - torch.minimum(damping, 1 / lasting)
         samples = (rest * lasting.sqrt()).flatten(0, 1)
         return cls(bias - slope * mean, slope, to_real(samples) / math.sqrt(len(samples)))
 
     def draw(self, members: Tensor, share: float, generator: torch.Generator) -> Tensor:
         """The error of a step from `members` (member, size), with a `share` of its variance."""
         residuals = like(self.residuals, members)
-        weights = centred(normal((len(members), len(residuals)), residuals, generator))
+        weights = uncorrelated_normal((len(members), len(residuals)), to_real(members), generator)
         noise = from_real(weights @ residuals, members.is_complex())
         closure = like(self.offset, members) + like(self.slope, members) * members
         return closure.add(noise, alpha=math.sqrt(share))

@@ -28,6 +28,9 @@ class Comparison:
     """From real states to the values, up to a constant; 0 for a missing one."""
     is_empty: bool = False
     """Whether every value is missing."""
+    known_share: float = 1.0
+    """Of the variance of the values' errors. The rest is a white stand-in for errors that last,
+    and overstates them at any one time."""
 
     def corrected(self, ensemble: Ensemble, gain: Gain) -> Ensemble:
         """With the members' instruments corrected by `gain`."""
@@ -53,9 +56,8 @@ class LegComparison(Comparison):
     """The fixes, carried to the time of the analysis; (*batch, 1, 2 tracers)."""
     all_replaced: bool
     """Whether every tracer goes on from an exact fix, wherever the members have it."""
-    diffusion_share: float
-    diffusion_bounds: tuple[float, float]
-    """Both as in `Legs.learnt`."""
+    learn: Callable[[Legs], Legs]
+    """Adapts their diffusion to these rows."""
 
     def corrected(self, ensemble: Ensemble, gain: Gain) -> Ensemble:
         if self.all_replaced:
@@ -65,9 +67,7 @@ class LegComparison(Comparison):
         return replace(ensemble, legs=replace(legs, carried=carried))
 
     def learnt(self, ensemble: Ensemble) -> Ensemble:
-        share, bounds = self.diffusion_share, self.diffusion_bounds
-        legs = legs_of(ensemble).learnt(self.tracers, self.rows, share, bounds)
-        return replace(ensemble, legs=legs)
+        return replace(ensemble, legs=self.learn(legs_of(ensemble)))
 
     def restarted(self, ensemble: Ensemble) -> Ensemble:
         legs, used = legs_of(ensemble), self.rows.weights > 0
@@ -120,17 +120,18 @@ class Fixes:
             return tracers.velocity(from_real(states, end.members.is_complex()), middles) * duration
 
         least, most = (bound * tracers.noise**2 for bound in _DIFFUSION_BOUNDS)
+        learnt_shares = legs.learnt_share(tracers, rows)[rows.weights > 0]
         return LegComparison(
             misfit=misfit,
             places=rows.places,
             operator=operator,
-            is_empty=not bool(rows.weights.any()),
+            is_empty=not len(learnt_shares),
+            known_share=1 - float(learnt_shares.mean()),
             tracers=tracers,
             rows=rows,
             goals=goals,
             all_replaced=not tracers.position_error and bool(legs.fix.isfinite().all()),
-            diffusion_share=1.0,
-            diffusion_bounds=(least, most),
+            learn=lambda later: later.learnt_from_runs(rows, (least, most)),
         )
 
 

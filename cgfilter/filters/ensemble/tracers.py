@@ -19,6 +19,7 @@ _PATIENCE = (150, 1000)
 _PATIENCE_SHARE = 1 / 16
 _SQUARE = (2 * math.pi, 2 * math.pi)
 _FEW = 10  # innovations, which may all be small by chance
+_RUN_MEMORY = 0.9  # from leg to leg: a run is some twenty legs long
 _WILD = 5.0  # deviations
 _LOST = 0.7 / (2 * math.pi)  # of the period: members so far apart say nothing linear of a leg
 
@@ -85,6 +86,8 @@ class Legs:
     """Of each coordinate; infinite for one that does not wrap."""
     evidence: Tensor | float = math.inf
     """(*batch, 1): the number of innovations that `diffusion` was learnt from."""
+    run: Tensor | float = math.nan
+    """The running sum of `learnt_from_runs`; NaN until the first leg has ended."""
 
     @classmethod
     def starting(
@@ -144,7 +147,7 @@ class Legs:
             fix=torch.full_like(self.fix, torch.nan),
         )
 
-    def learnt(
+    def learnt_from_legs(
         self, tracers: TracerNoises, rows: Rows, share: float, bounds: tuple[float, float]
     ) -> "Legs":
         """With a `diffusion` nearer to that which explains the size of the innovations.
@@ -157,11 +160,39 @@ class Legs:
             bounds: The least and the largest diffusion.
         """
         anomalies, innovation, _ = rows.whitened()
-        expected, used = 1 + anomalies.square().mean(MEMBER), rows.weights > 0
+        expected = 1 + anomalies.square().mean(MEMBER)
+        unseen = (1 - share) * self.learnt_share(tracers, rows)
+        excess = (innovation.square() + unseen) / expected - 1
+        return self._nudged(excess.clamp(max=_WILD), rows.weights > 0, bounds)
+
+    def learnt_from_runs(self, rows: Rows, bounds: tuple[float, float]) -> "Legs":
+        """As `learnt_from_legs`, where it is not known how long the unresolved flow lasts.
+
+        A lasting error is small in one leg, but adds up over a run of them. With z a tracer's
+        innovation over its expected deviation, the diffusion is right if the running sum
+
+            s' = a s + sqrt(1 - a^2) z
+
+        has a variance of 1.
+        """
+        anomalies, innovation, _ = rows.whitened()
+        standardised, used = (
+            innovation / (1 + anomalies.square().mean(MEMBER)).sqrt(),
+            rows.weights > 0,
+        )
+        run = _RUN_MEMORY * self.run + math.sqrt(1 - _RUN_MEMORY**2) * standardised
+        run = torch.where(run.isnan(), standardised, run)
+        excess = run.square().clamp(max=_WILD**2) - 1
+        return replace(self._nudged(excess, used, bounds), run=torch.where(used, run, self.run))
+
+    def learnt_share(self, tracers: TracerNoises, rows: Rows) -> Tensor:
+        """The share of the variance of each row's error that is due to `diffusion`."""
         walked = (1 - 2 * (tracers.position_error * rows.weights).square()).clamp(min=0)
-        unseen = (1 - share) * walked * self.diffusion / (tracers.noise**2 + self.diffusion)
-        excess = (used * ((innovation.square() + unseen) / expected - 1)).clamp(max=_WILD)
-        total, count = excess.sum(-1, keepdim=True), used.sum(-1, keepdim=True)
+        return walked * self.diffusion / (tracers.noise**2 + self.diffusion)
+
+    def _nudged(self, excess: Tensor, used: Tensor, bounds: tuple[float, float]) -> "Legs":
+        """With the `diffusion` moved by the relative `excess` of variance in the `used` rows."""
+        total, count = (used * excess).sum(-1, keepdim=True), used.sum(-1, keepdim=True)
         # An excess is never under -1, however wrong the guess. Its logarithm shows how wrong.
         logarithmic = (count + _FEW) * (total / (count + _FEW)).log1p()
         evidence = count.to(total) + self.evidence
