@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cgfilter.core.errors import InputError
 from cgfilter.core.filter import Callback, Filter
 from cgfilter.core.filter_state import FilterState, state_after, state_at_end
 from cgfilter.core.kalman.backward import Tape, walk_back
@@ -22,14 +23,16 @@ from cgfilter.core.storable import storable
 
 State = FilterState[KalmanBelief]
 
-_REPLAYED = 128  # new steps that are taken at once, by a model with its own steps
+_REPLAYED = 128  # new steps that the stepwise engine takes at once
+_SINGLE_ROUNDING = np.finfo(np.float32).eps  # of a time that was once in float32
+_DOUBLE_ROUNDING = 4 * np.finfo(float).eps  # of one that a few operations in float64 made
 _SUMMED_ROUNDING = 1e-9  # of the lag: what a clock that adds up its steps may drift by
 _MOST_SLACK = 1e-2  # of a step or of the lag: more than that is not rounding
 
 
 @storable("lag_replay")
 class Replay(NamedTuple):
-    """For a model with its own steps: the filter at the oldest held time, and the values since."""
+    """For the stepwise engine: the filter at the oldest held time, and the values since."""
 
     start: State
     values: Tensor
@@ -62,7 +65,14 @@ def feed(
     method: KalmanFilter, lag: float, state: State, observations: Observations, emit: Callback
 ) -> State:
     """The state after some later observations. `emit` gets each estimate that they settle."""
-    if method.is_compiled(state.belief):
+    compiled = method.is_compiled(state.belief)
+    past = state.belief.past if isinstance(state.belief, LaggedBelief) else None
+    if past is not None and isinstance(past, SmoothingWindow) != compiled:
+        raise InputError(
+            "This state holds estimates back for the other engine. Go on with that one, or "
+            "`finish` it first."
+        )
+    if compiled:
         length = chunk_length(state.observation, state.belief.mean)
         for _, chunk in state.continued(observations).chunks(length):
             state = _feed_chunk(method, lag, state, chunk, emit)
@@ -94,15 +104,20 @@ def _ends(times: Tensor, lag: float) -> Indices:
     """For each of the first `times` whose lag has passed, the last of them within that lag."""
     clock = times.numpy()
     later = clock[1:]
+    # A time that misses another's lag by no more than its own rounding counts as meeting it.
     was_single = later.astype(np.float32) == later
-    precision = np.where(was_single, np.finfo(np.float32).eps, 4 * np.finfo(float).eps)
+    precision = np.where(was_single, _SINGLE_ROUNDING, _DOUBLE_ROUNDING)
     slack = precision * (np.abs(later) + lag) + _SUMMED_ROUNDING * lag
     slack = np.minimum(slack, _MOST_SLACK * np.minimum(np.diff(clock), lag))
+
     due = clock[:-1] + lag
+    # The first of `later` that has reached each due time, and is after the time that is due.
     reaching = np.searchsorted(np.maximum.accumulate(later + slack), due)
     reaching = np.maximum(reaching, np.arange(len(due)))
     reaching = reaching[reaching < len(later)]
-    return reaching + ((later - slack)[reaching] <= due[: len(reaching)])
+    # As an index of `clock`, that is the time before it. It counts itself if it is not too late.
+    on_time = (later - slack)[reaching] <= due[: len(reaching)]
+    return reaching + on_time
 
 
 def _held(state: State, later: Tensor) -> tuple[Tensor, SmoothingWindow | Replay | None]:

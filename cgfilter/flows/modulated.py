@@ -86,9 +86,9 @@ class Modulated(Blocks):
     def quadratic(self, vector: Tensor) -> Tensor:
         _, field, excess = self._excess(vector)
         change = linalg.matvec(excess.flatten(-2)[..., None, :], field.square().flatten(-2))[..., 0]
-        return torch.linalg.vecdot(super().apply(vector), vector) + change / (
-            2 * field.shape[-2:].numel()
-        )
+        even = torch.linalg.vecdot(super().apply(vector), vector)
+        points = field.shape[-2:].numel()
+        return even + change / (2 * points)
 
     def excess_variance(self, factors: Tensor) -> Tensor:
         """How the variance of a field of one layer departs from its mean over the square.

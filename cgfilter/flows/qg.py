@@ -87,8 +87,10 @@ class QGFlow:
     def stretching(self) -> Tensor:
         """The tridiagonal matrix S, float64 (layer, layer)."""
         depths = _double(self.depths)
+        # From psi to its jump across each interface, which displaces that against its gravity.
         jumps = torch.eye(self.layers, dtype=torch.float64, device="cpu").diff(dim=0)
         stiffness = jumps.T @ (jumps / _double(self.reduced_gravities)[:, None])
+        # Scaled so that the first baroclinic mode, which follows the barotropic one, has -kd^2.
         first = torch.linalg.eigvalsh(stiffness / torch.outer(depths, depths).sqrt())[1]
         return -(_double(self.kd) ** 2 / first) * stiffness / depths[:, None]
 
@@ -161,6 +163,7 @@ class QGFlow:
 
     @property
     def trainable(self) -> bool:
+        """Whether any parameter requires a gradient."""
         scalars = (self.beta, self.kd, self.shear, self.drag, self.hyperviscosity)
         return trainable(*scalars, self.topography.coefficients, self.damping)
 

@@ -12,6 +12,7 @@ _EDGE = 0.85  # of the radius: the modes beyond this stand for the unresolved on
 # `diffusion` over the edge's velocity variance and the sweeping time. It is empirical, has no
 # units, and serves every flow.
 _MIXING = 4.0
+_LEAST_ENERGY = 1e-100  # of a mode, so that a flow at rest has finite scales
 _HOPELESS = 20.0  # decorrelation times, at which `staleness` is capped so that it cannot overflow
 
 
@@ -39,16 +40,16 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, modes: Modes, variance: Tensor, decay: Tensor) -> "Scales":
         """From each mode's variance and rate of decorrelation, float64 (mode,)."""
-        energy = (modes.k_squared * variance).clamp(min=1e-100)
+        energy = (modes.k_squared * variance).clamp(min=_LEAST_ENERGY)
         total = float(energy.sum())
         sweeping = math.sqrt(2 * total) * modes.radius
         return cls(
-            total,
-            math.sqrt(float(energy @ modes.k_squared) / total),
-            float(energy @ decay) / total,
-            sweeping,
-            _MIXING * float(energy[edge(modes)].sum()) / sweeping,
-            2 * float(variance.sum()),
+            velocity_variance=total,
+            wavenumber=math.sqrt(float(energy @ modes.k_squared) / total),
+            decay=float(energy @ decay) / total,
+            sweeping=sweeping,
+            diffusion=_MIXING * float(energy[edge(modes)].sum()) / sweeping,
+            variance=2 * float(variance.sum()),  # each mode stands for its mirror image too
         )
 
     def staleness(self, before: Tensor, after: Tensor) -> Tensor:

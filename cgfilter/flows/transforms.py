@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from cgfilter.core.tensors import like, take, to_real
@@ -194,7 +195,7 @@ class FourierGrid(Grid):
 
 def _smooth_size(least: int) -> int:
     """The smallest even size from `least` up with no prime factor above 5."""
-    return next(n for n in range(least + least % 2, 4 * least, 2) if 30**20 % n == 0)
+    return 2 * int(next_fast_len(math.ceil(least / 2), real=True))
 
 
 def product_grid(modes: Modes, other: Tensor) -> Grid:

@@ -20,7 +20,7 @@ from cgfilter.qg.gridded_calibration import require_record
 from cgfilter.qg.replica import Replica, eddy_time, resolving_radius
 
 _FINEST = 42  # the largest wavenumber that is read
-_REPLICA_ENERGY = 0.9999
+_REPLICA_ENERGY = 0.9999  # the share of the energy that the modes of the replica must hold
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from cgfilter.io.frame import Frame
 from cgfilter.io.tracks.record import Tracks
 
 _MOST_LEAPS = 0.1  # of all displacements
+_MOST_SAMPLES = 10**5  # of the differences, which is plenty for a median
 _ORDER = 4  # of the differences in which a smooth track leaves little
 _MEDIAN_SQUARE = 0.455  # of a standard normal number
 
@@ -67,7 +68,7 @@ def roughness(tracks: Tracks, position_error: float = 0.0) -> float:
     starts = np.flatnonzero(tracks.tracer[:-_ORDER] == tracks.tracer[_ORDER:])
     if not len(starts):
         return 0.0
-    fixes = starts[:: math.ceil(len(starts) / 10**5), None] + np.arange(_ORDER + 1)
+    fixes = starts[:: math.ceil(len(starts) / _MOST_SAMPLES), None] + np.arange(_ORDER + 1)
     time, position = tracks.time[fixes], tracks.position[fixes]
     weights = 1 / (time[:, :, None] - time[:, None] + np.eye(_ORDER + 1)).prod(-1)
     walk = (weights.cumsum(-1)[:, :-1] ** 2 * np.diff(time)).sum(-1)

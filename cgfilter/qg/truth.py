@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -23,7 +23,10 @@ CHUNK = 250
 """Stored times per file, not counting the one that it shares with the file before."""
 
 _TRACER_BATCH = 256  # tracers are simulated in multiples of this, so smaller counts share a run
-_CHECK_EVERY = 10
+_CHECK_EVERY = (
+    10  # solver steps between two looks for a blow-up, each of which waits for the device
+)
+_PAIR_BYTES = 8  # a complex number or a position, in single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +63,8 @@ class Truth:
         """The spun-up stream function (layer, mode) from which a history starts."""
 
         def spin_up() -> Tensor:
-            psi = self.solver.near_rest(seeded(torch.empty(0, device="cpu"), history)).to(
-                self.device
-            )
+            generator = seeded(torch.empty(0, device="cpu"), history)  # the same on every device
+            psi = self.solver.near_rest(generator).to(self.device)
             with progress_bar(f"Spin up ({history})", self.spin_up_steps) as advance:
                 for state in self.evolve(psi, self.spin_up_steps):
                     psi = state
@@ -139,8 +141,9 @@ class Simulation:
 
     def bytes_per_time(self) -> int:
         """What one stored time takes on disk."""
-        layers, full = self.truth.flow.layers, self.truth.resolution**2 // 2
-        return 8 * (layers * (len(self.modes) + full // CHUNK + 1) + self._simulated)
+        final_state = self.truth.resolution**2 // 2  # modes, which the times of a chunk share
+        per_layer = len(self.modes) + final_state // CHUNK + 1  # the last is `Chunk.unresolved`
+        return _PAIR_BYTES * (self.truth.flow.layers * per_layer + self._simulated)
 
     def ensure(self, length: int) -> None:
         """Simulate what is missing of the first `length` stored steps, with a progress bar."""
@@ -171,8 +174,11 @@ class Simulation:
         """Every `every`-th stored time from `first`, a multiple of `CHUNK`, to `last`."""
         kept = []
         for chunk in self.chunks(last, first):
-            skipped = (first - chunk.first) % every or every * (chunk.first > first)
-            kept.append([series[skipped::every].clone() for series in chunk[1:4]])
+            skipped = (first - chunk.first) % every
+            if skipped == 0 and chunk.first > first:  # that time came with the chunk before
+                skipped = every
+            all_series = (chunk.psi, chunk.unresolved, chunk.positions)
+            kept.append([series[skipped::every].clone() for series in all_series])
         psi, unresolved, positions = map(torch.cat, zip(*kept, strict=True))
         return Chunk(first, psi, unresolved, positions, chunk.final)
 
@@ -182,6 +188,7 @@ class Simulation:
 
     @property
     def _simulated(self) -> int:
+        """The number of tracers that are moved, of which the first `count` are used."""
         return _TRACER_BATCH * math.ceil(self.count / _TRACER_BATCH)
 
     @cached_property
@@ -212,12 +219,10 @@ class Simulation:
             last -= 1
         for n in range(last + 1, chunk + 1):
             source = ("chunk", self._key(n - 1)) if n else ("state", self.truth.key(self.history))
-            tree = cache.get("chunk", self._key(n), self._builder(n, tree), entry_name(*source))
+            simulate = partial(self._simulate, n, tree)
+            tree = cache.get("chunk", self._key(n), simulate, entry_name(*source))
         assert tree is not None
         return tree
-
-    def _builder(self, chunk: int, previous: dict[str, Tensor] | None) -> Callable[[], object]:
-        return lambda: self._simulate(chunk, previous)
 
     @torch.inference_mode()
     def _simulate(self, chunk: int, previous: dict[str, Tensor] | None) -> dict[str, Tensor]:
@@ -241,5 +246,5 @@ class Simulation:
             psi = psi_next
             if n % self.stride == 0:
                 rows.append(row())
-        series = map(torch.stack, zip(*rows, strict=True))
-        return {**dict(zip(("psi", "unresolved", "positions"), series, strict=True)), "final": psi}
+        resolved, unresolved, tracks = map(torch.stack, zip(*rows, strict=True))
+        return {"psi": resolved, "unresolved": unresolved, "positions": tracks, "final": psi}

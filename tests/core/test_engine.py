@@ -85,3 +85,17 @@ def test_a_refusal_of_errors_names_its_cause():
 def test_an_unknown_engine_is_refused():
     with pytest.raises(cg.InputError, match="stepwise"):
         cg.OneStepCGDA(cg.Dyad(), engine="fast")
+
+
+@pytest.mark.parametrize("engines", [("compiled", "stepwise"), ("stepwise", "compiled")])
+def test_a_stream_may_change_its_engine_unless_it_holds_estimates_back(engines):
+    model, record, prior = case(torch.float64, "shared")
+    before, after = (cg.OneStepCGDA(model, engine=engine) for engine in engines)
+    estimates = []
+    after.feed(before.run(record[:4], prior).state, record[4:], estimates.append)
+    close(estimates[-1].mean, before.run(record, prior).mean[-1], 1e-9)
+
+    before, after = (cg.OneStepCGDA(model, engine=engine, lag=0.2) for engine in engines)
+    state = before.start(float(record.times[0]), record.values[0], prior)
+    with pytest.raises(cg.InputError, match="other engine"):
+        after.feed(before.feed(state, record[1:4], estimates.append), record[4:], estimates.append)

@@ -59,9 +59,10 @@ def assert_given(joint, steps, mean, variance, time):
     assert_same(mean, variance, exact_mean, covariance.diagonal())
 
 
-def test_smoothed_it_is_the_joint_gaussian_given_the_whole_record(generator):
+@pytest.mark.parametrize("covariance", [None, cg.SharedCovariance()], ids=["own", "shared"])
+def test_smoothed_it_is_the_joint_gaussian_given_the_whole_record(covariance, generator):
     observations = record(Linear(), generator)
-    ours = method(Linear(), smooth=True).run(observations, PRIOR)
+    ours = method(Linear(), smooth=True, covariance=covariance).run(observations, PRIOR)
     joint = Joint(Linear(), observations, PRIOR)
     for time in (0, 10, 25, 40):
         assert_given(joint, 40, ours.mean[time], ours.variance[time], time)

@@ -213,9 +213,8 @@ class KalmanFilter(Filter[KalmanBelief]):
 
     def choose_form(self, observation: Tensor, mean: Tensor) -> CovarianceForm:
         """The form that was asked for, or else the one that the model finds fast."""
-        return self._requested_form or self.model.fast_covariance(
-            observation, mean, self.over_paths
-        )
+        requested = self._requested_form
+        return requested or self.model.fast_covariance(observation, mean, self.over_paths)
 
     def conform(self, observation: Tensor, prior: Prior) -> Tensor:
         observation = super().conform(observation, prior)

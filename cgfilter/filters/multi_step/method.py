@@ -138,8 +138,8 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
     ) -> MultiStepBelief:
         priors, sizes = self.split(prior)
         mean = align(observation, priors[0].mean)[1]
-        read = sum(sizes[:-1]) + self.top_observed * observation.shape[-1]  # by the last step
-        window = self._window(mean.shape[:-1].numel() * read * mean.itemsize)
+        path_size = sum(sizes[:-1]) + (observation.shape[-1] if self.top_observed else 0)
+        window = self._window(mean.shape[:-1].numel() * path_size * mean.itemsize)
         seed = 0 if generator is None else draw_seed(generator)
         beliefs, paths, regressions = self._cascade().start(
             time, observation, prior, (priors, sizes), self.members, seeded(mean, seed)
@@ -173,12 +173,14 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
                     f"The prior's {total} variables do not divide into {layers} layers. It must "
                     "cover every hidden layer, top first; give layer_sizes if they differ."
                 )
-            return [prior.part(start, total) for start in accumulate((0, *sizes[:-1]))], sizes
+            starts = accumulate((0, *sizes[:-1]))
+            return [prior.part(start, total) for start in starts], sizes
         if not isinstance(prior, Sequence) or not all(isinstance(p, Gaussian) for p in prior):
             raise InputError("The prior must be a cgfilter.Gaussian, or one for each step.")
         hidden = [p.mean.shape[-1] for p in prior]
         sizes = tuple(self.layer_sizes or hidden)
-        if not len(hidden) == len(sizes) == layers or any(map(int.__gt__, sizes, hidden)):
+        too_small = any(size > own for size, own in zip(sizes, hidden, strict=False))
+        if not len(hidden) == len(sizes) == layers or too_small:
             raise InputError(f"Give {layers} priors, each at least as large as its layer.")
         return list(prior), (*sizes[:-1], hidden[-1])
 
@@ -204,8 +206,10 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
         # After a long step, the newest observation is beyond the lag of some that still wait.
         while (earlier := len(belief.times) - 1) > 0 and state.time - belief.oldest > limit:
             belief = self._sample_backward(belief, min(self._due(belief), earlier), emit, earlier)
+        # A window is full, with its overlap.
         if len(belief.times) >= belief.window + belief.window // _OVERLAP_PARTS:
             return self._sample_backward(belief, belief.window, emit)
+        # One more step like the last would keep the oldest waiting for too long.
         if state.time + state.dt - belief.oldest > limit:
             return self._sample_backward(belief, self._due(belief), emit)
         return belief
