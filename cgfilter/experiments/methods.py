@@ -81,14 +81,25 @@ def _resolved(
     if problem.known and options.tune:
         raise InputError("A filter of the whole upper layer cannot be tuned. Use gauges.grid.")
     if problem.known and filter_class(options) is MultiStepCGDA:
-        # The top layer's path is given, so only the next step is left, which filters at any lag.
-        options = replace(options.choosing("one_step"), lag=None)
-        problem = replace(problem, model=problem.lower[0])
+        options, problem = _under_the_known_layer(options, problem)
     if _built_as_one_step(options) and not options.one_step_lag:
         options = replace(options, lag=None)
     if not options.shipped or "." in options.first:  # the user's code may change unseen
         problem = replace(problem, training=replace(problem.training, cache=None))
     return options, problem
+
+
+def _under_the_known_layer(
+    options: FilterSettings, problem: Problem
+) -> tuple[FilterSettings, Problem]:
+    """Multi-step on a flow whose top layer is the record, so that its first step is done."""
+    second, *deeper = problem.lower
+    problem = replace(problem, model=second, lower=deeper)
+    own = dict(options.own)
+    if own.pop("top_observed", False) and deeper:
+        return options, replace(problem, top_observed=True)
+    # The second step alone then gives all the hidden layers, and filters them at any lag.
+    return replace(options.choosing("one_step"), lag=None, own=own), problem
 
 
 def _tuning_key(options: FilterSettings, numerics: NumericsSettings) -> dict[str, object]:
@@ -157,10 +168,11 @@ def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Pro
         inflation = problem.path_inflation
     elif inflation is None and issubclass(cls, OneStepCGDA):  # allow for the unresolved modes
         model, inflation = problem.inflated or model, problem.inflation
+    has_later_steps = problem.lower and (problem.top_observed or not problem.known)
     takes_lag = layered or options.adaptive or _built_as_one_step(options)
     offered = {
         "model": model,
-        "models": None if problem.known else problem.lower or None,
+        "models": problem.lower if has_later_steps else None,
         "flow": problem.flow,
         "layer_sizes": problem.layer_sizes,
         "top_observed": problem.top_observed or None,

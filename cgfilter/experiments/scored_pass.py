@@ -9,8 +9,8 @@ import torch
 from cgfilter.config.filter import FilterSettings
 from cgfilter.config.settings import Settings
 from cgfilter.core.filter import Filter, FilterState
-from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.linalg.composites import Independent
+from cgfilter.core.gaussian import Gaussian, GaussianMixture
+from cgfilter.core.linalg.composites import Independent, join
 from cgfilter.core.posterior import Estimate
 from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.core.tensors import derive_seed
@@ -98,10 +98,12 @@ def assimilate(
 def _with_known(estimate: Estimate, problem: Task) -> Estimate:
     """The estimate of the whole state, with the observed part certain."""
     truth, rest = problem.record.reference(estimate.index, 1).truth, estimate.distribution
-    assert truth is not None and isinstance(rest, Gaussian)
+    assert truth is not None
+    below = rest if isinstance(rest, Gaussian) else rest.components
     top = Gaussian.diagonal(truth[0, : problem.known].to(rest.mean.dtype), 0.0)
-    whole = Gaussian(torch.cat([top.mean, rest.mean]), Independent((top.matrix, rest.matrix)))
-    return Estimate(estimate.index, estimate.time, whole)
+    whole = Gaussian(join([top.mean, below.mean]), Independent((top.matrix, below.matrix)))
+    law = whole if below is rest else GaussianMixture(whole, rest.weights)
+    return Estimate(estimate.index, estimate.time, law)
 
 
 def _save(

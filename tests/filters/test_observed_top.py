@@ -146,3 +146,13 @@ def test_the_command_observes_the_top_of_its_twin(command):
     assert command(*words, small=False)[0] == 0
     scores = metrics("run")
     assert scores["rmse"] == pytest.approx(scores["one_step"]["rmse"], rel=0.25)
+
+
+def test_three_layers_of_the_flow_under_an_observed_top(command):
+    words = ["flow=qg_three_layer", "observations.kind=upper_layer", "filter.members=4"]
+    words += ["steps=200", "scores.skip=0.5", "+filter.top_observed=true", "out=run"]
+    assert command(*words, small=False)[0] == 0
+    scores = metrics("run")
+    assert scores["rmse"][0] < 1e-6
+    for layer in (1, 2):
+        assert scores["rmse"][layer] < scores["one_step"]["rmse"][layer]
