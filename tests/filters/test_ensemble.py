@@ -366,3 +366,11 @@ def test_members_outside_the_models_range_are_replaced_with_a_warning():
     with pytest.warns(UserWarning, match="copies of others"):
         found = method.run(seen, cg.Gaussian.diagonal(torch.ones(2).double(), 1.0))
     assert found.variance.isfinite().all() and (found.mean - truth)[:, 0].std() < 0.08
+
+
+def test_inflation_alone_holds_a_wrong_model_to_precise_values(ring):
+    truth = ring[1][:200]
+    seen = cg.Observations(clock(200), truth + 0.1 * normal(200, 40))
+    method = cg.EnsembleKalmanFilter(cg.Lorenz96(forcing=6), error=0.1, size=20)
+    error, ratio = scores(method, seen, truth, CLIMATE)
+    assert error < 0.12 and ratio > 0.8

@@ -46,8 +46,10 @@ class Rates:
     """Of a learnt logarithm in one analysis, since the likelihood is far from quadratic."""
     largest_inflation: float = 1.0
     """Of the logarithm of the variance, in one analysis."""
-    largest_learnt: float = 0.5
-    """Of its learnt part. Exact values can ask for ever more, which only widens other variables."""
+    exact_signal: float = 0.98
+    """Values that lose this share of their variance in an analysis count as exact."""
+    largest_indirect: float = 0.3
+    """Of the logarithm that such values ask for, what goes to a variable that they hardly reach."""
     least_model_error: float = 0.01
     """The share of the history's model error that is always kept."""
 
@@ -131,6 +133,10 @@ class Adaptation:
     model_error: float = 0.0
     """On the variance of the model's error as the history shows it."""
 
+    def asked(self, excess: Tensor) -> Tensor:
+        """The logarithm of the inflation: what was learnt, and the present `Evidence.excess`."""
+        return self.inflation + excess.clamp(min=-RATES.largest_step).log1p()
+
     def after(self, evidence: Evidence, size: int) -> "Adaptation":
         """Given one more analysis of `size` members."""
         totals = (
@@ -140,14 +146,13 @@ class Adaptation:
         )
         excess, score, information = torch.stack(totals).nan_to_num(0, 0, 0).tolist()
         lasting = RATES.persistence * _limited(excess)
-        inflation = (1 - 1 / RATES.inflation_memory) * self.inflation + lasting
         # The width is an autoregressive process, and this is its Kalman filter.
         kept = 1 - 1 / RATES.width_memory
         forecast = kept**2 * self.width_variance + (1 - kept**2) * RATES.width_variance
         variance = 1 / (1 / forecast + max(information, 0))
         return replace(
             self,
-            inflation=min(inflation, RATES.largest_learnt),
+            inflation=(1 - 1 / RATES.inflation_memory) * self.inflation + lasting,
             width=kept * self.width + _limited(variance * score),
             width_variance=variance,
             model_error=min(max(self.model_error + lasting, math.log(RATES.least_model_error)), 0),
@@ -158,20 +163,20 @@ def _limited(step: float) -> float:
     return min(max(step, -RATES.largest_step), RATES.largest_step)
 
 
-def log_inflation(learnt: float, excess: Tensor, sampling_share: Tensor, reach: Tensor) -> Tensor:
+def log_inflation(asked: Tensor, sampling_share: Tensor, reach: Tensor, signal: Tensor) -> Tensor:
     """The logarithm of the factor on each variable's variance, after an analysis.
 
     Args:
-        learnt: `Adaptation.inflation`.
-        excess: `Evidence.excess` of each variable's tile.
+        asked: What the innovations ask for; see `Adaptation.asked`.
         sampling_share: The share of each variable's variance that chance correlations removed.
         reach: How much the analysis changed each variable, from 0 to 1. The innovations say
             nothing of those that it left alone, which would otherwise grow without end.
+        signal: `Evidence.usual_signal`.
     """
-    present = excess.clamp(min=-RATES.largest_step).log1p()
-    total = RATES.sampling_loss * sampling_share + reach * (learnt + present).clamp(
-        max=RATES.largest_learnt
-    )
+    # Exact values have no variance left to inflate, so they ask for ever more. Variables that they
+    # hardly reach must not take it all.
+    unmet = (signal > RATES.exact_signal) * (asked - RATES.largest_indirect).clamp(min=0)
+    total = RATES.sampling_loss * sampling_share + reach * (asked - (1 - reach) * unmet)
     return total.clamp(0, RATES.largest_inflation)
 
 

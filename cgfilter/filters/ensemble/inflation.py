@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.core.tensors import from_real, like, to_real
-from cgfilter.filters.ensemble.adaptation import log_inflation
+from cgfilter.filters.ensemble.adaptation import Adaptation, log_inflation
 from cgfilter.filters.ensemble.gain import MEMBER, random_turn, turned
 from cgfilter.filters.ensemble.localiser import TrustedGain
 from cgfilter.filters.ensemble.members import Ensemble
@@ -34,7 +34,7 @@ class LearntInflation:
         members, size = to_real(ensemble.members), len(ensemble.members)
         mean = members.mean(MEMBER)
         anomalies = members - mean
-        widening = self._widening(anomalies, ensemble.adaptation.inflation, gains[-1])
+        widening = self._widening(anomalies, ensemble.adaptation, gains[-1])
         # One turn serves all that is correlated with the members.
         turn = random_turn(size, members, self.generator)
         members = mean + turned(anomalies * widening, *turn)
@@ -54,12 +54,14 @@ class LearntInflation:
         """It undoes the inflation since, which added nothing that the past could know of."""
         return earlier.taper
 
-    def _widening(self, anomalies: Tensor, learnt: float, gain: TrustedGain) -> Tensor:
+    def _widening(self, anomalies: Tensor, learnt: Adaptation, gain: TrustedGain) -> Tensor:
         """The factor on each variable's anomalies."""
         if self.fixed is not None:
             return anomalies.new_full((), math.sqrt(self.fixed))
         excess = gain.local.by_variable(gain.evidence.excess(len(anomalies)))
-        exponent = log_inflation(learnt, excess, gain.sampling_share, gain.known_share * gain.reach)
+        asked = gain.known_share * learnt.asked(excess)
+        signal = gain.evidence.usual_signal()
+        exponent = log_inflation(asked, gain.sampling_share, gain.reach, signal)
         if self.climate_variance is not None:
             variance = anomalies.square().sum(MEMBER) / (len(anomalies) - 1)
             room = (like(self.climate_variance, variance) / variance).log().nan_to_num(0, 0, 0)
