@@ -6,15 +6,18 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 
 import cgfilter as cg
 from cgfilter.core.storable import from_tree, to_tree
+from cgfilter.filters.layered import holding
 from cgfilter.filters.layered.chain import Chain
 from cgfilter.filters.layered.first_step import FirstStep
-from cgfilter.filters.layered.sensors import ValueSensor
+from cgfilter.filters.layered.sensors import TracerSensor, ValueSensor, VelocityTable
 from cgfilter.fitting.layered import allowances, setup
 from cgfilter.models.derived.basis import Basis
+from cgfilter.models.derived.linear import LinearModel
 from cgfilter.models.derived.statistics import lifetimes, relaxation
 
 DOUBLE = torch.float64
@@ -56,6 +59,7 @@ class Given:
 
     def __init__(self, propagator, noise):
         self.dynamics = lambda persistence: (propagator, noise)
+        self.basis = Basis(0 * noise[0], (torch.eye(len(noise), dtype=DOUBLE),), 0 * noise[0])
 
 
 def linear_case(size, steps, seed, missing):
@@ -110,6 +114,64 @@ def test_a_held_covariance_is_the_exact_one_whenever_it_is_renewed(size):
         assert (state.covariance - R).norm() <= (1e-3 if size > 2 else 1e-9) * R.norm() or state.age
         R = F @ R @ F.T + Q
     assert any(state.age for state in states) == (size > 2)
+
+
+@pytest.mark.parametrize("size", [3, 130, 300])
+def test_smoothing_over_a_held_covariance_is_the_textbook_smoother(size):
+    chain, values, prior = linear_case(size, 40, 2, 0.0)
+    F, Q = chain.first.propagator, chain.first.noise
+    found = passed(replace(chain, members=16, smooth=True), values, prior)
+    later = found.states[-1].rows[0]
+    for state, rows in zip(found.states[-2::-1], found.rows.flip(0)[1:], strict=True):
+        mean, R = state.rows[0], state.covariance
+        later = mean + R @ F.T @ torch.linalg.solve(F @ R @ F.T + Q, later - F @ mean)
+        assert torch.allclose(rows[0], later, atol=1e-9)
+
+
+def test_values_without_error_are_smoothed_through_wherever_they_are_present():
+    chain, values, prior = linear_case(6, 30, 3, 0.3)
+    sensor = chain.first.sensor
+    exact = replace(sensor, error=0 * sensor.error, unexplained=sensor.unexplained + 1e-8)
+    first = FirstStep(Given(chain.first.propagator, chain.first.noise), exact, 1.0, 1.0)
+    means = passed(replace(chain, first=first, smooth=True), values, prior).rows[:, 0]
+    assert (means @ sensor.matrix.T - values).nan_to_num().abs().max() < 1e-4
+
+
+def test_a_covariance_that_outlasts_the_tracers_places_has_their_mean_information(monkeypatch):
+    """Tracers that jump about at random, in a flow of many independent waves."""
+    size, count, cells, generator = 40, 4, 400, seeded()
+    nodes = torch.linspace(0, 2 * math.pi, cells + 1)
+    waves = math.sqrt(2) * (nodes[:, None] * torch.arange(1, size + 1)).cos()
+    zero, side = torch.zeros(1, dtype=DOUBLE), torch.tensor([2 * math.pi], dtype=DOUBLE)
+    table = VelocityTable(torch.nn.functional.pad(waves, (0, 1)), cells, zero, side, True)
+    sensor = TracerSensor(table, 1.0, 0.0, torch.tensor([400.0], dtype=DOUBLE), 2)
+    eye = torch.eye(size, dtype=DOUBLE)
+    first = FirstStep(Given(0.95 * eye, (1 - 0.95**2) * eye), sensor, 1.0, 1.0)
+    monkeypatch.setattr(holding, "_TRACER_RANK", 28)
+    places = side * torch.rand(400, count, generator=generator, dtype=DOUBLE)
+    chain = Chain(Basis(0 * eye[0], (eye,), 0 * eye[0]), first, (), 0, smooth=False)
+    last = passed(chain, places, (0 * eye[0], eye)).states[-1]
+    variance = 1.0
+    for _ in range(200):
+        variance = 1 / (1 / (0.95**2 * variance + 1 - 0.95**2) + count / 400)
+    assert last.age or last.steady > 8
+    assert last.covariance.diagonal().mean() == pytest.approx(variance, rel=0.02)
+    # The places of one time would leave all but `count` directions as they were.
+    assert (torch.linalg.eigvalsh(last.covariance) < 0.99).sum() > size // 2
+
+
+@pytest.mark.parametrize("dtype", [DOUBLE, torch.cdouble])
+def test_columns_find_the_correlation_between_layers_that_a_short_history_hides(dtype):
+    upper, own = torch.randn(2, 150, 60, generator=seeded(), dtype=dtype)
+    states = torch.cat([1e3 * upper, 0.8 * upper + 0.6 * own], 1) / (1 + torch.arange(120) % 60)
+    basis = Basis.of(states[:110], (60, 60), 512, False)
+    z, unseen = basis.project(states - basis.mean).split(110)
+    model = LinearModel.fit(basis, z[None], unseen, lambda state: 0 * state)
+    top, below = basis.coordinates
+    regression = torch.linalg.solve(model.covariance[top, top], model.covariance[top, below])
+    miss = (unseen[:, below] - unseen[:, top] @ regression) @ basis.patterns[1]
+    assert model.frame != "none"
+    assert rms(miss) < 0.72 * rms(unseen[:, below] @ basis.patterns[1])  # 0.6 is the least
 
 
 def test_a_lasting_residual_gets_its_long_run_variance_and_keeps_the_climate():
@@ -179,6 +241,14 @@ class Waves(cg.LayeredModel):
         return torch.zeros(9, dtype=torch.complex64)
 
 
+def steady_errors_of_the_linear_part():
+    """Each layer's, for the exact Kalman filter of `Waves` without its weak product."""
+    F = scipy.linalg.expm(0.05 * np.array([[2j - 1, 2, 0], [-1, -1, 2], [0, -1, -1 - 1j]]))
+    H, Q = np.eye(3)[:1], 0.05 * np.diag([0.2, 0.2, 1.0]) ** 2
+    forecast = scipy.linalg.solve_discrete_are(F.conj().T, H.T, Q, 0.01)
+    return np.linalg.inv(np.linalg.inv(forecast) + H.T @ H / 0.01).diagonal().real ** 0.5
+
+
 @pytest.fixture(scope="module")
 def waves():
     return twin(Waves(), 0.05, steps=200, error=0.1)
@@ -189,9 +259,11 @@ def test_three_complex_layers_are_recovered_with_honest_spreads(waves, name):
     calibrated, record, truth = waves
     found = calibrated.filter(name, members=8).run(record, calibrated.prior)
     assert found.mean.dtype == torch.complex64
-    for layer in torch.arange(9).split(3):
+    for layer, least in zip(
+        torch.arange(9).split(3), steady_errors_of_the_linear_part(), strict=True
+    ):
         error = rms((found.mean - truth)[20:, layer])
-        assert error < 0.9 * rms((calibrated.prior.mean - truth)[20:, layer])
+        assert error < 1.1 * least
         assert 0.7 < rms(found.variance[20:, layer].sqrt()) / error < 1.4
     last = found.at(-1)
     parts = last.components.covariance.diagonal(dim1=-2, dim2=-1).unflatten(-1, (-1, 2)).sum(-1)

@@ -13,7 +13,7 @@ from cgfilter.core.tensors import seeded, to_real
 from cgfilter.filters.layered.first_step import FirstState, FirstStep
 from cgfilter.filters.layered.later_step import DerivedLaterStep, LaterState, Paths
 from cgfilter.filters.layered.report import Findings, LayerResult
-from cgfilter.filters.layered.smoother import Analysed, smoothed
+from cgfilter.filters.layered.smoother import smoothed
 from cgfilter.models.derived.basis import Basis
 
 _POOLED = 256  # squared draws that a variance is estimated from, at the least
@@ -70,27 +70,32 @@ class Chain:
 
     def window(
         self, state: ChainState, times: Tensor, seen: Sequence[Seen], count: int
-    ) -> tuple[ChainState, list[Findings]]:
+    ) -> tuple[ChainState, Findings]:
         """The state `count` steps later, and the findings up to then, given all that is `seen`.
 
         `times` and `seen` start at the time of `state`, and so do the findings.
         """
         sampled = self.sample_first(state, seen)
-        layers = [
-            self._smoothed_layer(sampled.rows[: count + 1, :, own], sampled.states, own.start)
-            for own in self.basis.coordinates[: 1 if self.later else None]
-        ]
+        kept, reported = slice(count + 1), sampled.states[: count + 1]
+        observed = torch.stack([own.weights for own in reported]).any(1)
+        layers = []
+        for own in self.basis.coordinates[: 1 if self.later else None]:
+            rows = sampled.rows[kept, :, own]
+            layer = LayerResult(rows[:, :1], [state.covariance for state in reported], own.start)
+            layers.append(_with_spread_of(rows[:, 1:], layer, observed) if self.smooth else layer)
         later = []
         paths = self.top_paths(state, sampled, times, seen) if self.later else None
         for n in range(len(self.later)):
             assert paths is not None
-            states, results, paths = self.run_later(n, state, paths, count)
+            states, layer, paths = self.run_later(n, state, paths, count)
             later.append(states[count])
-            layers.append(results)
-        findings = [
-            Findings(sampled.rows[n, 0], [own[n] for own in layers], seen[n][0], sampled.exact[n])
-            for n in range(count + 1)
-        ]
+            if n + 2 < len(self.basis.patterns):  # its members are draws, not means
+                means = layer.rows.mean(1, keepdim=True)
+                departures, layer = layer.rows - means, layer._replace(rows=means)
+                layer = _with_spread_of(departures, layer, observed) if self.members > 1 else layer
+            layers.append(layer)
+        values = [own[0] for own in seen[kept]]
+        findings = Findings(sampled.rows[kept, 0], layers, observed, values, sampled.exact[kept])
         after = ChainState(
             state.index + count, state.seed, sampled.states[count], tuple(later), None
         )
@@ -99,16 +104,16 @@ class Chain:
     def sample_first(self, state: ChainState, seen: Sequence[Seen]) -> Sampled:
         """The first step's pass over a window."""
         states, generators = [state.first], self._generators(state, 0)
-        tape = [Analysed(state.first.rows, state.first.covariance, self.first.propagator)]
+        tape = []
         for index, observation in enumerate(seen[1:], state.index + 1):
             generator = generators(index) if self._draws else None
             after, entry = self.first.advance(states[-1], observation, generator)
             states.append(after)
             tape.append(entry)
         if self.smooth:
-            rows = smoothed(tape, self.first.holds_across_readings)
+            rows = smoothed(tape, states[-1].rows, self.basis.mean)
         else:
-            rows = torch.stack([entry.analysis for entry in tape])
+            rows = torch.stack([own.rows for own in states])
         return Sampled(states, rows, [self.first.sensor.exact(*one) for one in seen])
 
     def top_paths(
@@ -126,7 +131,7 @@ class Chain:
 
     def run_later(
         self, n: int, state: ChainState, paths: Paths, count: int
-    ) -> tuple[list[LaterState], list[LayerResult], Paths]:
+    ) -> tuple[list[LaterState], LayerResult, Paths]:
         """Later step `n`: its states, its layer for `count` steps, and the paths with it."""
         step, width = self.later[n], len(self.basis.patterns[n + 1])
         last = n + 2 == len(self.basis.patterns)
@@ -139,47 +144,38 @@ class Chain:
         else:
             start = step.start(state.prior, paths.values[0], generators and generators(0))
         states, tape = step.run(start, paths, generators)
-        rows = smoothed(tape, True) if smooth else torch.stack([own.rows for own in states])
-        rows = rows[..., :width]
+        if smooth:
+            rows = smoothed(tape, states[-1].rows, self.basis.mean)[..., :width]
+        else:
+            rows = torch.stack([own.rows[:, :width] for own in states])
         covariances = [s.forecast if s.gain is None else s.gain.reported for s in states]
-        if last:
-            pairs = zip(rows[: count + 1], covariances, strict=False)
-            return states, [LayerResult(own, covariance, 0) for own, covariance in pairs], paths
-        kept = rows[: count + 1]
-        means = kept.mean(1, keepdim=True)
-        results = _sampled_layer(means, kept - means if self.members > 1 else None, covariances, 0)
-        return states, results, paths._replace(values=torch.cat([paths.values, rows], -1))
-
-    def _smoothed_layer(
-        self, rows: Tensor, states: Sequence[FirstState], offset: int
-    ) -> list[LayerResult]:
-        covariances = [state.covariance for state in states]
-        return _sampled_layer(
-            rows[:, :1], rows[:, 1:] if self.smooth else None, covariances, offset
-        )
+        layer = LayerResult(rows[: count + 1], covariances[: count + 1], 0)
+        if not last:
+            paths = paths._replace(values=torch.cat([paths.values, rows], -1))
+        return states, layer, paths
 
     def _generators(self, state: ChainState, step: int) -> Callable[[int], torch.Generator]:
         """The same draws for an index in whichever window it falls, so that paths join up."""
         return partial(seeded, self.basis.remainder, state.seed, step)
 
 
-def _sampled_layer(
-    means: Tensor, departures: Tensor | None, covariances: Sequence[Tensor], offset: int
-) -> list[LayerResult]:
-    """A layer whose covariance is the filter's, scaled to the variance of its sampled paths."""
-    if departures is None:
-        return [
-            LayerResult(mean, own, offset) for mean, own in zip(means, covariances, strict=False)
-        ]
-    own = slice(offset, offset + means.shape[-1])
-    filtered = torch.stack([covariance.diagonal()[own] for covariance in covariances[: len(means)]])
+def _with_spread_of(departures: Tensor, layer: LayerResult, observed: Tensor) -> LayerResult:
+    """`layer`, with the filter's covariance scaled to the variance of its sampled paths.
+
+    Args:
+        departures: Of the paths from their mean, (time, draw, coordinates).
+        layer: With the filter's covariances.
+        observed: Whether anything was seen at each time. Smoothing takes far more off in a gap.
+    """
+    own = slice(layer.offset, layer.offset + departures.shape[-1])
+    filtered = torch.stack([covariance.diagonal()[own] for covariance in layer.covariances])
     shares = (departures.square().mean(1) / filtered).mean(1)
     # A few draws of a few variables need pooling over neighbouring times as well.
     reach = min(_POOLED // departures.shape[1:].numel(), len(shares) - 1)
-    shares = torch.nn.functional.avg_pool1d(
-        shares[None], 2 * reach + 1, 1, reach, count_include_pad=False
-    )[0]
-    return [
-        LayerResult(mean, covariance, offset, share)
-        for mean, covariance, share in zip(means, covariances, shares, strict=False)
-    ]
+    kinds = torch.stack([observed, ~observed]).to(shares)
+    totals, counts = (
+        torch.nn.functional.avg_pool1d(series, 2 * reach + 1, 1, reach)
+        for series in (kinds * shares, kinds)
+    )
+    when_observed, in_gaps = totals / counts
+    return layer._replace(shares=torch.where(observed, when_observed, in_gaps))

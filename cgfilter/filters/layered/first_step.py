@@ -1,7 +1,6 @@
 """The first step: the Kalman filter of the linear stochastic model of all the layers."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,16 +8,14 @@ from torch import Tensor
 from cgfilter.core import linalg
 from cgfilter.core.kalman import riccati
 from cgfilter.core.storable import storable
-from cgfilter.core.tensors import normal
-from cgfilter.filters.layered.sensors import Sensor, SensorReading, ValueSensor
-from cgfilter.filters.layered.smoother import Analysed, power_of_two, safe_share
+from cgfilter.core.tensors import like, normal
+from cgfilter.filters.layered import holding
+from cgfilter.filters.layered.sensors import Sensor, SensorReading, TracerSensor
+from cgfilter.filters.layered.smoother import TakenStep
+from cgfilter.models.derived.basis import applied
 from cgfilter.models.derived.linear import LinearModel
 
-# With tracers a stale covariance spoils the smoother, so it is held only as far as its cost asks:
-# for the square of the rank over this many steps.
-_UNHELD_RANK = 120
-_LONGEST_HOLD = 256
-_TRANSIENT_RANK = 512  # over this, the rank gives the share of a steady run that is held
+_AVERAGED_READINGS = 8  # of the tracers: with so many, the gaps of any one hardly show
 
 
 @storable("layered_first_state")
@@ -32,18 +29,29 @@ class FirstState:
     forecast: Tensor
     """The covariance before its last conditioning."""
     weights: Tensor
+    """Those of the reading at this time."""
     fixes: Tensor | None
+    """Each tracer's last position, and its age."""
     steady: int = 0
     """The steps for which the same values, or any tracers, have been seen without a break."""
     age: int = 0
     """The steps for which the covariance has been held."""
+    recent: tuple[SensorReading, ...] = ()
+    """Earlier readings of the tracers, far enough apart for them to have moved."""
 
 
 class FirstStep:
     """Filters z' = F z + w from the readings of a `sensor`.
 
     The mean takes every step. The covariance is renewed at each change in what is seen, and less
-    and less often between such changes.
+    and less often between such changes. While tracers move less than that, it knows the gaps
+    between them. Otherwise it is that of their mean information H^T H over the last few readings.
+
+    Args:
+        model: F and the covariance of w.
+        sensor: How the observations depend on z.
+        persistence: The factor on the noise that stands in for lasting residuals.
+        inflation: The factor on the variance of the readings' errors.
     """
 
     def __init__(
@@ -51,14 +59,10 @@ class FirstStep:
     ) -> None:
         self.sensor, self.inflation = sensor, inflation
         self.propagator, self.noise = model.dynamics(persistence)
-        self._noise_root = linalg.root(self.noise)
+        self._onward = like(self.propagator.T, model.basis.mean).contiguous()
+        self._colouring = like(linalg.root(self.noise).T, model.basis.mean).contiguous()
         self._jumps: dict[int, riccati.Map] = {}
         self._jump_weights = self.noise.new_empty(0)
-
-    @property
-    def holds_across_readings(self) -> bool:
-        """Whether a covariance may serve another H than the one that it was conditioned on."""
-        return not isinstance(self.sensor, ValueSensor)
 
     def start(
         self,
@@ -71,74 +75,85 @@ class FirstStep:
         mean, forecast = prior
         departures = normal((draws, len(mean)), mean, generator) @ linalg.root(forecast).T
         reading, fixes = self.sensor.read(*observation, None, self.inflation)
-        matrix, values = self.sensor.whitened(reading)
-        covariance = riccati.condition(forecast, matrix)[0]
-        rows = torch.cat([mean[None], departures])
-        entry = self._analysed(rows, covariance, reading, (matrix, values), generator)
-        return FirstState(entry.analysis, covariance, forecast, reading.weights, fixes)
+        covariance = riccati.condition(forecast, self.sensor.system(reading).whitened())[0]
+        rows = self._analysed(torch.cat([mean[None], departures]), covariance, reading, generator)
+        return FirstState(rows, covariance, forecast, reading.weights, fixes)
 
     def advance(
         self,
         state: FirstState,
         observation: tuple[Tensor, Tensor | None],
         generator: torch.Generator | None,
-    ) -> tuple[FirstState, Analysed]:
+    ) -> tuple[FirstState, TakenStep]:
         """One step of the model, and the values at its end. Only draws need a `generator`."""
-        rows = state.rows @ self.propagator.T
+        rows = applied(state.rows, self._onward)
         if generator is not None:
-            rows[1:] += normal(rows[1:].shape, rows, generator) @ self._noise_root.T
+            rows[1:] += applied(normal(rows[1:].shape, rows, generator), self._colouring)
+        taken = TakenStep(state.rows, rows, state.covariance, self.propagator, self.noise)
         reading, fixes = self.sensor.read(*observation, state.fixes, self.inflation)
-        system = self.sensor.whitened(reading) if bool(reading.weights.any()) else None
-        if self.holds_across_readings:
-            unbroken = (system is not None) == bool(state.weights.any())
+        if not bool(reading.weights.any()):
+            forecast = self._forecast(state.covariance)
+            after = FirstState(rows, forecast, forecast, reading.weights, fixes)
+            return after, taken
+        if isinstance(self.sensor, TracerSensor):
+            state = self._follow_tracers(state, reading, self.sensor.still)
         else:
-            unbroken = torch.equal(reading.weights, state.weights)
-        age, forecast, covariance = state.age + 1, state.forecast, state.covariance
-        if not unbroken or age >= self._hold(state.steady - state.age, system is not None):
-            matrix = None if system is None else system[0]
-            forecast, covariance = self._renewed(state, matrix, age if unbroken else 1)
-            age = 0
-        entry = Analysed(rows, covariance, self.propagator)
-        if system is not None:
-            entry = self._analysed(rows, covariance, reading, system, generator)
-        steady = state.steady + 1 if unbroken else 0
-        after = FirstState(
-            entry.analysis, covariance, forecast, reading.weights, fixes, steady, age
+            state = self._follow_values(state, reading)
+        rows = self._analysed(rows, state.covariance, reading, generator)
+        return replace(state, rows=rows, weights=reading.weights, fixes=fixes), taken
+
+    def _forecast(self, covariance: Tensor) -> Tensor:
+        return linalg.sandwich(self.propagator, covariance) + self.noise
+
+    def _follow_values(self, state: FirstState, reading: SensorReading) -> FirstState:
+        """The covariance a step later. Whenever it is renewed, it is exact."""
+        unbroken = torch.equal(reading.weights, state.weights)
+        steady, steps = (state.steady + 1, state.age + 1) if unbroken else (0, 1)
+        if unbroken and steps < holding.with_values(len(self.noise), steady - steps):
+            return replace(state, steady=steady, age=steps)
+        matrix = self.sensor.system(reading).whitened()
+        if steps == 1:
+            forecast = self._forecast(state.covariance)
+        else:
+            forecast = self._jump(steps, matrix, reading.weights).apply(state.forecast)
+        covariance = riccati.condition(forecast, matrix)[0]
+        return replace(state, covariance=covariance, forecast=forecast, steady=steady, age=0)
+
+    def _follow_tracers(self, state: FirstState, reading: SensorReading, still: int) -> FirstState:
+        """The covariance a step later, for tracers that hardly move in `still` steps."""
+        unbroken = bool(state.weights.any())
+        steady, steps = (state.steady + 1, state.age + 1) if unbroken else (0, 1)
+        recent = state.recent
+        if steady % still == 0:
+            recent = (*recent, reading)[-_AVERAGED_READINGS:]
+        if unbroken and steps < holding.with_tracers(len(self.noise), steady - steps, still):
+            return replace(state, steady=steady, age=steps, recent=recent)
+        coming = holding.with_tracers(len(self.noise), steady, still)
+        readings = recent if coming > still else (reading,)
+        # The readings of the steps since the last renewal count as if all were made now. That is
+        # fair only for a short time, so over a long hold the covariance's clock runs slow.
+        steps = min(steps, 1 << still.bit_length() - 1)
+        matrix = torch.cat([self.sensor.system(one).whitened() for one in readings or [reading]])
+        matrix *= (steps * len(reading.weights) / len(matrix)) ** 0.5
+        jump = self._jump(steps, None, self._jump_weights)
+        forecast = linalg.sandwich(jump.propagator, state.covariance) + jump.noise
+        covariance = riccati.condition(forecast, matrix)[0]
+        return replace(
+            state, covariance=covariance, forecast=forecast, steady=steady, age=0, recent=recent
         )
-        return after, entry
-
-    def _hold(self, steady: int, seen: bool) -> int:
-        """The steps for which to hold a covariance that was renewed after `steady` like ones."""
-        rank = len(self.noise)
-        if not seen:
-            return 1
-        if self.holds_across_readings:
-            return power_of_two(min(steady / 2, (rank / _UNHELD_RANK) ** 2))
-        return power_of_two(min(steady * min(rank / _TRANSIENT_RANK, 1 / 2), _LONGEST_HOLD))
-
-    def _renewed(
-        self, state: FirstState, matrix: Tensor | None, steps: int
-    ) -> tuple[Tensor, Tensor]:
-        """The covariance `steps` like steps later, before and after it is conditioned on H."""
-        if steps == 1 or matrix is None:
-            forecast = linalg.sandwich(self.propagator, state.covariance) + self.noise
-        elif self.holds_across_readings:  # the readings of all those steps count as if made now
-            jump = self._jump(steps, None, self._jump_weights)
-            forecast = linalg.sandwich(jump.propagator, state.covariance) + jump.noise
-            matrix = matrix * steps**0.5
-        else:
-            forecast = self._jump(steps, matrix, state.weights).apply(state.forecast)
-        return forecast, forecast if matrix is None else riccati.condition(forecast, matrix)[0]
 
     def _jump(self, steps: int, matrix: Tensor | None, weights: Tensor) -> riccati.Map:
         """The exact map of the covariance over `steps` steps with this H, a power of two."""
         if not torch.equal(weights, self._jump_weights):
             self._jumps, self._jump_weights = {}, weights
-        if steps == 1:
-            information = 0 * self.noise if matrix is None else matrix.T @ matrix
-            return riccati.Map(self.propagator, information, self.noise)
         if steps not in self._jumps:
-            self._jumps[steps] = self._jump(steps // 2, matrix, weights).repeated(2)
+            if steps > 1:
+                self._jumps[steps] = self._jump(steps // 2, matrix, weights).repeated(2)
+            else:
+                information = torch.zeros_like(self.noise)
+                if matrix is not None:
+                    information[: matrix.shape[1], : matrix.shape[1]] = matrix.T @ matrix
+                self._jumps[steps] = riccati.Map(self.propagator, information, self.noise)
         return self._jumps[steps]
 
     def _analysed(
@@ -146,31 +161,19 @@ class FirstStep:
         rows: Tensor,
         covariance: Tensor,
         reading: SensorReading,
-        system: tuple[Tensor, Tensor],
         generator: torch.Generator | None,
-    ) -> Analysed:
-        """The mean takes in the values y, and each departure its own draw of their errors."""
-        matrix, values = system
-        seen, targets = matrix.shape[1], values[None]
+    ) -> Tensor:
+        """x + R+ H^T (y - H x). The mean takes in y, and each departure its own draw of errors."""
+        system = self.sensor.system(reading)
+        targets = system.values[None]
         if generator is not None:
-            errors = normal((len(rows) - 1, len(values)), rows, generator)
+            errors = normal((len(rows) - 1, targets.shape[1]), rows, generator)
             targets = torch.cat([targets, errors * (reading.weights > 0)])
-        innovation = targets - rows[:, :seen] @ matrix.T
-        gradient = innovation @ matrix
+        innovation = targets - system.predicted(rows)
+        gradient = system.adjoint(innovation)
+        seen = gradient.shape[1]
         correction = gradient @ covariance[:seen]
-        if self.holds_across_readings:
-            share = safe_share(innovation.square().sum(1), gradient, correction[:, :seen])
-            gradient, correction = share * gradient, share * correction
-        gradient = torch.nn.functional.pad(gradient, (0, rows.shape[1] - seen))
-        information = partial(self._information, reading)
-        return Analysed(
-            rows + correction, covariance, self.propagator, gradient, correction, information
-        )
-
-    def _information(self, reading: SensorReading, rows: Tensor) -> Tensor:
-        """rows H^T H. H is made again, since a window of them would fill the memory."""
-        matrix = self.sensor.whitened(reading)[0]
-        seen = matrix.shape[1]
-        return torch.nn.functional.pad(
-            rows[:, :seen] @ matrix.T @ matrix, (0, len(self.noise) - seen)
-        )
+        if isinstance(self.sensor, TracerSensor):  # the covariance may be that of other places
+            misfit = innovation.square().sum(1)
+            correction *= riccati.safe_share(misfit, gradient, correction[:, :seen])
+        return rows + correction

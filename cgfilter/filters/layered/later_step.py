@@ -10,14 +10,13 @@ from torch import Tensor
 from cgfilter.core import linalg
 from cgfilter.core.kalman import riccati
 from cgfilter.core.storable import storable
-from cgfilter.core.tensors import normal
-from cgfilter.filters.layered.smoother import Analysed, power_of_two, safe_share
+from cgfilter.core.tensors import like, normal
+from cgfilter.filters.layered import holding
+from cgfilter.filters.layered.smoother import TakenStep
+from cgfilter.models.derived.basis import applied
 from cgfilter.models.derived.conditional import ConditionalModel, Expansion
 from cgfilter.models.derived.statistics import relaxation
 
-_RENEWED_EVERY_STEP = 32  # hidden variables: up to here a renewal costs little more than a step
-_VARIABLES_PER_HELD_STEP = 4  # beyond, this keeps the renewals to under half of the cost
-_EARLY_GROWTH = 4  # a hold is at most this many times the steps so far, while the prior fades
 _SLOPE_STATES = 1024  # evaluations of the model for one renewal
 _MOST_SLOPES = 4
 
@@ -65,7 +64,16 @@ class _Noises(NamedTuple):
     regression: Tensor
     hidden: Tensor
     """The covariance of w."""
-    hidden_root: Tensor
+
+
+class _Products(NamedTuple):
+    """What a step multiplies its rows by, at the precision of the model."""
+
+    whitening: Tensor
+    onward: Tensor
+    """From the prediction of (a, d), less the a that came, to the next d."""
+    colouring: Tensor
+    """From white noise to w."""
 
 
 class DerivedLaterStep:
@@ -102,7 +110,7 @@ class DerivedLaterStep:
         lasting = fitted.closure.lasting_noise(persistence)[split:, split:]
         self._damping, self._extra_noise = relaxation(lasting, spread)
         self._restoring = regression - self._damping @ regression
-        self._noises: dict[bool, _Noises] = {}
+        self._noises: dict[bool, tuple[_Noises, _Products]] = {}
         self._additive_maps: dict[tuple[bool, int], tuple[riccati.Map, riccati.Map]] = {}
 
     def start(
@@ -120,59 +128,52 @@ class DerivedLaterStep:
         state: LaterState,
         paths: Paths,
         generators: Callable[[int], torch.Generator] | None = None,
-    ) -> tuple[list[LaterState], list[Analysed]]:
-        """The state at each time of `paths`, and the tape to smooth them by.
+    ) -> tuple[list[LaterState], list[TakenStep]]:
+        """The state at each time of `paths`, and the steps to smooth them by.
 
         With `generators`, one for each index, every member is a draw and not a mean.
         """
-        split, matrix, values = self._split, self._closure.matrix, paths.values
+        split, values, model_state = self._split, paths.values, self.expansion.basis.mean
+        on_given, on_hidden = like(self._closure.matrix.T, model_state).tensor_split([split])
+        on_hidden = on_hidden.contiguous()
         states, tape = [state], []
         # Whatever does not depend on d is worked out for all times at once.
-        known = values[:-1] @ matrix[:, :split].T + self._closure.offset
+        known = applied(values[:-1], on_given) + self._closure.offset
         if self._additive and len(known):
             known += self.expansion.along(values[:-1], paths.times)
         known[..., :split] -= values[1:]
-        restored = values[1:] @ self._restoring.T
-        on_hidden = matrix[:, split:].contiguous()
+        restored = applied(values[1:], like(self._restoring.T, model_state))
         for n, time in enumerate(paths.times[:-1].tolist()):
             exact, rows = paths.exact[n], state.rows
-            noises = self._noises_for(exact)
+            noises, products = self._noises_for(exact)
             gain, forecast, remaining = state.gain, state.forecast, state.remaining
             if gain is None or not remaining or exact != state.exact:
                 gain, forecast, remaining = self._renewed(state, paths, n)
-            predicted, adjoint = torch.addmm(known[n], rows, on_hidden.T), None
+
+            predicted, adjoint = known[n] + applied(rows, on_hidden), None
             if not self._additive:
                 change, adjoint = self.expansion.linearised(values[n], rows, time)
                 predicted += change
-            innovation = -predicted[:, :split] @ noises.whitening
-            after = predicted[:, split:] + innovation @ noises.regression.T
-            after = torch.addmm(restored[n], after, self._damping.T)
+            innovation = -applied(predicted[:, :split], products.whitening)
+            after = restored[n] + applied(predicted, products.onward)
             if generators is not None:
                 generator = generators(paths.first_index + n + 1)
                 innovation = innovation + _paired(innovation, generator)
-                after += _paired(after, generator) @ noises.hidden_root.T
-            weights = innovation @ noises.whitening.T
-            gradient = weights @ on_hidden[:split]
+                after += applied(_paired(after, generator), products.colouring)
+
+            weights = applied(innovation, products.whitening.T)
+            gradient = applied(weights, on_hidden[:, :split].T)  # H^T r
             gradient = gradient if adjoint is None else gradient + adjoint(weights)
             correction = gradient @ gain.analysis
-            share = safe_share(innovation.square().sum(1), gradient, correction)
-            gradient, correction = share * gradient, share * correction
-            information = gain.information.__rmatmul__
-            tape.append(
-                Analysed(
-                    rows + correction,
-                    gain.analysis,
-                    gain.propagator,
-                    gradient,
-                    correction,
-                    information,
-                )
-            )
+            correction *= riccati.safe_share(innovation.square().sum(1), gradient, correction)
             after = torch.addmm(after, correction, gain.propagator.T)
-            states.append(state := LaterState(after, forecast, gain, remaining - 1, exact))
-        return states, [*tape, Analysed(state.rows, state.forecast, self._damping)]
 
-    def _noises_for(self, exact: bool) -> _Noises:
+            analysis = rows + correction
+            tape.append(TakenStep(analysis, after, gain.analysis, gain.propagator, noises.hidden))
+            states.append(state := LaterState(after, forecast, gain, remaining - 1, exact))
+        return states, tape
+
+    def _noises_for(self, exact: bool) -> tuple[_Noises, _Products]:
         if exact not in self._noises:
             split, joint = self._split, self._closure.noise
             sampled = self.expansion.basis.coordinates[0].stop if exact else 0
@@ -183,16 +184,22 @@ class DerivedLaterStep:
             regression = min(1.0, self._inflation) ** 0.5 * joint[split:, :split] @ whitening
             rest = joint[split:, split:] - regression @ regression.T
             hidden = linalg.sandwich(self._damping, rest) + self._extra_noise
-            self._noises[exact] = _Noises(whitening, regression, hidden, linalg.root(hidden))
+            onward = (
+                torch.cat([-whitening @ regression.T, linalg.identity(hidden)]) @ self._damping.T
+            )
+            products = (whitening, onward, linalg.root(hidden).T)
+            self._noises[exact] = (
+                _Noises(whitening, regression, hidden),
+                _Products(*(like(x, self.expansion.basis.mean).contiguous() for x in products)),
+            )
         return self._noises[exact]
 
     def _renewed(self, state: LaterState, paths: Paths, n: int) -> tuple[SharedGain, Tensor, int]:
         """The gain from step `n` of `paths` on, the covariance at its end, and its steps."""
         if self.constant is not None:
             return self.constant, self.constant.reported, 1
-        hidden, exact = len(state.forecast), paths.exact[n]
-        longest = 1 if hidden <= _RENEWED_EVERY_STEP else hidden / _VARIABLES_PER_HELD_STEP
-        span = power_of_two(min(longest, _EARLY_GROWTH * (paths.first_index + n)))
+        exact = paths.exact[n]
+        span = holding.in_later_step(len(state.forecast), paths.first_index + n)
         if (maps := self._additive_maps.get((exact, span))) is None:
             step = self._mean_step(paths, n, span)
             maps = step, step.repeated(span)
@@ -205,7 +212,7 @@ class DerivedLaterStep:
 
     def _mean_step(self, paths: Paths, n: int, span: int) -> riccati.Map:
         """F, H^T H and Q, averaged over a few members and the times of the coming `span`."""
-        split, noises = self._split, self._noises_for(paths.exact[n])
+        split, noises = self._split, self._noises_for(paths.exact[n])[0]
         slopes = self._closure.matrix[None, :, split:]
         if not self._additive:
             count = max(1, min(_MOST_SLOPES, _SLOPE_STATES // slopes.shape[2]))

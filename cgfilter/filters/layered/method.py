@@ -1,7 +1,7 @@
 """The one-step, multi-step and constant-covariance filters of a `LayeredModel`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,6 +17,7 @@ from cgfilter.core.storable import storable
 from cgfilter.core.tensors import ArrayLike, derive_seed, draw_seed, like, to_real
 from cgfilter.filters.layered.chain import Chain, ChainState, Seen
 from cgfilter.filters.layered.report import Findings, LayerAllowance, Reporter
+from cgfilter.filters.layered.sensors import TracerSensor
 
 _OFF_STEP = 0.02  # of a step: what a time may be off by, as after rounding to float32
 _WINDOWS_PER_LOOKAHEAD = 4  # so a quarter of the first step's work is done twice
@@ -79,7 +80,7 @@ class LayeredCGDA(Filter[LayeredBelief]):
         self.allowances = allowances
         self._reporter = Reporter(chain.basis, allowances, bool(chain.later))
         room = min(_LONGEST_WINDOW, _WINDOW_BYTES // (2 * chain.first.noise.nbytes))
-        if chain.first.holds_across_readings:
+        if isinstance(chain.first.sensor, TracerSensor):
             room = _LONGEST_WINDOW // 2
         self._window = min(_WINDOWS_PER_LOOKAHEAD * 2 * memory, room) if chain.smooth else 0
         self._lookahead = self._window // _WINDOWS_PER_LOOKAHEAD
@@ -159,9 +160,11 @@ class LayeredCGDA(Filter[LayeredBelief]):
         reach = min(pending, self._window or _CAUSAL_STEPS)
         return (max(1, reach - self._lookahead) if reach == self._window else reach), reach
 
-    def law(self, records: list[Findings], batch: tuple[int, ...] = ()) -> Distribution:
-        """The posterior at one time, from the findings of each record of a batch."""
-        return self._reporter.law(records, torch.Size(batch))
+    def laws(
+        self, records: Sequence[Findings], times: Sequence[int], batch: tuple[int, ...] = ()
+    ) -> Iterator[Distribution]:
+        """The posterior at these `times` of a window, from the findings of each record."""
+        return self._reporter.laws(records, times, torch.Size(batch))
 
     def flush(self, state: FilterState[LayeredBelief], emit: Callback) -> LayeredBelief:
         belief, pending = state.belief, len(state.belief.moments) - 1
@@ -171,8 +174,7 @@ class LayeredCGDA(Filter[LayeredBelief]):
 
     def distribution(self, belief: LayeredBelief) -> Distribution:
         """At the last settled time."""
-        findings = self._windows(belief, 0, 0)[1]
-        return self.law([own[0] for own in findings], belief.batch)
+        return next(self.laws(self._windows(belief, 0, 0)[1], [0], belief.batch))
 
     def verify(self, belief: LayeredBelief, time: float) -> None:
         for chain in belief.chains:
@@ -181,12 +183,13 @@ class LayeredCGDA(Filter[LayeredBelief]):
                 raise NumericalError(f"The filter diverged before t={time:g}. {self.remedy()}")
 
     def remedy(self) -> str:
-        return "Calibrate on a longer history that is like the record, or use one_step or ensemble."
+        others = "one_step or ensemble" if self.chain.later else "ensemble"
+        return f"Calibrate on a longer history that is like the record, or use {others}."
 
     @torch.no_grad()
     def _windows(
         self, belief: LayeredBelief, count: int, reach: int
-    ) -> tuple[tuple[ChainState, ...], tuple[list[Findings], ...]]:
+    ) -> tuple[tuple[ChainState, ...], tuple[Findings, ...]]:
         moments = belief.moments[: reach + 1]
         times = torch.tensor([m.time for m in moments], dtype=torch.float64, device="cpu")
         results = [
@@ -204,9 +207,11 @@ class LayeredCGDA(Filter[LayeredBelief]):
         after = LayeredBelief(chains, kept, belief.batch)
         if self._window:
             self.verify(after, kept[0].time)
-        for moment, *records in zip(belief.moments, *findings, strict=False):
-            if moment.index is not None:
-                emit(Estimate(moment.index, moment.time, self.law(records, belief.batch)))
+        due = {n: m for n, m in enumerate(belief.moments[: count + 1]) if m.index is not None}
+        laws = self.laws(findings, list(due), belief.batch)
+        for moment, law in zip(due.values(), laws, strict=True):
+            assert moment.index is not None
+            emit(Estimate(moment.index, moment.time, law))
         return after
 
     def _in_coordinates(self, prior: Prior, batch: torch.Size) -> Sequence[tuple[Tensor, Tensor]]:

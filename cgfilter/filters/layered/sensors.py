@@ -11,8 +11,10 @@ from torch import Tensor
 from cgfilter.core.errors import InputError
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import to_real
+from cgfilter.models.derived.basis import applied
 
 
+@storable("sensor_reading")
 class SensorReading(NamedTuple):
     """What is seen at one time, before it is whitened. All are (observed,)."""
 
@@ -20,6 +22,28 @@ class SensorReading(NamedTuple):
     weights: Tensor
     """One over the standard deviation; zero for a missing value."""
     places: Tensor | None = None
+
+
+class LinearSystem(NamedTuple):
+    """y = H z + e, with H = diag(weights) matrix. Its trailing columns of zeros are left off."""
+
+    matrix: Tensor
+    """(observed, leading coordinates), at any precision."""
+    weights: Tensor
+    values: Tensor
+    """y"""
+
+    def whitened(self) -> Tensor:
+        """H"""
+        return self.weights[:, None] * self.matrix
+
+    def predicted(self, rows: Tensor) -> Tensor:
+        """H z for each of the `rows` z."""
+        return self.weights * applied(rows[:, : self.matrix.shape[1]], self.matrix.T)
+
+    def adjoint(self, residuals: Tensor) -> Tensor:
+        """H^T r for each of the rows r, on the leading coordinates."""
+        return applied(self.weights * residuals, self.matrix)
 
 
 @storable("value_sensor")
@@ -56,9 +80,9 @@ class ValueSensor:
         weights = (inflation * (variance + self.unexplained)).rsqrt().masked_fill(missing, 0)
         return SensorReading((to_real(values) - self.offset).nan_to_num(), weights), None
 
-    def whitened(self, reading: SensorReading) -> tuple[Tensor, Tensor]:
-        """H and y."""
-        return reading.weights[:, None] * self.matrix, reading.weights * reading.values
+    def system(self, reading: SensorReading) -> LinearSystem:
+        """What the `reading` says of z."""
+        return LinearSystem(self.matrix, reading.weights, reading.weights * reading.values)
 
     def exact(self, values: Tensor, error: Tensor | None) -> Tensor | None:
         """Which leading entries of the state `values` give exactly, if any."""
@@ -81,21 +105,25 @@ class VelocityTable:
     periodic: bool
 
     @cached_property
-    def _corners(self) -> Tensor:
-        return self.extent.new_tensor(list(product((0, 1), repeat=len(self.extent))))
+    def _stencil(self) -> tuple[Tensor, Tensor, Tensor]:
+        """A cell's corners (corner, dimension), the strides of the nodes, and their products."""
+        dimensions = len(self.extent)
+        corners = self.extent.new_tensor(list(product((0, 1), repeat=dimensions)))
+        strides = self.extent.new_tensor([(self.cells + 1) ** n for n in range(dimensions)][::-1])
+        return corners, strides, corners @ strides
 
     def at(self, places: Tensor) -> Tensor:
         """Each field by multilinear interpolation at `places` (observed,), as (observed, field)."""
-        dimensions = len(self.extent)
-        shares = (places.view(-1, dimensions) - self.corner) / self.extent
-        where = self.cells * (shares % 1 if self.periodic else shares.clamp(0, 1))[:, None]
-        nodes = where.floor().clamp(max=self.cells - 1) + self._corners
-        strides = (self.cells + 1) ** torch.arange(dimensions, device=places.device).flip(0)
-        weights = (1 - (where - nodes).abs()).prod(-1).float()
+        corners, strides, offsets = self._stencil
+        shares = (places.view(-1, len(self.extent)) - self.corner) / self.extent
+        where = self.cells * (shares % 1 if self.periodic else shares.clamp(0, 1))
+        cell = where.floor().clamp_(max=self.cells - 1)
+        nodes = ((cell @ strides)[:, None] + offsets).long()
+        weights = (1 - ((where - cell)[:, None] - corners).abs_()).prod(-1).float()
         rows = torch.nn.functional.embedding_bag(
-            (nodes.long() * strides).sum(-1), self.values, mode="sum", per_sample_weights=weights
+            nodes, self.values, mode="sum", per_sample_weights=weights
         )
-        return rows.view(len(places), -1).double()
+        return rows.view(len(places), -1)
 
     def leg(self, start: Tensor, end: Tensor) -> Tensor:
         """The shortest displacement from `start` to `end`, both (observed,)."""
@@ -116,6 +144,11 @@ class TracerSensor:
     """The measured variance of such a reading, for legs of 1, 2, 3, ... steps."""
     memory: float
     """The steps for which the velocity along a track lasts."""
+
+    @property
+    def still(self) -> int:
+        """The steps for which the tracers may be taken to stand still."""
+        return max(1, int(self.memory) // 2)
 
     def check(self, observation: Tensor) -> None:
         """Refuse a first observation that cannot be positions."""
@@ -143,11 +176,12 @@ class TracerSensor:
         fixes = torch.stack([torch.where(fixed, values, last), steps * ~fixed])
         return SensorReading(leg / duration, weights, last.nan_to_num() + leg / 2), fixes
 
-    def whitened(self, reading: SensorReading) -> tuple[Tensor, Tensor]:
-        """H, without its trailing columns of zeros, and y."""
+    def system(self, reading: SensorReading) -> LinearSystem:
+        """What the `reading` says of z."""
         assert reading.places is not None
-        rows = self.table.at(reading.places).mul_(reading.weights[:, None])
-        return rows[:, :-1], reading.weights * reading.values - rows[:, -1]
+        velocities = self.table.at(reading.places)
+        anomaly = reading.values - velocities[:, -1]
+        return LinearSystem(velocities[:, :-1], reading.weights, reading.weights * anomaly)
 
     def exact(self, values: Tensor, error: Tensor | None) -> None:
         """Tracers give no entry of the state exactly."""

@@ -1,63 +1,56 @@
 """Smoothing along a pass whose covariance is held for several steps at a time.
 
-It is the adjoint form, which inverts no covariance. With the analysis x + c and its covariance R,
-
-    smoothed = x + c + R mu,    lambda = mu + H^T r - H^T H (c + R mu),    mu before = F^T lambda.
-
-A row that was filtered with its own draws of both noises comes out as a path of the posterior.
+Each step back is that of `core/kalman/smoother.py`. A row that was filtered with its own draws of
+both noises comes out as a path of the posterior.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from cgfilter.core import linalg
+from cgfilter.core.kalman.smoother import smoothing_gain
+from cgfilter.core.tensors import like
+from cgfilter.models.derived.basis import applied
 
-class Analysed(NamedTuple):
-    """One time of a filter's pass. Vectors are rows, (row, n)."""
+
+class TakenStep(NamedTuple):
+    """One step of a filter's pass, from one time to the next. Vectors are rows, (row, n)."""
 
     analysis: Tensor
+    """At its start."""
+    forecast: Tensor
+    """At its end, with any draw of the noise."""
     covariance: Tensor
+    """R+, of `analysis`. Steps that hold it share the one tensor."""
     propagator: Tensor
-    """F, to the next time."""
-    gradient: Tensor | None = None
-    """H^T r for the whitened innovation r; None if nothing was seen."""
-    correction: Tensor | None = None
-    information: Callable[[Tensor], Tensor] | None = None
-    """The product with H^T H."""
+    noise: Tensor
 
 
-def safe_share(misfit: Tensor, gradient: Tensor, correction: Tensor) -> Tensor:
-    """The share (row, 1) of the `correction` R H^T r that cannot overshoot.
+def smoothed(steps: Sequence[TakenStep], last: Tensor, state: Tensor) -> Tensor:
+    """The rows at each time, (time, row, n), given the `last` ones at the end of these `steps`.
 
-    The exact R has r^T H R H^T r <= r^T r, the `misfit`, and so gets all of it.
+    A `state` of the model gives the precision that is needed.
     """
-    misfit = misfit + torch.finfo(misfit.dtype).tiny
-    return (misfit / torch.maximum(misfit, torch.linalg.vecdot(gradient, correction)))[:, None]
-
-
-def smoothed(tape: Sequence[Analysed], held: bool) -> Tensor:
-    """The rows at each time given the whole tape, (time, row, n).
-
-    With `held`, a covariance may belong to another H than its time's.
-    """
-    adjoint, result = torch.zeros_like(tape[-1].analysis), []
-    for entry in reversed(tape):
-        adjoint = adjoint @ entry.propagator
-        shift = adjoint @ entry.covariance
-        result.append(entry.analysis + shift)
-        if entry.gradient is None or entry.correction is None or entry.information is None:
-            continue
-        moved = entry.correction + shift
-        explained = entry.information(moved)
-        if held:
-            misfit = torch.linalg.vecdot(moved, explained)
-            explained = explained * safe_share(misfit, explained, explained @ entry.covariance)
-        adjoint = adjoint + entry.gradient - explained
+    result = [last]
+    for _, group in groupby(reversed(steps), lambda step: id(step.covariance)):
+        held = list(group)
+        gain = _gain(held[0], len(held) * len(last), state)
+        for step in held:
+            result.append(step.analysis + gain(result[-1] - step.forecast))
     return torch.stack(result[::-1])
 
 
-def power_of_two(number: float) -> int:
-    """The largest one up to `number`, and at least 1."""
-    return 1 << max(1, int(number)).bit_length() - 1
+def _gain(step: TakenStep, rows: int, state: Tensor) -> Callable[[Tensor], Tensor]:
+    """The product with G = R+ F^T R'^-1, for so many `rows` in all."""
+    analysis, propagator = step.covariance, step.propagator
+    forecast = linalg.sandwich(propagator, analysis) + step.noise
+    if rows >= len(analysis):  # forming G then costs less than it saves
+        gain = smoothing_gain(analysis, propagator, forecast)
+        return partial(applied, matrix=like(gain.T, state).contiguous())
+    root = linalg.root(forecast)
+    return lambda surprise: torch.cholesky_solve(surprise.T, root).T @ propagator @ analysis

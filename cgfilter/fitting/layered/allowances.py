@@ -1,7 +1,7 @@
 """Measuring each filter's allowances, by running it on the held-out stretch of the history."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,12 +16,14 @@ from cgfilter.filters.layered.first_step import FirstStep
 from cgfilter.filters.layered.later_step import DerivedLaterStep, LaterState, Paths, SharedGain
 from cgfilter.filters.layered.method import LayeredCGDA
 from cgfilter.filters.layered.report import Findings, LayerAllowance
+from cgfilter.filters.layered.sensors import TracerSensor
 from cgfilter.fitting.layered.derivation import Derivation
 
 _FACTOR = 4.0  # between two values that the search tries
 _MOST_MOVES = 4
 _LEAST_GAIN = 0.01  # in the log of the squared error; less is taken for chance
 _SEARCH_MEMBERS = 4
+_FIRST_SEARCH_STEPS = 1200
 _SEARCH_STEPS = 500  # a later step is dear, and comparing two on one stretch needs few steps
 _SETTLING_SHARE = 0.15  # of the stretch, in which a filter forgets its prior
 _BLOCKS = 8  # of the stretch, whose scatter gives a standard error
@@ -49,7 +51,8 @@ class HeldOutTrial:
     def __init__(self, derivation: Derivation) -> None:
         self._derivation, self._basis = derivation, derivation.linear.basis
         self._seen = [(values, None) for values in derivation.values]
-        self._scored = slice(int(_SETTLING_SHARE * len(self._seen)), None)
+        settling = _SETTLING_SHARE * min(len(self._seen), _FIRST_SEARCH_STEPS)
+        self._scored = slice(int(settling), None)
         self._anomalies = to_real(derivation.truth - self._basis.mean).double()[self._scored]
 
     def first_step(self, allowance: StepAllowance) -> FirstStep:
@@ -61,13 +64,14 @@ class HeldOutTrial:
 
         def loss(allowance: StepAllowance) -> Tensor:
             chain = Chain(self._basis, self.first_step(allowance), (), 0, smooth=False)
-            means = chain.sample_first(self._start(chain), self._seen).rows[:, 0]
+            seen = self._seen[:_FIRST_SEARCH_STEPS]
+            means = chain.sample_first(self._start(chain), seen).rows[:, 0]
             layers = list(enumerate(self._basis.coordinates))
             scored = layers[self._derivation.exact_top :] or layers
             return torch.stack([self._loss(n, means[:, own]) for n, own in scored]).mean(0)
 
         # The errors of values are given; those of tracers last, for as long as they stay close.
-        tracers = self.first_step(StepAllowance()).holds_across_readings
+        tracers = isinstance(self._derivation.sensor, TracerSensor)
         return _search(loss, StepAllowance._fields if tracers else ("persistence",))
 
     def search_later(
@@ -99,41 +103,41 @@ class HeldOutTrial:
             trying = replace(chain, later=[build(allowance)] * (n + 1))
             states, layer, below = trying.run_later(n, state, paths, len(paths.times) - 1)
             runs[allowance] = _mean_gain(states[self._scored]), below
-            return self._loss(n + 1, torch.stack([own.rows.mean(0) for own in layer]))
+            return self._loss(n + 1, layer.rows.mean(1))
 
         best = _search(loss, ("inflation", "persistence"), _TRUSTING)
         return best, *runs[best]
 
     def layers(self, method: LayeredCGDA) -> tuple[LayerAllowance, ...]:
         """The weight, gain and spread of each layer, for a filter that has none yet."""
-        basis, first, own, variances = self._basis, [], [], []
-        for found in self._findings(method):
-            first.append(found.first_mean)
-            own.append(torch.cat([layer.rows.mean(0) for layer in found.layers]))
-            variance = method.law([found]).variance
-            parts = 2 if basis.mean.is_complex() else 1
-            variances.append(variance.repeat_interleave(parts) / parts)
-        linear, means = (basis.anomaly(torch.stack(z)[self._scored]) for z in (first, own))
-        stated = torch.stack(variances)[self._scored].double()
+        basis, first, own, observed, variances = self._basis, [], [], [], []
+        for found, times in self._findings(method):
+            first.append(found.first_means[times])
+            own.append(torch.cat([layer.rows[times].mean(1) for layer in found.layers], 1))
+            observed.append(found.observed[times])
+            variances += [law.variance for law in method.laws([found], times)]
+        linear, means = (basis.anomaly(torch.cat(z)[self._scored]) for z in (first, own))
+        parts = 2 if basis.mean.is_complex() else 1
+        stated = torch.stack(variances)[self._scored].double().repeat_interleave(parts, 1) / parts
+        seen = torch.cat(observed)[self._scored]
         if not bool(means.isfinite().all() & stated.isfinite().all()):
             raise NumericalError(f"The filter diverged on the history. {method.remedy()}")
         allowances = []
         for n, entries in enumerate(basis.entries):
             independent = len(means) * len(basis.patterns[n]) / self._derivation.memories[n]
             series = (x[:, entries] for x in (self._anomalies, linear, means, stated))
-            allowances.append(_layer_allowance(independent**-0.5, *series))
+            allowances.append(_layer_allowance(independent**-0.5, seen, *series))
         return tuple(allowances)
 
-    def _findings(self, method: LayeredCGDA) -> list[Findings]:
-        """Of the whole stretch, in the windows that `method` takes."""
+    def _findings(self, method: LayeredCGDA) -> Iterator[tuple[Findings, list[int]]]:
+        """Of the stretch, in the windows that `method` takes, each with its new times."""
         state, times = self._start(method.chain), self._derivation.times
-        findings: list[Findings] = []
         while (left := len(times) - 1 - state.index) > 0:
             count, reach = method.next_window(left)
             window = slice(state.index, state.index + reach + 1)
+            new = list(range(1 if state.index else 0, count + 1))
             state, found = method.chain.window(state, times[window], self._seen[window], count)
-            findings += found[bool(findings) :]
-        return findings
+            yield found, new
 
     def _prior(self) -> tuple[Tensor, Tensor]:
         covariance = self._derivation.linear.covariance
@@ -184,7 +188,7 @@ def _mean_gain(states: Sequence[LaterState]) -> SharedGain:
 
 
 def _layer_allowance(
-    least_error: float, truth: Tensor, first: Tensor, own: Tensor, variance: Tensor
+    least_error: float, seen: Tensor, truth: Tensor, first: Tensor, own: Tensor, variance: Tensor
 ) -> LayerAllowance:
     """By least squares on series (time, entry). Entries that were seen exactly do not count.
 
@@ -198,12 +202,21 @@ def _layer_allowance(
     weight = _share(truth - first, own - first, least_error)
     mean = torch.lerp(first, own, weight)
     gain = _share(truth, mean, least_error)
-    squares, stated = _blocks((truth - gain * mean).square()), _blocks(variance)
-    ratio = squares.mean() / stated.mean()
-    log_ratio = _significant_part(
-        float(ratio.log()), (squares - ratio * stated) / squares.mean(), least_error
+    squares = (truth - gain * mean).square()
+    at_observations, in_gaps = (
+        _spread(squares[times], variance[times], least_error) for times in (seen, ~seen)
     )
-    return LayerAllowance(weight, gain, math.exp(log_ratio / 2))
+    return LayerAllowance(weight, gain, at_observations or 1.0, in_gaps)
+
+
+def _spread(squares: Tensor, variance: Tensor, least_error: float) -> float | None:
+    """The root of the mean squared error over the mean `variance`, if that can be told."""
+    if len(squares) < _BLOCKS or not bool(variance.any()):
+        return None
+    squares, stated = _blocks(squares), _blocks(variance)
+    ratio = squares.mean() / stated.mean()
+    scatter = (squares - ratio * stated) / squares.mean()
+    return math.exp(_significant_part(float(ratio.log()), scatter, least_error) / 2)
 
 
 def _share(target: Tensor, direction: Tensor, least_error: float) -> float:

@@ -72,7 +72,8 @@ def derive(
     basis = Basis.of(states.flatten(0, 1), sizes, rank, exact_top)
     _require_resolved(model, basis)
     z, step = basis.project(states - basis.mean), Stepper(model)
-    linear = LinearModel.fit(basis, z, lambda state: step(state, history.start, dt))
+    unseen = basis.project(trial - basis.mean)
+    linear = LinearModel.fit(basis, z, unseen, lambda state: step(state, history.start, dt))
     indices = torch.arange(history.trial_start, len(history.states), device="cpu")
     times = history.start + dt * indices.double()
     values = simulate_observations(model, trial, times, observe=observer, count=count).values
@@ -103,7 +104,7 @@ def _checked_memories(model: LayeredModel, history: History) -> tuple[int, ...]:
     memories = []
     for number, layer in enumerate(layer_slices(model), 1):
         states = history.states[..., layer]
-        if bool((states == states[0, 0]).all()):
+        if bool((states == states[:1]).all()):
             raise InputError(
                 f"Layer {number} never changes in the history, so there is nothing to calibrate. "
                 "Start the history away from rest, or give the model some noise."
@@ -114,7 +115,8 @@ def _checked_memories(model: LayeredModel, history: History) -> tuple[int, ...]:
     if steps * runs < needed or len(history.trial) < _FEWEST_STATES // 4:
         raise InputError(
             f"The history is too short for this filter: it has {steps} times, and a layer "
-            f"remembers for at least {max(memories)}. Simulate {4 * needed} steps or more."
+            f"remembers for at least {max(memories)}. Simulate {4 * needed} steps or more, "
+            "and give them as (time, run, size)."
         )
     return tuple(memories)
 

@@ -41,6 +41,8 @@ def value_sensor(observer: ValueObserver, basis: Basis, states: Tensor, z: Tenso
     unexplained = left.var(0) * lifetimes(left.unflatten(0, z.shape[:2])) + floor
     error = like(observer.error, values).expand(seen.shape[1]).clone()
     direct = is_direct(observer, states[0, :_PROBES])
+    felt = matrix.any(0).nonzero()
+    matrix = matrix[:, : int(felt.max()) + 1 if len(felt) else 1]
     return ValueSensor(matrix.contiguous(), offset, error, unexplained, direct)
 
 
@@ -53,7 +55,7 @@ def tracer_sensor(observer: TracerObserver, basis: Basis, trial: Tensor, dt: flo
     tracks, z = record.values.double(), basis.project(trial - basis.mean)
 
     def velocity(places: Tensor, index: int) -> Tensor:
-        rows = table.at(places)
+        rows = table.at(places).double()
         return rows[:, :-1] @ z[index, : rows.shape[1] - 1] + rows[:, -1]
 
     longest = min(_LONGEST_LEG, len(trial) // 2)

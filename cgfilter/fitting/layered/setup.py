@@ -46,6 +46,8 @@ _DENSE_PRIOR = 2048  # real variables; beyond, the prior has variances alone
 _PRIOR_STATES = 8192
 _STORED_BYTES = 2**26  # of the history, which the ensemble filter learns from
 _TRIAL_STEPS = 1200
+_FEW_VARIABLES = 64  # real ones: their errors need a longer trial to average out, and it is cheap
+_LONGER_TRIAL = 4
 
 
 @storable("layered_settings")
@@ -95,7 +97,9 @@ class Setup:
         self.model: LayeredModel | None = None
         """None in a loaded setup, until `attach`."""
         self._options, self._measured = options, measured
-        self._history = History(history, options.dt, options.start, _TRIAL_STEPS)
+        few = to_real(prior.mean).numel() <= _FEW_VARIABLES
+        trial_steps = _TRIAL_STEPS * (_LONGER_TRIAL if few else 1)
+        self._history = History(history, options.dt, options.start, trial_steps)
         self._observer: Observer | None = None
 
     def attach(self, model: LayeredModel, observe: Observe = None) -> "Setup":
@@ -326,7 +330,11 @@ def _try_out(
             "its drift, and that dt is the history's interval."
         )
     if isinstance(observer, ValueObserver):
-        observer(states)
+        if not bool(observer(states).isfinite().all()):
+            raise InputError(
+                "observe gives NaN or infinity on the history. It must be finite for every state; "
+                "mark missing values with NaN in the record alone."
+            )
     else:
         observer.velocity(states, observer.scattered(3, states, generator))
 

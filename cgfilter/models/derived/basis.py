@@ -26,6 +26,15 @@ def slices(sizes: Sequence[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
+def applied(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`rows @ matrix` in float64, worked out at the precision of `matrix`.
+
+    Coordinates and covariances are in float64. A product that only stands for a part of the model
+    needs no more digits than the model has, and in float32 it takes half the time.
+    """
+    return (rows.to(matrix.dtype) @ matrix).double()
+
+
 @storable("layer_basis")
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -77,6 +86,16 @@ class Basis:
         matrix: Tensor = torch.block_diag(*self.patterns)
         return matrix
 
+    @cached_property
+    def _rounded(self) -> list[tuple[Tensor, Tensor]]:
+        """Each layer's patterns and duals at the precision of the model."""
+        pairs = zip(self.patterns, self.duals, strict=True)
+        return [(like(rows, self.mean), like(dual, self.mean)) for rows, dual in pairs]
+
+    def lift(self, layer: int, z: Tensor) -> Tensor:
+        """One layer's real departure from the mean, at its coordinates `z`."""
+        return applied(z, self._rounded[layer][0])
+
     def identity(self) -> Tensor:
         """One unit of each coordinate, (rank, rank)."""
         return torch.eye(self.rank, dtype=torch.float64, device=self.mean.device)
@@ -84,11 +103,12 @@ class Basis:
     def anomaly(self, z: Tensor) -> Tensor:
         """The real departure from the mean, (..., real size). Missing last layers count as 0."""
         parts = [
-            z[..., own] @ rows if own.start < z.shape[-1] else z.new_zeros(*z.shape[:-1], width)
-            for own, rows in zip(self.coordinates, self.patterns, strict=True)
-            for width in rows.shape[1:]
+            self.lift(n, z[..., own])
+            for n, own in enumerate(self.coordinates)
+            if own.start < z.shape[-1]
         ]
-        return torch.cat(parts, -1)
+        given = torch.cat(parts, -1)
+        return torch.nn.functional.pad(given, (0, len(self.remainder) - given.shape[-1]))
 
     def displaced(self, anomaly: Tensor) -> Tensor:
         """The model's state at this real departure from the mean."""
@@ -100,9 +120,24 @@ class Basis:
 
     def project(self, change: Tensor) -> Tensor:
         """The change of z for a change of the state, (..., size) or its real view."""
-        real = to_real(change).double()
-        pairs = zip(self.entries, self.duals, strict=True)
-        return torch.cat([real[..., own] @ dual for own, dual in pairs], -1)
+        real, pairs = to_real(change), zip(self.entries, self._rounded, strict=True)
+        return torch.cat([applied(real[..., own], dual) for own, (_, dual) in pairs], -1)
+
+    def project_adjoint(self, weights: Tensor) -> Tensor:
+        """The transpose of `project`, for weights on the leading layers, as (row, real size)."""
+        pairs = zip(self.coordinates, self._rounded, strict=True)
+        parts = [
+            applied(weights[:, own], dual.T)
+            for own, (_, dual) in pairs
+            if own.stop <= weights.shape[1]
+        ]
+        given = torch.cat(parts, -1)
+        return torch.nn.functional.pad(given, (0, len(self.remainder) - given.shape[-1]))
+
+    def anomaly_adjoint(self, gradient: Tensor, first: int) -> Tensor:
+        """The transpose of `anomaly`, for the layers from `first` on. It takes (row, real size)."""
+        pairs = zip(self.entries[first:], self._rounded[first:], strict=True)
+        return torch.cat([applied(gradient[:, own], rows.T) for own, (rows, _) in pairs], -1)
 
 
 def _leading(rows: Tensor, rank: int, tolerance: float) -> tuple[Tensor, Tensor]:

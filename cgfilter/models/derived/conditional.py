@@ -36,6 +36,8 @@ class Expansion:
     runge_kutta: bool
     """Whether g is the model's whole step, or dt times its drift."""
     autonomous: bool
+    linear: bool = False
+    """Whether g is linear in d as it stands, so that nothing is dropped."""
 
     @property
     def split(self) -> int:
@@ -85,23 +87,23 @@ class Expansion:
     ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """`expanded` for rows at one time, and the adjoint from a change of a to one of d."""
         basis, first = self.basis, self.basis.entries[self.given].start
-        anomaly = basis.anomaly(torch.cat([given, self._nudge * hidden], -1))
-        nudged = self.change(basis.displaced(anomaly), time)
-        anomaly[:, first:] = 0
+        share = 1.0 if self.linear else self._nudge
+        anomaly = basis.anomaly(torch.cat([given, share * hidden], -1))
+        nudged = None
+        if not self.linear:
+            nudged = self.change(basis.displaced(anomaly), time)
+            anomaly[:, first:] = 0
         with torch.enable_grad():
             state = basis.displaced(anomaly).requires_grad_()
             base = self.change(state, time)
 
         def adjoint(weights: Tensor) -> Tensor:
-            layers = zip(basis.coordinates[: self.given], basis.duals, strict=False)
-            on_entries = torch.cat([weights[:, own] @ dual.T for own, dual in layers], -1)
-            padded = torch.nn.functional.pad(on_entries, (0, anomaly.shape[1] - first))
-            cotangent = from_real(like(padded, state), state.is_complex())
-            gradient = to_real(torch.autograd.grad(base, state, cotangent)[0]).double()
-            below = zip(basis.entries[self.given :], basis.patterns[self.given :], strict=True)
-            return torch.cat([gradient[:, own] @ rows.T for own, rows in below], -1)
+            cotangent = from_real(like(basis.project_adjoint(weights), state), state.is_complex())
+            gradient = torch.autograd.grad(base, state, cotangent)[0]
+            return basis.anomaly_adjoint(to_real(gradient), self.given)
 
-        return basis.project(base + (nudged - base) / self._nudge), adjoint
+        change = base.detach() if nudged is None else base + (nudged - base) / share
+        return basis.project(change), adjoint
 
 
 @storable("conditional_model")
@@ -115,6 +117,7 @@ class ConditionalModel:
     additive: bool
     """Whether Dg is the same for every a. It is then part of the closure's matrix."""
     closure: Closure
+    linear: bool = False
 
     @classmethod
     def fit(
@@ -162,12 +165,15 @@ class ConditionalModel:
                 f"{type(model).__name__}.drift is not finite with the lower layers at their time "
                 "mean, so it has no multi-step filter. Use one_step or ensemble."
             )
-        closure = Closure.fit(basis, z, matrix, change.unflatten(0, (len(z), -1)))
-        return cls(given, chosen.runge_kutta, autonomous, additive, closure)
+        closure = Closure.fit(basis, linear.frame, z, matrix, change.unflatten(0, (len(z), -1)))
+        is_linear = _is_linear(chosen, some, some_times)
+        return cls(given, chosen.runge_kutta, autonomous, additive, closure, is_linear)
 
     def expansion(self, model: LayeredModel, basis: Basis, dt: float) -> Expansion:
         """The part of this model that needs the code of `model`."""
-        return Expansion(model, basis, dt, self.given, self.runge_kutta, self.autonomous)
+        return Expansion(
+            model, basis, dt, self.given, self.runge_kutta, self.autonomous, self.linear
+        )
 
 
 def _is_additive(expansion: Expansion, z: Tensor, times: Tensor) -> bool:
@@ -175,8 +181,21 @@ def _is_additive(expansion: Expansion, z: Tensor, times: Tensor) -> bool:
     given, hidden = z.clone(), z.clone()
     given[..., expansion.split :], hidden[..., : expansion.split] = 0, 0
     both, upper, lower, neither = (expansion.along(x, times) for x in (z, given, hidden, 0 * z))
+    return _is_rounding(both - upper - lower + neither, both, expansion)
+
+
+def _is_linear(expansion: Expansion, z: Tensor, times: Tensor) -> bool:
+    """Whether g(a, d) - g(a, 0) = 2 (g(a, d / 2) - g(a, 0)), to rounding."""
+    given, hidden = z[..., : expansion.split], z[..., expansion.split :]
+    whole, half, without = (
+        expansion.along(torch.cat([given, share * hidden], -1), times) for share in (1, 0.5, 0)
+    )
+    return _is_rounding(whole - 2 * half + without, whole, expansion)
+
+
+def _is_rounding(difference: Tensor, change: Tensor, expansion: Expansion) -> bool:
     rounding = torch.finfo(expansion.basis.mean.dtype).eps ** 0.5
-    return bool(((both - upper - lower + neither).std(0) <= rounding * both.std(0)).all())
+    return bool((difference.std(0) <= rounding * change.std(0)).all())
 
 
 def _require_derivative(model: LayeredModel, state: Tensor, time: float) -> None:

@@ -9,7 +9,14 @@ from torch import Tensor
 from cgfilter.core import linalg
 from cgfilter.core.storable import storable
 from cgfilter.models.derived.basis import Basis
-from cgfilter.models.derived.statistics import lifetimes, relaxation, ridge, shrunk_covariance
+from cgfilter.models.derived.columns import Columns, Frame, frames
+from cgfilter.models.derived.statistics import (
+    best_shrinkage,
+    lifetimes,
+    relaxation,
+    ridge,
+    shrunk_covariance,
+)
 
 ROWS_AT_ONCE = 128  # states in one call of a model, so that its temporaries stay in the cache
 _LEAST_NOISE = 1e-6  # of a step's own variance, so that no equation is taken for exact
@@ -29,26 +36,29 @@ class Closure:
     """How many times stronger each coordinate's white stand-in must be."""
 
     @classmethod
-    def fit(cls, basis: Basis, z: Tensor, linear: Tensor, known: Tensor | float = 0.0) -> "Closure":
+    def fit(
+        cls, basis: Basis, frame: Frame, z: Tensor, linear: Tensor, known: Tensor | float = 0.0
+    ) -> "Closure":
         """To paths `z` (segment, step, rank), starting from the matrix `linear`.
 
-        Each coordinate first gets a damping of its own. What couples them is then added by a
-        ridge regression, as far as the history bears it out.
+        Each column of the `frame` first gets a regression of its own. What couples them is then
+        added by a ridge regression, as far as the history bears it out.
         """
+        columns = Columns.of(basis, frame)
         before = z[:, :-1].flatten(0, 1)
         unexplained = (z[:, 1:] - known).flatten(0, 1) - before @ linear.T
         centre, offset = before.mean(0), unexplained.mean(0)
         before, unexplained = before - centre, unexplained - offset
-        damping = (unexplained * before).sum(0) / before.square().sum(0)
-        unexplained -= damping * before
+        local = columns.regression(before, unexplained)
+        unexplained -= before @ local.T
         coupling = ridge(before, unexplained, basis.coordinates)
         unexplained -= before @ coupling.T
-        correction = coupling + damping.diag_embed()
+        correction = local + coupling
         floor = _LEAST_NOISE * z.diff(dim=1).square().mean((0, 1))
         return cls(
             linear + correction,
             offset - correction @ centre,
-            shrunk_covariance(unexplained) + floor.diag_embed(),
+            shrunk_covariance(unexplained, columns.covariance) + floor.diag_embed(),
             lifetimes(unexplained.unflatten(0, (len(z), -1))),
         )
 
@@ -79,15 +89,27 @@ class LinearModel:
     closure: Closure
     covariance: Tensor
     """Of z over the history."""
+    frame: Frame = "none"
+    """The columns within which the history's correlations mostly lie."""
 
     @classmethod
-    def fit(cls, basis: Basis, z: Tensor, step: Callable[[Tensor], Tensor]) -> "LinearModel":
-        """To paths `z` (segment, step, rank) of a model with this `step`."""
+    def fit(
+        cls, basis: Basis, z: Tensor, unseen: Tensor, step: Callable[[Tensor], Tensor]
+    ) -> "LinearModel":
+        """To paths `z` (segment, step, rank) of a model with this `step`.
+
+        The basis makes z uncorrelated whether or not the flow is. So the frame is chosen by the
+        coordinates of `unseen` states (row, rank), to which the basis was not fitted.
+        """
         repeatable = torch.equal(step(basis.mean[None]), step(basis.mean[None]))
         # A step that draws its own noise has no slope to measure.
         tangent = basis.project(secant(basis, step)).T if repeatable else basis.identity()
-        closure = Closure.fit(basis, z, tangent)
-        return cls(basis, tangent, closure, shrunk_covariance(z.flatten(0, 1)))
+        rows = z.flatten(0, 1)
+        simplified = {frame: Columns.of(basis, frame).covariance for frame in frames(basis)}
+        tried = {frame: best_shrinkage(rows, unseen, own) for frame, own in simplified.items()}
+        frame = min(tried, key=lambda own: tried[own].loss)
+        covariance = shrunk_covariance(rows, simplified[frame], tried[frame].share)
+        return cls(basis, tangent, Closure.fit(basis, frame, z, tangent), covariance, frame)
 
     def dynamics(self, persistence: float) -> tuple[Tensor, Tensor]:
         """F and Q, with the noise of lasting residuals and the damping that balances it."""

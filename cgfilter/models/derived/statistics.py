@@ -5,7 +5,8 @@ quarter of the rows from the rest.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,16 @@ from cgfilter.core import linalg
 _SHRINKAGES = (1e-8, 1e-6, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)
 _PENALTIES = (1e-8, 1e-5, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 1e3)  # per row
 _MEMORY_COLUMNS = 256  # enough entries to average an autocorrelation over
+
+Simplify = Callable[[Tensor], Tensor]
+"""From a sample covariance to one of few numbers, towards which it is shrunk."""
+
+
+class Shrinkage(NamedTuple):
+    """A share of the simplified covariance, and minus twice the held-out log-likelihood."""
+
+    loss: float
+    share: float
 
 
 def _split(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -26,19 +37,34 @@ def _divisor(scale: Tensor) -> Tensor:
     return torch.where(scale > 0, scale, 1.0)
 
 
-def shrunk_covariance(rows: Tensor) -> Tensor:
-    """(1 - a) S + a diag(S) for centred `rows` (row, n), with the a of best held-out likelihood."""
-    fitted, held = (part.T @ part for part in _split(rows))
-    counts = [len(part) for part in _split(rows)]
-    sample = (fitted + held) / len(rows)
-    deviations = _divisor(sample.diagonal().sqrt())
-    units = torch.outer(deviations, deviations)
-    variances, directions = torch.linalg.eigh(fitted / (counts[0] * units))
-    held_variances = (held / (counts[1] * units) @ directions * directions).sum(0)
-    shares = rows.new_tensor(_SHRINKAGES)
-    shrunk = (1 - shares[:, None]) * variances.clamp(min=0) + shares[:, None]
-    share = shares[(shrunk.log() + held_variances / shrunk).sum(1).argmin()]
-    return torch.lerp(sample, sample.diagonal().diag_embed(), share)
+def _variances_alone(sample: Tensor) -> Tensor:
+    return sample.diagonal().diag_embed()
+
+
+def shrunk_covariance(
+    rows: Tensor, simplified: Simplify = _variances_alone, share: float | None = None
+) -> Tensor:
+    """(1 - share) S + share simplified(S), for the covariance S of centred `rows` (row, n)."""
+    if share is None:
+        share = best_shrinkage(*_split(rows), simplified).share
+    sample = rows.T @ rows / len(rows)
+    return torch.lerp(sample, simplified(sample), share)
+
+
+def best_shrinkage(rows: Tensor, held_rows: Tensor, simplified: Simplify) -> Shrinkage:
+    """The share with which the `shrunk_covariance` of `rows` makes `held_rows` likeliest."""
+    fitted, held = (part.T @ part / len(part) for part in (rows, held_rows))
+    target = simplified(fitted)
+    floor = _SHRINKAGES[0] * _divisor(fitted.diagonal() + held.diagonal())
+    root = linalg.root(target + floor.diag_embed())
+    # Where the target is the identity, every shrunk covariance has the same eigenvectors.
+    fitted, held = (linalg.divide(linalg.divide(x, root).T, root) for x in (fitted, held))
+    variances, directions = torch.linalg.eigh(fitted)
+    held_variances = (held @ directions * directions).sum(0)
+    shares = rows.new_tensor(_SHRINKAGES)[:, None]
+    shrunk = (1 - shares) * variances.clamp(min=0) + shares
+    losses = (shrunk.log() + held_variances / shrunk).sum(1) + 2 * root.diagonal().log().sum()
+    return Shrinkage(float(losses.min()), _SHRINKAGES[int(losses.argmin())])
 
 
 def ridge(inputs: Tensor, targets: Tensor, groups: Sequence[slice]) -> Tensor:
