@@ -12,6 +12,7 @@ import torch
 import cgfilter as cg
 from cgfilter.core.storable import from_tree, to_tree
 from cgfilter.filters.layered import holding
+from cgfilter.filters.layered import method as layered_method
 from cgfilter.filters.layered.chain import Chain
 from cgfilter.filters.layered.first_step import FirstStep
 from cgfilter.filters.layered.sensors import TracerSensor, ValueSensor, VelocityTable
@@ -284,6 +285,28 @@ def test_a_stored_stream_goes_on_as_the_run_does_and_keeps_its_lag(waves):
     assert torch.equal(torch.stack([one.mean for one in estimates]), whole.mean)
 
 
+def test_a_window_with_many_gaps_is_cut_to_the_covariances_that_fit(waves, monkeypatch):
+    calibrated, record, _ = waves
+    rare = record[:90:3]
+    whole = calibrated.filter("multi_step", members=2).run(rare, calibrated.prior)
+    monkeypatch.setattr(layered_method, "_WINDOW_BYTES", 48 * 2 * 8 * 18**2)
+    method = calibrated.filter("multi_step", members=2)
+    assert method.next_window([True] * 49) == (36, 48)
+    assert method.next_window([False] * 49) is None
+    cut = method.run(rare, calibrated.prior)
+    assert 0 < rms(cut.mean - whole.mean) < 0.1 * rms(whole.variance.sqrt())
+
+
+def test_a_channel_wraps_along_its_walls_and_not_across_them():
+    corner, extent = torch.zeros(2, dtype=DOUBLE), torch.ones(2, dtype=DOUBLE)
+    nodes = torch.cartesian_prod(*[torch.linspace(0, 1, 5)] * 2)
+    table = VelocityTable(nodes, 4, corner, extent, True, torch.tensor([False, True]))
+    assert table.at(torch.tensor([1.1, 1.1], dtype=DOUBLE))[:, 0].tolist() == pytest.approx(
+        [0.1, 1]
+    )
+    assert table.leg(corner + 0.1, corner + 0.9).tolist() == pytest.approx([-0.2, 0.8])
+
+
 def test_rare_values_are_missing_values_and_a_batch_is_its_records(waves):
     calibrated, record, _ = waves
     method, record = calibrated.filter("one_step"), record[:31]
@@ -371,8 +394,12 @@ def test_faults_of_the_model_and_the_history_are_named():
         cg.calibrate(model, history[:5])
     with pytest.raises(cg.InputError, match=r"too short.*Simulate"):
         cg.calibrate(model, history).filter("one_step")
-    with pytest.raises(cg.InputError, match="never changes"):
-        cg.calibrate(model, 0 * history + 8).filter("one_step")
+    with pytest.raises(cg.InputError, match="come to rest"):
+        cg.calibrate(model, 8 + history * torch.logspace(0, -300, 60, dtype=DOUBLE)[:, None])
+    with pytest.raises(cg.InputError, match="Layer 2 never changes"):
+        cg.calibrate(Waves(), history[:, :1] * (torch.arange(9) < 3) + 0j, 0.05).filter("one_step")
+    with pytest.raises(cg.InputError, match="observe gives NaN"):
+        cg.calibrate(model, history - 5, observe=torch.sqrt)
     with pytest.raises(cg.InputError, match="add up to 8"):
         cg.calibrate(model, history[:, :7])
     with pytest.raises(cg.InputError, match="velocity"):

@@ -1,7 +1,6 @@
 """The twin experiment of a `LayeredModel`: calibrated on one history, and scored on another."""
 
 import inspect
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -36,7 +35,6 @@ _HISTORY_STEPS = 4000
 _HISTORY_ENTRIES = 2**26  # at most, unless a duration is given: 256 MB in float32
 _MOST_HISTORIES = 8  # side by side, since a step of a small model costs the same for several
 _RELATIVE_ERROR = 0.1  # of the values' own deviation, where `observe.error` is not given
-_ROUNDING_ULPS = 4
 _WORKSPACE = 4  # copies of a path: itself, its observations, and their temporaries
 
 
@@ -257,7 +255,6 @@ def _calibrate(
 
     def build() -> Tree:
         history = paths.simulate("history", spun.states[:-1], spun.steps, steps)
-        _require_motion(paths.model, history)
         error, start = sight.error(history), spun.steps * paths.dt
         seen = {"count": sight.count or 1, "every": sight.options.every}
         setup = calibrate(paths.model, history, paths.dt, sight.observe, error, start=start, **seen)
@@ -266,18 +263,6 @@ def _calibrate(
     tree = paths.cache.keep("setup", {}, build, spun.states.device)
     stored: Setup = from_tree(tree["setup"])
     return stored.attach(paths.model, observe=sight.observe), tree["error"]
-
-
-def _require_motion(model: LayeredModel, history: Tensor) -> None:
-    """Refuse a `history` (time, run, size) whose second half is a steady state."""
-    late, precision = history[len(history) // 2 :], torch.finfo(history.dtype)
-    # Below the root of the least number, a variance is zero.
-    rounding = _ROUNDING_ULPS * precision.eps * late[-1].abs() + math.sqrt(precision.tiny)
-    if len(late) > 1 and bool((late.std(0) <= rounding).all()):
-        raise InputError(
-            f"{type(model).__name__} has come to rest, so there is nothing to estimate. Give it "
-            "a noise or a forcing, or an initial_state(generator) from which it keeps moving."
-        )
 
 
 def _stored(setup: Setup, error: float | None) -> Tree:

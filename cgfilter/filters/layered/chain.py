@@ -13,13 +13,11 @@ from cgfilter.core.tensors import seeded, to_real
 from cgfilter.filters.layered.first_step import FirstState, FirstStep
 from cgfilter.filters.layered.later_step import DerivedLaterStep, LaterState, Paths
 from cgfilter.filters.layered.report import Findings, LayerResult
+from cgfilter.filters.layered.sensors import Seen
 from cgfilter.filters.layered.smoother import smoothed
 from cgfilter.models.derived.basis import Basis
 
 _POOLED = 256  # squared draws that a variance is estimated from, at the least
-
-Seen = tuple[Tensor, Tensor | None]
-"""The values at one time, and their own errors if they have any."""
 
 
 @storable("layered_chain_state")

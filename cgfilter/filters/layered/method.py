@@ -1,8 +1,10 @@
 """The one-step, multi-step and constant-covariance filters of a `LayeredModel`."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -15,15 +17,16 @@ from cgfilter.core.observations import Observations, Step
 from cgfilter.core.posterior import Estimate, Posterior
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import ArrayLike, derive_seed, draw_seed, like, to_real
-from cgfilter.filters.layered.chain import Chain, ChainState, Seen
+from cgfilter.filters.layered.chain import Chain, ChainState
 from cgfilter.filters.layered.report import Findings, LayerAllowance, Reporter
-from cgfilter.filters.layered.sensors import TracerSensor
+from cgfilter.filters.layered.sensors import Seen
 
 _OFF_STEP = 0.02  # of a step: what a time may be off by, as after rounding to float32
 _WINDOWS_PER_LOOKAHEAD = 4  # so a quarter of the first step's work is done twice
+_MEMORIES_AHEAD = 2  # what is seen later than this says next to nothing
 _LONGEST_WINDOW = 1024
 _CAUSAL_STEPS = 32  # of a long gap, that a filter without a lag takes at once
-_WINDOW_BYTES = 2**30  # of covariances, if each of its steps should need new ones
+_WINDOW_BYTES = 2**30  # of covariances: a window with many gaps or changes is cut short
 _LEAST_VARIANCE = 1e-12  # of the history's: a prior that is certain can still be factored
 
 
@@ -37,6 +40,8 @@ class Moment:
     """Among the observations; None between two of them, or once its estimate is given."""
     values: Tensor
     error: Tensor | None
+    renews: bool = True
+    """Whether it needs covariances of its own."""
 
     def seen(self, record: int) -> Seen:
         """By one record of the batch."""
@@ -79,10 +84,11 @@ class LayeredCGDA(Filter[LayeredBelief]):
         self.chain, self.dt, self.memory, self.lag = chain, dt, memory, lag
         self.allowances = allowances
         self._reporter = Reporter(chain.basis, allowances, bool(chain.later))
-        room = min(_LONGEST_WINDOW, _WINDOW_BYTES // (2 * chain.first.noise.nbytes))
-        if isinstance(chain.first.sensor, TracerSensor):
-            room = _LONGEST_WINDOW // 2
-        self._window = min(_WINDOWS_PER_LOOKAHEAD * 2 * memory, room) if chain.smooth else 0
+        self._most_renewals = max(
+            _WINDOWS_PER_LOOKAHEAD, _WINDOW_BYTES // (2 * chain.first.noise.nbytes)
+        )
+        window = min(_WINDOWS_PER_LOOKAHEAD * _MEMORIES_AHEAD * memory, _LONGEST_WINDOW)
+        self._window = window if chain.smooth else 0
         self._lookahead = self._window // _WINDOWS_PER_LOOKAHEAD
         if lag is not None and (steps := math.floor(lag / dt + _OFF_STEP)) < self._window:
             self._window, self._lookahead = steps, (steps + 1) // 2
@@ -143,6 +149,11 @@ class LayeredCGDA(Filter[LayeredBelief]):
                 f"steps of {self.dt:g} apart. Calibrate with a dt that divides their intervals."
             )
         last = _moment(step.end, step.index + 1, step.after, step.error)
+        before = belief.moments[-1]
+        changed = self.chain.first.sensor.differs(
+            (before.values, before.error), (last.values, last.error)
+        )
+        last = replace(last, renews=steps > 1 or changed)
         between = (
             Moment(step.time + n * self.dt, None, torch.nan * last.values, None)
             for n in range(1, steps)
@@ -151,14 +162,28 @@ class LayeredCGDA(Filter[LayeredBelief]):
 
     def settle(self, state: FilterState[LayeredBelief], emit: Callback) -> LayeredBelief:
         belief = state.belief
-        while (pending := len(belief.moments) - 1) >= max(1, self._window):
-            belief = self._settled(belief, *self.next_window(pending), emit)
+        while window := self.next_window([moment.renews for moment in belief.moments[1:]]):
+            belief = self._settled(belief, *window, emit)
         return belief if self._window else self.flush(state.holding(belief), emit)
 
-    def next_window(self, pending: int) -> tuple[int, int]:
-        """How many of the `pending` steps to settle at once, and how many to look at for that."""
-        reach = min(pending, self._window or _CAUSAL_STEPS)
-        return (max(1, reach - self._lookahead) if reach == self._window else reach), reach
+    def next_window(self, renews: Sequence[bool]) -> tuple[int, int] | None:
+        """How many pending steps to settle at once, and how many to look at for that.
+
+        Args:
+            renews: Whether each pending step needs covariances of its own.
+
+        Returns:
+            None, if they must wait for more.
+        """
+        if not self._window:
+            steps = min(len(renews), _CAUSAL_STEPS)
+            return (steps, steps) if steps else None
+        if sum(renews[: self._window]) > self._most_renewals:
+            reach = bisect_right(list(accumulate(renews)), self._most_renewals)
+            return max(1, reach - reach * self._lookahead // self._window), reach
+        if len(renews) < self._window:
+            return None
+        return max(1, self._window - self._lookahead), self._window
 
     def laws(
         self, records: Sequence[Findings], times: Sequence[int], batch: tuple[int, ...] = ()

@@ -13,6 +13,9 @@ from cgfilter.core.storable import storable
 from cgfilter.core.tensors import to_real
 from cgfilter.models.derived.basis import applied
 
+Seen = tuple[Tensor, Tensor | None]
+"""The values at one time, and their own errors if they have any."""
+
 
 @storable("sensor_reading")
 class SensorReading(NamedTuple):
@@ -69,6 +72,18 @@ class ValueSensor:
                 f"{len(observation)} of {observation.dtype}. Give NaN for any that are missing."
             )
 
+    def differs(self, before: Seen, now: Seen) -> bool:
+        """Whether the covariance must be renewed, as what is seen has changed or is nothing."""
+        (values, error), (earlier, earlier_error) = now, before
+        if error is None or earlier_error is None:
+            same_errors = error is earlier_error
+        else:
+            same_errors = torch.equal(error.nan_to_num(), earlier_error.nan_to_num())
+        missing = values.isnan()
+        return bool(missing.all(-1).any()) or not (
+            same_errors and torch.equal(missing, earlier.isnan())
+        )
+
     def read(
         self, values: Tensor, error: Tensor | None, fixes: Tensor | None, inflation: float
     ) -> tuple[SensorReading, None]:
@@ -103,6 +118,14 @@ class VelocityTable:
     corner: Tensor
     extent: Tensor
     periodic: bool
+    """Whether any dimension wraps."""
+    walled: Tensor | None = None
+    """For a channel, the dimensions that do not."""
+
+    @cached_property
+    def _wraps(self) -> Tensor:
+        wraps = torch.full_like(self.extent, self.periodic, dtype=torch.bool)
+        return wraps if self.walled is None else wraps & ~self.walled
 
     @cached_property
     def _stencil(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -116,7 +139,7 @@ class VelocityTable:
         """Each field by multilinear interpolation at `places` (observed,), as (observed, field)."""
         corners, strides, offsets = self._stencil
         shares = (places.view(-1, len(self.extent)) - self.corner) / self.extent
-        where = self.cells * (shares % 1 if self.periodic else shares.clamp(0, 1))
+        where = self.cells * torch.where(self._wraps, shares % 1, shares.clamp(0, 1))
         cell = where.floor().clamp_(max=self.cells - 1)
         nodes = ((cell @ strides)[:, None] + offsets).long()
         weights = (1 - ((where - cell)[:, None] - corners).abs_()).prod(-1).float()
@@ -128,7 +151,7 @@ class VelocityTable:
     def leg(self, start: Tensor, end: Tensor) -> Tensor:
         """The shortest displacement from `start` to `end`, both (observed,)."""
         leg = (end - start).view(-1, len(self.extent))
-        return (leg - self.extent * (leg / self.extent).round() if self.periodic else leg).flatten()
+        return (leg - self._wraps * self.extent * (leg / self.extent).round()).flatten()
 
 
 @storable("tracer_sensor")
@@ -157,6 +180,10 @@ class TracerSensor:
                 f"Tracers have {len(self.table.extent)} real coordinates each, so "
                 f"{len(observation)} values of {observation.dtype} are not their positions."
             )
+
+    def differs(self, before: Seen, now: Seen) -> bool:
+        """Whether the covariance must be renewed, as no tracer is seen now or was seen before."""
+        return any(bool(values.isnan().all(-1).any()) for values, _ in (before, now))
 
     def read(
         self, values: Tensor, error: Tensor | None, fixes: Tensor | None, inflation: float

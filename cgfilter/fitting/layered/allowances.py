@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import torch
@@ -23,8 +24,11 @@ _FACTOR = 4.0  # between two values that the search tries
 _MOST_MOVES = 4
 _LEAST_GAIN = 0.01  # in the log of the squared error; less is taken for chance
 _SEARCH_MEMBERS = 4
+# Two allowances are compared on one stretch, so it can be short: a few memories, for a large model.
 _FIRST_SEARCH_STEPS = 1200
-_SEARCH_STEPS = 500  # a later step is dear, and comparing two on one stretch needs few steps
+_SEARCH_STEPS = 500  # of a later step, which is dearer
+_SEARCH_MEMORIES = 6
+_SEARCH_NUMBERS = 100_000  # steps times coordinates, at the least
 _SETTLING_SHARE = 0.15  # of the stretch, in which a filter forgets its prior
 _BLOCKS = 8  # of the stretch, whose scatter gives a standard error
 _STANDARD_ERRORS = 1.5  # a correction within so many is not made
@@ -51,9 +55,15 @@ class HeldOutTrial:
     def __init__(self, derivation: Derivation) -> None:
         self._derivation, self._basis = derivation, derivation.linear.basis
         self._seen = [(values, None) for values in derivation.values]
-        settling = _SETTLING_SHARE * min(len(self._seen), _FIRST_SEARCH_STEPS)
-        self._scored = slice(int(settling), None)
-        self._anomalies = to_real(derivation.truth - self._basis.mean).double()[self._scored]
+        memories = _SEARCH_MEMORIES * max(derivation.memories)
+        self._searched = min(
+            len(self._seen), _FIRST_SEARCH_STEPS, max(memories, _SEARCH_NUMBERS // self._basis.rank)
+        )
+        self._scored = slice(int(_SETTLING_SHARE * self._searched), None)
+        self._settled = slice(
+            int(_SETTLING_SHARE * min(len(self._seen), _FIRST_SEARCH_STEPS)), None
+        )
+        self._anomalies = to_real(derivation.truth - self._basis.mean).double()
 
     def first_step(self, allowance: StepAllowance) -> FirstStep:
         """The first step with this allowance."""
@@ -64,7 +74,7 @@ class HeldOutTrial:
 
         def loss(allowance: StepAllowance) -> Tensor:
             chain = Chain(self._basis, self.first_step(allowance), (), 0, smooth=False)
-            seen = self._seen[:_FIRST_SEARCH_STEPS]
+            seen = self._seen[: self._searched]
             means = chain.sample_first(self._start(chain), seen).rows[:, 0]
             layers = list(enumerate(self._basis.coordinates))
             scored = layers[self._derivation.exact_top :] or layers
@@ -79,8 +89,9 @@ class HeldOutTrial:
     ) -> tuple[tuple[StepAllowance, SharedGain], ...]:
         """For each later step in turn, its best allowance and the time mean of its gain."""
         chain = Chain(self._basis, first, (), _SEARCH_MEMBERS, smooth=True)
-        state, seen = replace(self._start(chain), prior=self._prior()), self._seen[:_SEARCH_STEPS]
-        times = self._derivation.times[:_SEARCH_STEPS]
+        steps = min(self._searched, _SEARCH_STEPS)
+        state = replace(self._start(chain), prior=self._prior())
+        seen, times = self._seen[:steps], self._derivation.times[:steps]
         paths = chain.top_paths(state, chain.sample_first(state, seen), times, seen)
         found = []
         for n, build in enumerate(builders):
@@ -116,24 +127,27 @@ class HeldOutTrial:
             own.append(torch.cat([layer.rows[times].mean(1) for layer in found.layers], 1))
             observed.append(found.observed[times])
             variances += [law.variance for law in method.laws([found], times)]
-        linear, means = (basis.anomaly(torch.cat(z)[self._scored]) for z in (first, own))
+        linear, means = (basis.anomaly(torch.cat(z)[self._settled]) for z in (first, own))
         parts = 2 if basis.mean.is_complex() else 1
-        stated = torch.stack(variances)[self._scored].double().repeat_interleave(parts, 1) / parts
-        seen = torch.cat(observed)[self._scored]
+        stated = torch.stack(variances)[self._settled].double().repeat_interleave(parts, 1) / parts
+        seen = torch.cat(observed)[self._settled]
         if not bool(means.isfinite().all() & stated.isfinite().all()):
             raise NumericalError(f"The filter diverged on the history. {method.remedy()}")
         allowances = []
         for n, entries in enumerate(basis.entries):
             independent = len(means) * len(basis.patterns[n]) / self._derivation.memories[n]
-            series = (x[:, entries] for x in (self._anomalies, linear, means, stated))
+            series = (
+                x[:, entries] for x in (self._anomalies[self._settled], linear, means, stated)
+            )
             allowances.append(_layer_allowance(independent**-0.5, seen, *series))
         return tuple(allowances)
 
     def _findings(self, method: LayeredCGDA) -> Iterator[tuple[Findings, list[int]]]:
         """Of the stretch, in the windows that `method` takes, each with its new times."""
         state, times = self._start(method.chain), self._derivation.times
-        while (left := len(times) - 1 - state.index) > 0:
-            count, reach = method.next_window(left)
+        renews = list(starmap(self._derivation.sensor.differs, pairwise(self._seen)))
+        while left := renews[state.index :]:
+            count, reach = method.next_window(left) or (len(left), len(left))
             window = slice(state.index, state.index + reach + 1)
             new = list(range(1 if state.index else 0, count + 1))
             state, found = method.chain.window(state, times[window], self._seen[window], count)
@@ -149,7 +163,7 @@ class HeldOutTrial:
     def _loss(self, layer: int, means: Tensor) -> Tensor:
         """The log of a layer's mean squared error, in each block of time."""
         anomalies = means[self._scored] @ self._basis.patterns[layer]
-        truth = self._anomalies[: len(anomalies), self._basis.entries[layer]]
+        truth = self._anomalies[: len(means), self._basis.entries[layer]][self._scored]
         return _blocks((anomalies - truth).square()).log().nan_to_num(_DIVERGED, _DIVERGED)
 
 

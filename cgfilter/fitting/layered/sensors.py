@@ -77,6 +77,7 @@ def tracer_sensor(observer: TracerObserver, basis: Basis, trial: Tensor, dt: flo
 def _velocity_table(observer: TracerObserver, basis: Basis, states: Tensor) -> VelocityTable:
     """On the coarsest grid that interpolates the velocity of these states well."""
     corner, extent = (like(side, basis.remainder) for side in (observer.corner, observer.extent))
+    walled = observer.walled.to(corner.device)
 
     def tabulated(fields: Tensor, cells: int, less_mean: bool) -> VelocityTable:
         axis = torch.linspace(0, 1, cells + 1, dtype=torch.float64, device=corner.device)
@@ -87,7 +88,7 @@ def _velocity_table(observer: TracerObserver, basis: Basis, states: Tensor) -> V
             if less_mean:
                 values[:, :-1] -= values[:, -1:]
             parts.append(values.float().reshape(len(points), -1))
-        return VelocityTable(torch.cat(parts), cells, corner, extent, observer.periodic)
+        return VelocityTable(torch.cat(parts), cells, corner, extent, observer.periodic, walled)
 
     places = observer.scattered(_PROBES, basis.remainder, seeded(corner, "probes"))
     fields = basis.state(torch.cat([basis.identity(), 0 * basis.identity()[:1]]))

@@ -1,5 +1,6 @@
 """`calibrate`, and the `Setup` that it returns."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -42,6 +43,7 @@ from cgfilter.models.observing import Observe, Observer, ValueObserver, as_obser
 FILTERS = ("one_step", "multi_step", "constant_covariance", "ensemble")
 
 _FEWEST_STATES = 20  # below this even a variance is a guess
+_ROUNDING_ULPS = 4
 _DENSE_PRIOR = 2048  # real variables; beyond, the prior has variances alone
 _PRIOR_STATES = 8192
 _STORED_BYTES = 2**26  # of the history, which the ensemble filter learns from
@@ -312,6 +314,7 @@ def calibrate(
         require_count("rank", rank),
     )
     _try_out(model, observer, states[:2, 0], options)
+    _require_motion(model, states)
     return Setup(_climatology(states), options, states, Measurements()).attach(model, observer)
 
 
@@ -337,6 +340,18 @@ def _try_out(
             )
     else:
         observer.velocity(states, observer.scattered(3, states, generator))
+
+
+def _require_motion(model: LayeredModel, history: Tensor) -> None:
+    """Refuse a `history` (time, run, size) whose second half is a steady state."""
+    late, precision = history[len(history) // 2 :], torch.finfo(history.dtype)
+    # Below the root of the least number, a variance is zero.
+    rounding = _ROUNDING_ULPS * precision.eps * late[-1].abs() + math.sqrt(precision.tiny)
+    if len(late) > 1 and bool((late.std(0) <= rounding).all()):
+        raise InputError(
+            f"{type(model).__name__} has come to rest, so there is nothing to estimate. Give it "
+            "a noise or a forcing, or an initial_state(generator) from which it keeps moving."
+        )
 
 
 def _climatology(states: Tensor) -> Gaussian:
