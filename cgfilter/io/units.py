@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pint
 
+MINUTE, HOUR, DAY = 60.0, 3600.0, 86400.0  # in seconds
+
 # Spellings that Pint lacks, or takes for something that no sea is measured in.
 _SPELLINGS = {
     **dict.fromkeys(("nm", "nmi", "nautical mile"), "nautical_mile"),

@@ -9,9 +9,8 @@ import cftime
 import numpy as np
 
 from cgfilter.core.errors import InputError
-from cgfilter.io.units import seconds_in
+from cgfilter.io.units import DAY, seconds_in
 
-DAY = 86400.0
 CENTURY = 36525 * DAY
 USUAL = ("standard", "gregorian", "proleptic_gregorian")
 
