@@ -14,8 +14,8 @@ from cgfilter.core.errors import InputError, require_choice, require_count
 from cgfilter.core.tensors import derive_seed
 from cgfilter.io.tracks.read import Source, read_tracks
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.io.units import HOUR
 from cgfilter.ocean.inputs.depths import split_by_depth
-from cgfilter.ocean.inputs.legs import HOUR
 from cgfilter.ocean.inputs.meters import open_meters
 from cgfilter.ocean.inputs.points import place_points, warn_of
 from cgfilter.ocean.inputs.survey import Survey, screened, survey

@@ -19,7 +19,7 @@ import cgfilter as cg
 from cgfilter.cli.main import main
 from cgfilter.experiments.commands import gather
 from cgfilter.io.plane import Plane
-from cgfilter.ocean.inputs.legs import DAY
+from cgfilter.io.units import DAY
 from cgfilter.ocean.inputs.survey import survey
 from cgfilter.ocean.model.sea import Ocean, OceanCalibration
 from cgfilter.ocean.periodic.fit import with_inflation

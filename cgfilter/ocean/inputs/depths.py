@@ -8,8 +8,9 @@ import pandas as pd
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.io.units import DAY
 from cgfilter.ocean.inputs import cleaning
-from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 
 _FEWEST_TRACERS = 2  # that a layer can be mapped from

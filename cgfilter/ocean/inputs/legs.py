@@ -5,16 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.io.units import HOUR, MINUTE
 from cgfilter.ocean.inputs.fix_errors import fix_errors, poor_fixes, worth_using
 
-DAY = 86400.0
-HOUR = 3600.0
-_MINUTE = 60.0
 _FEWEST_STEPS = 50  # in a short record, if its fixes are frequent enough
 _LONGEST_LEG = 3.5  # steps
 _SHORTEST_LEG = 0.25  # steps: any shorter is mostly the fixes' error
 _IN_PHASE = 0.9  # the mean resultant length of the fixes' phases, above which they share a clock
-_ROUND_STEPS_FROM = 10 * _MINUTE  # a longer step is a whole number of minutes
+_ROUND_STEPS_FROM = 10 * MINUTE  # a longer step is a whole number of minutes
 _JITTER = 0.02  # of an interval: a step that is this near to a multiple is that multiple
 _TIE = 1e-6  # steps: a time on an edge belongs to the later step, however it was rounded
 
@@ -176,7 +174,7 @@ def _clock(time: np.ndarray, intervals: np.ndarray, step: float | None) -> tuple
     if step is None:
         # Over much less than an hour, a displacement is largely waves and the fixes' own error.
         step = max(usual, min(HOUR, float(np.ptp(time)) / _FEWEST_STEPS))
-        unit = usual if shared else _MINUTE if step > _ROUND_STEPS_FROM else step
+        unit = usual if shared else MINUTE if step > _ROUND_STEPS_FROM else step
         step = unit * max(1, int(step / unit + _JITTER))
     edge = float(time.min() + usual * np.angle(beat) / (2 * np.pi)) if shared else 0.0
     return step, edge

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cgfilter.io.tracks.calendars import DAY
 from cgfilter.io.tracks.cells import as_dates
 from cgfilter.io.tracks.columns import listed
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.io.units import DAY
 
 _ROUNDING = 2.5  # last digits: a buoy that moves no more than this may round to one place twice
 _AGROUND = 0.02  # of the usual move between fixes: a buoy that moves less has stopped

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cgfilter.core.storable import storable
-from cgfilter.ocean.inputs.legs import HOUR
+from cgfilter.io.units import HOUR
 from cgfilter.ocean.model.forcing.terms import STEADY, TERMS, Term
 
 _COLUMNS = ["input", "kind", "gain", "gain_std", "angle", "lag"]

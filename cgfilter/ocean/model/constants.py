@@ -7,7 +7,7 @@ docs/drifters.md lists. The rest are physical scales, or budgets of time and mem
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cgfilter.ocean.inputs.legs import HOUR
+from cgfilter.io.units import HOUR
 
 DAY = 24 * HOUR
 

@@ -15,7 +15,7 @@ from cgfilter.core.linalg.matrices import Blocks
 from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Step
 from cgfilter.core.tensors import ArrayLike
-from cgfilter.ocean.inputs.legs import DAY
+from cgfilter.io.units import DAY
 from cgfilter.ocean.model.constants import CONDITIONING
 from cgfilter.ocean.model.covariance import SeaCovariance
 from cgfilter.ocean.model.parts import Part

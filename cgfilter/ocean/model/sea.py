@@ -15,7 +15,7 @@ from cgfilter.core.errors import InputError, require_count, require_number, requ
 from cgfilter.core.storable import storable
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
-from cgfilter.ocean.inputs.legs import DAY
+from cgfilter.io.units import DAY
 from cgfilter.ocean.model.coefficients import Response
 from cgfilter.ocean.model.constants import CONDITIONING
 from cgfilter.ocean.model.covariance import SeaCovariance

@@ -9,7 +9,8 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from cgfilter.ocean.inputs.legs import HOUR, BuoyLegs
+from cgfilter.io.units import HOUR
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.constants import FITTING, GUESSES, Guess
 from cgfilter.ocean.model.covariance import SeaCovariance, Tails

@@ -19,7 +19,8 @@ from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Observations, Step
 from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.filters.whole_record import record_tape
-from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
+from cgfilter.io.units import DAY
+from cgfilter.ocean.inputs.legs import BuoyLegs
 
 _MOST_STEPS = 10**5
 _MOST_SLOTS = 5 * 10**7  # steps times the most legs in a step: the table of observations

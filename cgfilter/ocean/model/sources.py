@@ -20,7 +20,8 @@ from cgfilter.io.gridded import GriddedFlow, read_axes, read_flow
 from cgfilter.io.plane import Plane
 from cgfilter.io.store.objects import load
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
+from cgfilter.io.units import DAY
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth.output import require_usable
 from cgfilter.ocean.model.fit import fit_sea, rounds

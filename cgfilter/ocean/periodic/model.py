@@ -14,7 +14,8 @@ from cgfilter.core.noise import FullNoise
 from cgfilter.core.observations import Step
 from cgfilter.core.tensors import to_real
 from cgfilter.flows.modes import Modes
-from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
+from cgfilter.io.units import DAY
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.model.smoother import LegModel, LegRecord, LegTransition

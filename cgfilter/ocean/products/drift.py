@@ -7,7 +7,7 @@ import xarray as xr
 
 from cgfilter.core.errors import InputError, require_count, require_number
 from cgfilter.io.tracks.cells import as_dates
-from cgfilter.ocean.inputs.legs import HOUR
+from cgfilter.io.units import HOUR
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth.flow import LayerFlow
 from cgfilter.ocean.model.flow import Points

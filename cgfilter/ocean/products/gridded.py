@@ -10,7 +10,7 @@ import xarray as xr
 from cgfilter.core.errors import InputError, require_positive
 from cgfilter.io.fields.grids import METRES_PER_DEGREE, RectilinearGrid, stencil_at
 from cgfilter.io.fields.times import as_text
-from cgfilter.ocean.inputs.legs import HOUR
+from cgfilter.io.units import HOUR
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth.flow import DepthFlow, LayerFlow
 from cgfilter.ocean.model.flow import QUANTITIES, Points, unkept

@@ -13,7 +13,8 @@ import pandas as pd
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
-from cgfilter.ocean.inputs.legs import DAY, HOUR, BuoyLegs
+from cgfilter.io.units import DAY, HOUR
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.flow import Flow, Points
 from cgfilter.ocean.products.cross_validation import compare, held_out_table

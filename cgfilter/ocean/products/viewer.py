@@ -11,7 +11,7 @@ import xarray as xr
 from markupsafe import Markup
 from matplotlib.ticker import MaxNLocator
 
-from cgfilter.ocean.inputs.legs import HOUR
+from cgfilter.io.units import HOUR
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.products.cf import seconds_of
 from cgfilter.ocean.products.chart import corners, path_places

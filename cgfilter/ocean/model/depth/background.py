@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from cgfilter.io.plane import Plane
+from cgfilter.io.units import DAY
 from cgfilter.ocean.inputs.depths import MeasuredVelocities
-from cgfilter.ocean.inputs.legs import DAY
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.daily import DailyMeans
 from cgfilter.ocean.model.depth.statistics import OutputStatistics

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cgfilter.io.plane import Plane
-from cgfilter.ocean.inputs.legs import DAY
+from cgfilter.io.units import DAY
 from cgfilter.ocean.model.depth.conditioning import DailyFlow
 from cgfilter.ocean.model.depth.mesh import Mesh
 

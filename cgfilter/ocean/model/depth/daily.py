@@ -7,8 +7,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from cgfilter.io.units import DAY
 from cgfilter.ocean.inputs.depths import MeasuredVelocities
-from cgfilter.ocean.inputs.legs import DAY
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.mesh import Mesh
 from cgfilter.ocean.model.depth.statistics import OutputStatistics

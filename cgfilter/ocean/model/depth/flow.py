@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from cgfilter.io.units import DAY
 from cgfilter.ocean.inputs.depths import MappedLayer
-from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.column import WaterColumn

@@ -14,8 +14,9 @@ import torch
 from cgfilter.core.errors import InputError
 from cgfilter.io.fields import FieldSource, VectorField
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.io.units import DAY
 from cgfilter.ocean.inputs.depths import MappedLayer, MeasuredVelocities
-from cgfilter.ocean.inputs.legs import DAY, BuoyLegs
+from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.background import sample_background

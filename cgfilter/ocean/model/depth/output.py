@@ -7,7 +7,7 @@ import numpy as np
 from cgfilter.core.errors import InputError
 from cgfilter.io.fields import FieldSource, VectorField
 from cgfilter.io.tracks.record import Tracks
-from cgfilter.ocean.inputs.legs import DAY
+from cgfilter.io.units import DAY
 from cgfilter.ocean.model.depth import constants
 
 _BYTES = 8  # of one velocity

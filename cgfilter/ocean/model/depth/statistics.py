@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cgfilter.io.fields import VectorField
-from cgfilter.ocean.inputs.legs import DAY
+from cgfilter.io.units import DAY
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.mesh import Mesh
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
-from cgfilter.ocean.inputs.legs import HOUR
+from cgfilter.io.units import HOUR
 from cgfilter.ocean.model.constants import FORCING
 from cgfilter.ocean.model.flow import Points
 from cgfilter.ocean.model.forcing.samples import Samples, Variability

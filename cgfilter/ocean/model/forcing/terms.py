@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgfilter.ocean.inputs.legs import HOUR
+from cgfilter.io.units import HOUR
 from cgfilter.ocean.model.constants import FORCING
 
 
