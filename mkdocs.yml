@@ -36,33 +36,24 @@ plugins:
 nav:
   - index.md
   - Tutorials: [] # the notebooks, in order; docs/hooks.py fills this in
-  - Flows:
+  - The paper's flow:
+      - method.md
       - filters.md
-      - rare-fixes.md
-      - topography.md
+      - paper.md
+      - model-output.md
   - Your own model:
       - layered.md
-      - extending.md
       - ensemble.md
+      - extending.md
       - fitting.md
-      - particles.md
-      - own-filter.md
-  - Your own data:
+  - Real buoys:
       - drifters.md
       - depth.md
-      - wind.md
-      - model-output.md
       - files.md
-  - The command:
+  - Reference:
       - configuration.md
-      - long-runs.md
-      - formats.md
-  - Background:
-      - method.md
-      - paper.md
+      - runs.md
       - performance.md
-      - small-models.md
-      - glossary.md
       - architecture.md
   - API reference:
       - api.md

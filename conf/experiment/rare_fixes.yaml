@@ -1,5 +1,5 @@
 # @package _global_
-# The case of arXiv:2603.14115, with its published errors beside ours. See docs/rare-fixes.md.
+# The case of arXiv:2603.14115, with its published errors beside ours. See docs/filters.md.
 experiment:
   name: rare_fixes
   quick: false # true shrinks every size, to try it out

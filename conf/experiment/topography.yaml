@@ -1,5 +1,5 @@
 # @package _global_
-# The bottom, beta and drag from surface observations. docs/topography.md explains every key.
+# The bottom, beta and drag from surface observations. docs/fitting.md explains every key.
 experiment:
   name: topography
   quick: false # true shrinks every size, to try it out
