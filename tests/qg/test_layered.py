@@ -7,7 +7,7 @@ from helpers import close, paper_flow
 import cgfilter as cg
 from cgfilter.core.tensors import to_real
 from cgfilter.models.derived.basis import Basis
-from cgfilter.models.derived.conditional import Expansion
+from cgfilter.models.derived.expansion import Expansion
 from cgfilter.models.derived.linear import secant
 
 MODES, NOW = cg.Modes(3), torch.tensor(0.0)

@@ -1,8 +1,10 @@
 """The steps in turn over one window of one record: filter, sample, and hand the paths down."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import torch
@@ -46,7 +48,15 @@ class Sampled(NamedTuple):
 class Chain:
     """The `first` step and the `later` ones.
 
-    With `smooth` every layer but the last is smoothed, and with `smooth_last` that one too.
+    This is the method of section 2.3 of arXiv:2412.11042, on a window of the record.
+
+    Args:
+        basis: The coordinates of the layers.
+        first: Filters all the layers, and samples the top one.
+        later: One for each deeper layer, or none for the one-step filter.
+        members: The sampled paths.
+        smooth: Whether every layer but the last is smoothed.
+        smooth_last: Whether that one is too.
     """
 
     basis: Basis
@@ -59,7 +69,7 @@ class Chain:
     @property
     def _draws(self) -> int:
         """The members are pairs about the mean, so half as many departures serve."""
-        return -(-self.members // 2) if self.later or self.smooth else 0
+        return math.ceil(self.members / 2) if self.later or self.smooth else 0
 
     def start(self, prior: tuple[Tensor, Tensor], seen: Seen, seed: int) -> ChainState:
         """From the mean and covariance of z, and the first values."""
@@ -118,14 +128,16 @@ class Chain:
         self, state: ChainState, sampled: Sampled, times: Tensor, seen: Sequence[Seen]
     ) -> Paths:
         """The members' paths of the top layer. Where it is seen exactly, they are what is seen."""
-        top = sampled.rows[..., self.basis.coordinates[0]]
-        values = top[:, :1] + torch.cat([top[:, 1:], -top[:, 1:]], 1)[:, : self.members]
-        size = self.basis.entries[0].stop // (2 if self.basis.mean.is_complex() else 1)
-        whole = [e is not None and int(e[:size].sum()) == size for e in sampled.exact]
-        for n in (n for n, known in enumerate(whole) if known):
-            anomaly = to_real(seen[n][0][:size] - self.basis.mean[:size]).double()
-            values[n] = anomaly @ self.basis.duals[0]
-        return Paths(values, times, list(map(min, whole, whole[1:])), state.index)
+        basis = self.basis
+        mean, departures = sampled.rows[..., basis.coordinates[0]].tensor_split([1], 1)
+        values = mean + torch.cat([departures, -departures], 1)[:, : self.members]
+        size = basis.entries[0].stop // (2 if basis.mean.is_complex() else 1)
+        known = [exact is not None and int(exact[:size].sum()) == size for exact in sampled.exact]
+        for n in compress(range(len(known)), known):
+            anomaly = to_real(seen[n][0][:size] - basis.mean[:size]).double()
+            values[n] = anomaly @ basis.duals[0]
+        at_both_ends = [start and end for start, end in pairwise(known)]
+        return Paths(values, times, at_both_ends, state.index)
 
     def run_later(
         self, n: int, state: ChainState, paths: Paths, count: int

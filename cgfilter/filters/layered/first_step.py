@@ -132,7 +132,7 @@ class FirstStep:
         readings = recent if coming > still else (reading,)
         # The readings of the steps since the last renewal count as if all were made now. That is
         # fair only for a short time, so over a long hold the covariance's clock runs slow.
-        steps = min(steps, 1 << still.bit_length() - 1)
+        steps = holding.power_of_two(min(steps, still))
         matrix = torch.cat([self.sensor.system(one).whitened() for one in readings or [reading]])
         matrix *= (steps * len(reading.weights) / len(matrix)) ** 0.5
         jump = self._jump(steps, None, self._jump_weights)

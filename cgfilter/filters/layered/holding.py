@@ -20,24 +20,24 @@ _MOST_GROWTH = 4  # a hold is at most this many times the steps so far, while th
 def with_values(rank: int, steady: int) -> int:
     """For a first step that has seen the same values for `steady` steps, and so is converging."""
     growth = min(max((rank / _VALUE_RANK) ** 2, _LEAST_GROWTH), _MOST_GROWTH)
-    return _power_of_two(growth * steady)
+    return power_of_two(growth * steady)
 
 
 def with_tracers(rank: int, steady: int, still: float) -> int:
     """For a first step whose tracers may be taken to stand `still` for so many steps."""
     affordable = (rank / _TRACER_RANK) ** 2
-    if _power_of_two(affordable) > still:
+    if power_of_two(affordable) > still:
         affordable *= _AVERAGED_GROWTH
-    return _power_of_two(min(steady, affordable))
+    return power_of_two(min(steady, affordable))
 
 
 def in_later_step(hidden: int, index: int) -> int:
     """For a later step of `hidden` variables, `index` steps after its prior."""
     if hidden <= _RENEWED_EVERY_STEP:
         return 1
-    return _power_of_two(min((hidden / _LATER_RANK) ** 2, _MOST_GROWTH * index))
+    return power_of_two(min((hidden / _LATER_RANK) ** 2, _MOST_GROWTH * index))
 
 
-def _power_of_two(steps: float) -> int:
+def power_of_two(steps: float) -> int:
     """The largest one up to `steps` and `_LONGEST`, and at least 1."""
     return 1 << (max(1, int(min(steps, _LONGEST))).bit_length() - 1)

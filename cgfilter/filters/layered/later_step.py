@@ -1,5 +1,20 @@
-"""A later step: the conditional Gaussian filter of the deeper layers, along each sampled path."""
+"""A later step: the conditional Gaussian filter of the deeper layers, along each sampled path.
 
+Given a path of the coordinates a above, the model of `models/derived/conditional.py` is linear in
+the hidden coordinates d. With the part of d's noise that follows from a's taken out, a step is
+
+    a' = p_a(a, d) + v,    d' = p_d(a, d) + B v + w,    v and w independent.
+
+So a' observes d through H = U^T dp_a/dd, where U whitens v. For a member whose mean is m,
+
+    r = (a' - p_a(a, m)) U,    m' = p_d(a, m) + B (a' - p_a(a, m)) + F R+ H^T r,
+
+with F = dp_d/dd - B dp_a/dd. That is the discrete form of the filter in section 2.2 of
+arXiv:2412.11042. Last, d' is damped towards its regression on a', to balance the noise that stands
+in for lasting residuals.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +29,8 @@ from cgfilter.core.tensors import like, normal
 from cgfilter.filters.layered import holding
 from cgfilter.filters.layered.smoother import TakenStep
 from cgfilter.models.derived.basis import applied
-from cgfilter.models.derived.conditional import ConditionalModel, Expansion
+from cgfilter.models.derived.conditional import ConditionalModel
+from cgfilter.models.derived.expansion import Expansion
 from cgfilter.models.derived.statistics import relaxation
 
 _SLOPE_STATES = 1024  # evaluations of the model for one renewal
@@ -57,11 +73,12 @@ class Paths(NamedTuple):
 
 
 class _Noises(NamedTuple):
-    """a' = ... + v and d' = ... + regression v + w, with v and w independent."""
+    """Those of the equations above."""
 
     whitening: Tensor
     """U, such that v U is white."""
     regression: Tensor
+    """B, on the whitened v."""
     hidden: Tensor
     """The covariance of w."""
 
@@ -174,24 +191,23 @@ class DerivedLaterStep:
         return states, tape
 
     def _noises_for(self, exact: bool) -> tuple[_Noises, _Products]:
-        if exact not in self._noises:
-            split, joint = self._split, self._closure.noise
-            sampled = self.expansion.basis.coordinates[0].stop if exact else 0
-            above = (joint + self._closure.lasting_noise(1.0))[:split, :split]
-            above[sampled:, sampled:] += self._roughness[sampled:split, sampled:split]
-            whitening = linalg.divide(linalg.identity(above), linalg.root(self._inflation * above))
-            # A deflated noise keeps its correlation with that of d, which must stay below one.
-            regression = min(1.0, self._inflation) ** 0.5 * joint[split:, :split] @ whitening
-            rest = joint[split:, split:] - regression @ regression.T
-            hidden = linalg.sandwich(self._damping, rest) + self._extra_noise
-            onward = (
-                torch.cat([-whitening @ regression.T, linalg.identity(hidden)]) @ self._damping.T
-            )
-            products = (whitening, onward, linalg.root(hidden).T)
-            self._noises[exact] = (
-                _Noises(whitening, regression, hidden),
-                _Products(*(like(x, self.expansion.basis.mean).contiguous() for x in products)),
-            )
+        """For a top layer that is seen `exact`ly, or sampled like any other above."""
+        if exact in self._noises:
+            return self._noises[exact]
+        split, joint, basis = self._split, self._closure.noise, self.expansion.basis
+        above = (joint + self._closure.lasting_noise(1.0))[:split, :split]
+        sampled = slice(basis.coordinates[0].stop if exact else 0, split)
+        above[sampled, sampled] += self._roughness[sampled, sampled]
+        whitening = linalg.divide(linalg.identity(above), linalg.root(self._inflation * above))
+        # A deflated noise keeps its correlation with that of d, which must stay below one.
+        regression = min(1.0, self._inflation) ** 0.5 * joint[split:, :split] @ whitening
+        independent = joint[split:, split:] - regression @ regression.T
+        hidden = linalg.sandwich(self._damping, independent) + self._extra_noise
+
+        undamped = torch.cat([-whitening @ regression.T, linalg.identity(hidden)])
+        matrices = (whitening, undamped @ self._damping.T, linalg.root(hidden).T)
+        products = _Products(*(like(matrix, basis.mean).contiguous() for matrix in matrices))
+        self._noises[exact] = _Noises(whitening, regression, hidden), products
         return self._noises[exact]
 
     def _renewed(self, state: LaterState, paths: Paths, n: int) -> tuple[SharedGain, Tensor, int]:
@@ -207,6 +223,7 @@ class DerivedLaterStep:
                 self._additive_maps[exact, span] = maps
         step, whole = maps
         end = whole.apply(state.forecast)
+        # Over a long hold the covariance is nearer to that at its end than to a wide prior.
         analysis = riccati.inform(state.forecast if span == 1 else end, step.information)
         return SharedGain(end, analysis, step.propagator, step.information), end, span
 
@@ -217,10 +234,8 @@ class DerivedLaterStep:
         if not self._additive:
             count = max(1, min(_MOST_SLOPES, _SLOPE_STATES // slopes.shape[2]))
             last, members = len(paths.values) - 1, paths.values.shape[1]
-            chosen = [
-                paths.values[min(last, n + (2 * k + 1) * span // (2 * count)), k % members]
-                for k in range(count)
-            ]
+            middles = (n + (2 * k + 1) * span // (2 * count) for k in range(count))
+            chosen = [paths.values[min(time, last), k % members] for k, time in enumerate(middles)]
             slopes = slopes + self.expansion.slope(torch.stack(chosen), float(paths.times[n]))
         observation = noises.whitening.T @ slopes[:, :split]
         propagator = slopes[:, split:].mean(0) - noises.regression @ observation.mean(0)
@@ -236,7 +251,7 @@ def _given_above(covariance: Tensor, split: int) -> tuple[Tensor, Tensor]:
     return torch.linalg.solve_triangular(above, cross, upper=False, left=False), below @ below.T
 
 
-def _paired(like: Tensor, generator: torch.Generator) -> Tensor:
-    """Standard normals shaped `like` that, whose second half of rows is minus the first."""
-    half = normal((-(-len(like) // 2), like.shape[1]), like, generator)
-    return torch.cat([half, -half])[: len(like)]
+def _paired(rows: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normals shaped like `rows`, whose second half is minus the first (antithetic)."""
+    half = normal((math.ceil(len(rows) / 2), rows.shape[1]), rows, generator)
+    return torch.cat([half, -half])[: len(rows)]

@@ -1,1 +1,5 @@
-"""`calibrate`: from a layered model and its history to filters that need no tuning."""
+"""Calibrating a `LayeredModel`.
+
+`setup.py` is the entry. `derivation.py` and `sensors.py` fit the filters' models to the history.
+`allowances.py` then tries the filters on a held-out stretch, and `corrections.py` scores them.
+"""

@@ -1,6 +1,5 @@
 """Measuring each filter's allowances, by running it on the held-out stretch of the history."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise, starmap
@@ -18,20 +17,25 @@ from cgfilter.filters.layered.later_step import DerivedLaterStep, LaterState, Pa
 from cgfilter.filters.layered.method import LayeredCGDA
 from cgfilter.filters.layered.report import Findings, LayerAllowance
 from cgfilter.filters.layered.sensors import TracerSensor
+from cgfilter.fitting.layered.corrections import (
+    LayerSeries,
+    block_means,
+    layer_allowance,
+    standard_error,
+)
 from cgfilter.fitting.layered.derivation import Derivation
 
-_FACTOR = 4.0  # between two values that the search tries
+# The search is coarse, since an error is flat near its least. These weigh its time against that.
+_FACTOR = 4.0  # between two values that it tries
 _MOST_MOVES = 4
-_LEAST_GAIN = 0.01  # in the log of the squared error; less is taken for chance
+_LEAST_GAIN = 0.01  # in the log of the squared error; less is taken for sampling error
 _SEARCH_MEMBERS = 4
 # Two allowances are compared on one stretch, so it can be short: a few memories, for a large model.
-_FIRST_SEARCH_STEPS = 1200
-_SEARCH_STEPS = 500  # of a later step, which is dearer
 _SEARCH_MEMORIES = 6
 _SEARCH_NUMBERS = 100_000  # steps times coordinates, at the least
-_SETTLING_SHARE = 0.15  # of the stretch, in which a filter forgets its prior
-_BLOCKS = 8  # of the stretch, whose scatter gives a standard error
-_STANDARD_ERRORS = 1.5  # a correction within so many is not made
+_FIRST_SEARCH_STEPS = 1200  # at the most
+_SEARCH_STEPS = 500  # for a later step, which is dearer
+_SETTLING_SHARE = 0.15  # of a search, in which a filter forgets its prior
 _DIVERGED = 1e3  # the loss of a run that is not finite
 
 
@@ -55,14 +59,12 @@ class HeldOutTrial:
     def __init__(self, derivation: Derivation) -> None:
         self._derivation, self._basis = derivation, derivation.linear.basis
         self._seen = [(values, None) for values in derivation.values]
-        memories = _SEARCH_MEMORIES * max(derivation.memories)
-        self._searched = min(
-            len(self._seen), _FIRST_SEARCH_STEPS, max(memories, _SEARCH_NUMBERS // self._basis.rank)
-        )
+        longest = min(len(self._seen), _FIRST_SEARCH_STEPS)
+        in_memories = _SEARCH_MEMORIES * max(derivation.memories)
+        self._searched = min(longest, max(in_memories, _SEARCH_NUMBERS // self._basis.rank))
+        # The times that count in a search, and in a pass over the whole stretch.
         self._scored = slice(int(_SETTLING_SHARE * self._searched), None)
-        self._settled = slice(
-            int(_SETTLING_SHARE * min(len(self._seen), _FIRST_SEARCH_STEPS)), None
-        )
+        self._settled = slice(int(_SETTLING_SHARE * longest), None)
         self._anomalies = to_real(derivation.truth - self._basis.mean).double()
 
     def first_step(self, allowance: StepAllowance) -> FirstStep:
@@ -133,13 +135,11 @@ class HeldOutTrial:
         seen = torch.cat(observed)[self._settled]
         if not bool(means.isfinite().all() & stated.isfinite().all()):
             raise NumericalError(f"The filter diverged on the history. {method.remedy()}")
-        allowances = []
+        truth, allowances = self._anomalies[self._settled], []
         for n, entries in enumerate(basis.entries):
-            independent = len(means) * len(basis.patterns[n]) / self._derivation.memories[n]
-            series = (
-                x[:, entries] for x in (self._anomalies[self._settled], linear, means, stated)
-            )
-            allowances.append(_layer_allowance(independent**-0.5, seen, *series))
+            independent_errors = len(means) * len(basis.patterns[n]) / self._derivation.memories[n]
+            series = LayerSeries(*(values[:, entries] for values in (truth, linear, means, stated)))
+            allowances.append(layer_allowance(series, seen, independent_errors**-0.5))
         return tuple(allowances)
 
     def _findings(self, method: LayeredCGDA) -> Iterator[tuple[Findings, list[int]]]:
@@ -164,7 +164,7 @@ class HeldOutTrial:
         """The log of a layer's mean squared error, in each block of time."""
         anomalies = means[self._scored] @ self._basis.patterns[layer]
         truth = self._anomalies[: len(means), self._basis.entries[layer]][self._scored]
-        return _blocks((anomalies - truth).square()).log().nan_to_num(_DIVERGED, _DIVERGED)
+        return block_means((anomalies - truth).square()).log().nan_to_num(_DIVERGED, _DIVERGED)
 
 
 def _search(
@@ -191,70 +191,11 @@ def _search(
 
 def _is_better(losses: Tensor, rival: Tensor) -> bool:
     gains = rival - losses
-    return float(gains.mean()) > max(_LEAST_GAIN, _standard_error(gains))
+    return float(gains.mean()) > max(_LEAST_GAIN, standard_error(gains))
 
 
 def _mean_gain(states: Sequence[LaterState]) -> SharedGain:
-    gains = list({id(s.gain): s.gain for s in states if s.gain is not None}.values())
-    return SharedGain(
-        *(sum(field[1:], field[0]) / len(gains) for field in zip(*gains, strict=True))
-    )
-
-
-def _layer_allowance(
-    least_error: float, seen: Tensor, truth: Tensor, first: Tensor, own: Tensor, variance: Tensor
-) -> LayerAllowance:
-    """By least squares on series (time, entry). Entries that were seen exactly do not count.
-
-    Blocks that are shorter than the layer's memory agree too well, so no standard error is taken
-    to be below `least_error`.
-    """
-    uncertain = variance > 0
-    if not bool(uncertain.any()):
-        return LayerAllowance()
-    truth, first, own = (x * uncertain for x in (truth, first, own))
-    weight = _share(truth - first, own - first, least_error)
-    mean = torch.lerp(first, own, weight)
-    gain = _share(truth, mean, least_error)
-    squares = (truth - gain * mean).square()
-    at_observations, in_gaps = (
-        _spread(squares[times], variance[times], least_error) for times in (seen, ~seen)
-    )
-    return LayerAllowance(weight, gain, at_observations or 1.0, in_gaps)
-
-
-def _spread(squares: Tensor, variance: Tensor, least_error: float) -> float | None:
-    """The root of the mean squared error over the mean `variance`, if that can be told."""
-    if len(squares) < _BLOCKS or not bool(variance.any()):
-        return None
-    squares, stated = _blocks(squares), _blocks(variance)
-    ratio = squares.mean() / stated.mean()
-    scatter = (squares - ratio * stated) / squares.mean()
-    return math.exp(_significant_part(float(ratio.log()), scatter, least_error) / 2)
-
-
-def _share(target: Tensor, direction: Tensor, least_error: float) -> float:
-    """The multiple of `direction` that is nearest to `target`, if that is clearly below one."""
-    products, squares = _blocks(target * direction), _blocks(direction.square())
-    if not squares.mean() > 0:
-        return 1.0
-    share = float(products.mean() / squares.mean())
-    shortfall = _significant_part(
-        1 - share, (products - share * squares) / squares.mean(), least_error
-    )
-    return min(1.0, max(0.0, 1 - shortfall))
-
-
-def _significant_part(correction: float, scatter: Tensor, least_error: float) -> float:
-    """`correction`, shrunk to nothing as it comes within the sampling error of `scatter`."""
-    threshold = _STANDARD_ERRORS * max(_standard_error(scatter), least_error)
-    return correction - threshold**2 / correction if abs(correction) > threshold else 0.0
-
-
-def _blocks(series: Tensor) -> Tensor:
-    """The mean of (time, ...) in each block of time."""
-    return torch.stack([block.mean() for block in series.tensor_split(_BLOCKS)])
-
-
-def _standard_error(blocks: Tensor) -> float:
-    return float(blocks.std()) / math.sqrt(len(blocks))
+    """Over the renewals among these states."""
+    gains = {id(state.gain): state.gain for state in states if state.gain is not None}
+    totals = (sum(field[1:], field[0]) for field in zip(*gains.values(), strict=True))
+    return SharedGain(*(total / len(gains) for total in totals))

@@ -51,11 +51,12 @@ class Basis:
     def of(cls, states: Tensor, sizes: Sequence[int], rank: int, whole_top: bool) -> "Basis":
         """From `states` (row, size), with at most `rank` patterns in each layer."""
         mean, patterns, remainders = states.mean(0), [], []
-        rounding = 10 * torch.finfo(states.dtype).eps
+        # A whole layer still loses the patterns that are no more than the history's rounding.
+        rounding = (10 * torch.finfo(states.dtype).eps) ** 0.75
         for index, layer in enumerate(slices(sizes)):
             rows = to_real(states[:, layer] - mean[layer]).double()
             whole = rows.shape[1] <= _WHOLE_LAYER or (whole_top and index == 0)
-            kept, remainder = _leading(rows, rank, rounding**0.75 if whole else _LOST_VARIANCE)
+            kept, remainder = _leading(rows, rank, rounding if whole else _LOST_VARIANCE)
             patterns.append(kept)
             remainders.append(remainder)
         return cls(mean, tuple(patterns), torch.cat(remainders))
