@@ -21,7 +21,7 @@ _ROUNDING = 1e-9  # of a column's largest variance: a direction with less does n
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class LayerColumns:
     """The change of variables between the coordinates z and the columns, (rank, column, width)."""
 
     into: Tensor
@@ -30,7 +30,7 @@ class Columns:
     """z is their sum against this."""
 
     @classmethod
-    def of(cls, basis: Basis, frame: Frame) -> "Columns":
+    def of(cls, basis: Basis, frame: Frame) -> "LayerColumns":
         """Those of one of the `frames(basis)`."""
         if frame == "none":
             return cls(basis.identity()[..., None], basis.identity()[..., None])

@@ -9,7 +9,7 @@ from torch import Tensor
 from cgfilter.core import linalg
 from cgfilter.core.storable import storable
 from cgfilter.models.derived.basis import Basis
-from cgfilter.models.derived.columns import Columns, Frame, frames
+from cgfilter.models.derived.columns import Frame, LayerColumns, frames
 from cgfilter.models.derived.statistics import (
     best_shrinkage,
     lifetimes,
@@ -44,7 +44,7 @@ class Closure:
         Each column of the `frame` first gets a regression of its own. What couples them is then
         added by a ridge regression, as far as the history bears it out.
         """
-        columns = Columns.of(basis, frame)
+        columns = LayerColumns.of(basis, frame)
         before = z[:, :-1].flatten(0, 1)
         unexplained = (z[:, 1:] - known).flatten(0, 1) - before @ linear.T
         centre, offset = before.mean(0), unexplained.mean(0)
@@ -105,7 +105,7 @@ class LinearModel:
         # A step that draws its own noise has no slope to measure.
         tangent = basis.project(secant(basis, step)).T if repeatable else basis.identity()
         rows = z.flatten(0, 1)
-        simplified = {frame: Columns.of(basis, frame).covariance for frame in frames(basis)}
+        simplified = {frame: LayerColumns.of(basis, frame).covariance for frame in frames(basis)}
         tried = {frame: best_shrinkage(rows, unseen, own) for frame, own in simplified.items()}
         frame = min(tried, key=lambda own: tried[own].loss)
         covariance = shrunk_covariance(rows, simplified[frame], tried[frame].share)
