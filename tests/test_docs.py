@@ -60,16 +60,39 @@ def test_a_command_has_valid_settings(words, capsys):
             assert key in ("flow", "model") or key.startswith("hydra"), key
 
 
-def test_links_lead_somewhere():
+def test_no_python_block_is_passed_over():
+    """`blocks` finds only fences at the margin that say `python`, and only on `PAGES`."""
     for name, text in PAGES.items():
-        folder = ROOT if name == "README.md" else ROOT / "docs"
+        fences = re.findall(r"^\s*?( *(?:```|~~~).*)", text, re.MULTILINE)
+        assert set(fences[::2]) <= {"```python", "```sh", "```text", "```yaml"}, name
+    for path in ROOT.glob("docs/api/*.md"):
+        assert "```" not in path.read_text(encoding="utf-8"), path.name
+
+
+def test_links_lead_somewhere():
+    texts = {ROOT / ("" if name == "README.md" else "docs") / name: PAGES[name] for name in PAGES}
+    for path in NOTEBOOKS:
+        cells = nbformat.read(path, 4).cells
+        texts[path] = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    for source, text in texts.items():
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
-            path = folder / (target or name)
-            assert path.exists(), (name, target)
+            path = source.parent / target if target else source
+            assert path.exists(), (source.name, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
                 slugs = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-                assert anchor in slugs, (name, target, anchor)
+                assert slugs.count(anchor) == 1, (source.name, target, anchor)
+
+
+def test_the_manual_and_the_source_name_only_files_that_exist():
+    folders = ("cgfilter", "conf", "benchmarks", "tests")
+    sources = [path for name in folders for path in (ROOT / name).rglob("*.py")]
+    for name, text in PAGES.items():
+        for module in set(re.findall(r"`([\w/]+\.py)`", text)) - {"my.py"}:
+            assert any(path.as_posix().endswith(f"/{module}") for path in sources), (name, module)
+    for path in [*sources, *ROOT.glob("conf/**/*.yaml")]:
+        for page in re.findall(r"docs/([\w-]+\.md)", path.read_text(encoding="utf-8")):
+            assert page in PAGES, (path, page)
 
 
 def test_every_name_key_and_page_is_listed():
