@@ -10,12 +10,13 @@ from cgfilter.core.errors import InputError
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.io.units import DAY
 from cgfilter.ocean.inputs import cleaning
+from cgfilter.ocean.inputs.compass import east_and_north
 from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 
 _FEWEST_TRACERS = 2  # that a layer can be mapped from
 _SAME_DEPTH = 0.2  # the share by which two depths may differ and still be one
-_USUAL_WIND = 7.0  # m/s
+_USUAL_WIND = 7.0  # m/s, which stands in where no wind is given
 _LONGEST_FLOAT_LEG = 15 * DAY  # an Argo float surfaces every ten days
 
 
@@ -67,7 +68,10 @@ def split_by_depth(tracks: Tracks, thickness: float) -> tuple[MappedLayer, Track
 
 @dataclass(frozen=True, eq=False)
 class MeasuredVelocities:
-    """Mean velocities over `duration` about `time`, in SI units. Each array has a row for each."""
+    """Velocities from any instrument, each a mean over `duration` about `time`, in SI units.
+
+    Every array has one row for each velocity.
+    """
 
     BUOY: ClassVar[int] = 0
     FLOAT: ClassVar[int] = 1
@@ -104,21 +108,20 @@ class MeasuredVelocities:
         """Some of the survey's legs, in order. One of unknown depth is at the top of `layer`."""
         depth = np.full(len(legs), np.nan) if legs.depth is None else legs.depth
         # Without a wind, a buoy that has lost its drogue is taken to slip in a steady one.
-        wind = _USUAL_WIND * area.undrogued[legs.tracer] + 0j
+        wind = _USUAL_WIND * area.undrogued[legs.tracer] + 0j  # as u + i v
         for driver in area.forcing.drivers:
             if driver.name == "wind":
                 wind = driver.value(legs.middle, legs.time)[0]
-        compass = area.plane.to_compass(legs.middle)
         return cls(
             lon_lat=area.plane.from_metres(legs.middle),
             depth=np.nan_to_num(depth, nan=layer.top),
             time=legs.time,
             duration=legs.duration,
-            velocity=np.einsum("nij,nj->ni", compass, legs.velocity),
+            velocity=east_and_north(area.plane, legs.middle, legs.velocity),
             instrument=np.full(len(legs), cls.BUOY),
             tracer=legs.tracer,
             kind=np.unique(area.types, return_inverse=True)[1][legs.tracer],
-            wind=np.einsum("nij,nj->ni", compass, np.column_stack([wind.real, wind.imag])),
+            wind=east_and_north(area.plane, legs.middle, np.column_stack([wind.real, wind.imag])),
         )
 
     @classmethod
@@ -138,7 +141,7 @@ class MeasuredVelocities:
         middle = tracks.position[first] + chord / 2
         velocity = chord / duration[:, None]
         if len(first):
-            velocity = np.einsum("nij,nj->ni", area.plane.to_compass(middle), velocity)
+            velocity = east_and_north(area.plane, middle, velocity)
         return cls(
             lon_lat=area.plane.from_metres(middle),
             depth=depth[usable],
@@ -157,13 +160,14 @@ class MeasuredVelocities:
         depth = np.nan_to_num(meters.along["depth"])
         velocity = np.column_stack([meters.along["u"], meters.along["v"]])
         times = pd.Series(meters.time).groupby([*meters.position.T, depth.round()])
-        repeats = times.transform("nunique").to_numpy() - 1
-        lasting = (times.transform("max") - times.transform("min")).to_numpy()
+        intervals = times.transform("nunique").to_numpy() - 1
+        record_length = (times.transform("max") - times.transform("min")).to_numpy()
+        mean_interval = record_length / np.maximum(intervals, 1)
         return cls(
             lon_lat=meters.position,
             depth=depth,
             time=meters.time,
-            duration=np.minimum(lasting / np.maximum(repeats, 1), DAY),
+            duration=np.minimum(mean_interval, DAY),
             velocity=velocity,
             instrument=np.full(len(depth), cls.METER),
             tracer=np.zeros(len(depth), int),

@@ -10,8 +10,9 @@ import numpy as np
 
 from cgfilter.io.plane import Plane
 
-_CELL = 500.0  # metres
-_MOST_AGROUND = 0.1  # of the legs
+_CELL = 500.0  # metres: a little over the side of the raster's
+_MOST_AGROUND = 0.1  # the share of the legs on land, past which the shoreline is not believed
+_NEAREST_TO_POLE = 89.99  # degrees of latitude at which the raster is read
 _MOST_SAMPLES = 32  # along a way that is tested for land, which otherwise has one in each cell
 NO_SHORELINE = (
     "No land is masked and nothing strands, since roaring-landmask is not installed. It has no "
@@ -40,7 +41,10 @@ class Land:
 
     @classmethod
     def around(cls, plane: Plane, afloat: np.ndarray) -> "Land":
-        """None if buoys drift over much of it, at `afloat` (n, 2): they are on a lake, say."""
+        """The land about buoys that drift at `afloat` (n, 2), in metres on `plane`.
+
+        It is empty if the shoreline has many of them on land: they are on a lake, say.
+        """
         if plane.origin is not None and not has_shoreline():
             warnings.warn(NO_SHORELINE, stacklevel=2)
             return cls(Plane(None))
@@ -57,7 +61,8 @@ class Land:
         if not self.known:
             return np.zeros(metres.shape[:-1], bool)
         lon, lat = self.plane.from_metres(metres).reshape(-1, 2).T
-        found = _raster()((lon + 180) % 360 - 180, lat.clip(-89.99, 89.99))
+        lon = (lon + 180) % 360 - 180
+        found = _raster()(lon, lat.clip(-_NEAREST_TO_POLE, _NEAREST_TO_POLE))
         return found.reshape(metres.shape[:-1])
 
     def raster(

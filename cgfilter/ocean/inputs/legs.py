@@ -19,18 +19,23 @@ _TIE = 1e-6  # steps: a time on an edge belongs to the later step, however it wa
 
 @dataclass(frozen=True, eq=False)
 class BuoyLegs:
-    """In order of time. Step n is centred on `origin + n * step`; all is in metres and seconds."""
+    """Displacements of buoys between two fixes, in order of time and in metres and seconds.
+
+    Step n is centred on `origin + n * step`. Indexing with a mask, rows or a slice selects legs.
+    """
 
     origin: float
     step: float
     index: np.ndarray
     """(leg,): the step that holds the middle of the leg."""
     tracer: np.ndarray
+    """(leg,): an index into the tracks' `ids`."""
     time: np.ndarray
-    """(leg,): its middle."""
+    """(leg,): halfway between its fixes, in seconds since 1970."""
     duration: np.ndarray
+    """(leg,)"""
     middle: np.ndarray
-    """(leg, 2)"""
+    """(leg, 2): halfway between its fixes, on the plane."""
     chord: np.ndarray
     """(leg, 2): from the first fix to the second."""
     depth: np.ndarray | None = None
@@ -74,6 +79,11 @@ class BuoyLegs:
         """(leg, 2): the mean over each leg."""
         return self.chord / self.duration[:, None]
 
+    @property
+    def ends(self) -> np.ndarray:
+        """(leg, 2, 2): the place of each leg's first fix, and of its second."""
+        return np.stack([self.middle - self.chord / 2, self.middle + self.chord / 2], 1)
+
 
 def split_legs(
     tracks: Tracks, stretch: np.ndarray, step: float | None, max_gap: float | None
@@ -88,6 +98,9 @@ def split_legs(
         stretch: (fix,), the number of the unbroken stretch of track that each fix is in.
         step: In seconds, or None to choose it from the intervals between the fixes.
         max_gap: The duration of the longest leg in seconds, or None for `_LONGEST_LEG` steps.
+
+    Returns:
+        The legs, and the number of gaps.
     """
     time = tracks.time
     poor = poor_fixes(tracks)
@@ -103,7 +116,8 @@ def split_legs(
     off_edge = np.abs(phase - edge).round(6)  # rounded, so that a tie goes to the earlier fix
     order = np.lexsort((off_edge, poor, group))
     order = order[worth_using(tracks, stretch, poor, step, longest)[order]]
-    kept = order[np.append(True, np.diff(group[order]) != 0)]
+    best_of_group = np.append(True, np.diff(group[order]) != 0)
+    kept = order[best_of_group]
 
     first, second = kept[:-1], kept[1:]
     duration = time[second] - time[first]
@@ -153,11 +167,14 @@ def _time_mean(
     An interval with a value at one end only takes that value, and one with none is left out.
     """
     early, late = values[:-1].T, values[1:].T
-    middle = (np.where(np.isnan(early), late, early) + np.where(np.isnan(late), early, late)) / 2
+    early, late = np.where(np.isnan(early), late, early), np.where(np.isnan(late), early, late)
+    middle = (early + late) / 2
     weight = np.diff(time) * np.isfinite(middle)
     edges = np.stack([first, second], -1).ravel()
 
     def total(terms: np.ndarray) -> np.ndarray:
+        # reduceat sums from each edge to the next, so every other sum is that of a leg. The padding
+        # lets the last fix be an edge.
         padded = np.concatenate([terms, np.zeros_like(terms[..., :1])], -1)
         return np.add.reduceat(padded, edges, -1)[..., ::2]
 
@@ -169,12 +186,19 @@ def _clock(time: np.ndarray, intervals: np.ndarray, step: float | None) -> tuple
     """The step and the time of one edge. The edges fall on the fixes if those share a clock."""
     usual = float(np.median(intervals)) if len(intervals) else HOUR
     # Fixes on one clock have one phase within the usual interval, so their phasors do not cancel.
-    beat = np.exp(2j * np.pi * (time - time.min()) / usual).mean()
-    shared = abs(beat) > _IN_PHASE
+    mean_phasor = np.exp(2j * np.pi * (time - time.min()) / usual).mean()
+    shared = abs(mean_phasor) > _IN_PHASE
     if step is None:
         # Over much less than an hour, a displacement is largely waves and the fixes' own error.
         step = max(usual, min(HOUR, float(np.ptp(time)) / _FEWEST_STEPS))
-        unit = usual if shared else MINUTE if step > _ROUND_STEPS_FROM else step
-        step = unit * max(1, int(step / unit + _JITTER))
-    edge = float(time.min() + usual * np.angle(beat) / (2 * np.pi)) if shared else 0.0
+        if shared:
+            step = _whole_multiple(step, usual)
+        elif step > _ROUND_STEPS_FROM:
+            step = _whole_multiple(step, MINUTE)
+    edge = float(time.min() + usual * np.angle(mean_phasor) / (2 * np.pi)) if shared else 0.0
     return step, edge
+
+
+def _whole_multiple(step: float, unit: float) -> float:
+    """`step` rounded down to a multiple of `unit`, and at least that."""
+    return unit * max(1, int(step / unit + _JITTER))

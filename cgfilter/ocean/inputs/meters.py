@@ -9,6 +9,7 @@ import pandas as pd
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks.read import Source, read_meters
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.ocean.inputs.compass import along_axes
 from cgfilter.ocean.inputs.depths import MappedLayer, MeasuredVelocities
 from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
@@ -32,6 +33,11 @@ def join_meters(
     Each mooring becomes a tracer that stays in place, with its mean velocity over each step.
     Readings whose place never repeats, as from a ship, together make one more.
 
+    Args:
+        area: The survey of the buoys.
+        meters: From `open_meters`.
+        layer: The depths that are mapped.
+
     Returns:
         The larger survey, and the other readings if there are any.
     """
@@ -41,7 +47,7 @@ def join_meters(
     places = area.plane.to_metres(readings.lon_lat)
     steps = legs.step_of(readings.time)
     in_layer = layer.distance(readings.depth) == 0
-    in_dates = steps == steps.clip(*legs.index[[0, -1]])
+    in_dates = (legs.index[0] <= steps) & (steps <= legs.index[-1])
     in_box = np.abs(places - area.middle).max(1) <= area.box / 2
     joining = in_layer & in_dates & in_box
     others = None if joining.all() else readings[~joining]
@@ -51,20 +57,19 @@ def join_meters(
     # A site is a mooring's place. All other readings are put at infinity, and so share one.
     moored = (readings.duration > 0)[:, None]
     site = np.unique(np.where(moored, places, np.inf), axis=0, return_inverse=True)[1].ravel()
-    velocity = np.linalg.solve(area.plane.to_compass(places), readings.velocity[..., None])[..., 0]
-    columns = np.column_stack([readings.time, readings.duration, readings.depth, places, velocity])
-    means = pd.DataFrame(columns).groupby([steps, site]).mean()
-    time, duration, depth = means.to_numpy().T[:3]
-    middle, velocity = means.to_numpy()[:, 3:5], means.to_numpy()[:, 5:]
-    duration = duration.clip(min=legs.step)
+    u, v = along_axes(area.plane, places, readings.velocity).T
+    table = pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "u": u, "v": v})
+    table = table.assign(time=readings.time, duration=readings.duration, depth=readings.depth)
+    means = table.groupby([steps, site]).mean()
+    duration = means["duration"].to_numpy().clip(min=legs.step)
     added = {
         "index": means.index.get_level_values(0).to_numpy(),
         "tracer": means.index.get_level_values(1).to_numpy() + len(area.tracks.ids),
-        "time": time,
+        "time": means["time"].to_numpy(),
         "duration": duration,
-        "middle": middle,
-        "chord": velocity * duration[:, None],
-        "depth": depth,
+        "middle": means[["x", "y"]].to_numpy(),
+        "chord": means[["u", "v"]].to_numpy() * duration[:, None],
+        "depth": means["depth"].to_numpy(),
     }
     names = tuple(f"meter {number + 1}" for number in range(site.max() + 1))
     tracks = replace(area.tracks, ids=area.tracks.ids + names)
@@ -79,6 +84,7 @@ def _extended(legs: BuoyLegs, added: dict[str, np.ndarray]) -> BuoyLegs:
     count = len(added["time"])
     for name, values in vars(legs).items():
         if np.ndim(values):
-            unknown = np.full((count, *values.shape[1:]), 0.0 if "error" in name else np.nan)
+            filler = 0.0 if name == "fix_errors" else np.nan
+            unknown = np.full((count, *values.shape[1:]), filler)
             arrays[name] = np.concatenate([values, added.get(name, unknown)])
     return replace(legs, **arrays)[np.argsort(arrays["index"], kind="stable")]

@@ -7,6 +7,7 @@ import numpy as np
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks.along.names import VECTORS
 from cgfilter.io.tracks.read import Source, read_points
+from cgfilter.ocean.inputs.compass import along_axes
 from cgfilter.ocean.inputs.survey import WIDEST, Survey
 from cgfilter.ocean.model.flow import Points
 
@@ -30,7 +31,7 @@ def place_points(area: Survey, source: Source) -> Points:
         )
     types = np.array(table.types or [""] * len(table.ids), dtype=object)[table.tracer]
     given = {
-        name: np.linalg.solve(area.plane.to_compass(places), vector[..., None])[..., 0]
+        name: along_axes(area.plane, places, vector)
         for name in VECTORS
         if (vector := table.vector(name)) is not None
     }

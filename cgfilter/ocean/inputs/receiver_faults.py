@@ -10,15 +10,18 @@ from cgfilter.io.tracks.columns import listed
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.io.units import DAY
 
+# Stale positions.
 _ROUNDING = 2.5  # last digits: a buoy that moves no more than this may round to one place twice
 _AGROUND = 0.02  # of the usual move between fixes: a buoy that moves less has stopped
 _FEWEST_AT_REST = 3  # repeats in a row; fewer cannot be told from stale ones
 
+# Wrong dates.
 _ROLLOVER = 1024 * 7 * DAY  # GPS counts weeks in ten bits
 _PAUSE = 30 * DAY  # without any fix, which parts a record into periods
 _PAUSE_IN_INTERVALS = 10  # the same, for fixes that are weeks apart
 _YEAR = 365.25 * DAY
 _FEWEST_FIXES = 30  # that could be a deployment of their own
+# Where a clock that was never set begins: the epochs of Unix and GPS, and the year 2000.
 _CLOCK_STARTS = np.array(["1970-01-01", "1980-01-06", "2000-01-01"], "M8[s]").astype(float)
 
 
@@ -31,7 +34,8 @@ def without_stale(tracks: Tracks) -> Tracks:
     Args:
         tracks: In their own units, in which the rounding of the positions shows.
     """
-    repeat = np.append(False, tracks.joined & ~np.diff(tracks.position, axis=0).any(-1))
+    moved = np.diff(tracks.position, axis=0).any(-1)
+    repeat = np.append(False, tracks.joined & ~moved)
     if not repeat.any():
         return tracks
     # From here on there is one entry for each fresh fix, with the run of repeats after it.
@@ -41,13 +45,15 @@ def without_stale(tracks: Tracks) -> Tracks:
     last_time = tracks.time[np.cumsum(repeats + 1) - 1]
     hop = np.append(np.where(fresh.joined, _hops(fresh), np.nan), np.nan)
     next_time = np.append(fresh.time[1:], np.nan)
-    since_fresh, since_repeat = next_time - fresh.time, next_time - last_time
+    since_fresh = next_time - fresh.time
+    since_repeat = next_time - last_time
     speed = pd.Series(hop / since_fresh)
-    speed_about = pd.concat([speed.shift(1), speed.shift(-1)], axis=1).mean(axis=1).to_numpy()
+    before_and_after = pd.concat([speed.shift(1), speed.shift(-1)], axis=1)
+    neighbouring_speed = before_and_after.mean(axis=1).to_numpy()
     # The geometric mean parts the two hops that the two explanations lead one to expect.
-    makes_up = hop > speed_about * np.sqrt(np.abs(since_fresh * since_repeat))
+    makes_up = hop > neighbouring_speed * np.sqrt(np.abs(since_fresh * since_repeat))
     at_rest = (repeats >= _FEWEST_AT_REST) & ~makes_up
-    nearest_hop = np.where(np.isnan(hop), np.roll(hop, 1), hop)
+    nearest_hop = np.where(np.isnan(hop), np.roll(hop, 1), hop)  # a track's last fix has no next
     usual_hop = pd.Series(hop).median()
     moving = nearest_hop > max(_ROUNDING * _resolution(tracks), _AGROUND * usual_hop)
     stale = repeat & (moving & ~at_rest)[run]
@@ -65,7 +71,8 @@ def _hops(tracks: Tracks) -> np.ndarray:
 def _resolution(tracks: Tracks) -> float:
     """The last digit of the positions: the least difference between any two of them."""
     gaps = np.diff(np.sort(tracks.position, axis=0), axis=0)
-    return float(gaps[gaps > 1e-9].min(initial=np.inf))
+    distinct = gaps > 1e-9  # any less is the rounding of floats
+    return float(gaps[distinct].min(initial=np.inf))
 
 
 def without_misdated(tracks: Tracks) -> Tracks:
@@ -74,25 +81,28 @@ def without_misdated(tracks: Tracks) -> Tracks:
         return tracks
     usual_interval = np.median(np.diff(tracks.time)[tracks.joined])
     times = np.sort(tracks.time)
-    starts = times[1:][np.diff(times) > max(_PAUSE, _PAUSE_IN_INTERVALS * usual_interval)]
+    pause = max(_PAUSE, _PAUSE_IN_INTERVALS * usual_interval)
+    starts = times[1:][np.diff(times) > pause]
     if not len(starts):
         return tracks
     period = np.searchsorted(starts, tracks.time, "right")
+    # From here on there is one entry for each period. The main one has the most fixes.
     fixes = pd.DataFrame({"time": tracks.time, "tracer": tracks.tracer}).groupby(period)
     first, last, count = fixes["time"].agg(["min", "max", "size"]).to_numpy().T
     tracers = fixes["tracer"].nunique().to_numpy()
     main = len(count) - 1 - count[::-1].argmax()  # of two equal periods, the later
 
-    def apart(shift: np.ndarray | float) -> np.ndarray:
+    def gap_to_main(shift: np.ndarray | float) -> np.ndarray:
         return np.maximum(first + shift - last[main], first[main] - last - shift)
 
-    turns = np.round((first[main] - first) / _ROLLOVER)
-    rolled_over = (turns != 0) & (apart(turns * _ROLLOVER) < _PAUSE)
-    unset = (np.abs(first[:, None] - _CLOCK_STARTS) < DAY).any(-1)
-    distance = apart(0.0)
-    remote = distance > last[main] - first[main]
-    slight = (count < _FEWEST_FIXES) | (((tracers == 1) | unset) & (distance > _YEAR))
-    misdated = (rolled_over | (remote & slight))[period]
+    rollovers = np.round((first[main] - first) / _ROLLOVER)
+    rolled_over = (rollovers != 0) & (gap_to_main(rollovers * _ROLLOVER) < _PAUSE)
+    clock_unset = (np.abs(first[:, None] - _CLOCK_STARTS) < DAY).any(-1)
+    gap = gap_to_main(0.0)
+    remote = gap > last[main] - first[main]
+    faulty_receiver = ((tracers == 1) | clock_unset) & (gap > _YEAR)
+    no_deployment = (count < _FEWEST_FIXES) | faulty_receiver
+    misdated = (rolled_over | (remote & no_deployment))[period]
     if not misdated.any():
         return tracks
     names = listed(tracks.ids[tracer] for tracer in np.unique(tracks.tracer[misdated]))

@@ -12,6 +12,7 @@ from cgfilter.io.plane import Plane, beta_at, coriolis_at
 from cgfilter.io.tracks.along.names import VECTORS
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.ocean.inputs import cleaning
+from cgfilter.ocean.inputs.compass import along_axes
 from cgfilter.ocean.inputs.drogues import UNDROGUED, split_at_loss
 from cgfilter.ocean.inputs.land import Land
 from cgfilter.ocean.inputs.legs import BuoyLegs, split_legs
@@ -31,15 +32,20 @@ _FEWEST_TRACERS, _FEWEST_LEGS = 2, 30
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """`tracks` are the fixes that were kept, in metres on `plane`. The box is about `middle`."""
+    """A deployment, cleaned and projected, and the square box that it is mapped in."""
 
     ocean: Ocean
+    """The settings."""
     tracks: Tracks
+    """The fixes that were kept, in metres on `plane`."""
     legs: BuoyLegs
     gaps: int
+    """How many intervals between fixes were too long to be a leg."""
     plane: Plane
     middle: np.ndarray
+    """(2,): that of the box, in metres on `plane`."""
     box: float
+    """Its side, in metres."""
     mask: Land | None = None
     """The land of a model's output, which goes before the shoreline."""
     forcing: Forcing = field(default_factory=Forcing)
@@ -85,6 +91,7 @@ class Survey:
 
     def leg_sites(self, legs: BuoyLegs, kinds: list[str], device: torch.device) -> Sites:
         """The middles of `legs`, with their buoys' types as indices into `kinds`."""
+        # A leg that is longer than a step is a mean over more time than the model's velocity is.
         excess = np.sqrt(np.maximum(legs.duration**2 - legs.step**2, 0))
         kind = kind_indices(self.types, kinds)[legs.tracer]
         columns = (*legs.middle.T, legs.time, self.coriolis(legs.middle), excess, legs.tracer, kind)
@@ -100,7 +107,16 @@ def kind_indices(types: np.ndarray, kinds: list[str]) -> np.ndarray:
 
 
 def survey(tracks: Tracks, ocean: Ocean, generator: np.random.Generator) -> Survey:
-    """Project, clean, and cut into legs. Too little data is refused."""
+    """Project, clean, and cut into legs.
+
+    Args:
+        tracks: In degrees or metres, as read.
+        ocean: The settings.
+        generator: Chooses among the tracers, if too many are adrift at once.
+
+    Raises:
+        InputError: If too little data is left, or the box is too wide or the record too long.
+    """
     if ocean.periodic and (ocean.box is None or ocean.centre is None):
         raise InputError("ocean.periodic needs the domain: set ocean.box and ocean.centre.")
     # Cleaning needs metres, so it works on a first plane that the bad fixes may have displaced.
@@ -164,16 +180,19 @@ def turned_to(plane: Plane, tracks: Tracks) -> Tracks:
     along = dict(tracks.along)
     for name, (east, north) in VECTORS.items():
         if (vector := tracks.vector(name)) is not None:
-            turned = np.linalg.solve(plane.to_compass(tracks.position), vector[..., None])
-            along[east], along[north] = turned[..., 0].T
+            along[east], along[north] = along_axes(plane, tracks.position, vector).T
     return replace(tracks, along=along)
 
 
 def dropped_text(tracks: Tracks, gaps: int) -> str:
     """What was left out and why, as sentences that each start with a space."""
-    reasons = "; ".join(f"{count:,} {reason}" for reason, count in tracks.dropped.items())
-    unbridged = f" Gaps longer than ocean.max_gap, and not bridged: {gaps:,}." * bool(gaps)
-    return f" Fixes dropped: {reasons}." * bool(reasons) + unbridged
+    text = ""
+    if tracks.dropped:
+        reasons = "; ".join(f"{count:,} {reason}" for reason, count in tracks.dropped.items())
+        text += f" Fixes dropped: {reasons}."
+    if gaps:
+        text += f" Gaps longer than ocean.max_gap, and not bridged: {gaps:,}."
+    return text
 
 
 def _first_plane(tracks: Tracks, ocean: Ocean) -> Plane:

@@ -1,5 +1,7 @@
 """What the products' netCDF files say of their variables, by the CF conventions."""
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 
@@ -13,27 +15,36 @@ X = {"units": "m", "standard_name": "projection_x_coordinate"}
 Y = {"units": "m", "standard_name": "projection_y_coordinate"}
 DEPTH = {"units": "m", "standard_name": "depth", "positive": "down"}
 
-# For each field: the name of its mean, its units, its long name and its standard name.
+
+class MapVariable(NamedTuple):
+    """A mapped quantity as a file has it. `name` is that of its mean."""
+
+    name: str
+    units: str
+    long_name: str
+    standard_name: str | None = None
+
+
 FIELDS = {
-    "psi": ("psi_mean", "m2 s-1", "stream function, without the uniform current", None),
-    "u": ("u", "m s-1", "eastward velocity", "eastward_sea_water_velocity"),
-    "v": ("v", "m s-1", "northward velocity", "northward_sea_water_velocity"),
-    "vorticity": ("vorticity", "s-1", "relative vorticity", None),
-    "divergence": ("divergence", "s-1", "horizontal divergence", None),
-    "strain": ("strain", "s-1", "rate of strain", None),
+    "psi": MapVariable("psi_mean", "m2 s-1", "stream function, without the uniform current"),
+    "u": MapVariable("u", "m s-1", "eastward velocity", "eastward_sea_water_velocity"),
+    "v": MapVariable("v", "m s-1", "northward velocity", "northward_sea_water_velocity"),
+    "vorticity": MapVariable("vorticity", "s-1", "relative vorticity"),
+    "divergence": MapVariable("divergence", "s-1", "horizontal divergence"),
+    "strain": MapVariable("strain", "s-1", "rate of strain"),
 }
 
 
 def field_attributes() -> dict[str, dict[str, str]]:
     """The attributes of each of `FIELDS` and of its error, by the variable's name."""
     attributes = {}
-    for name, (mean, units, text, standard) in FIELDS.items():
-        error = f"{name}_std"
-        attributes[mean] = {"units": units, "long_name": text, "ancillary_variables": error}
-        attributes[error] = {"units": units, "long_name": f"standard deviation of the {text}"}
-        if standard:
-            attributes[mean]["standard_name"] = standard
-            attributes[error]["standard_name"] = f"{standard} standard_error"
+    for quantity, (mean, units, long_name, standard_name) in FIELDS.items():
+        error = f"{quantity}_std"
+        attributes[mean] = {"units": units, "long_name": long_name, "ancillary_variables": error}
+        attributes[error] = {"units": units, "long_name": f"standard deviation of the {long_name}"}
+        if standard_name:
+            attributes[mean]["standard_name"] = standard_name
+            attributes[error]["standard_name"] = f"{standard_name} standard_error"
     return attributes
 
 

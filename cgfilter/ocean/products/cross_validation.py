@@ -1,23 +1,33 @@
 """Predicting drifters that were left out from the others, beside two plain alternatives."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks.cells import as_dates
+from cgfilter.ocean.inputs.compass import east_and_north
 from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.flow import Flow, Points
+from cgfilter.ocean.products.skill import SUFFIXES
 
 _ONE_BY_ONE = 8  # tracers, up to which each is left out in turn
-_HELD_SHARE = 5  # of more tracers, one in this many is left out
-_STEPS_APART = 10  # box sides between steps in the search for neighbours, so that it stays in one
-_ENDINGS = ("", "_predicted", "_std", "_others", "_nearest")
+_HELD_ONE_IN = 5  # of more tracers, one in this many is left out
+_STEPS_APART = 10  # box sides from one step to the next, in the search for the nearest leg
 
 
 def choose_folds(legs: BuoyLegs, holdout: int, generator: np.random.Generator) -> list[np.ndarray]:
-    """The groups of tracers that are left out, one group at a time."""
+    """The groups of tracers that are left out, one group at a time.
+
+    Args:
+        legs: The survey's.
+        holdout: How many tracers to leave out, as one group. With 0, that is a fifth of them; or
+            each in turn, if they are few.
+        generator: Chooses them.
+    """
     tracers = generator.permutation(np.unique(legs.tracer))
     if holdout >= len(tracers):
         raise InputError(
@@ -25,7 +35,8 @@ def choose_folds(legs: BuoyLegs, holdout: int, generator: np.random.Generator) -
             "Lower it."
         )
     if holdout or len(tracers) > _ONE_BY_ONE:
-        return [tracers[: holdout or -(-len(tracers) // _HELD_SHARE)]]
+        count = holdout or math.ceil(len(tracers) / _HELD_ONE_IN)
+        return [tracers[:count]]
     return list(tracers[:, None])
 
 
@@ -44,23 +55,36 @@ def compare(area: Survey, flow: Flow, held: BuoyLegs, others: BuoyLegs) -> np.nd
         there is none.
     """
     compass = area.plane.to_compass(held.middle)
-    found = flow.buoys(Points.of(area, held)).turned(compass)
-    means = pd.DataFrame(others.velocity).groupby(others.index).mean().reindex(held.index)
-    seen, wanted = (
-        np.column_stack([legs.middle, legs.index * _STEPS_APART * area.box])
-        for legs in (others, held)
+    predicted = flow.buoys(Points.of(area, held)).turned(compass)
+    step_means = pd.DataFrame(others.velocity).groupby(others.index).mean()
+    observed, others_mean, nearest = (
+        east_and_north(area.plane, held.middle, velocity)
+        for velocity in (
+            held.velocity,
+            step_means.reindex(held.index).to_numpy(),
+            _nearest_velocity(held, others, area.box),
+        )
     )
-    nearest = others[KDTree(seen).query(wanted)[1]]
-    copied = np.where((nearest.index == held.index)[:, None], nearest.velocity, np.nan)
-    observed, *plain = (
-        np.einsum("nij,nj->ni", compass, one) for one in (held.velocity, means.to_numpy(), copied)
-    )
-    return np.stack([observed, found.mean, np.sqrt(found.variance), *plain], 1)
+    deviation = np.sqrt(predicted.variance)
+    return np.stack([observed, predicted.mean, deviation, others_mean, nearest], 1)
+
+
+def _nearest_velocity(held: BuoyLegs, others: BuoyLegs, box: float) -> np.ndarray:
+    """(held, 2): that of the nearest of `others` in the same step, or NaN if there is none."""
+
+    def coordinates(legs: BuoyLegs) -> np.ndarray:
+        # With the steps far apart along a third axis, one tree serves them all.
+        return np.column_stack([legs.middle, legs.index * _STEPS_APART * box])
+
+    _, rows = KDTree(coordinates(others)).query(coordinates(held))
+    nearest = others[rows]
+    same_step = nearest.index == held.index
+    return np.where(same_step[:, None], nearest.velocity, np.nan)
 
 
 def held_out_table(area: Survey, held: BuoyLegs, compared: np.ndarray) -> pd.DataFrame:
     """A row for each leg, with its id, its step's time and the columns of `compare`."""
-    names = [component + ending for ending in _ENDINGS for component in "uv"]
+    names = [component + suffix for suffix in SUFFIXES for component in "uv"]
     return pd.DataFrame(
         {
             "id": np.array(area.tracks.ids, dtype=object)[held.tracer],

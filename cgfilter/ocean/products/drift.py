@@ -15,21 +15,35 @@ from cgfilter.ocean.products.cf import DEPTH, LATITUDE, LONGITUDE, TIME_ENCODING
 from cgfilter.ocean.products.paths import between_knots, follow, knot_delays
 
 _LONGEST_STEP = 3 * HOUR  # between the positions that are given
-_MOST_HOURS, _MOST_MEMBERS, _MOST_POSITIONS = 24 * 366, 10_000, 2 * 10**7
+MOST_HOURS = 24 * 366
+"""A year: the longest drift, and the longest forecast."""
+_MOST_MEMBERS = 10_000
+_MOST_POSITIONS = 2 * 10**7  # of all paths together, which are 320 MB
 
 
 def require_ensemble(hours: float, members: int, prefix: str = "") -> None:
-    """Refuse a length or a size that is past the limits."""
-    if not 0 < abs(require_number(f"{prefix}hours", hours)) <= _MOST_HOURS:
-        raise InputError(f"{prefix}hours must be from -{_MOST_HOURS} to {_MOST_HOURS}, and not 0.")
+    """Refuse a length or a size that is past the limits. Errors put `prefix` before each name."""
+    if not 0 < abs(require_number(f"{prefix}hours", hours)) <= MOST_HOURS:
+        raise InputError(f"{prefix}hours must be from -{MOST_HOURS} to {MOST_HOURS}, and not 0.")
     if require_count(f"{prefix}members", members) > _MOST_MEMBERS:
         raise InputError(f"{prefix}members is limited to {_MOST_MEMBERS:,}, not {members:,}.")
 
 
 def drift_delays(step: float, points: int, hours: float, members: int) -> np.ndarray:
-    """Seconds from the start to the ends and the middles of the paths' steps, in turn."""
+    """Seconds from the release to the ends and the middles of the paths' steps, in turn.
+
+    Args:
+        step: The survey's, in seconds.
+        points: The number of releases.
+        hours: The length of the paths; negative to go back in time.
+        members: The number of paths from each release.
+
+    Raises:
+        InputError: If the paths would be too many or too long.
+    """
     require_ensemble(hours, members)
-    count = math.ceil(abs(hours) * HOUR / min(step, _LONGEST_STEP) * (1 - 1e-6))
+    intervals = abs(hours) * HOUR / min(step, _LONGEST_STEP)
+    count = math.ceil(intervals * (1 - 1e-6))  # rounding must not add a step to an exact fit
     if (size := points * members * (count + 1)) > _MOST_POSITIONS:
         raise InputError(
             f"The paths would hold {size:,} positions, and the limit is {_MOST_POSITIONS:,}. "
@@ -105,6 +119,7 @@ def _strand(area: Survey, flow: LayerFlow, points: Points, paths: np.ndarray) ->
         Whether each has stopped, (time, point, member).
     """
     stranded = np.zeros(paths.shape[:-1], bool)
+    # A release at the shore gets the benefit of the raster's error.
     stranded[0] = (area.land.inland(points.places) | flow.aground(points))[:, None]
     depths = np.broadcast_to(_depths(flow, points)[:, None], stranded.shape[1:])
     deep = flow.layer.distance(depths) > 0

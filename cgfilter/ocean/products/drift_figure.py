@@ -12,41 +12,46 @@ from scipy.spatial.distance import cdist
 from cgfilter.evaluation import style
 from cgfilter.ocean.products.chart import Chart, path_places
 
-_MOST_PATHS = 600
-_MOST_REGIONS = 30  # points: more would hide one another
+_MOST_PATHS = 600  # that are drawn, of all releases together
+_MOST_REGIONS = 30  # releases: the regions of more would hide one another
 _FEWEST_MEMBERS, _MOST_MEMBERS = 10, 1000  # that a region is estimated from
-_NODES = 70  # a side, of the grid that a region is drawn on
-_SHADES = {0.9: 0.2, 0.5: 0.45}  # for each region's share of the members, its opacity
+_NODES = 70  # along each side of the grid that a region is drawn on
+_OPACITIES = {0.9: 0.2, 0.5: 0.45}  # of each region, by the share of the members that it holds
+_MARGIN = 0.2  # around the paths, as a share of their extent
+_LEAST_MARGIN = 0.01  # added to that, as a share of the maps' width, for paths that barely move
+_WIDTH, _MAP_SIDE, _LABEL_HEIGHT = 8, 7, 1.2  # inches
 
 
 def drift(chart: Chart, paths: xr.Dataset) -> Figure:
-    """The result of `Currents.drift`, in a colour for each point."""
-    metres, stranded = path_places(chart.area, paths), paths.stranded.values[..., -1]
+    """The `paths` that `Currents.drift` gives, in a colour for each release."""
+    metres = path_places(chart.area, paths)
+    releases, members = metres.shape[:2]
+    stranded = paths.stranded.values[..., -1]  # by the end, (release, member)
     low, high = metres.min((0, 1, 2)), metres.max((0, 1, 2))
-    margin = 0.2 * (high - low).max() + 0.01 * np.ptp(chart.maps.x.values)
+    margin = _MARGIN * (high - low).max() + _LEAST_MARGIN * np.ptp(chart.maps.x.values)
     width, height = high - low + 2 * margin
-    figure, ((axis,),) = style.panels(1, 1, 8, 1.2 + 7 * min(height / width, 1.0))  # inches
+    aspect = min(height / width, 1.0)
+    figure, ((axis,),) = style.panels(1, 1, _WIDTH, _LABEL_HEIGHT + _MAP_SIDE * aspect)
     chart.frame(axis, chart.coast_within(low - 2 * margin, high + 2 * margin))
-    colours = np.resize(style.CYCLE[:-1], len(metres))
-    members = max(1, _MOST_PATHS // len(metres))
-    _draw_paths(axis, chart.coordinates(metres[:, :members]), stranded[:, :members], colours)
-    with_regions = len(metres) <= _MOST_REGIONS and metres.shape[1] >= _FEWEST_MEMBERS
-    for point in range(len(metres) if with_regions else 0):
-        nodes, density, levels = end_regions(metres[point, :_MOST_MEMBERS, -1], list(_SHADES))
-        x, y = np.moveaxis(chart.coordinates(nodes), -1, 0)
-        for level, opacity in zip(levels, _SHADES.values(), strict=True):
-            axis.contourf(x, y, density, [level, np.inf], colors=[colours[point]], alpha=opacity)
-            axis.contour(x, y, density, [level], colors=[colours[point]], linewidths=0.8)
-        depth = float(paths.depth[point]) if "depth" in paths.coords else 0.0
-        share = stranded[point].mean()
-        words = [f"{depth:g} m"] * (depth > 0) + [f"{share:.0%} strand"] * bool(share)
-        release = tuple(chart.coordinates(metres[point, 0, 0]))
-        axis.annotate(", ".join(words), release, (6, 6), textcoords="offset points", zorder=5)
-    view = np.concatenate(
-        [chart.coordinates(np.array([low - margin, high + margin])), _ends(chart, metres)]
-    )
-    axis.set_xlim(view[:, 0].min(), view[:, 0].max())
-    axis.set_ylim(view[:, 1].min(), view[:, 1].max())
+
+    colours = np.resize(style.CYCLE[:-1], releases)  # without black, which the marks have
+    drawn = max(1, _MOST_PATHS // releases)
+    _draw_paths(axis, chart.coordinates(metres[:, :drawn]), stranded[:, :drawn], colours)
+    with_regions = releases <= _MOST_REGIONS and members >= _FEWEST_MEMBERS
+    if with_regions:
+        for n in range(releases):
+            _draw_regions(axis, chart, metres[n, :_MOST_MEMBERS, -1], colours[n])
+            depth = float(paths.depth[n]) if "depth" in paths.coords else 0.0
+            label = _release_label(depth, stranded[n].mean())
+            start = tuple(chart.coordinates(metres[n, 0, 0]))
+            axis.annotate(label, start, (6, 6), textcoords="offset points", zorder=5)
+
+    # A rectangle on the plane is not one in degrees, so its two corners may leave out some ends.
+    box_corners = np.array([low - margin, high + margin])
+    starts_and_ends = metres[:, :, [0, -1]].reshape(-1, 2)
+    x, y = chart.coordinates(np.concatenate([box_corners, starts_and_ends])).T
+    axis.set_xlim(x.min(), x.max())
+    axis.set_ylim(y.min(), y.max())
     axis.set_title(f"Drift over {float(paths.elapsed[-1]):g} hours: {stranded.mean():.0%} strand")
     _legend(figure, with_regions)
     return figure
@@ -63,7 +68,9 @@ def end_regions(ends: np.ndarray, shares: list[float]) -> tuple[np.ndarray, np.n
         Nodes (n, n, 2), the density there (n, n), and its level at the edge of each region.
     """
     covariance = np.cov(ends.T) + np.eye(2)  # a square metre, for members that strand together
-    kernel = np.linalg.cholesky(covariance) * len(ends) ** (-1 / 6)  # Scott's rule
+    # Scott's rule: in d dimensions the kernel is n^(-1 / (d + 4)) as wide as the n samples.
+    bandwidth = len(ends) ** (-1 / 6)
+    kernel = np.linalg.cholesky(covariance) * bandwidth
     whitened = np.linalg.solve(kernel, ends.T).T
 
     def density(at: np.ndarray) -> np.ndarray:
@@ -72,22 +79,38 @@ def end_regions(ends: np.ndarray, shares: list[float]) -> tuple[np.ndarray, np.n
     reach = 3  # kernel widths
     axes = np.linspace(whitened.min(0) - reach, whitened.max(0) + reach, _NODES).T
     nodes = np.stack(np.meshgrid(*axes), -1)
+    # The region that holds a share s ends at the quantile 1 - s of the density at the members.
     levels = np.quantile(density(whitened), 1 - np.array(shares))
     return nodes @ kernel.T, density(nodes.reshape(-1, 2)).reshape(_NODES, _NODES), levels
 
 
-def _ends(chart: Chart, metres: np.ndarray) -> np.ndarray:
-    return chart.coordinates(metres[:, :, [0, -1]].reshape(-1, 2))
+def _draw_regions(axis: Axes, chart: Chart, ends: np.ndarray, colour: str) -> None:
+    """Shade the `end_regions` of one release."""
+    nodes, density, levels = end_regions(ends, list(_OPACITIES))
+    x, y = np.moveaxis(chart.coordinates(nodes), -1, 0)
+    for level, opacity in zip(levels, _OPACITIES.values(), strict=True):
+        axis.contourf(x, y, density, [level, np.inf], colors=[colour], alpha=opacity)
+        axis.contour(x, y, density, [level], colors=[colour], linewidths=0.8)
+
+
+def _release_label(depth: float, stranded_share: float) -> str:
+    words = []
+    if depth > 0:
+        words.append(f"{depth:g} m")
+    if stranded_share:
+        words.append(f"{stranded_share:.0%} strand")
+    return ", ".join(words)
 
 
 def _draw_paths(axis: Axes, lines: np.ndarray, stranded: np.ndarray, colours: np.ndarray) -> None:
-    """`lines` are (point, member, elapsed, 2), and `stranded` (point, member)."""
-    each = np.repeat(colours, lines.shape[1]).tolist()
-    flat = lines.reshape(-1, *lines.shape[2:])
-    axis.add_collection(LineCollection(list(flat), colors=each, lw=0.5, alpha=0.2))
-    axis.scatter(flat[:, -1, 0], flat[:, -1, 1], s=4, c=each, lw=0, zorder=3)
-    axis.plot(*lines[stranded][:, -1].T, "x", color=style.BLACK, ms=4, mew=0.7, zorder=4)
-    axis.plot(*lines[:, 0, 0].T, "o", color=style.BLACK, ms=5, zorder=4)
+    """`lines` are (release, member, elapsed, 2), and `stranded` (release, member)."""
+    path_colours = np.repeat(colours, lines.shape[1]).tolist()
+    paths = lines.reshape(-1, *lines.shape[2:])
+    axis.add_collection(LineCollection(list(paths), colors=path_colours, lw=0.5, alpha=0.2))
+    axis.scatter(paths[:, -1, 0], paths[:, -1, 1], s=4, c=path_colours, lw=0, zorder=3)
+    strandings, starts = lines[stranded][:, -1], lines[:, 0, 0]
+    axis.plot(*strandings.T, "x", color=style.BLACK, ms=4, mew=0.7, zorder=4)
+    axis.plot(*starts.T, "o", color=style.BLACK, ms=5, zorder=4)
 
 
 def _legend(figure: Figure, with_regions: bool) -> None:
@@ -96,6 +119,7 @@ def _legend(figure: Figure, with_regions: bool) -> None:
         Line2D([], [], color=style.BLACK, marker=marker, ls="", label=label)
         for marker, label in marks.items()
     ]
-    for share, opacity in _SHADES.items() if with_regions else ():
-        handles.append(Patch(color="grey", alpha=opacity, label=f"{share:.0%} end here"))
+    if with_regions:
+        for share, opacity in _OPACITIES.items():
+            handles.append(Patch(color="grey", alpha=opacity, label=f"{share:.0%} end here"))
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)

@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from cgfilter.io.units import HOUR
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.smoother import kept_steps
 
-_FEWEST_POINTS = 32  # a side
-_USUAL_MAPS, _MOST_MAPS = 200, 1000
-_TIDAL_INTERVAL = 3 * 3600.0  # seconds: four maps to a semidiurnal tide
+_FEWEST_POINTS = 32  # along a side
+_USUAL_MAPS, _MOST_MAPS = 200, 1000  # times; there are more than usual only to show the tides
+_TIDAL_INTERVAL = 3 * HOUR  # four maps to a semidiurnal tide
 _MARGIN = 0.1  # of the tracks' longer side
 _MOST_ELONGATED = 3  # a map's longer side over its shorter
 # Points along a side, for each unit of `ocean.radius`:
@@ -65,7 +66,7 @@ class MapGrid:
 
     @cached_property
     def points(self) -> np.ndarray:
-        """(y, x, 2)"""
+        """(y, x, 2): the middle of each cell, in metres."""
         return np.stack(np.meshgrid(self.x, self.y), -1)
 
     @cached_property
@@ -75,11 +76,12 @@ class MapGrid:
 
     @cached_property
     def land(self) -> np.ndarray:
-        """(y, x)"""
+        """(y, x): whether the middle of each cell is on land."""
         return self.area.land.at(self.points)
 
 
 def _axes(middle: np.ndarray, sides: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-    counts = np.ceil(sides / spacing - 1e-6)
-    x, y = (m + (np.arange(n) - (n - 1) / 2) * spacing for m, n in zip(middle, counts, strict=True))
-    return x, y
+    """The x and y of as many cells as cover `sides`, centred on `middle`."""
+    counts = np.ceil(sides / spacing - 1e-6)  # rounding must not add a cell to an exact fit
+    x, y = ((np.arange(count) - (count - 1) / 2) * spacing for count in counts)
+    return middle[0] + x, middle[1] + y

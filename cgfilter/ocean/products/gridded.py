@@ -15,9 +15,9 @@ from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth.flow import DepthFlow, LayerFlow
 from cgfilter.ocean.model.flow import QUANTITIES, Points, unkept
 from cgfilter.ocean.products import cf
+from cgfilter.ocean.products.drift import MOST_HOURS
 from cgfilter.ocean.products.grid import MapGrid
 
-_MOST_HOURS = 24 * 366
 _MOST_LATER_MAPS = 400  # a longer forecast has its maps further apart
 _NAMES = ("u", "v", "u_std", "v_std")
 _VELOCITY = slice(QUANTITIES.index("u"), QUANTITIES.index("v") + 1)
@@ -25,8 +25,8 @@ _VELOCITY = slice(QUANTITIES.index("u"), QUANTITIES.index("v") + 1)
 
 def require_hours(hours: float, name: str = "hours") -> None:
     """Refuse a forecast of a negative length, or of over a year."""
-    if require_positive(name, hours, or_zero=True) > _MOST_HOURS:
-        raise InputError(f"{name} is limited to {_MOST_HOURS:,}, not {hours:g}.")
+    if require_positive(name, hours, or_zero=True) > MOST_HOURS:
+        raise InputError(f"{name} is limited to {MOST_HOURS:,}, not {hours:g}.")
 
 
 def grid_of(area: Survey, maps: xr.Dataset) -> MapGrid:
@@ -39,10 +39,11 @@ def later_grid(grid: MapGrid, hours: float) -> MapGrid:
     require_hours(hours)
     area, last = grid.area, grid.steps[-1]
     end = area.tracks.time.max() + hours * HOUR
-    remaining = (end - area.legs.time_of(last)) / area.legs.step if hours else 0
+    remaining_steps = (end - area.legs.time_of(last)) / area.legs.step if hours else 0
     stride = int(np.diff(grid.steps).min()) if len(grid.steps) > 1 else 1
-    stride *= max(1, math.ceil(remaining / stride / _MOST_LATER_MAPS))
-    return replace(grid, steps=last + stride * np.arange(1, math.ceil(remaining / stride) + 1))
+    stride *= max(1, math.ceil(remaining_steps / stride / _MOST_LATER_MAPS))
+    count = math.ceil(remaining_steps / stride)
+    return replace(grid, steps=last + stride * np.arange(1, count + 1))
 
 
 def warn_of_ended_inputs(later: MapGrid) -> None:
@@ -59,12 +60,23 @@ def warn_of_ended_inputs(later: MapGrid) -> None:
 
 
 def gridded(flow: LayerFlow, maps: xr.Dataset, grid: MapGrid, later: MapGrid) -> xr.Dataset:
-    """u, v, u_std and v_std at the times of `grid`, which are those of `maps`, and of `later`."""
+    """The dataset of `Currents.gridded`.
+
+    Args:
+        flow: The posterior.
+        maps: `Currents.maps`, whose values are used again where they can be.
+        grid: Their places and times, from `grid_of`.
+        later: The times of the forecast, from `later_grid`.
+
+    Returns:
+        u, v, u_std and v_std on (time, depth, lat, lon); or on y and x for tracks in metres.
+    """
     area = grid.area
     steps = np.concatenate([grid.steps, later.steps])
     if isinstance(flow, DepthFlow):
         mean, variance = flow.gridded(replace(grid, steps=steps))
-        values = [*np.moveaxis(mean, -1, 0), *np.moveaxis(np.sqrt(variance, out=variance), -1, 0)]
+        deviation = np.sqrt(variance, out=variance)
+        values = [*np.moveaxis(mean, -1, 0), *np.moveaxis(deviation, -1, 0)]
         x, y = flow.column.lon, flow.column.lat
     else:
         top = _top_layer(flow, maps, later)
@@ -72,7 +84,7 @@ def gridded(flow: LayerFlow, maps: xr.Dataset, grid: MapGrid, later: MapGrid) ->
         if area.plane.origin is not None:
             x, y = _axes_in_degrees(grid)
             top = _regridded(top, grid, x, y)
-        values = list(top[:, :, None])
+        values = list(top[:, :, None])  # with one depth
     depths = maps.depth.values[: values[0].shape[1]]
     dataset = _dataset(area, values, area.legs.time_of(steps), depths, y, x)
     return dataset.assign_attrs(comment=maps.attrs.get("comment", ""))
@@ -93,9 +105,10 @@ def _axes_in_degrees(grid: MapGrid) -> tuple[np.ndarray, np.ndarray]:
     """Even longitudes and latitudes that span the maps, about as far apart as their cells."""
     nodes = grid.area.plane.from_metres(grid.points).reshape(-1, 2)
     low, high = nodes.min(0), nodes.max(0)
-    step = grid.spacing / METRES_PER_DEGREE
-    steps = np.array([step / math.cos(math.radians((low[1] + high[1]) / 2)), step])
-    counts = np.ceil((high - low) / steps).astype(int) + 1
+    lat_step = grid.spacing / METRES_PER_DEGREE
+    middle_lat = (low[1] + high[1]) / 2
+    lon_step = lat_step / math.cos(math.radians(middle_lat))
+    counts = np.ceil((high - low) / [lon_step, lat_step]).astype(int) + 1
     lon, lat = (np.linspace(low[n], high[n], counts[n]) for n in (0, 1))
     return lon, lat
 
@@ -126,7 +139,8 @@ def _dataset(
     axes = {"y": (y, cf.Y), "x": (x, cf.X)}
     if area.plane.origin is not None:
         # Drift models take longitudes from -180 to 180, or from 0 to 360.
-        axes = {"lat": (y, cf.LATITUDE), "lon": (x + 360 * (x[0] < -180), cf.LONGITUDE)}
+        lon = x + 360 if x[0] < -180 else x
+        axes = {"lat": (y, cf.LATITUDE), "lon": (lon, cf.LONGITUDE)}
     dims, attributes = ("time", "depth", *axes), cf.field_attributes()
     variables = zip(_NAMES, values, strict=True)
     dataset = xr.Dataset(

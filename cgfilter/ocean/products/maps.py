@@ -13,6 +13,7 @@ from cgfilter.ocean.products import cf
 from cgfilter.ocean.products.grid import MapGrid
 from cgfilter.ocean.products.stream import Scale, StreamSolver
 
+# A variable's dimensions, by their number.
 _DIMS = {1: ("time",), 3: ("time", "y", "x"), 4: ("time", "layer", "y", "x")}
 _ATTRIBUTES = {
     "informed": {
@@ -31,6 +32,15 @@ def map_dataset(
     """The `fields` of `flow` as maps, with NaN on land and under the sea floor.
 
     A layer that nothing informs is at rest, with a wide error, and its depth is NaN.
+
+    Args:
+        grid: The places and times.
+        fields: The posterior's mean and variance there.
+        calibration: Gives the prior of the layers that nothing informs, and the scales of psi.
+        flow: The posterior, for its depths and its sea floor.
+
+    Returns:
+        The dataset of `Currents.maps`, on (time, layer, y, x).
     """
     if not all(np.isfinite(array).all() for array in fields):
         raise NumericalError("The estimate is not finite. Check the tracks' units.")
@@ -38,14 +48,14 @@ def map_dataset(
     informed_layers = fields.mean.shape[1]
     depths, dry = _layers(grid, flow)
     energy_ratios = _energy_ratios(grid, calibration, informed_layers, len(depths))
-    values = _named(fields, energy_ratios)
+    values = _means_and_errors(fields, energy_ratios)
     for name in ("u_std", "v_std"):
         uninformed = values[name][:, informed_layers:]
         uninformed.clip(min=np.sqrt(flow.unseen_variance), out=uninformed)
     if not area.is_periodic(calibration):
         for layer in range(informed_layers):
             _fill_stream_function(values, layer, ~dry[layer], grid, _scales(calibration, flow))
-    for array in values.values():
+    for array in values.values():  # so far, all are (time, layer, y, x)
         array[:, dry] = np.nan
     values["informed"] = np.where(grid.land, np.nan, fields.informed).astype("f4")
     values["u_uniform"], values["v_uniform"] = fields.uniform.T.astype("f4")
@@ -101,18 +111,18 @@ def _energy_ratios(
     return ratios[informed_layers:].numpy(force=True)
 
 
-def _named(fields: MapFields, energy_ratios: np.ndarray) -> dict[str, np.ndarray]:
+def _means_and_errors(fields: MapFields, energy_ratios: np.ndarray) -> dict[str, np.ndarray]:
     """Each field and its error (time, layer, y, x), with a layer at rest for each of the ratios."""
     times, *_, rows, columns = fields.mean.shape
     at_rest = np.zeros((times, len(energy_ratios), rows, columns), "f4")
     values = {}
-    for n, (name, (mean_name, *_)) in enumerate(cf.FIELDS.items()):
+    for n, (name, variable) in enumerate(cf.FIELDS.items()):  # in the order of `QUANTITIES`
         mean, variance = fields.mean[:, :, n], fields.variance[:, :, n]
         if name not in QUANTITIES:  # the strain, from its two components
             mean = np.hypot(mean, fields.mean[:, :, n + 1])
             variance = (variance + fields.variance[:, :, n + 1]) / 2
         prior = (energy_ratios * fields.prior[n]).astype("f4")[:, None, None]
-        values[mean_name] = np.concatenate([mean, at_rest], 1)
+        values[variable.name] = np.concatenate([mean, at_rest], 1)
         values[f"{name}_std"] = np.sqrt(np.concatenate([variance, at_rest + prior], 1))
     return values
 

@@ -3,21 +3,23 @@
 import numpy as np
 
 from cgfilter.io.tracks.cells import as_dates
+from cgfilter.io.units import DAY, HOUR, MINUTE
 from cgfilter.ocean.inputs.land import NO_SHORELINE, has_shoreline
 from cgfilter.ocean.inputs.survey import Survey, dropped_text
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.products.grid import MapGrid
 from cgfilter.ocean.products.skill import Skill
 
-_PRECISE = 0.1  # an error, over the rms of the velocities
-_FEW = 4  # tracers at one time
+# The thresholds of the warnings.
+_PRECISE = 0.1  # an error, over the rms of the velocities, under which the skill is not judged
+_FEWEST_AT_ONCE = 4  # tracers
 _LEAST_COVERAGE = 0.75  # of the 90% interval
 _LEAST_SKILL = 0.1
 _SKILL_MARGIN = 0.01  # by which the other tracers' mean must be better, to be worth a warning
 _TIME_UNITS = (  # the seconds from which a unit is used, its own, and its name
-    (2 * 86400, 86400, "days"),
-    (3600, 3600, "h"),
-    (2 * 60, 60, "min"),
+    (2 * DAY, DAY, "days"),
+    (HOUR, HOUR, "h"),
+    (2 * MINUTE, MINUTE, "min"),
     (0, 1, "s"),
 )
 _ORIGINS = {
@@ -29,7 +31,7 @@ _ORIGINS = {
 }
 
 
-def span(seconds: float) -> str:
+def duration_text(seconds: float) -> str:
     """A length of time, in a unit that suits it."""
     unit, name = next((unit, name) for limit, unit, name in _TIME_UNITS if seconds >= limit)
     return f"{seconds / unit:,.3g} {name}"
@@ -38,35 +40,57 @@ def span(seconds: float) -> str:
 def describe(
     grid: MapGrid, calibration: OceanCalibration, origin: str, folds: list[np.ndarray], holdout: int
 ) -> list[str]:
-    """The data, the box, the assumptions and the test, a paragraph each."""
+    """The data, the box, the assumptions and the test, a paragraph each.
+
+    Args:
+        grid: The maps', with their survey.
+        calibration: The one that was used.
+        origin: Where that came from: "tracks", "gridded", "output" or "saved".
+        folds: The groups of tracers that were left out, from `choose_folds`.
+        holdout: How many tracers were kept from the maps and the fit too.
+    """
     area = grid.area
-    legs, ocean, tracks = area.legs, area.ocean, area.tracks
+    return [
+        _data_text(area),
+        *area.tracks.notes,
+        _box_text(area) if area.is_periodic(calibration) else _map_text(grid),
+        _calibration_text(area, calibration, origin),
+        _test_text(folds, holdout),
+    ]
+
+
+def _data_text(area: Survey) -> str:
+    legs, tracks = area.legs, area.tracks
     first, last = as_dates(np.array([tracks.time.min(), tracks.time.max()])).astype("M8[m]")
-    deep = "the flow there rests on the statistics of the gridded output"
+    return (
+        f"{len(legs):,} displacements of {len(np.unique(legs.tracer)):,} tracers, of "
+        f"{len(set(tracks.ids)):,} in the data, from {first} to {last} UTC. Velocities are "
+        f"means over steps of {duration_text(legs.step)}.{dropped_text(tracks, area.gaps)}"
+    )
+
+
+def _calibration_text(area: Survey, calibration: OceanCalibration, origin: str) -> str:
+    if calibration.output is not None:
+        return _ORIGINS["saved" if origin == "saved" else "output"]
+    below = "the flow there rests on the statistics of the gridded output"
     if calibration.flow is None:
-        deep = (
+        ocean = area.ocean
+        below = (
             "the lower layers are not informed, and are given as at rest. Their error rests on the "
             f"assumed physics: a deformation radius of {ocean.deformation_radius / 1e3:g} km, "
             f"depths in the ratio {' : '.join(f'{depth:g}' for depth in ocean.depths)}, and equal "
             "energy in each vertical mode"
         )
-    below = (
-        "" if calibration.output is not None else f" No tracer sees below the top layer: {deep}."
-    )
-    test = "Each tracer in turn is" if len(folds) > 1 else f"{len(folds[0])} of the tracers are"
+    return f"{_ORIGINS[origin]} No tracer sees below the top layer: {below}."
+
+
+def _test_text(folds: list[np.ndarray], holdout: int) -> str:
+    which = "Each tracer in turn is" if len(folds) > 1 else f"{len(folds[0])} of the tracers are"
     use = "neither the maps nor the fit use them" if holdout else "the maps and the fit use all"
-    return [
-        f"{len(legs):,} displacements of {len(np.unique(legs.tracer)):,} tracers, of "
-        f"{len(set(tracks.ids)):,} in the data, from {first} to {last} UTC. Velocities are "
-        f"means over steps of {span(legs.step)}.{dropped_text(tracks, area.gaps)}",
-        *tracks.notes,
-        _model(area) if area.is_periodic(calibration) else _map(grid),
-        _ORIGINS["output" if calibration.output and origin != "saved" else origin] + below,
-        f"{test} left out and predicted from the others; {use}.",
-    ]
+    return f"{which} left out and predicted from the others; {use}."
 
 
-def _model(area: Survey) -> str:
+def _box_text(area: Survey) -> str:
     return (
         f"The box is {area.box / 1e3:,.1f} km wide, and beta is {area.beta:.2e} /m/s. It resolves "
         f"wavelengths down to {area.box / area.ocean.radius / 1e3:,.1f} km (ocean.radius="
@@ -74,7 +98,7 @@ def _model(area: Survey) -> str:
     )
 
 
-def _map(grid: MapGrid) -> str:
+def _map_text(grid: MapGrid) -> str:
     area = grid.area
     interval = np.median(np.diff(grid.steps)) if len(grid.steps) > 1 else 1
     coasts = "Land is masked by the GSHHG shoreline; the flow itself does not feel the coast."
@@ -89,8 +113,8 @@ def _map(grid: MapGrid) -> str:
         coasts = "No land is masked, since the shoreline has much of the tracks on land."
     return (
         f"The maps have cells of {grid.spacing / 1e3:,.3g} km, every "
-        f"{span(interval * area.legs.step)}. Vorticity, divergence and strain are differences "
-        f"across two cells. {coasts}"
+        f"{duration_text(interval * area.legs.step)}. Vorticity, divergence and strain are "
+        f"differences across two cells. {coasts}"
     )
 
 
@@ -100,7 +124,7 @@ def find_warnings(area: Survey, calibration: OceanCalibration, scores: Skill) ->
     found = list(area.tracks.warnings)
     tracers = len(np.unique(legs.tracer))
     _, together = np.unique(legs.index, return_counts=True)
-    if np.median(together) < _FEW:
+    if np.median(together) < _FEWEST_AT_ONCE:
         found.append(
             f"Only {tracers} buoys, and typically {np.median(together):.0f} at a time: so few say "
             "little about a flow. Away from their tracks the maps are the prior."
@@ -121,19 +145,25 @@ def find_warnings(area: Survey, calibration: OceanCalibration, scores: Skill) ->
             f"The error bars are too narrow: their 90% interval holds {scores['coverage_90']:.0%} "
             "of the held-out velocities."
         )
-    # A step is long if the flow changes within it, or if a buoy crosses half a wavelength.
-    times = [time for time in (calibration.current_time, calibration.eddy_time) if time]
-    travel = np.median(np.hypot(*legs.chord.T))
-    resolved = area.box / area.ocean.radius / 2
-    if not area.is_periodic(calibration):
-        times = [max(times)]
-        resolved = np.pi * float(calibration.eddy_length or 0)
-    if legs.step > min(times) or travel > resolved:
+    if _has_long_steps(area, calibration):
         found.append(
-            f"Steps of {span(legs.step)} are long for this flow. The maps show the mean over a "
-            "step, and the water moves faster than that."
+            f"Steps of {duration_text(legs.step)} are long for this flow. The maps show the mean "
+            "over a step, and the water moves faster than that."
         )
     return found
+
+
+def _has_long_steps(area: Survey, calibration: OceanCalibration) -> bool:
+    """Whether the flow changes within a step, or a buoy crosses half a wavelength in one."""
+    lifetimes = [time for time in (calibration.current_time, calibration.eddy_time) if time]
+    if area.is_periodic(calibration):
+        lifetime = min(lifetimes)
+        half_wavelength = area.box / area.ocean.radius / 2
+    else:
+        lifetime = max(lifetimes)
+        half_wavelength = np.pi * float(calibration.eddy_length or 0)
+    usual_leg = np.median(np.hypot(*area.legs.chord.T))
+    return bool(area.legs.step > lifetime or usual_leg > half_wavelength)
 
 
 def _skill_warnings(scores: Skill) -> list[str]:

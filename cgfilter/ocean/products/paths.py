@@ -19,8 +19,9 @@ from cgfilter.ocean.model.flow import Velocities
 
 _PADDING = 2  # steps beyond each end, which give a quintic spline its six knots
 _MOST_ITERATIONS = 12  # each gains a factor tan(turn / 2): enough for turns of 60 degrees a step
-# A step is solved once what is left to gain is within either of these shares:
-_OF_SPREAD, _OF_LENGTH = 0.02, 1e-3
+# A step has converged once its error is within either of these shares: of the spread of the
+# members' chords, or of their length.
+_SPREAD_TOLERANCE, _LENGTH_TOLERANCE = 0.02, 1e-3
 
 
 def knot_delays(step: float, wanted: np.ndarray) -> np.ndarray:
@@ -69,9 +70,11 @@ def _step(
             raise NumericalError("The paths are not finite. Check the points' places and times.")
         change, chord = _rms(better - chord), better
         spread = _rms(chord - chord.mean(1, keepdims=True))
-        tolerance = max(_OF_SPREAD * spread, _OF_LENGTH * _rms(chord))
+        tolerance = max(_SPREAD_TOLERANCE * spread, _LENGTH_TOLERANCE * _rms(chord))
         # Changes shrink by a steady ratio, so the next would be change^2 / last_change.
-        if iteration and (change**2 <= tolerance * last_change or change >= last_change):
+        converged = change**2 <= tolerance * last_change
+        stalled = change >= last_change
+        if iteration and (converged or stalled):
             break
         last_change = change
     return start + chord
@@ -84,6 +87,12 @@ def between_knots(
 
     That error is taken to be as large as the gap between a cubic and a quintic spline, and each
     member draws its own.
+
+    Args:
+        knots: From `knot_delays`.
+        places: At those, (knot, point, member, 2), from `follow`.
+        wanted: Seconds since the release.
+        generator: Draws the errors.
     """
     if len(knots) == len(wanted) and np.array_equal(knots, wanted):
         return places

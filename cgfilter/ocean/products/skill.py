@@ -7,6 +7,9 @@ import pandas as pd
 
 NINETY = 1.6449
 """Standard deviations that hold 90% of a Gaussian."""
+SUFFIXES = ("", "_predicted", "_std", "_others", "_nearest")
+"""Of the columns u and v of held-out legs: as observed, as predicted, that prediction's standard
+deviation, the mean of the other buoys, and the nearest of them."""
 
 
 class Skill(TypedDict):
@@ -22,7 +25,7 @@ class Skill(TypedDict):
 
 
 def skill(held_out: pd.DataFrame) -> Skill:
-    """From rows with u and v, and each with the endings _predicted, _std, _others and _nearest.
+    """Score a table of held-out legs, which has u and v with each of the `SUFFIXES`.
 
     A skill is one minus the squared error over the variance. All skills are over the same rows:
     those with another tracer at that time, if there are any.
@@ -30,8 +33,7 @@ def skill(held_out: pd.DataFrame) -> Skill:
     paired = held_out.dropna()
     held_out = paired if len(paired) else held_out
     observed, predicted, deviation, others, nearest = (
-        held_out[[f"u{ending}", f"v{ending}"]].to_numpy()
-        for ending in ("", "_predicted", "_std", "_others", "_nearest")
+        held_out[[f"u{suffix}", f"v{suffix}"]].to_numpy() for suffix in SUFFIXES
     )
     variance = np.mean((observed - observed.mean(0)) ** 2)
 

@@ -29,12 +29,19 @@ class Scale(NamedTuple):
 
 
 class StreamSolver:
-    """For square cells of side `spacing` metres, of which `sea` (y, x) are water."""
+    """Factors the Poisson equation of one grid, to solve it for any number of maps.
+
+    Args:
+        sea: (y, x), true for the cells that are water.
+        spacing: The side of a cell, in metres.
+    """
 
     def __init__(self, sea: np.ndarray, spacing: float) -> None:
         self._sea, self._spacing = sea, spacing
+        # The cells of water are numbered, and each two that are neighbours give one row of D.
         numbers = np.cumsum(sea).reshape(sea.shape) - 1
-        along_x, along_y = sea[:, :-1] & sea[:, 1:], sea[:-1] & sea[1:]
+        along_x = sea[:, :-1] & sea[:, 1:]
+        along_y = sea[:-1] & sea[1:]
         self._x_pairs = numbers[:, :-1][along_x], numbers[:, 1:][along_x]
         self._y_pairs = numbers[:-1][along_y], numbers[1:][along_y]
         first, second = np.concatenate([self._x_pairs, self._y_pairs], 1)
@@ -45,7 +52,7 @@ class StreamSolver:
         # Holding one cell of each body of water makes the solution unique.
         held = cells[np.unique(body, return_index=True)[1]]
         self._factor = splu((laplacian + held.T @ held).tocsc())
-        self._bodies = sparse.identity(body.max() + 1, format="csr")[body]
+        self._bodies = sparse.identity(body.max() + 1, format="csr")[body]  # (cell, body), 0 or 1
 
     def stream_function(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         """(n, y, x) in m²/s and zero on land, from velocities (n, y, x) along x and y."""
@@ -55,8 +62,9 @@ class StreamSolver:
         rise_along_y = -(u[self._y_pairs[0]] + u[self._y_pairs[1]]) / 2
         rises = self._spacing * np.concatenate([rise_along_x, rise_along_y])
         psi = self._factor.solve(self._difference.T @ rises)
-        sizes = np.asarray(self._bodies.sum(0)).T
-        psi -= self._bodies @ (self._bodies.T @ psi / sizes)
+        body_sizes = np.asarray(self._bodies.sum(0)).T
+        body_means = self._bodies.T @ psi / body_sizes
+        psi -= self._bodies @ body_means
         on_grid = np.zeros((psi.shape[1], *self._sea.shape), "f4")
         on_grid[:, self._sea] = psi.T
         return on_grid
@@ -73,12 +81,12 @@ class StreamSolver:
             scales: The parts of the sea.
         """
         prior = sum(variance for _, variance in scales)
-        left = np.minimum(error, prior)
+        remaining = np.minimum(error, prior)
         total = np.zeros_like(error)
         excess = np.maximum(error / prior, 1)  # an error past the prior's is shared as that is
         for length, variance in sorted(scales):
-            share = np.minimum(left, variance)
-            left = left - share
+            share = np.minimum(remaining, variance)
+            remaining = remaining - share
             total += self._smoothed(share * excess, length) * self._variance_of_eddies(length)
         return total
 
@@ -95,7 +103,9 @@ class StreamSolver:
     def _variance_of_eddies(self, length: float) -> np.ndarray:
         """Of psi (y, x), for the model's eddies with a unit variance of each component."""
         # With a Matérn 5/2 stream function, q = (k length)^2 has the density q (1 + q)^(-7/2).
-        quantile = betaincinv(2, 1.5, (np.arange(_WAVES) + 0.5) / _WAVES)
+        # So q / (1 + q) is Beta(2, 3/2), and waves at its even quantiles have equal energies.
+        probabilities = (np.arange(_WAVES) + 0.5) / _WAVES
+        quantile = betaincinv(2, 1.5, probabilities)
         wavenumber = np.sqrt(quantile / (1 - quantile))[:, None, None] / length
         resolved = wavenumber * self._spacing < np.pi  # finer waves would alias into wide ones
         heading = _GOLDEN_ANGLE * np.arange(_WAVES)[:, None, None]

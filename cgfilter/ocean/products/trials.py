@@ -21,6 +21,7 @@ from cgfilter.ocean.products.cross_validation import compare, held_out_table
 from cgfilter.ocean.products.skill import NINETY, Skill, skill
 
 FlowGiven = Callable[[BuoyLegs], Flow]
+"""The posterior given some of the legs, under the calibration of the whole record."""
 
 # These bound the cost, whatever the size of the record.
 _TRIALS = 3
@@ -32,7 +33,7 @@ _COMPARED_STEPS = 8  # at which the distances between buoys are taken
 _CLUSTERS = 5  # at most, so that about as many buoys are left out as in the plain test
 _TOGETHER = 0.1  # of the widest distance: groups nearer than this are one cluster
 _FEWEST_LEGS = 10  # to map from
-_LEAD = DAY
+_LEAD = DAY  # of a forecast
 _LONGEST_LEAD = 0.25  # of the record
 
 
@@ -48,7 +49,13 @@ class ForecastSkill(TypedDict):
 
 
 def cluster_skill(area: Survey, legs: BuoyLegs, flow_given: FlowGiven) -> Skill | None:
-    """The scores of clusters of buoys that are left out whole; None if there are too few legs."""
+    """The scores of clusters of buoys that are left out whole; None if there are too few legs.
+
+    Args:
+        area: The survey.
+        legs: Those of its legs that the maps use.
+        flow_given: Maps the legs that a trial may see.
+    """
     tables = []
     for seen, held in _cluster_trials(legs):
         compared = compare(area, flow_given(seen), held, seen)
@@ -66,8 +73,9 @@ def _cluster_trials(legs: BuoyLegs) -> Iterator[tuple[BuoyLegs, BuoyLegs]]:
         window = legs[np.isin(legs.index, steps[start : start + length])]
         cluster = clusters(window)
         shares = np.bincount(cluster) / len(window)
-        fairest_first = np.abs(shares - 1 / _CLUSTERS).argsort(kind="stable")
-        chosen = fairest_first[trial % len(shares)]
+        # The trials take the clusters in turn, from the one that is nearest to a fifth of the legs.
+        preference = np.abs(shares - 1 / _CLUSTERS).argsort(kind="stable")
+        chosen = preference[trial % len(shares)]
         out = cluster == chosen
         if (~out).sum() >= _FEWEST_LEGS and (start, chosen) not in tried:
             tried.add((start, chosen))
@@ -90,7 +98,7 @@ def clusters(legs: BuoyLegs) -> np.ndarray:
     # Buoys that are never adrift at once are as far apart as their mean places.
     overall = pdist(pd.DataFrame(legs.middle).groupby(row).mean())
     tree = linkage(np.where(np.isnan(at_once), overall, at_once), "average")
-    heights = tree[:, 2]
+    heights = tree[:, 2]  # the distances at which clusters merge, rising
     few_enough = heights[-_CLUSTERS] if len(heights) >= _CLUSTERS else 0.0
     cut = max(few_enough, _TOGETHER * heights[-1])
     return fcluster(tree, cut, "distance")[row] - 1
@@ -100,7 +108,7 @@ def forecast_skill(area: Survey, legs: BuoyLegs, flow_given: FlowGiven) -> Forec
     """The scores of the next day's velocities along the buoys' true tracks.
 
     Persistence is each buoy's last velocity, and the recent mean is its mean over as long a time
-    as is forecast. None if the record is too short.
+    as is forecast. None if the record is too short. The arguments are those of `cluster_skill`.
     """
     steps = np.unique(legs.index)
     lead = max(1, round(min(_LEAD / legs.step, _LONGEST_LEAD * len(steps))))
@@ -117,12 +125,14 @@ def forecast_skill(area: Survey, legs: BuoyLegs, flow_given: FlowGiven) -> Forec
             continue
         found = flow_given(seen).buoys(Points.of(area, ahead))
         by_buoy = pd.DataFrame(recent.velocity).groupby(recent.tracer)
-        plain = [guess.loc[ahead.tracer].to_numpy() for guess in (by_buoy.last(), by_buoy.mean())]
-        misses.append(np.stack([found.mean, *plain]) - ahead.velocity)
+        last_velocity = by_buoy.last().loc[ahead.tracer].to_numpy()
+        mean_velocity = by_buoy.mean().loc[ahead.tracer].to_numpy()
+        misses.append(np.stack([found.mean, last_velocity, mean_velocity]) - ahead.velocity)
         deviations.append(np.sqrt(found.variance))
     if not misses:
         return None
-    miss, deviation = np.concatenate(misses, 1), np.concatenate(deviations)
+    miss = np.concatenate(misses, 1)  # (method, leg, 2)
+    deviation = np.concatenate(deviations)
     own, persistence, recent_mean = np.sqrt(np.mean(miss**2, axis=(1, 2))).tolist()
     return {
         "velocities": len(deviation),
@@ -139,4 +149,6 @@ def _window_steps(legs: BuoyLegs) -> int:
 
 
 def _thinned(legs: BuoyLegs) -> BuoyLegs:
-    return legs[np.sort(np.random.default_rng(0).permutation(len(legs))[:_MOST_SCORED])]
+    """At most `_MOST_SCORED` of them, the same in every run."""
+    chosen = np.random.default_rng(0).permutation(len(legs))[:_MOST_SCORED]
+    return legs[np.sort(chosen)]

@@ -1,6 +1,7 @@
 """The report's map: the current and the tracks under a time slider, with its data in the page."""
 
 import base64
+import math
 from importlib.resources import files
 
 import contourpy
@@ -20,8 +21,11 @@ from cgfilter.ocean.products.figures import chosen_layers
 # These bound the size of the page.
 _MOST_FRAMES, _MOST_LEGS, _MOST_PATHS, _MOST_PATH_POINTS = 400, 60_000, 600, 200
 _MOST_DEEP_FRAMES = 50  # of each depth under the top, where the flow changes slowly
-_COAST_POINTS = 501  # a side
+_COAST_POINTS = 501  # along each side of the raster that the coast is traced on
 _GRATICULE_STRIDE = 10  # among those points
+_GRATICULE_INTERVALS = 8  # along each axis, at most
+_AROUND_A_POLE = 300  # degrees of longitude in one map
+_ON_EDGE = 0.01  # cells from the map's edge, within which a line of the graticule gets a label
 _LARGEST_INT16 = 32767
 
 
@@ -29,6 +33,11 @@ def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
     """A piece of HTML that needs no other file.
 
     Lengths in it are in cells from the maps' corner, and times in hours from the first map.
+
+    Args:
+        area: Gives the plane, the coasts and the tracks.
+        maps: `Currents.maps`.
+        paths: From `Currents.drift`, if there was a release.
     """
     frames = maps.isel(time=slice(None, None, _stride(maps.sizes["time"], _MOST_FRAMES)))
     spacing = float(maps.x[1] - maps.x[0])
@@ -39,13 +48,13 @@ def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
         return (metres - low) / spacing
 
     points, land = area.land.raster(low, high, _COAST_POINTS)
-    x, y = np.moveaxis(cells(points), -1, 0)
-    filled = contourpy.contour_generator(x, y, land * 1.0, fill_type="OuterOffset").filled(0.5, 2)
-    rings = [ring for xy, ends in zip(*filled, strict=True) for ring in np.split(xy, ends[1:-1])]
-    legs = area.legs[:: _stride(len(area.legs), _MOST_LEGS)]
-    ends = cells(legs.middle[:, None] + legs.chord[:, None] * [[-0.5], [0.5]]).reshape(-1, 4)
-    compass = area.plane.to_compass(np.stack(np.meshgrid(maps.x, maps.y), -1).reshape(-1, 2))
     coarse = points[::_GRATICULE_STRIDE, ::_GRATICULE_STRIDE]
+    legs = area.legs[:: _stride(len(area.legs), _MOST_LEGS)]
+    leg_hours = (legs.time - seconds[0]) / HOUR
+    leg_ends = cells(legs.ends).reshape(-1, 4)
+    centres = np.stack(np.meshgrid(maps.x, maps.y), -1).reshape(-1, 2)
+    compass = area.plane.to_compass(centres)
+    angle_of_east = np.arctan2(compass[:, 0, 1], compass[:, 0, 0])  # from x, to turn the arrows by
     data = {
         "columns": maps.sizes["x"],
         "rows": maps.sizes["y"],
@@ -54,9 +63,9 @@ def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
         "hours": ((seconds - seconds[0]) / HOUR).tolist(),
         "layers": _layers(frames),
         "informed": _quantised(frames.informed.values),
-        "east": _encoded(np.arctan2(compass[:, 0, 1], compass[:, 0, 0]), "<f4"),
-        "legs": _encoded(np.column_stack([(legs.time - seconds[0]) / HOUR, ends]), "<f4"),
-        "coast": [ring.round(2).tolist() for ring in rings],
+        "east": _encoded(angle_of_east, "<f4"),
+        "legs": _encoded(np.column_stack([leg_hours, leg_ends]), "<f4"),
+        "coast": [ring.round(2).tolist() for ring in _coastlines(cells(points), land)],
         "graticule": _graticule(area, coarse, cells(coarse)),
         "paths": [],
     }
@@ -69,7 +78,16 @@ def viewer(area: Survey, maps: xr.Dataset, paths: xr.Dataset | None) -> Markup:
 
 
 def _stride(count: int, most: int) -> int:
-    return -(-count // most)
+    """The least stride that leaves at `most` so many of `count` items."""
+    return math.ceil(count / most)
+
+
+def _coastlines(points: np.ndarray, land: np.ndarray) -> list[np.ndarray]:
+    """Closed rings (n, 2) around the `land` (y, x) at `points` (y, x, 2), and around its lakes."""
+    x, y = np.moveaxis(points, -1, 0)
+    contours = contourpy.contour_generator(x, y, land.astype(float), fill_type="OuterOffset")
+    polygons = zip(*contours.filled(0.5, 2), strict=True)  # where the mask is over a half
+    return [ring for vertices, offsets in polygons for ring in np.split(vertices, offsets[1:-1])]
 
 
 def _layers(frames: xr.Dataset) -> list[dict[str, object]]:
@@ -105,16 +123,19 @@ def _graticule(area: Survey, metres: np.ndarray, cells: np.ndarray) -> list[dict
     lines = []
     for axis, label in enumerate(labels):
         field = values[..., axis]
-        if area.plane.origin is not None and np.ptp(field) > 300:
-            continue  # about a pole, where longitudes jump
+        if area.plane.origin is not None and np.ptp(field) > _AROUND_A_POLE:
+            continue  # longitudes jump there
         contours = contourpy.contour_generator(cells[..., 0], cells[..., 1], field)
-        for level in MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(field.min(), field.max()):
+        round_numbers = MaxNLocator(_GRATICULE_INTERVALS, steps=[1, 2, 5, 10])
+        along = 1 - axis  # the axis that its lines run along
+        for level in round_numbers.tick_values(field.min(), field.max()):
             text = label.format(round(level, 6))
             if text.startswith("-"):
                 text = text[1:].replace("E", "W").replace("N", "S")
             for line in map(np.asarray, contours.lines(level)):
-                line = line if line[0, 1 - axis] < line[-1, 1 - axis] else line[::-1]
-                on_edge = line[0, 1 - axis] < 0.01
+                # The page writes a label at its line's first point: at the bottom, or on the left.
+                line = line if line[0, along] < line[-1, along] else line[::-1]
+                on_edge = line[0, along] < _ON_EDGE
                 lines.append({"label": text if on_edge else "", "points": line.round(2).tolist()})
     return lines
 
