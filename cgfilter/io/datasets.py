@@ -1,5 +1,6 @@
 """Recognising and opening files, with one message for whatever is wrong with one."""
 
+import codecs
 import errno
 import lzma
 import tarfile
@@ -17,7 +18,12 @@ import xarray as xr
 from cgfilter.core.errors import InputError
 
 MOST_UNPACKED = 2**30
-"""The bytes that one source may hold in compressed form."""
+"""The bytes that the archives of one source may unpack to."""
+
+_BYTE_ORDER_MARKS = {  # UTF-32 first, since its little-endian mark begins with that of UTF-16
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
 
 _FAILURES = (
     *(OSError, ValueError, LookupError, RuntimeError, TypeError, EOFError, SyntaxError),
@@ -56,6 +62,11 @@ def match_dataset(source: object) -> Match:
 def is_saved(path: Path) -> bool:
     """Whether `path` is an archive such as `save` writes, and not gridded output."""
     return not path.exists() or bool(match_file(path, (b"PK",), (".npz",)))
+
+
+def marked_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a text begins with the byte-order mark of one; else None."""
+    return next((name for bom, name in _BYTE_ORDER_MARKS.items() if content.startswith(bom)), None)
 
 
 def optional(module: str, extra: str) -> ModuleType:
@@ -141,6 +152,7 @@ def opened(path: Path) -> Iterator[xr.Dataset]:
 def _refuse_pickles(store: Path) -> None:
     for header in (*store.glob("*/.zarray"), *store.glob("*/zarr.json")):
         text = header.read_text(encoding="utf-8", errors="replace")
+        # JSON may spell the codec's name with escapes.
         if 'pickle"' in text.encode().decode("unicode_escape", errors="replace"):
             raise InputError("It holds pickled objects, which are never loaded. Store plain text.")
 

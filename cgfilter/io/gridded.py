@@ -1,4 +1,7 @@
-"""Gridded fields on a doubly periodic square: a model's stream function, or its bottom."""
+"""Gridded fields on a doubly periodic square: a model's stream function, or its bottom.
+
+They are reduced to Fourier coefficients. Velocities on any other grid are read by `io.fields`.
+"""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -20,16 +23,27 @@ _STREAM_FUNCTIONS = ("psi", "p", "streamfunction", "stream_function", "psi_truth
 _BOTTOMS = ("h", "topography", "htop")
 _LAYERS = ("layer", "lev", "level", "z", "depth")
 _MOST_POINTS = 4096  # a side
-_MOST_COEFFICIENTS = 5 * 10**7
-_VALUES_AT_ONCE = 2**22
+_MOST_COEFFICIENTS = 5 * 10**7  # 800 MB in double precision
+_VALUES_AT_ONCE = 2**22  # grid values in one block: 32 MB
+_SAME_LENGTH = 1e-3  # relative: lengths from rounded coordinates are equal to within this
+_SAME_STEP = 1e-2  # relative: looser, since a step is a small difference of rounded values
+_NEGLIGIBLE = 1e-9  # of the largest coefficient: less is the transform's rounding
+_FILL_VALUE = 1e30  # and above, such as netCDF's 9.97e36
 
 
 @dataclass(frozen=True, eq=False)
 class GriddedFlow:
-    """A record of the stream function, top layer first, in metres and seconds or with no units."""
+    """A record of the stream function, top layer first, in metres and seconds or with no units.
+
+    Attributes:
+        psi: (time, layer, mode), with phases that count from the file's own x = y = 0.
+        dt: The interval between times.
+        side: That of the square.
+        middle: x and y of the square's centre.
+        attributes: The file's global ones.
+    """
 
     psi: Tensor
-    """(time, layer, mode), with phases that count from the file's own x = y = 0."""
     dt: float
     side: float
     middle: tuple[float, float]
@@ -38,7 +52,7 @@ class GriddedFlow:
     @property
     def in_model_units(self) -> bool:
         """Whether the square is the model's own."""
-        return math.isclose(self.side, 2 * math.pi, rel_tol=1e-3)
+        return math.isclose(self.side, 2 * math.pi, rel_tol=_SAME_LENGTH)
 
     def parameter(self, name: str) -> float | None:
         """A number among the attributes, under pyqg's prefix or none."""
@@ -47,7 +61,15 @@ class GriddedFlow:
 
 
 def read_flow(source: Path | xr.Dataset, modes: Modes) -> GriddedFlow:
-    """The stream function on (time, layer, y, x), a few times at once, reduced to `modes`."""
+    """Read a stream function, a few times at once, and keep some of its Fourier modes.
+
+    Args:
+        source: A netCDF file, a zarr store or a Dataset, with psi on (time, layer, y, x).
+        modes: The wavenumbers to keep.
+
+    Returns:
+        Their coefficients, with the square and the time step that the coordinates give.
+    """
     if isinstance(source, Path):
         with reading(source, "calibration.path"), opened(source) as dataset:
             return read_flow(dataset, modes)
@@ -93,11 +115,14 @@ def top_first(field: xr.DataArray, layer: Hashable) -> np.ndarray:
         for level in field.coords.values()
         if level.dims == (layer,) and level.dtype.kind in "fiu"
     ]
+    # CF's attribute `positive` settles it. Without one, go by the name and the sign.
     for level in levels:
-        if way := str(level.attrs.get("positive", "")).strip().lower():
-            if way not in ("up", "down"):
-                raise InputError(f"Its {level.name} has positive={way!r}. Make that up or down.")
-            return np.argsort(level.values * (-1.0 if way == "up" else 1.0), kind="stable")
+        if direction := str(level.attrs.get("positive", "")).strip().lower():
+            if direction not in ("up", "down"):
+                raise InputError(
+                    f"Its {level.name} has positive={direction!r}. Make that up or down."
+                )
+            return np.argsort(level.values * (-1.0 if direction == "up" else 1.0), kind="stable")
     for level in (level for level in levels if level.name == layer):
         name, values = str(layer).lower(), level.values.astype(float)
         upward = level.attrs.get("standard_name") in ("height", "altitude") or values.max() <= 0
@@ -117,7 +142,7 @@ def read_topography(path: Path, radius: int) -> Topography:
             )
         modes = Modes(max(1, min(radius, (min(field.shape) - 1) // 2)), square=True)
         values = _Square.of(field).analyse(field, modes)
-    keep = values.abs() > 1e-9 * values.abs().max()
+    keep = values.abs() > _NEGLIGIBLE * values.abs().max()
     return Topography(modes.kx[keep], modes.ky[keep], values[keep])
 
 
@@ -173,6 +198,7 @@ def _require_one_system(*variables: xr.DataArray) -> None:
 
 
 def _axis(field: xr.DataArray, name: str) -> np.ndarray:
+    """x or y in metres or the model's units. With no coordinate, it runs from -pi to pi."""
     if "deg" in _units(axis := field[name]):
         raise InputError(f"Its {name} is in degrees. Regrid it to a square in metres.")
     values = axis.values.astype(float) * _to_si(axis, "m")
@@ -181,7 +207,11 @@ def _axis(field: xr.DataArray, name: str) -> np.ndarray:
 
 def _spacing(values: np.ndarray, name: str) -> float:
     steps = np.diff(values)
-    if not len(steps) or not steps.mean() or not np.allclose(steps, steps.mean(), 1e-2, 0):
+    if (
+        not len(steps)
+        or not steps.mean()
+        or not np.allclose(steps, steps.mean(), _SAME_STEP, atol=0)
+    ):
         raise InputError(f"Its {name} must be evenly spaced, with two values or more.")
     return float(steps.mean())
 
@@ -201,6 +231,15 @@ def _time_step(time: xr.DataArray) -> float:
 
 @dataclass(frozen=True)
 class _Square:
+    """The periodic square that a grid covers.
+
+    Attributes:
+        side: Its length.
+        first: The least x and y of the nodes.
+        corner: Where it begins: at `first`, or at 0 if the nodes are the centres of cells.
+        backward: The dimensions, of -1 for x and -2 for y, along which the coordinate falls.
+    """
+
     side: float
     first: tuple[float, float]
     corner: tuple[float, float]
@@ -212,12 +251,13 @@ class _Square:
         for place, name in ((-1, "x"), (-2, "y")):
             count, values = field.sizes[name], _axis(field, name)
             spacing = _spacing(values, name)
-            backward += [place] * (spacing < 0)
+            if spacing < 0:
+                backward.append(place)
             sides.append(abs(spacing) * count)
             first.append(values.min())
-            centred = math.isclose(values.min(), abs(spacing) / 2, rel_tol=1e-3)
+            centred = math.isclose(values.min(), abs(spacing) / 2, rel_tol=_SAME_LENGTH)
             corner.append(0.0 if centred else values.min())
-        if not math.isclose(*sides, rel_tol=1e-3):
+        if not math.isclose(*sides, rel_tol=_SAME_LENGTH):
             raise InputError(f"Its domain must be square, not {sides[0]:g} by {sides[1]:g}.")
         return cls(sides[0], (first[0], first[1]), (corner[0], corner[1]), backward)
 
@@ -230,8 +270,9 @@ class _Square:
                 f"Lower the radius to {(min(rows, columns) - 1) // 2}."
             )
         values = torch.from_numpy(field.values.astype(float)).flip(self.backward)
-        if not bool((values.abs() < 1e30).all()):
+        if not bool((values.abs() < _FILL_VALUE).all()):
             raise InputError(f"{field.name} has gaps or land. The model has no coasts; fill them.")
         spectrum = torch.fft.rfft2(values, norm="forward")[..., modes.ky % rows, modes.kx]
+        # The transform counts phases from the first node. Shift them to count from x = y = 0.
         phase = modes.kx.double() * self.first[0] + modes.ky.double() * self.first[1]
         return spectrum * torch.exp(-2j * math.pi / self.side * phase)

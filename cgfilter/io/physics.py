@@ -12,7 +12,8 @@ from cgfilter.flows.topography import Topography
 from cgfilter.io.gridded import top_first
 from cgfilter.io.units import factor, is_dimensionless
 
-_GRAVITY = 9.81
+_GRAVITY = 9.81  # m/s2
+_LEAST_RADIUS = 100  # metres: a smaller deformation radius was surely meant in kilometres
 _NAMES = {
     "beta": ("1/(m s)", "beta", "β"),
     "deformation_radius": ("m", "deformation_radius", "rossby_radius", "rd", "ld", "l_d", "r_d"),
@@ -101,7 +102,7 @@ def read_physics(dataset: xr.Dataset, layers: int, given: Mapping[str, object]) 
             else:
                 require_positive(name, number, or_zero=key == "drag")
         values[key] = numbers if key in sizes else numbers[0]
-    if values["deformation_radius"] < 100:
+    if values["deformation_radius"] < _LEAST_RADIUS:
         raise InputError("calibration.deformation_radius is in metres: write 15000 for 15 km.")
     return Physics(**values)
 
@@ -157,9 +158,12 @@ def _derived(found: dict[str, np.ndarray], layers: int) -> dict[str, np.ndarray]
     if gravities is None and len(rho := found.get("densities", ())) == layers:
         gravities = derived["reduced_gravities"] = _GRAVITY * np.diff(rho) / rho[:-1]
     if gravities is not None and "coriolis" in found and len(found.get("depths", ())) == layers:
-        jumps, root = np.diff(np.eye(layers), axis=0), np.sqrt(np.abs(found["depths"]))
+        # The squared inverse radii are f^2 times the eigenvalues of H^-1/2 D' G^-1 D H^-1/2, where
+        # H has the depths, G the reduced gravities, and D takes differences across interfaces.
+        jumps = np.diff(np.eye(layers), axis=0)
+        root = np.sqrt(np.abs(found["depths"]))
         if len(gravities) == layers - 1 and (gravities > 0).all() and root.all():
             stiffness = jumps.T @ (jumps / gravities[:, None]) / np.outer(root, root)
-            first = np.linalg.eigvalsh(stiffness)[1]
+            first = np.linalg.eigvalsh(stiffness)[1]  # after the barotropic mode's zero
             derived["deformation_radius"] = 1 / (np.abs(found["coriolis"][:1]) * np.sqrt(first))
     return derived

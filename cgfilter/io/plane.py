@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 import pyproj
 
-_ROTATION, _EARTH_RADIUS = 7.2921e-5, 6.371e6
+_ROTATION = 7.2921e-5  # the Earth's, in radians a second
+_EARTH_RADIUS = 6.371e6  # metres
 
 
 @dataclass(frozen=True)

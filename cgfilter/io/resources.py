@@ -8,6 +8,7 @@ import psutil
 import torch
 
 from cgfilter.core.errors import InputError
+from cgfilter.io.store.checkpoint import PATTERN
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 # For each layer: in the results, and in two passes' checkpoints and the one that replaces them.
@@ -58,7 +59,7 @@ def require_disk(folder: Path, size: int, key: str = "cache") -> None:
 def require_output_disk(folder: Path, steps: int, layers: int) -> None:
     """Refuse to start a twin experiment whose checkpoints and results would not fit."""
     size = layers * (_SNAPSHOT_BYTES + steps * _SCORE_BYTES)
-    size -= sum(path.stat().st_size for path in folder.glob("checkpoint_*.npz"))
+    size -= sum(path.stat().st_size for path in folder.glob(PATTERN))
     if size > (free := _free_disk(folder)):
         raise InputError(
             f"The results need about {_amount(size)} in {folder}, and {_amount(free)} is free. "

@@ -6,6 +6,8 @@ import tokenize
 from functools import cache
 from typing import TYPE_CHECKING
 
+from cgfilter.io.dates import DAYS_IN_A_YEAR, unit_and_origin
+
 if TYPE_CHECKING:
     import pint
 
@@ -21,11 +23,13 @@ _SPELLINGS = {
     "meters squared per second": "m2 s-1",
 }
 _LONGEST = 64  # characters. Pint evaluates a unit as arithmetic, so it gets only short plain ones.
-_POWER = re.compile(r"(?<=[^\W\d_]|\))(?:\^|\*\*)?(\()?([-+]?\d)(?(1)\))(?!\d|\.\d)")  # as in s-1
+# A power of one digit after a name or a bracket: the ends of `m2`, `s-1`, `s**-1` and `s^(-1)`.
+_POWER = re.compile(r"(?<=[^\W\d_]|\))(?:\^|\*\*)?(\()?([-+]?\d)(?(1)\))(?!\d|\.\d)")
 _NUMBER = r"\d+\.?\d*(?:[eE][-+]?\d{1,2})?"
+# All that Pint is given: a scale, then names with powers, multiplied or divided: `1e-2 m/(s^2)`.
 _PLAIN = re.compile(rf"(?:{_NUMBER})?(?:(?:[^\W\d]+|\))(?:\^[-+]?\d)?|[ /(]|\*(?!\*))*+")
+# No units at all: an empty text, `1`, `nondimensional`, `model units`.
 _NONE = re.compile(r"(?i)1?|-|none|n/a|(non-?dim\w*|dimensionless|unitless|model)( units?)?")
-_DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 
 
 def is_dimensionless(units: str) -> bool:
@@ -47,12 +51,17 @@ def factor(units: str, to: str) -> float | None:
     return None
 
 
+def factor_or_one(units: str, to: str) -> float | None:
+    """As `factor`, where a quantity that states no units is taken to be in `to` already."""
+    return factor(units, to) if units else 1.0
+
+
 def seconds_in(units: str, calendar: str = "standard") -> float | None:
     """The length of CF's unit of time, such as `days since 2020-01-01`, or None if it is none."""
-    unit = re.split(r"(?i)\bsince\b", units)[0].strip()
+    unit, _ = unit_and_origin(units)
     months = {"month": 1, "year": 12, "yr": 12}.get(unit.lower().removesuffix("s"))
-    if months and calendar.lower() in _DAYS_IN_A_YEAR:
-        return months / 12 * _DAYS_IN_A_YEAR[calendar.lower()] * 86400
+    if months and calendar.lower() in DAYS_IN_A_YEAR:
+        return months / 12 * DAYS_IN_A_YEAR[calendar.lower()] * DAY
     return factor(unit, "s")
 
 
@@ -70,7 +79,8 @@ def _quantity(units: str) -> "pint.Quantity | None":
     text = units.translate(str.maketrans("⁻¹²³·", "-123 ", "{}"))
     number = re.match(rf"\s*{_NUMBER}", text)
     scale, text = (number[0], text[number.end() :]) if number else ("", text)
-    text = scale + re.sub(r"\.(?=[^\W\d])", " ", _POWER.sub(r"^\2", text))
+    text = _POWER.sub(r"^\2", text)
+    text = scale + re.sub(r"\.(?=[^\W\d])", " ", text)  # the dot of `m.s-1` is a product
     if not text or len(text) > _LONGEST or not _PLAIN.fullmatch(text):
         return None
     try:

@@ -19,8 +19,12 @@ from cgfilter.io.fields.names import to_metres_per_second
 from cgfilter.io.fields.times import find_time
 
 VALUES_AT_ONCE = 2**23
+"""The numbers read in one block: 32 MB in single precision."""
+
 _MASK_NAME = re.compile(r"(?i)mask(_(rho|u|v))?|[uvt]mask|wet(_[uv])?")  # all are 1 on water
-_LEAST_WATER = 0.45  # of a point's weights: a coastal cell has one wet face of two, less rounding
+# A point with less of its weight on wet nodes is land. The centre of a coastal cell has one wet
+# face of two, so this is a half, less rounding.
+_LEAST_WET_WEIGHT = 0.45
 _FILL_VALUE = 999.0  # m/s: no speed, but a marker of missing values that the file does not declare
 
 
@@ -75,6 +79,7 @@ def _find_mask(dataset: xr.Dataset, name: str, dims: Dimensions) -> xr.DataArray
         return None
     meaning = attribute(masks[0], "standard_name") + attribute(masks[0], "flag_meanings")
     marked = masks[0].transpose(*dims).load() > 0.5
+    # 1 is land in a `land_binary_mask`, and where the first of the flags, 0, means water.
     return ~marked if meaning.startswith(("land_binary", "water", "sea ", "ocean")) else marked
 
 
@@ -92,6 +97,7 @@ class Component:
     ) -> np.ndarray:
         """(time, level, row, column) in m/s, NaN on land; the runs of `columns` side by side."""
         layout, blocks = self.layout, []
+        # Each file is opened once for a run of consecutive times in it.
         changes = np.flatnonzero(np.diff(self.file_numbers[times])) + 1
         for run in np.split(times, changes):
             with lazily(self.files[self.file_numbers[run[0]]]) as dataset:
@@ -123,7 +129,13 @@ def _as_slice(indices: np.ndarray) -> slice | np.ndarray:
 
 
 class Interpolator:
-    """Reads a component at fixed positions and depths, from the smallest box that holds them."""
+    """Reads a component at fixed positions and depths, from the smallest box that holds them.
+
+    Args:
+        component: The variable and its files.
+        positions: (point, 2), in the grid's units.
+        depths: (depth,), in metres.
+    """
 
     def __init__(self, component: Component, positions: np.ndarray, depths: np.ndarray) -> None:
         self._component = component
@@ -153,14 +165,14 @@ class Interpolator:
         """(time, level, point), from the wet ones of each point's four nodes."""
         box = self._component.read(times, levels, self._rows, self._columns)
         total = np.zeros((*box.shape[:2], self._share.shape[1]), np.float32)
-        water = np.zeros_like(total)
+        wet_weight = np.zeros_like(total)
         for rows, columns, weights in zip(*self._stencil, strict=True):
             if weights.any():
                 corner = box[..., rows, columns]
                 wet = np.isfinite(corner)
                 total += np.where(wet, corner, 0) * weights
-                water += wet * weights
-        return total / np.where(water >= _LEAST_WATER, water, np.nan)
+                wet_weight += wet * weights
+        return total / np.where(wet_weight >= _LEAST_WET_WEIGHT, wet_weight, np.nan)
 
 
 def _box(stencil: BilinearStencil) -> tuple[slice, list[slice], BilinearStencil]:

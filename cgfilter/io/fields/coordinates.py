@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pyproj
@@ -10,11 +11,25 @@ import xarray as xr
 from cgfilter.core.errors import InputError
 from cgfilter.io.fields.files import attribute
 from cgfilter.io.fields.grids import CurvilinearGrid, HorizontalGrid, RectilinearGrid, wrapped
-from cgfilter.io.units import factor
+from cgfilter.io.units import factor_or_one
 
-# For each axis: CF's standard name, CF's units, and the names that models use.
-_LONGITUDE = ("longitude", r"degrees?_?e(ast)?", r"(nav_|geo|[utx])?lon(g|gitude)?(_\w+)?|glam.")
-_LATITUDE = ("latitude", r"degrees?_?n(orth)?", r"(nav_|geo|[utx])?lat(itude)?(_\w+)?|gphi.")
+
+class _AxisSigns(NamedTuple):
+    """What marks a variable as a longitude or a latitude. The last two are patterns."""
+
+    standard_name: str
+    units: str
+    names: str
+
+
+# Names such as `lon`, ROMS's `lon_rho`, NEMO's `nav_lon` and `glamu`, MOM's `geolon`, `ULONG`.
+_LONGITUDE = _AxisSigns(
+    "longitude", r"degrees?_?e(ast)?", r"(nav_|geo|[utx])?lon(g|gitude)?(_\w+)?|glam."
+)
+_LATITUDE = _AxisSigns(
+    "latitude", r"degrees?_?n(orth)?", r"(nav_|geo|[utx])?lat(itude)?(_\w+)?|gphi."
+)
+# Dimensions such as `x`, `xi_rho` or `nlon`. A last letter is the place on a staggered grid: `XG`.
 _X_DIMENSION = re.compile(r"(?i)(x|xi|i|n?lon|rlon|longitude|west_east)(_\w+|[cghqtu])?")
 _Y_DIMENSION = re.compile(r"(?i)(y|eta|j|n?lat|rlat|latitude|south_north)(_\w+|[cghqtv])?")
 
@@ -22,7 +37,11 @@ Dimensions = tuple[Hashable, Hashable]
 
 
 def find_grid(dataset: xr.Dataset, variable: xr.DataArray) -> tuple[HorizontalGrid, Dimensions]:
-    """The grid that `variable` lies on, and its dimensions along the rows and the columns."""
+    """The grid that `variable` lies on, and its dimensions along the rows and the columns.
+
+    It is the first of these that the file has: axes of longitude and latitude; both at each node;
+    ROMS's cell centres; axes x and y, with or without a map projection.
+    """
     lon, lat = (_coordinate(dataset, variable, axis) for axis in (_LONGITUDE, _LATITUDE))
     if lon is not None and lat is not None and lon.ndim == lat.ndim == 1:
         if lon.dims == lat.dims:
@@ -45,19 +64,18 @@ def find_grid(dataset: xr.Dataset, variable: xr.DataArray) -> tuple[HorizontalGr
     return grid, dims
 
 
-def _is_axis(candidate: xr.DataArray, axis: tuple[str, str, str]) -> bool:
-    standard_name, units, names = axis
-    said = attribute(candidate, "standard_name")
-    if said.startswith(("grid_", "projection_")) or candidate.dtype.kind not in "fiu":
+def _is_axis(candidate: xr.DataArray, axis: _AxisSigns) -> bool:
+    standard_name = attribute(candidate, "standard_name")
+    # `grid_longitude` is in degrees too, but about a rotated pole.
+    if standard_name.startswith(("grid_", "projection_")) or candidate.dtype.kind not in "fiu":
         return False
-    by_units = re.fullmatch(units, attribute(candidate, "units").lower())
-    return bool(
-        said == standard_name or by_units or re.fullmatch(names, str(candidate.name).lower())
-    )
+    by_units = re.fullmatch(axis.units, attribute(candidate, "units").lower())
+    by_name = re.fullmatch(axis.names, str(candidate.name).lower())
+    return bool(standard_name == axis.standard_name or by_units or by_name)
 
 
 def _coordinate(
-    dataset: xr.Dataset, variable: xr.DataArray, axis: tuple[str, str, str]
+    dataset: xr.Dataset, variable: xr.DataArray, axis: _AxisSigns
 ) -> xr.DataArray | None:
     """The longitude or latitude on the variable's dimensions; of several, the one that it names."""
     named = attribute(variable, "coordinates").split()
@@ -99,9 +117,12 @@ def _axis(coordinate: xr.DataArray, period: float | None = None) -> np.ndarray:
 
 
 def _from_nodes(lon: np.ndarray, lat: np.ndarray, x_falls: bool = False) -> HorizontalGrid:
+    """The grid with these positions (row, column), which is rectilinear if they allow it."""
     # Models that skip blocks of land leave one number, such as 0 or -1, in both coordinates there.
     filler = (lon == lat) & np.isin(lon, (0, -1))
-    missing = (filler if filler.sum() > 2 else False) | ~(np.abs(lat) <= 90)
+    missing = ~(np.abs(lat) <= 90)
+    if filler.sum() > 2:  # a real grid may have one node at (0, 0) and one at (-1, -1)
+        missing |= filler
     lon, lat = np.where(missing, np.nan, lon), np.where(missing, np.nan, lat)
     if min(lon.shape) < 2 or missing.all():
         raise InputError("Its grid must have two or more rows and columns with positions.")
@@ -118,6 +139,7 @@ def _between_centres(
     if "lon_rho" not in dataset.variables or "lat_rho" not in dataset.variables:
         return None
     lon, lat = dataset["lon_rho"].values, dataset["lat_rho"].values
+    # u has one column fewer than the centres, and v one row fewer.
     fewer = tuple(np.subtract(lon.shape, [variable.sizes[dim] for dim in dims]))
     if fewer not in ((0, 1), (1, 0)):
         return None
@@ -134,7 +156,7 @@ def _from_axes(
         return None
     y, x = (dataset[dim] for dim in dims)
     units = attribute(x, "units")
-    to_metres = factor(units, "m") if units else 1.0
+    to_metres = factor_or_one(units, "m")
     mapping = attribute(variable, "grid_mapping")
     if mapping not in dataset.variables:
         if units.startswith("degree") and not attribute(x, "standard_name").startswith("grid_"):

@@ -63,15 +63,15 @@ class VectorField:
         in_time = _linear(self.times, np.broadcast_to(seconds, count), hold)
         in_depth = _linear(self.depths, np.broadcast_to(depth, count), hold)
         stencil = stencil_at(self._grid, self._within(lon_lat) if hold else lon_lat)
-        total, water = np.zeros((count, 2)), np.zeros(count)
+        total, wet_weight = np.zeros((count, 2)), np.zeros(count)
         corners = itertools.product(in_time, in_depth, zip(*stencil, strict=True))
         for (time, time_weight), (level, level_weight), (row, column, weight) in corners:
             corner = self.values[time, level, row, column]
             wet = np.isfinite(corner[:, 0])
             weight = weight * time_weight * level_weight * wet
             total += weight[:, None] * np.where(wet[:, None], corner, 0)
-            water += weight
-        return total / np.where(water > 0, water, np.nan)[:, None]
+            wet_weight += weight
+        return total / np.where(wet_weight > 0, wet_weight, np.nan)[:, None]
 
     def is_wet(self, lon_lat: np.ndarray, depth: np.ndarray | float | None = None) -> np.ndarray:
         """Whether the node nearest to each of (point, 2) is in water; False outside the field."""
@@ -83,6 +83,7 @@ class VectorField:
         return self.wet[level, row, column] & (weight > 0)
 
     def _within(self, lon_lat: np.ndarray) -> np.ndarray:
+        """The positions (point, 2), moved to the nearest edge of the grid if they are outside."""
         lon, lat = lon_lat.T
         if self.in_degrees:
             lon = wrapped(lon, (self.lon[0] + self.lon[-1]) / 2)

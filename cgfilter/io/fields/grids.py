@@ -12,10 +12,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 METRES_PER_DEGREE = 111_195.0
+"""Along a great circle, on a sphere of radius 6,371 km."""
+
 _REACH = 0.5 + 1e-3  # cells past the outer nodes, with room for rounding
 _ON_NODE = 2e-3  # cells: this near is on the node, since coordinates are often in single precision
 _SEARCHED_NODES = 250_000  # a larger grid is thinned for the first guess
-_NEWTON_STEPS = 8
+_NEWTON_STEPS = 8  # at most; a point that has not converged by then is off the grid
 
 
 class BilinearStencil(NamedTuple):
@@ -48,6 +50,7 @@ class RectilinearGrid:
     @property
     def wraps(self) -> bool:
         """Whether the columns go round the globe."""
+        # Such a grid spans 360 degrees less one step. Half a step more allows for rounding.
         return self.in_degrees and bool(np.ptp(self.x) + 1.5 * self.steps[0] > 360)
 
     @property
@@ -67,6 +70,7 @@ class RectilinearGrid:
         x, nodes = positions[:, 0], self.x
         if self.in_degrees:
             if self.wraps and np.ptp(nodes) < 360:
+                # The first column again, so that points on the seam lie between two nodes.
                 nodes = np.append(nodes, nodes[0] + np.copysign(360, nodes[1] - nodes[0]))
             x = wrapped(x, (nodes[0] + nodes[-1]) / 2)
         return np.stack([place_on(self.y, positions[:, 1]), place_on(nodes, x)], -1)
@@ -138,14 +142,18 @@ class CurvilinearGrid:
         _, tangents = self._surface(np.nan_to_num(self.locate(positions)))
         x_axis = -tangents[..., 1] if self.x_falls else tangents[..., 1]
         lon, lat = positions.T
-        east, north = _unit_vectors(lon + 90, 0 * lat), _unit_vectors(lon, lat + 90)
+        east = _unit_vectors(lon + 90, 0 * lat)
+        north = _unit_vectors(lon, lat + 90)
         return np.arctan2((x_axis * north).sum(-1), (x_axis * east).sum(-1))
 
     def _on_sphere(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return _unit_vectors(self.lon[rows, columns], self.lat[rows, columns])
 
     def _surface(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The bilinear surface (point, 3), and its derivatives by row and column (point, 3, 2)."""
+        """The bilinear surface (point, 3), and its derivatives by row and column (point, 3, 2).
+
+        Nodes are unit vectors in space, so the poles and the date line need nothing special.
+        """
         cell = np.floor(place).astype(int).clip(0, np.array(self.shape) - 2)
         row, column = cell.T
         up, across = (place - cell).T[..., None]
@@ -201,6 +209,7 @@ def bounding_box(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """[[west, south], [east, north]], the short way round: east may pass 180 or 360."""
     ordered = np.unique(lon % 360).astype(float)
     gaps = np.diff(ordered, append=ordered[0] + 360)
+    # The box is the circle without its widest gap.
     width = 360 - gaps.max()
     west = ordered[(gaps.argmax() + 1) % len(ordered)]
     if lon.min() < 0 and west >= 180:
@@ -215,6 +224,7 @@ def _unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 def _least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Solve (point, 3, 2) x = (point, 3) by Cramer's rule, which gives NaN for a collapsed cell."""
+    # The normal equations are [[a, b], [b, d]] x = [first, second].
     (a, b), (_, d) = np.einsum("pki,pkj->ijp", matrix, matrix)
     first, second = np.einsum("pki,pk->ip", matrix, target)
     determinant = np.where(a * d > b * b, a * d - b * b, np.nan)

@@ -12,32 +12,36 @@ from cgfilter.core.errors import InputError
 from cgfilter.io.fields.coordinates import find_grid
 from cgfilter.io.fields.files import attribute
 from cgfilter.io.fields.grids import HorizontalGrid, stencil_at
-from cgfilter.io.units import factor
+from cgfilter.io.units import factor_or_one
 
 # Where levels that follow the bottom are read, in metres: closest near the top, as the shear is.
 _STANDARD_DEPTHS = (0, 10, 20, 30, 50, 75, 100, 150, 200, 300, 500, 750, 1e3, 1500, 2e3, 3e3, 4e3)
-_WIND_HEIGHT = 10.0
+_WIND_HEIGHT = 10.0  # metres: the height that winds are conventionally given at
+_DEPTH_ROUNDING = 1e-6  # relative: depths in single precision are equal to within this
+# `depthu`, `z_t`, `lev`, `st_ocean`, `height2`.
 _DEPTH_NAME = re.compile(r"(?i)\w*depth\w*|z|z_?[tlc]|zlev|lev(el)?|st_ocean|nav_lev|height\w*")
-_BOTTOM_FOLLOWING = re.compile(r"(?i)s_rho|s_w|sigma\w*")
+_BOTTOM_FOLLOWING = re.compile(r"(?i)s_rho|s_w|sigma\w*")  # ROMS's dimensions, and sigma levels
 _FLOOR_NAMES = ("h", "depth", "deptho", "bathymetry")
 
 
 @dataclass(frozen=True, eq=False)
 class FixedLevels:
-    """Levels that are as deep everywhere: `of_levels` (level,) metres, in the file's order."""
+    """Levels that are as deep everywhere: `level_depths` (level,) metres, in the file's order."""
 
-    of_levels: np.ndarray
+    level_depths: np.ndarray
     summary: str
 
     @property
     def depths(self) -> np.ndarray:
         """The depths to read by default, rising."""
-        return np.unique(self.of_levels)
+        return np.unique(self.level_depths)
 
     def at(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The levels' depths (level, point), and the greatest depth that they tell of (point,)."""
-        shape = (len(self.of_levels), len(positions))
-        return np.broadcast_to(self.of_levels[:, None], shape), np.full(shape[1], self.depths[-1])
+        shape = (len(self.level_depths), len(positions))
+        return np.broadcast_to(self.level_depths[:, None], shape), np.full(
+            shape[1], self.depths[-1]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +72,10 @@ class TerrainLevels:
 
         rows, columns, weights = stencil_at(self.grid, positions)
         corners = self.floor[rows, columns]
-        weights = np.where(corners > 0, weights, 0.0)
+        weights = np.where(corners > 0, weights, 0.0)  # land has no depth to interpolate
         with np.errstate(invalid="ignore"):
             floor = (weights * np.nan_to_num(corners)).sum(0) / weights.sum(0)
+        # cf_xarray knows CF's formulas. It is given one column of water for each point.
         terms = xr.Dataset(self.terms)
         terms["depth"] = ("point", floor, {"standard_name": "sea_floor_depth_below_geoid"})
         terms["eta"] = ("point", 0 * floor, {"standard_name": "sea_surface_height_above_geoid"})
@@ -127,14 +132,17 @@ def _vertical_coordinate(
         or attribute(candidate, "axis") == "Z"
         or attribute(candidate, "positive")
     ]
+    # The longest, and of those one in metres rather than a count of the levels.
     return max(candidates, key=lambda c: (c.size, bool(attribute(c, "units"))), default=None)
 
 
 def _in_metres(variable: xr.DataArray) -> np.ndarray:
     units = attribute(variable, "units")
-    scale = factor(units, "m") if units else 1.0
-    counts_levels = variable.ndim == 1 and variable.size > 2 and (np.diff(variable) == 1).all()
-    if scale is None or (not units and counts_levels and variable.values[0] in (0, 1)):
+    scale = factor_or_one(units, "m")
+    # 0, 1, 2, ... or 1, 2, 3, ... with no units are the levels' numbers, and not their depths.
+    consecutive = variable.ndim == 1 and variable.size > 2 and (np.diff(variable) == 1).all()
+    counts_levels = not units and consecutive and variable.values[0] in (0, 1)
+    if scale is None or counts_levels:
         raise InputError(
             f"Its {variable.name} is in {units or 'no units'!r}, which gives no depths. Give the "
             "levels a coordinate in metres."
@@ -143,6 +151,7 @@ def _in_metres(variable: xr.DataArray) -> np.ndarray:
 
 
 def _terrain_levels(dataset: xr.Dataset, coordinate: xr.DataArray) -> TerrainLevels:
+    """Levels along a parametric `coordinate`. If terms are missing, they are plain sigma levels."""
     standard_name, names = _formula(dataset, coordinate)
     floor_names = (names.get("depth", ""), *_FLOOR_NAMES)
     floor = next((dataset[name] for name in floor_names if name in dataset.variables), None)
@@ -163,7 +172,7 @@ def _terrain_levels(dataset: xr.Dataset, coordinate: xr.DataArray) -> TerrainLev
     depths = np.abs(_in_metres(floor.transpose(*dims)))
     levels = TerrainLevels(grid, depths, standard_name, terms, summary, guessed=bool(missing))
     try:
-        levels.at(grid.bounds())
+        levels.at(grid.bounds())  # a trial, so that an unknown formula is refused on opening
     except (KeyError, ValueError, TypeError, NotImplementedError):
         raise InputError(
             f"Its levels {coordinate.name} ({standard_name or 'no standard name'}) are not "
@@ -174,6 +183,7 @@ def _terrain_levels(dataset: xr.Dataset, coordinate: xr.DataArray) -> TerrainLev
 
 def _formula(dataset: xr.Dataset, coordinate: xr.DataArray) -> tuple[str, dict[str, str]]:
     """The standard name of a parametric coordinate, and the variable for each of its terms."""
+    # `formula_terms` reads like `s: s_rho C: Cs_r eta: zeta depth: h depth_c: hc`.
     if names := dict(re.findall(r"(\w+):\s*(\S+)", attribute(coordinate, "formula_terms"))):
         return attribute(coordinate, "standard_name"), names
     if str(coordinate.name).lower().startswith("sigma"):
@@ -193,12 +203,12 @@ def _term(dataset: xr.Dataset, name: str, levels: int) -> xr.Variable | None:
 
 
 def vertical_weights(
-    of_levels: np.ndarray, deepest: np.ndarray, depths: np.ndarray
+    level_depths: np.ndarray, deepest: np.ndarray, depths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Linear interpolation from levels to depths, with the outer levels held to the top and floor.
 
     Args:
-        of_levels: The levels' depths, (level, point), in any order.
+        level_depths: The levels' depths, (level, point), in any order.
         deepest: The greatest depth that has a value, (point,).
         depths: Where values are wanted, (depth,).
 
@@ -206,11 +216,11 @@ def vertical_weights(
         The level above, the level below, and the weight of the one below, which is NaN under
         `deepest`. Each is (depth, point).
     """
-    order = np.argsort(of_levels, axis=0)
-    ordered = np.take_along_axis(of_levels, order, 0)
+    order = np.argsort(level_depths, axis=0)
+    ordered = np.take_along_axis(level_depths, order, 0)
     wanted, last = depths[:, None], len(ordered) - 1
     # A depth on a level takes that level twice, so that a dry neighbour cannot spoil it.
-    rounding = 1e-6 * (1 + wanted)
+    rounding = _DEPTH_ROUNDING * (1 + wanted)
     above = ((ordered[:, None] <= wanted + rounding).sum(0) - 1).clip(0, last)
     below = (ordered[:, None] < wanted - rounding).sum(0).clip(0, last)
     top, bottom = (np.take_along_axis(ordered, index, 0) for index in (above, below))

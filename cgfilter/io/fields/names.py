@@ -7,7 +7,7 @@ import xarray as xr
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.fields.files import attribute
-from cgfilter.io.units import factor
+from cgfilter.io.units import factor_or_one
 
 
 class Vocabulary(NamedTuple):
@@ -22,6 +22,7 @@ class Vocabulary(NamedTuple):
 
 
 def _pairs(text: str) -> tuple[tuple[str, str], ...]:
+    """`"u/v uo/vo"` as `(("u", "v"), ("uo", "vo"))`."""
     return tuple((pair.split("/")[0], pair.split("/")[1]) for pair in text.split())
 
 
@@ -64,14 +65,15 @@ def find_components(variables: Iterable[xr.DataArray], kind: str) -> tuple[str, 
     goes before its depth mean; then a standard name, and then the more usual name. For a wind the
     usual names go first, since they single out the wind at 10 m.
     """
-    words = VOCABULARIES[kind]
+    vocabulary = VOCABULARIES[kind]
     fields = {str(variable.name): variable for variable in variables if variable.ndim >= 2}
     standard = {name: attribute(field, "standard_name") for name, field in fields.items()}
+    # `u` and `v` may be a wind or a current, so a standard name of the other rules them out.
     other_medium = "sea_water" if kind == "wind" else "wind"
     by_lower = {name.lower(): name for name in fields if other_medium not in standard[name]}
-    usual = [(by_lower[u], by_lower[v]) for u, v in words.usual if {u, v} <= by_lower.keys()]
+    usual = [(by_lower[u], by_lower[v]) for u, v in vocabulary.usual if {u, v} <= by_lower.keys()]
     by_standard = []
-    for pair in words.standard:
+    for pair in vocabulary.standard:
         firsts, seconds = (sorted(n for n in fields if standard[n] == wanted) for wanted in pair)
         matches = list(zip(firsts, seconds, strict=False))
         by_standard += sorted(matches, key=lambda match: match not in usual)
@@ -91,7 +93,7 @@ def points_east(variable: xr.DataArray) -> bool:
 def to_metres_per_second(variable: xr.DataArray) -> float:
     """The factor from the variable's units, which are m/s if it has none."""
     units = attribute(variable, "units")
-    scale = factor(units, "m s-1") if units else 1.0
+    scale = factor_or_one(units, "m s-1")
     if scale is None:
         raise InputError(
             f"Its {variable.name} is in {units!r}, which cannot be converted to m/s. "

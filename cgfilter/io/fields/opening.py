@@ -3,6 +3,7 @@
 import re
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,8 +20,18 @@ from cgfilter.io.fields.names import (
 from cgfilter.io.fields.source import FieldSource
 from cgfilter.io.fields.times import find_time, seconds_of
 
+# In CF's `cell_methods`: `time: mean`, or `time_counter: area: mean`.
 _TIME_MEAN = re.compile(r"time\w*: *(\w+: *)*mean")
 _MOST_GRID_FILES = 4  # a pattern may match a whole series of files with other variables
+
+
+class _TimeIndex(NamedTuple):
+    """Where each of a variable's times is stored. All are (time,)."""
+
+    seconds: np.ndarray
+    file_numbers: np.ndarray
+    indices: np.ndarray
+    """Along the time dimension of that file."""
 
 
 def open_field(source: FieldInput, kind: str = "current", option: str = "the path") -> FieldSource:
@@ -32,6 +43,9 @@ def open_field(source: FieldInput, kind: str = "current", option: str = "the pat
             grid alone.
         kind: "current" or "wind".
         option: The setting that gave `source`, for messages.
+
+    Returns:
+        The field's times, grid and levels, with the means to read any part of it.
     """
     require_choice("kind", kind, *VOCABULARIES)
     files = list_files(source, option)
@@ -49,15 +63,16 @@ def open_field(source: FieldInput, kind: str = "current", option: str = "the pat
     grid_files = [file for number, file in enumerate(files) if number not in with_velocity]
     own_files = [[files[number] for number in holders[variable]] for variable in names]
     layouts = [
-        _layout(own[0], grid_files, n, kind) for own, n in zip(own_files, names, strict=True)
+        _layout(own[0], grid_files, variable, kind)
+        for own, variable in zip(own_files, names, strict=True)
     ]
-    clocks = [_clock(own, layout) for own, layout in zip(own_files, layouts, strict=True)]
-    times, *shared = np.intersect1d(clocks[0][0], clocks[1][0], return_indices=True)
+    stored = [_time_index(own, layout) for own, layout in zip(own_files, layouts, strict=True)]
+    times, *shared = np.intersect1d(stored[0].seconds, stored[1].seconds, return_indices=True)
     if not len(times):
         raise InputError(f"{name}: Its {' and '.join(names)} have no time in common.")
     first, second = (
-        Component(layouts[n], own_files[n], clocks[n][1][shared[n]], clocks[n][2][shared[n]])
-        for n in (0, 1)
+        Component(layout, own, index.file_numbers[kept], index.indices[kept])
+        for layout, own, index, kept in zip(layouts, own_files, stored, shared, strict=True)
     )
     variable = variables[names[0]]
     units = attribute(variable, "units") or "m/s, for want of units"
@@ -101,10 +116,8 @@ def _layout(file: FieldFile, grid_files: list[FieldFile], name: str, kind: str) 
         return VariableLayout.of(dataset, name, kind)
 
 
-def _clock(
-    files: list[FieldFile], layout: VariableLayout
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A variable's times, and the file and the index of each. The last file's go first.
+def _time_index(files: list[FieldFile], layout: VariableLayout) -> _TimeIndex:
+    """A variable's times in all its files, the last file's first.
 
     A repeated time is read from its first place here, so the later of two forecasts wins.
     """
@@ -112,7 +125,7 @@ def _clock(
     for file in files:
         with lazily(file) as dataset:
             variable = dataset[layout.name]
-            to_metres_per_second(variable)
+            to_metres_per_second(variable)  # to refuse unknown units before any work starts
             seconds.append(seconds_of(find_time(dataset, variable)))
             nodes = _fingerprint(variable, layout)
             first_nodes = first_nodes or nodes
@@ -123,13 +136,14 @@ def _clock(
                 )
     numbers = np.repeat(np.arange(len(files)), [len(part) for part in seconds])
     indices = np.concatenate([np.arange(len(part)) for part in seconds])
-    return np.concatenate(seconds)[::-1], numbers[::-1], indices[::-1]
+    return _TimeIndex(np.concatenate(seconds)[::-1], numbers[::-1], indices[::-1])
 
 
 def _fingerprint(variable: xr.DataArray, layout: VariableLayout) -> list[object]:
     """The sizes of a variable's grid and levels, and the first values of their coordinates."""
     dims = {*layout.grid_dims, layout.level_dim} - {None}
     coordinates = [c for c in variable.coords.values() if c.dims and set(c.dims) <= dims]
+    # Five digits, so that files in single and in double precision agree.
     corners = {
         c.name: f"{c[(0,) * c.ndim].item():.5g}" for c in coordinates if c.dtype.kind in "fiu"
     }

@@ -12,7 +12,7 @@ from cgfilter.io.fields.grids import (
     wrapped,
 )
 
-_ROUNDING = 1e-2  # of a step
+_ROUNDING = 1e-2  # of a step: an edge this near to a node is on it, and needs no further node
 
 
 def box_around(positions: np.ndarray, margin: float, in_degrees: bool) -> np.ndarray:
@@ -23,6 +23,7 @@ def box_around(positions: np.ndarray, margin: float, in_degrees: bool) -> np.nda
     (west, south), (east, north) = bounding_box(*positions.T)
     reach = margin / METRES_PER_DEGREE
     south, north = max(south - reach, -90), min(north + reach, 90)
+    # A degree of longitude is shortest at the poleward edge, so the margin takes most there.
     narrowest = math.cos(math.radians(max(abs(south), abs(north))))
     sideways = min(reach / narrowest, 180 - (east - west) / 2)
     return np.array([[west - sideways, south], [east + sideways, north]])
@@ -45,6 +46,7 @@ def regular_axes(
     extent = grid.bounds()
     box = extent.copy() if box is None else box
     if grid.in_degrees:
+        # The grid may count from 0 to 360 and the box from -180 to 180. Shift it to the box.
         middle = extent[:, 0].mean()
         extent[:, 0] += wrapped(middle, box[:, 0].mean()) - middle
     steps = _steps(grid, box)
@@ -56,13 +58,15 @@ def regular_axes(
         return None
     if spacing is not None:
         ratio = spacing / grid.spacing
+        # A whole multiple keeps the new nodes on the grid's own.
         steps = steps * (round(ratio) if ratio > 1 else ratio)
     nodes = ((high - low) / steps + 2).prod()
     steps = steps * math.ceil(math.sqrt(nodes / most_nodes))
+    # In steps from the origin: outward to cover the box, but not past the grid's far edge.
     first = np.floor((low - origin) / steps + _ROUNDING)
     last = np.ceil((high - origin) / steps - _ROUNDING)
     last = np.minimum(last, np.floor((extent[1] - origin) / steps + _ROUNDING))
-    first = np.minimum(first, last - 1)
+    first = np.minimum(first, last - 1)  # interpolation needs two nodes
     lon, lat = (origin[n] + steps[n] * np.arange(first[n], last[n] + 1) for n in (0, 1))
     return lon, lat
 

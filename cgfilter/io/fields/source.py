@@ -11,11 +11,10 @@ from cgfilter.io.fields.component import VALUES_AT_ONCE, Component, Interpolator
 from cgfilter.io.fields.field import VectorField
 from cgfilter.io.fields.grids import HorizontalGrid, RectilinearGrid
 from cgfilter.io.fields.levels import TerrainLevels
-from cgfilter.io.fields.names import (
-    VOCABULARIES,
-)
+from cgfilter.io.fields.names import VOCABULARIES
 from cgfilter.io.fields.region import box_around, regular_axes
 from cgfilter.io.fields.times import as_text
+from cgfilter.io.units import HOUR
 
 Period = tuple[float, float]
 Depths = Sequence[float] | np.ndarray
@@ -105,14 +104,15 @@ class FieldSource:
         levels = self.depths if depths is None else np.asarray(depths, float)
         readers = [Interpolator(component, positions, levels) for component in self.components]
         angle = self._grid.angle(positions) if self.along_grid else np.zeros(len(positions))
+        # With velocities as u + iv, this factor turns the grid's axes to east and north.
         turn = np.exp(1j * angle).astype(np.complex64)
-        dry = self._land_of_zeros(readers, positions)
-        numbers = self._numbers_in(period)
+        dry = self._unmarked_land(readers, positions)
+        indices = self._time_indices(period)
         at_once = max(1, VALUES_AT_ONCE // (2 * readers[0].values_per_time))
-        for block in np.split(numbers, range(at_once, len(numbers), at_once)):
+        for block in np.split(indices, range(at_once, len(indices), at_once)):
             velocity = (readers[0](block) + 1j * readers[1](block)) * turn
             velocity = np.where(dry, complex(np.nan, np.nan), velocity)
-            self._require_credible(np.abs(velocity))
+            self._require_plausible(np.abs(velocity))
             yield self.times[block], np.stack([velocity.real, velocity.imag], -1)
 
     def read(
@@ -133,9 +133,12 @@ class FieldSource:
             depths: Rising, in metres; `self.depths` by default.
             spacing: Metres between nodes, roughly. By default a regular file keeps its own nodes.
             max_bytes: The grid is thinned until the values fit in this.
+
+        Returns:
+            The velocities there, on (time, depth, lat, lon, 2).
         """
         levels = self.depths if depths is None else np.asarray(depths, float)
-        times = self.times[self._numbers_in(period)]
+        times = self.times[self._time_indices(period)]
         box = None if around is None else box_around(around, margin, self.in_degrees)
         bytes_per_node = len(times) * len(levels) * 2 * np.float32().itemsize
         axes = regular_axes(self._grid, box, spacing, max_bytes / bytes_per_node)
@@ -162,7 +165,7 @@ class FieldSource:
             grid += ", staggered"
         times = f"{len(self.times):,}, {as_text(self.times[0])} to {as_text(self.times[-1])}"
         if self.interval:
-            times += f", {'means over' if self.is_mean else 'every'} {self.interval / 3600:.4g} h"
+            times += f", {'means over' if self.is_mean else 'every'} {self.interval / HOUR:.4g} h"
         turned = self.along_grid and not regular
         lines = {
             "files": self.name,
@@ -186,17 +189,21 @@ class FieldSource:
             return f"{west:.2f} to {east:.2f} °E, {south:.2f} to {north:.2f} °N"
         return f"x from {west:.0f} to {east:.0f} m, y from {south:.0f} to {north:.0f} m"
 
-    def _numbers_in(self, period: Period | None) -> np.ndarray:
-        numbers = np.arange(len(self.times))
+    def _time_indices(self, period: Period | None) -> np.ndarray:
+        """The times in `period`, and the nearest on each side, which interpolation needs."""
+        indices = np.arange(len(self.times))
         if period is None:
-            return numbers
+            return indices
         first = max(int(np.searchsorted(self.times, period[0], side="right")) - 1, 0)
-        return numbers[first : np.searchsorted(self.times, period[1]) + 1]
+        return indices[first : np.searchsorted(self.times, period[1]) + 1]
 
-    def _land_of_zeros(
+    def _unmarked_land(
         self, readers: list[Interpolator], positions: np.ndarray
     ) -> np.ndarray | bool:
-        """(depth, point): land as MITgcm and NEMO write it, with no mask and no missing values."""
+        """(depth, point): land as MITgcm and NEMO write it, with no mask and no missing values.
+
+        It is where the speed is exactly zero at the first, the middle and the last time.
+        """
         if self.kind != "current" or self.components[0].layout.mask is not None:
             return False
         probes = np.unique([0, len(self.times) // 2, len(self.times) - 1])[:, None]
@@ -204,11 +211,12 @@ class FieldSource:
             [np.hypot(readers[0](probe), readers[1](probe)) for probe in probes]
         )
         still = (speeds == 0).all(0)
+        # A sea at rest is no land, and a file with missing values marks its land with those.
         if still.all() or np.isnan(speeds[:, 0, self.covers(positions)]).any():
             return False
         return still
 
-    def _require_credible(self, speeds: np.ndarray) -> None:
+    def _require_plausible(self, speeds: np.ndarray) -> None:
         fastest = np.fmax.reduce(speeds, axis=None, initial=0)
         if fastest > VOCABULARIES[self.kind].fastest:
             raise InputError(

@@ -8,15 +8,16 @@ import numpy as np
 import xarray as xr
 
 from cgfilter.core.errors import InputError
+from cgfilter.io.dates import DAYS_IN_A_YEAR, REAL_CALENDARS, has_origin, start_of_month
 from cgfilter.io.fields.files import attribute
-from cgfilter.io.units import factor
+from cgfilter.io.units import DAY, HOUR, MINUTE, factor
 
 _EPOCH = "seconds since 1970-01-01"
-_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
-_DAYS_IN_A_YEAR = {"360_day": 360, "all_leap": 366, "366_day": 366}  # with dates that do not exist
-_TIME_NAME = re.compile(r"(?i).*time.*|t|mt|date")
+# These have dates that the real calendar lacks, such as 30 February.
+_UNREAL_CALENDARS = ("360_day", "all_leap", "366_day")
+_TIME_NAME = re.compile(r"(?i).*time.*|t|mt|date")  # `ocean_time`, `time_counter`, HYCOM's `MT`
+# When a forecast began, or the ends of an average: `forecast_reference_time`, `time_bnds`.
 _NOT_VALID_TIME = re.compile(r"(?i).*(reference|reftime|_run|bnds|bounds|offset).*")
-_DAY = 86400.0
 
 
 def find_time(dataset: xr.Dataset, variable: xr.DataArray) -> xr.DataArray:
@@ -34,17 +35,18 @@ def find_time(dataset: xr.Dataset, variable: xr.DataArray) -> xr.DataArray:
             "'hours since 2020-01-31'."
         )
 
-    def merit(time: xr.DataArray) -> tuple[int, ...]:
+    def preference(time: xr.DataArray) -> tuple[int, ...]:
+        """Length counts most: GRIB's `valid_time` runs along the steps, beside a scalar `time`."""
         is_axis = time.name in variable.dims
         return time.size, _is_dated(time), time.name == "valid_time", is_axis, time.ndim
 
-    return max(candidates, key=merit)
+    return max(candidates, key=preference)
 
 
 def _is_dated(variable: xr.DataArray) -> bool:
     if variable.dtype.kind == "O":
         return variable.size > 0 and isinstance(variable.values.flat[0], cftime.datetime)
-    return variable.dtype.kind == "M" or " since " in attribute(variable, "units").lower()
+    return variable.dtype.kind == "M" or has_origin(attribute(variable, "units"))
 
 
 def seconds_of(time: xr.DataArray) -> np.ndarray:
@@ -70,22 +72,21 @@ def seconds_of(time: xr.DataArray) -> np.ndarray:
 
 
 def _real_seconds(dates: np.ndarray) -> np.ndarray:
-    """A model's date is the real one of that name, or else the one as far through its year."""
+    """Seconds since 1970 of cftime's dates.
+
+    A model's date becomes the real date of that name. In a calendar with dates that do not exist,
+    it becomes the moment that is as far through the real year.
+    """
     calendar = dates[0].calendar
-    if calendar in _REAL_CALENDARS:
+    if calendar in REAL_CALENDARS:
         return np.asarray(cftime.date2num(dates, _EPOCH, calendar), float)
     parts = [(d.year, d.month, d.day, d.dayofyr, d.hour, d.minute, d.second) for d in dates]
     year, month, day, day_of_year, hour, minute, second = np.array(parts).T
-    clock = 3600.0 * hour + 60 * minute + second
-    if calendar not in _DAYS_IN_A_YEAR:
-        return _start_of(year, month) + (day - 1) * _DAY + clock
-    share = (day_of_year - 1 + clock / _DAY) / _DAYS_IN_A_YEAR[calendar]
-    return (1 - share) * _start_of(year, 1) + share * _start_of(year + 1, 1)
-
-
-def _start_of(year: np.ndarray, month: np.ndarray | int) -> np.ndarray:
-    months = (year - 1970) * 12 + month - 1
-    return months.astype("datetime64[M]").astype("datetime64[s]").astype(float)
+    clock = HOUR * hour + MINUTE * minute + second
+    if calendar not in _UNREAL_CALENDARS:
+        return start_of_month(year, month) + (day - 1) * DAY + clock
+    share = (day_of_year - 1 + clock / DAY) / DAYS_IN_A_YEAR[calendar]
+    return (1 - share) * start_of_month(year, 1) + share * start_of_month(year + 1, 1)
 
 
 def as_text(seconds: float) -> str:

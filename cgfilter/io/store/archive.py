@@ -52,7 +52,14 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_archive(path: str | Path, kind: str, tree: Tree, *, locked: bool = False) -> None:
-    """Store nested dicts and lists of tensors, numbers, text and None. See `whole_file`."""
+    """Store a tree, whole or not at all.
+
+    Args:
+        path: The file.
+        kind: What it holds. `read_archive` must ask for the same.
+        tree: Nested dicts and lists of tensors, numbers, text and None.
+        locked: As for `whole_file`.
+    """
     arrays: dict[str, Tree] = {}
 
     def encode(node: Tree) -> Tree:

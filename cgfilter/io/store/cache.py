@@ -41,6 +41,10 @@ class Cache:
     """A folder of archives. Any of them may be deleted at any time; it is then built again.
 
     An entry has a `kind`, and a `key` of all the parameters that it depends on.
+
+    Args:
+        folder: Where entries are stored; `default_folder()` if None.
+        shipped: Whether to look among the package's own entries first.
     """
 
     def __init__(self, folder: str | Path | None = None, *, shipped: bool = True) -> None:
@@ -74,6 +78,7 @@ class Cache:
         path = self.folder / entry_name(kind, key)
         (self.folder / "locks").mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(self.folder / "locks" / path.stem):
+            # Another process may have built it while this one waited.
             if (tree := self.find(kind, key)) is not None:
                 return tree
             write_archive(path, kind, build(), locked=True)
@@ -97,9 +102,9 @@ class Cache:
 class RunCache(Cache):
     """The entries that one run has used, held in its own folder until it is complete.
 
-    A chaotic simulation comes out otherwise on another processor or device, so a stopped run cannot
-    count on making its truth again. Entries come from the `shared` cache as hard links, which take
-    no space, or as copies if that is on another file system.
+    A chaotic simulation comes out differently on another processor or device, so a stopped run
+    cannot count on making its truth again. Entries come from the `shared` cache as hard links,
+    which take no space, or as copies if that is on another file system.
     """
 
     def __init__(self, run: Path, shared: Cache) -> None:
@@ -112,7 +117,7 @@ class RunCache(Cache):
     def get(self, kind: str, key: Key, build: Callable[[], Tree], after: str | None = None) -> Tree:
         if (tree := self.find(kind, key)) is not None:
             return tree
-        if after is not None and self._differs(after):  # the shared sequel would not join up
+        if after is not None and self._differs(after):  # the shared one continues another history
             return self.keep(kind, key, build)
         tree = self.shared.get(kind, key, build)
         self._hold(entry_name(kind, key))
@@ -130,7 +135,7 @@ class RunCache(Cache):
             path.unlink()
 
     def _differs(self, name: str) -> bool:
-        """Whether the run holds an entry that the shared cache lacks, or has otherwise."""
+        """Whether the run holds an entry that the shared cache lacks, or has with other content."""
         own, shared = self.folder / name, self.shared.folder / name
         if not own.is_file():
             return False

@@ -1,6 +1,5 @@
 """A run's folder. It belongs to one run for good: nothing ever overwrites an earlier one."""
 
-import codecs
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,8 +10,11 @@ import yaml
 
 from cgfilter import __version__
 from cgfilter.core.errors import InputError
+from cgfilter.io.datasets import marked_encoding
 
 CONFIG_FORMAT = 1
+"""The format of config.yaml."""
+
 FAILED = "error.txt"
 """What a job of a sweep leaves in its folder when it fails."""
 
@@ -23,10 +25,6 @@ TRUTH = "truth"
 """The folder in which an unfinished run holds its truth and its calibration."""
 
 _STAMPS = ("format", "version")
-_MARKS = {  # UTF-32 first, since its little-endian mark begins with that of UTF-16
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
 
 
 def claim(out: str | None) -> Path:
@@ -50,7 +48,7 @@ def claim(out: str | None) -> Path:
 def require_free(out: str) -> Path:
     """The path `out`, unless something is there."""
     folder = Path(out).expanduser()
-    if folder.exists() and (not folder.is_dir() or not all(map(_is_litter, folder.iterdir()))):
+    if folder.exists() and (not folder.is_dir() or not all(map(_is_leftover, folder.iterdir()))):
         raise InputError(
             f"{folder} already exists and is not an empty folder. Choose another with out=, or "
             "continue a stopped run with resume=."
@@ -58,8 +56,9 @@ def require_free(out: str) -> Path:
     return folder
 
 
-def _is_litter(path: Path) -> bool:
+def _is_leftover(path: Path) -> bool:
     """Whether it is only what a killed run leaves before it has stored anything."""
+    # The pattern is that of the temporary files of `whole_file`.
     return path.name == ".lock" or path.match(".????????????.partial.*")
 
 
@@ -102,9 +101,8 @@ def read_yaml_text(path: Path) -> str:
     An encoding is never guessed: it is UTF-8, or the one that a byte-order mark names.
     """
     content = path.read_bytes()
-    encoding = next((name for marks, name in _MARKS.items() if content.startswith(marks)), None)
     try:
-        text = content.decode(encoding or "utf-8-sig")
+        text = content.decode(marked_encoding(content) or "utf-8-sig")
     except UnicodeDecodeError:
         text = None
     if text is None or "\0" in text:

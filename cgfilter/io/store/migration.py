@@ -2,6 +2,7 @@
 
 from cgfilter.core.storable import Tree
 
+# Names of records and fields in format 1, with those that they have had since.
 _RENAMED = {
     "held_covariance": "covariance_cycle",
     "conditioned": "analysis",
@@ -10,6 +11,8 @@ _RENAMED = {
     "streak": "steady_steps",
     "held": "covariance",
 }
+# Format 1 had a state for each kind of filter. Now one `filter_state` holds the fields `_CLOCK`,
+# and one of these records with the rest.
 _BELIEFS = {
     "kalman_state": "kalman_belief",
     "ensemble_state": "ensemble_belief",
@@ -31,6 +34,7 @@ def from_format_1(tree: Tree) -> Tree:
     node["type"] = _renamed(node["type"])
     if node["type"] not in _BELIEFS:
         return node
+    # A multi-step filter kept a whole state for each member. They share one clock.
     if states := node.pop("beliefs", None):
         node["settled"] = {**states[0], "belief": [state["belief"] for state in states]}
     clock = {key: node.pop(key) for key in _CLOCK}

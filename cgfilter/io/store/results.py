@@ -9,7 +9,7 @@ import xarray as xr
 from cgfilter.io.store.archive import whole_file, write_text
 
 FORMAT = 1
-"""The format of config.yaml, metrics.json and the netCDF files."""
+"""The format of metrics.json and the netCDF files."""
 
 
 def write_dataset(path: Path, dataset: xr.Dataset) -> None:
