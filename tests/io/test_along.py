@@ -127,3 +127,8 @@ def test_meters_from_a_table_and_from_a_profile(tmp_path):
         assert meters.dropped == {"without a velocity": 1}
     with pytest.raises(InputError, match="'depth'"):
         read_meters(FIXES.assign(u=0.1, v=0.1))
+
+
+def test_meters_warn_of_a_flag_that_is_not_understood():
+    readings = FIXES.assign(depth=10.0, u=0.1, v=0.1, flag=HOURS % 2 * 12)
+    assert "'flag' is not used" in read_meters(readings).warnings[0]

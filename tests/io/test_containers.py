@@ -176,3 +176,23 @@ def test_the_shared_untidy_forms_are_all_the_clean_one(shared):
     for path in shared("untidy").iterdir():
         numbered = clean.assign(id=clean["id"].map({"B7": "0", "B8": "1", "B9": "2"}))
         assert_clean(cg.read_tracks(path), numbered if "ragged" in path.name else clean)
+
+
+@pytest.mark.parametrize("form", ["frame", "dataset", "matlab"])
+@pytest.mark.parametrize("with_minutes", [True, False])
+def test_the_time_of_the_fix_in_parts(form, with_minutes):
+    times = pd.date_range("2023-04-24", periods=2, freq="h")
+    parts = ["year", "month", "day", "hour", *["minute"] * with_minutes]
+    columns = {f"fix_{part}": getattr(times, part).to_numpy() for part in parts}
+    frame = pd.DataFrame(columns | {"lon": [1.1, 1.2], "lat": [40.1, 40.2]})
+    scipy.io.savemat("parts.mat", frame.to_dict("list"))
+    source = {"frame": frame, "dataset": frame.to_xarray(), "matlab": "parts.mat"}[form]
+    assert list(cg.read_tracks(source).to_frame()["time"]) == list(times)
+
+
+def test_a_workbook_says_that_its_columns_were_known_by_their_layout():
+    book = openpyxl.Workbook()
+    for step in range(4):
+        book.active.append([7, 4, 24 + step / 4, 2023, 40.1 + step / 10, 10.1, *[1.5] * 7])
+    book.save("headless.xlsx")
+    assert "buoydata.dat" in cg.read_tracks("headless.xlsx").notes[0]

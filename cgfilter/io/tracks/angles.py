@@ -9,34 +9,46 @@ import pandas as pd
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks import cells
 from cgfilter.io.tracks.columns import words
-from cgfilter.io.tracks.options import Options, ReadingLog
-from cgfilter.io.tracks.table import FILL_VALUES, SourceTable
+from cgfilter.io.tracks.log import ReadingLog
+from cgfilter.io.tracks.options import Options
+from cgfilter.io.tracks.table import SourceTable
 
 _SIDES = {"x": ("east", "west"), "y": ("north", "south")}
 _OTHER = {"x": "y", "y": "x"}
 _NUMBER = r"(\d+\.?\d*|\.\d+)"
+# An angle after tidying: `-48.7`, `48 42.0 N`, `N 48 42 00`, `48N42`. The groups are a letter, the
+# sign, the degrees, a letter, the minutes, the seconds and a letter.
 _SPELLED = (
     rf"^([NSEW]?) ?([-+]?) ?{_NUMBER}(?:(?: ?([NSEW]) ?| ){_NUMBER}(?: {_NUMBER})?)? ?([NSEW]?)$"
 )
 # Each is replaced in turn, in upper case, until only numbers, spaces and a hemisphere are left.
 _TIDYING = (
-    (r"[\u2010-\u2015\u2212]", "-"),
-    (r"^\s*\(([\d.]+)\)", r"-\1"),  # as accountants write it
-    (r"^\s*([\d.]+)-\s*$", r"-\1"),
-    (r"\b(N|S)[OU]+R?TH\b|\b(E|W)[AE]ST\b", r"\1\2"),
-    (r"(\d) ?D ?([\d.]+) ?M(?: ?([\d.]+) ?S)?", r"\1 \2 \3 "),
+    (r"[\u2010-\u2015\u2212]", "-"),  # dashes and the minus sign
+    (r"^\s*\(([\d.]+)\)", r"-\1"),  # (63.1), as accountants write it
+    (r"^\s*([\d.]+)-\s*$", r"-\1"),  # 63.1-
+    (r"\b(N|S)[OU]+R?TH\b|\b(E|W)[AE]ST\b", r"\1\2"),  # NORTH, WEST
+    (r"(\d) ?D ?([\d.]+) ?M(?: ?([\d.]+) ?S)?", r"\1 \2 \3 "),  # 48D 42M 00S, whose S is not south
     (r"DEG(?:REES?)?|MIN(?:UTES?)?|SEC(?:ONDS?)?", " "),
-    (r"(\d)-(\d)", r"\1 \2"),
-    (r"(\d)-(\d)", r"\1 \2"),
+    (r"(?<=\d)-(?=\d)", " "),  # 48-42-00
     # The marks of degrees, minutes and seconds, and what wrong encodings make of them.
     (r"[\s°'\"`:*?_ÂØ\u00a1\u2018-\u201d\u2032\u0300-\u030a\u02b9\u02ba\ufffd]+", " "),
 )
+# The same for a header, until its signs and directions are words of their own.
 _HEADER_TIDYING = (
+    # A minus that is no hyphen: `Lon (-W)`, `Lon (W-)`, `west = -`, `west < 0`.
     (r"(?<![\w\s])-(?=\s?[A-Za-z=])|\s-(?=\S)|(?<=[A-Za-z=(])-(?![\w\s])|= -|< ?0", " negative "),
     (r"\+|> ?0", " positive "),
+    # `degW`, `lonW`.
     (r"(?i)(?<=º)|(?<=deg)(?=[new]\b)|(?<=degrees)(?=[nsew]\b)|(?<=^lon)(?=[ew]\b)", " "),
     (r"(?i)(?:m|min)\W+s\b", ""),  # seconds of arc
 )
+_LARGEST = 1e300  # to which values are cut, so that arithmetic on them cannot overflow
+_NMEA_SHARE = 0.99  # of the fixes, which must be valid as degrees and minutes to be taken so
+_NMEA_FILL = 1e9  # and above: a fill value, which says nothing of the notation
+
+FARTHEST_LONGITUDE = 720
+"""Degrees. A track may be unwrapped past 360, but a number beyond this is no angle."""
+
 _MEANINGS = {
     word: meaning
     for meaning, spellings in {
@@ -53,20 +65,27 @@ _MEANINGS = {
 
 
 @dataclass(frozen=True)
-class Angles:
-    """Reads the positions of a table whose decimal mark is `mark`."""
+class AngleReader:
+    """Reads the angles of a table: first their sizes, then any packed minutes, then their signs.
+
+    Attributes:
+        table: The cells.
+        options: What the user said of them.
+        mark: The decimal mark.
+        log: Where to say how they were read.
+    """
 
     table: SourceTable
     options: Options
     mark: str
-    findings: ReadingLog
+    log: ReadingLog
 
     def degrees(self) -> np.ndarray:
         """(row, 2): east and north, or NaN where missing. Fill values stay off the globe."""
-        values, lettered = np.stack([self._column(axis) for axis in "xy"], -1)
+        values, has_side = np.stack([self._column(axis) for axis in "xy"], -1)
         values = self._unpacked(values)
         for place, axis in enumerate("xy"):
-            values[:, place] = self._signed(axis, values[:, place], lettered[:, place] > 0)
+            values[:, place] = self._signed(axis, values[:, place], has_side[:, place] > 0)
         return values
 
     def _header(self, axis: str) -> str:
@@ -74,9 +93,9 @@ class Angles:
 
     def _column(self, axis: str) -> np.ndarray:
         """(2, row): the numbers, and whether a letter has given each its sign."""
-        values, lettered = self._cells(axis, axis)
+        values, has_side = self._cells(axis, axis)
         if f"{axis} minutes" in self.table.rows:
-            values, lettered = self._with_minutes(axis, values, lettered)
+            values, has_side = self._with_minutes(axis, values, has_side)
         elif f"{_OTHER[axis]} minutes" in self.table.rows and not (values % 1 > 0).any():
             raise InputError(
                 f"{self.table.names[axis]!r} holds whole degrees, but no column holds its minutes. "
@@ -84,20 +103,21 @@ class Angles:
             )
         radians = re.match(r"(?i)rad(ians?)?(\b|_)", self.table.units[axis])
         if radians and self.options.units is None:
-            self.findings.say(axis, "radians")
+            self.log.say(axis, "radians")
             values = np.degrees(values)
-        return np.stack([values, lettered])
+        return np.stack([values, has_side])
 
     def _cells(self, role: str, axis: str) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of one role, and 1 where the cell names its hemisphere; both (row,)."""
         column = self.table.rows[role]
-        values, lettered = cells.plain_numbers(column, self.mark), np.zeros(len(column))
+        values, has_side = cells.plain_numbers(column, self.mark), np.zeros(len(column))
         if column.dtype.kind not in "fiu" and (left := np.isnan(values)).any():
-            values[left], lettered[left] = self._spelled(column[left], axis)
+            values[left], has_side[left] = self._spelled(column[left], axis)
         if scale := re.search(r"[*x] ?(1e\d)", self.table.names[role]):  # as in `lat (min*1e5)`
             values /= float(scale[1])
         wanted = "a number or an angle. Write decimal degrees"
-        cells.require_readable(column, values, self.table.names[role], wanted)
-        return values.clip(-1e300, 1e300), lettered
+        self.table.require_readable(role, values, wanted)
+        return values.clip(-_LARGEST, _LARGEST), has_side
 
     def _spelled(self, column: pd.Series, axis: str) -> tuple[np.ndarray, np.ndarray]:
         """48°42.0'N, N 48 42 00, 48:42:00 and the like."""
@@ -116,31 +136,36 @@ class Angles:
         whole, minutes, seconds = (cells.plain_numbers(parts[n], ".") for n in (2, 4, 5))
         size = _sexagesimal(whole, np.nan_to_num(minutes), np.nan_to_num(seconds))
         if not np.isnan(minutes).all():
-            self.findings.say(axis, "degrees and minutes")
+            self.log.say(axis, "degrees and minutes")
         size = np.where(foreign, np.nan, size)
         return np.where((parts[1] == "-") | (letter == own[1]), -size, size), letter.isin(own)
 
     def _with_minutes(
-        self, axis: str, whole: np.ndarray, lettered: np.ndarray
+        self, axis: str, whole: np.ndarray, has_side: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """A minus sign or a letter on any part belongs to the whole angle."""
         parts, negative = [], np.signbit(whole)
         for role in (f"{axis} minutes", f"{axis} seconds"):
             part = np.zeros(len(whole))
             if role in self.table.rows:
-                part, has_letter = self._cells(role, axis)
-                negative, lettered = negative | np.signbit(part), np.maximum(lettered, has_letter)
+                part, part_has_side = self._cells(role, axis)
+                negative, has_side = (
+                    negative | np.signbit(part),
+                    np.maximum(has_side, part_has_side),
+                )
             parts.append(np.abs(part))
-        size = np.where(np.abs(whole) > 720, np.abs(whole), _sexagesimal(np.abs(whole), *parts))
+        degrees = np.abs(whole)
+        is_fill = degrees > FARTHEST_LONGITUDE
+        size = np.where(is_fill, degrees, _sexagesimal(degrees, *parts))
         role = f"{axis} minutes"
         wanted = "minutes of arc. Mend it"
-        cells.require_readable(self.table.rows[role], size, self.table.names[role], wanted)
-        return np.where(negative, -size, size), lettered
+        self.table.require_readable(role, size, wanted)
+        return np.where(negative, -size, size), has_side
 
     def _unpacked(self, values: np.ndarray) -> np.ndarray:
-        """From NMEA's 4842.000, which is 48°42.000', and its kin."""
+        """From NMEA's 4842.000, which is 48°42.000', or a header's ddmmss, dd.mmss or dd.mm."""
         header = (self._header("x") + self._header("y")).lower()
-        size = np.where(np.isin(values, FILL_VALUES), np.nan, np.abs(values))
+        size = np.where(np.isin(values, cells.FILL_VALUES), np.nan, np.abs(values))
         if self.options.units == "degrees":
             return values
         if self.options.units is None and re.search(r"dd\.?mmss", header):
@@ -153,12 +178,17 @@ class Angles:
             if not (dotted or self.options.units == "nmea" or self._is_nmea(size, unpacked)):
                 return values
         for axis in "xy":
-            self.findings.say(axis, "degrees and minutes in one number")
+            self.log.say(axis, "degrees and minutes in one number")
         return np.where(np.isnan(size), values, np.copysign(unpacked, values))
 
     def _is_nmea(self, size: np.ndarray, unpacked: np.ndarray) -> bool:
-        fixes = (size.max(-1) > 0) & (size.max(-1) < 1e9)
-        if not fixes.any() or (unpacked[fixes] <= (360, 90)).all(-1).mean() < 0.99:
+        """Whether numbers of this `size` are ddmm.mmm, which gives `unpacked`. Both are (row, 2).
+
+        They must be valid as that. And either the longitude is padded to five digits, as in
+        00512.3, or most of them are too large to be degrees.
+        """
+        fixes = (size.max(-1) > 0) & (size.max(-1) < _NMEA_FILL)
+        if not fixes.any() or (unpacked[fixes] <= (360, 90)).all(-1).mean() < _NMEA_SHARE:
             return False
         padded = cells.sample(self.table.rows["x"]).str.match(r"\D*0\d{4}[.,]")
         if len(padded) and padded.all():
@@ -169,49 +199,54 @@ class Angles:
         if not (size[fixes] % 1).any():  # such as degrees times 100
             return bool(named)
         if not named:
-            self.findings.note("The positions are taken as NMEA's degrees and minutes, ddmm.mmm.")
+            self.log.note("The positions are taken as NMEA's degrees and minutes, ddmm.mmm.")
         return True
 
-    def _signed(self, axis: str, values: np.ndarray, lettered: np.ndarray) -> np.ndarray:
+    def _signed(self, axis: str, values: np.ndarray, has_side: np.ndarray) -> np.ndarray:
         """With the sign that an option, a column of hemispheres or the header gives."""
         rows, names, (plus, minus) = self.table.rows, self.table.names, _SIDES[axis]
         if self.options.positive is not None:
             flipped = minus[0].upper() in self.options.positive
         elif f"{axis} side" in rows and len(cells.sample(rows[f"{axis} side"])):
-            return self._sided(axis, values)
+            return self._with_sides(axis, values)
         else:
             flipped = _counts_toward(self._header(axis), minus, plus)
             flipped |= bool(re.search(_in_a_title(minus), self.table.title))
-            negative = values[~lettered & (np.abs(values) <= 360) & (values != 0)] < 0
+            negative = values[~has_side & (np.abs(values) <= 360) & (values != 0)] < 0
+            # `Longitude (W)` over negative numbers may say west twice.
             if flipped and len(negative) and negative.all():
-                raise _ask(f"{names[axis]!r} is said to count {minus}, but is negative.")
+                raise _unknown_sign(f"{names[axis]!r} is said to count {minus}, but is negative.")
             expected = f"{axis} side" in rows or f"{_OTHER[axis]} side" in rows
             if expected and not flipped and len(negative) and not negative.any():
-                raise _ask(f"Columns give hemispheres, but not that of {names[axis]!r}.")
+                raise _unknown_sign(f"Columns give hemispheres, but not that of {names[axis]!r}.")
             if (candidate := f"{axis} candidate") in rows and not flipped and not negative.any():
-                unsigned = self._sides(candidate, axis)[~lettered]
+                unsigned = self._sides(candidate, axis)[~has_side]
                 if (unsigned < 0).any():
-                    raise _ask(f"{names[candidate]!r} may be the hemisphere of {names[axis]!r}.")
+                    raise _unknown_sign(
+                        f"{names[candidate]!r} may be the hemisphere of {names[axis]!r}."
+                    )
         if flipped:
-            self.findings.say(axis, f"positive to the {minus}")
-        return np.where(flipped & ~lettered, -values, values)
+            self.log.say(axis, f"positive to the {minus}")
+        return np.where(flipped & ~has_side, -values, values)
 
     def _sides(self, role: str, axis: str) -> np.ndarray:
         """1, -1 or NaN for each cell of a column of hemispheres."""
         plus, minus = (side[0] for side in _SIDES[axis])
         codes, text = cells.distinct(self.table.rows[role])
         text = text.str.lower().str.replace(r"orth|outh|ast|est", "", regex=True)
+        # For the longitude, east is `e`, `ne`, `1` or `+`, and west is `w`, `sw`, `-1` or `-`.
         signs = [
             text.str.fullmatch(rf"[ns]?{letter}[ew]?|{number}(\.0)?|[{sign}]")
             for letter, number, sign in ((plus, r"\+?1", "+"), (minus, "-1", "-"))
         ]
         return np.select([sign.to_numpy(bool) for sign in signs], [1.0, -1.0], np.nan)[codes]
 
-    def _sided(self, axis: str, values: np.ndarray) -> np.ndarray:
+    def _with_sides(self, axis: str, values: np.ndarray) -> np.ndarray:
+        """With the signs of the column of hemispheres. A number that is negative stays so."""
         role = f"{axis} side"
         signs, wanted = self._sides(role, axis), " or ".join(_SIDES[axis])
         fix = f"{wanted}. Set observations.positive"
-        cells.require_readable(self.table.rows[role], signs, self.table.names[role], fix)
+        self.table.require_readable(role, signs, fix)
         return np.where(values < 0, values, signs * values)
 
 
@@ -227,7 +262,9 @@ def _counts_toward(header: str, minus: str, plus: str) -> bool:
         header = re.sub(pattern, replacement, header)
     said = [_MEANINGS[word] for word in words(header, bracketed=True) if word in _MEANINGS]
     if "east or west" in said and minus == "west":
-        raise _ask("The O in its header may be Ost, which is east, or Ouest, which is west.")
+        raise _unknown_sign(
+            "The O in its header may be Ost, which is east, or Ouest, which is west."
+        )
     sides = [word for word in said if word in (plus, minus)]
     signs = [word for word in said if word in ("positive", "negative")]
     if sides and signs:
@@ -236,13 +273,14 @@ def _counts_toward(header: str, minus: str, plus: str) -> bool:
 
 
 def _in_a_title(side: str) -> str:
+    """A pattern for `positive west`, `west is positive` or `longitudes in degrees west`."""
     return (
         rf"(?i)positive\W+(to(wards?)? (the )?)?{side}|{side}\w*\W+(is |are )?positive"
         rf"|itudes?\W+(are |is )?(in )?deg\w*[ _]{side}"
     )
 
 
-def _ask(cause: str) -> InputError:
+def _unknown_sign(cause: str) -> InputError:
     return InputError(
         f"{cause} Say in which hemispheres the numbers are positive, with observations.positive=NE "
         "(as usual), NW, SE or SW."

@@ -9,18 +9,28 @@ import cftime
 import numpy as np
 
 from cgfilter.core.errors import InputError
+from cgfilter.io.dates import REAL_CALENDARS, start_of_month, unit_and_origin
 from cgfilter.io.units import DAY, seconds_in
 
 CENTURY = 36525 * DAY
-USUAL = ("standard", "gregorian", "proleptic_gregorian")
 
+RECENT = (3e8, 4e9)
+"""Seconds since 1970 of the years 1979 to 2096. A bare number is only taken for a date in them."""
+
+FARTHEST = 8e9
+"""Seconds either side of 1970, the years 1716 to 2223: within what pandas holds in nanoseconds."""
+
+# The groups are the year, month, day, hour, minute, second and zone, and all but the year may be
+# missing: `1950`, `1-1-1 00:00:0.0`, `2020-01-31T12:00Z`, `1990/1/1 0:0:0 -6:00`.
 _ORIGIN = re.compile(
     r"(\d{3,4}|\d(?=-))(?:[-/](\d\d?)(?:[-/](\d\d?)"
     r"(?:[ T_]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?)?)?(?:(?=[-+Z ]) *(.+))?"
 )
+_DAY_ZERO = re.compile(r"0+-0?[01]-0+\b")  # `0000-01-00`, which MATLAB's day numbers count from
+_UNDER_A_MONTH = 27 * DAY  # real months and years vary in length, so they are no units
 
 
-class Count(NamedTuple):
+class TimeScale(NamedTuple):
     """A well-known count of time: its unit in seconds, and its value on 1 January 1970."""
 
     unit: float
@@ -35,19 +45,14 @@ class Count(NamedTuple):
 
 
 _UNIX = "stamp|unix|epoch|pos|fix|json"
-COUNTS = {
-    "unix": Count(1, 0, _UNIX, "Unix time"),
-    "unix_ms": Count(1e-3, 0, _UNIX, "Unix time in milliseconds"),
-    "matlab": Count(DAY, 719529, "date|matlab|mtime|serial", "MATLAB's day numbers"),
-    "excel": Count(DAY, 25569, "date|excel|serial", "Excel's day numbers"),
-    "julian": Count(DAY, 2440587.5, "jd|jul", "Julian dates"),
-    "mjd": Count(DAY, 40587, "mjd|modified", "modified Julian dates"),
+TIME_SCALES = {
+    "unix": TimeScale(1, 0, _UNIX, "Unix time"),
+    "unix_ms": TimeScale(1e-3, 0, _UNIX, "Unix time in milliseconds"),
+    "matlab": TimeScale(DAY, 719529, "date|matlab|mtime|serial", "MATLAB's day numbers"),
+    "excel": TimeScale(DAY, 25569, "date|excel|serial", "Excel's day numbers"),
+    "julian": TimeScale(DAY, 2440587.5, "jd|jul", "Julian dates"),
+    "mjd": TimeScale(DAY, 40587, "mjd|modified", "modified Julian dates"),
 }
-
-
-def has_origin(units: str) -> bool:
-    """Whether the units say what they count from."""
-    return bool(re.search(r"(?i)\bsince\b", units))
 
 
 def since_1970(values: np.ndarray, units: str, calendar: str) -> tuple[np.ndarray, str]:
@@ -56,16 +61,18 @@ def since_1970(values: np.ndarray, units: str, calendar: str) -> tuple[np.ndarra
     The first time keeps its date, and every interval keeps its length. In a model's calendar the
     two cannot both hold for later times, and it is the intervals that velocities come from.
     """
-    unit, origin = seconds_in(units, calendar), re.split(r"(?i)\bsince\b", units)[-1].strip()
-    if unit is not None and re.match(r"0+-0?[01]-0+\b", origin):
-        return COUNTS["matlab"].seconds(values * unit / DAY), ""
-    parts = _ORIGIN.fullmatch(re.sub(r"^(\d{4})(\d\d)(\d\d)\b", r"\1-\2-\3", origin))
-    if unit is None or parts is None or (unit > 27 * DAY and calendar in USUAL):
+    unit = seconds_in(units, calendar)
+    _, origin = unit_and_origin(units)
+    if unit is not None and _DAY_ZERO.match(origin):
+        return TIME_SCALES["matlab"].seconds(values * unit / DAY), ""
+    origin = re.sub(r"^(\d{4})(\d\d)(\d\d)\b", r"\1-\2-\3", origin)  # as in 20200131
+    parts = _ORIGIN.fullmatch(origin)
+    if unit is None or parts is None or (unit > _UNDER_A_MONTH and calendar in REAL_CALENDARS):
         raise _unreadable(units, calendar)
     year, month, day = (int(part or 1) for part in parts.groups()[:3])
     hour, minute, second = (float(part or 0) for part in parts.groups()[3:6])
     elapsed = values * unit + (hour * 3600 + minute * 60 + second)
-    real = elapsed[np.abs(elapsed) < 100 * CENTURY]
+    real = elapsed[np.abs(elapsed) < 100 * CENTURY]  # the rest are fill values
     if not len(real):
         return np.full(len(values), np.nan), ""
     middle = np.quantile(real, 0.5, method="lower")
@@ -75,19 +82,20 @@ def since_1970(values: np.ndarray, units: str, calendar: str) -> tuple[np.ndarra
             first = cftime.datetime(year, month, day, calendar=calendar) + timedelta(days)
     except (ValueError, cftime.CFWarning):
         raise _unreadable(units, calendar) from None
-    start = of_date(*np.array([[first.year], [first.month], [1]], float)) + (first.day - 1) * DAY
+    # By way of the month's first day, since a model's date may be 30 February.
+    month_start = of_date(np.array([first.year]), np.array([first.month]), np.ones(1))
+    start = month_start + (first.day - 1) * DAY
     return elapsed + (start - days * DAY), parts[7] or ""
 
 
 def of_date(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     """Seconds since 1970, and NaN where there is no such date. The day may have a fraction."""
     valid = (year >= 0) & (year <= 9999) & (year == np.floor(year)) & np.isin(month, range(1, 13))
-    months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
-    start, end = (
-        (months + later).astype("datetime64[M]").astype("datetime64[D]").astype(float)
-        for later in (0, 1)
-    )
-    return np.where(valid & (day >= 1) & (start + day - 1 < end), (start + day - 1) * DAY, np.nan)
+    year, month = np.where(valid, year, 1970), np.where(valid, month, 1)
+    start = start_of_month(year, month) / DAY
+    end = start_of_month(year, month + 1) / DAY
+    days = start + day - 1
+    return np.where(valid & (day >= 1) & (days < end), days * DAY, np.nan)
 
 
 def _unreadable(units: str, calendar: str) -> InputError:

@@ -1,22 +1,39 @@
-"""Numbers and dates from the cells of a table. What is ambiguous is refused, never guessed."""
+"""One column's cells: what kind they are, and their numbers. What is ambiguous is refused."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 from cgfilter.core.errors import InputError
-from cgfilter.io.tracks.zones import split_zone
 
-EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
+FILL_VALUES = (-999.0, -9999.0, -99999.0, -999999.0)
+"""What files write for a missing number, often without saying so."""
+
+HUGE = 1e15
+"""Any number of a greater size is a fill value too, such as -1e34 or netCDF's 9.97e36."""
+
+UNREADABLE_SHARE = 0.01
+"""Beyond this it is the column that is misunderstood, not a few rows."""
+
+CLOCK = (
+    r"(?i)^(?:(?:1899-12-3[01]|19(?:00|04|70)-01-01)[ T]|0 days )?(\d\d?)[:h](\d\d)"
+    r"(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
+)
+"""A time of day: `13:45:00.5`, `13h45`, `1:45 p.m.`, or `1899-12-30 13:45` from a spreadsheet.
+
+The groups are the hour, the minute, the second, and `a` or `p`.
+"""
 
 _MISSING = ["", "nan", "nat", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "<na>"]
-UNREADABLE_SHARE = 0.01  # beyond this it is the column that is misunderstood, not a few rows
+# A column's kind is judged on a sample, which is quick however long the column is.
+_SAMPLED_FIRST, _SAMPLED_LATER = 100, 300
+# With either decimal mark: `-63.1`, `63,1`, `1.234,5`, `1e-3`.
+_NUMBER = r"[-+]?\d*([.,]\d*|([.,]\d{3})+[.,]?\d*)?([eE][-+]?\d+)?"
+_MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"  # `41,300` and `1,234.5`, not `41,3`
+# A date of 1900 to 2099, perhaps with hours, minutes and seconds: `20230424`, `202304241200`.
 _COMPACT = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(([01]\d|2[0-3])([0-5]\d){0,2})?(\.0)?"
-_THREE_NUMBERS = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d\d)\b,?"
-_MOST_SPELLINGS = 12
+_COMPACT_SHARE = 0.9  # a count may pass through such numbers, but hardly stays on them
 
 
 def is_missing(column: pd.Series) -> pd.Series:
@@ -26,7 +43,9 @@ def is_missing(column: pd.Series) -> pd.Series:
 
 def sample(column: pd.Series) -> pd.Series:
     """Some of the cells that are not missing, as text: the first, and others from all along."""
-    places = np.r_[: min(100, len(column)), 100 : len(column) : len(column) // 300 + 1]
+    count = len(column)
+    stride = count // _SAMPLED_LATER + 1
+    places = np.r_[: min(_SAMPLED_FIRST, count), _SAMPLED_FIRST:count:stride]
     texts = (str(cell).strip() for cell in column.array.take(places).tolist())
     return pd.Series([text for text in texts if text.lower() not in _MISSING], dtype=str)
 
@@ -35,13 +54,13 @@ def is_numeric(column: pd.Series) -> bool:
     """Whether most of a column is plain numbers."""
     if column.dtype.kind in "mM":
         return False
-    plain = sample(column).str.fullmatch(r"[-+]?\d*([.,]\d*|([.,]\d{3})+[.,]?\d*)?([eE][-+]?\d+)?")
+    plain = sample(column).str.fullmatch(_NUMBER)
     return bool(2 * plain.sum() >= len(plain))
 
 
 def is_compact_date(column: pd.Series) -> bool:
     """Whether the numbers are dates such as 20230424 or 20230424120000."""
-    return bool(sample(column).str.fullmatch(_COMPACT).mean() > 0.9)
+    return bool(sample(column).str.fullmatch(_COMPACT).mean() > _COMPACT_SHARE)
 
 
 def decimal_mark(columns: list[pd.Series]) -> str:
@@ -51,7 +70,7 @@ def decimal_mark(columns: list[pd.Series]) -> str:
     if not any(len(text) for text in commas):
         return "."
     with_comma = pd.concat(commas)
-    if not with_comma.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?").all():
+    if not with_comma.str.fullmatch(_MAYBE_THOUSANDS).all():
         return ","
     if any(text.str.contains(".", regex=False).any() for text in texts):
         return "."
@@ -68,6 +87,7 @@ def plain_numbers(column: pd.Series, decimal: str) -> np.ndarray:
     text = column.astype(str).str.strip().str.replace("\N{MINUS SIGN}", "-")
     grouping = "." if decimal == "," else ","
     if text.str.contains(grouping, regex=False).any():
+        # The other mark is dropped only where it parts groups of three digits.
         grouped = text.str.fullmatch(rf"[-+]?\d{{1,3}}([{grouping}]\d{{3}})+([{decimal}]\d*)?")
         text = text.mask(grouped, text.str.replace(grouping, "", regex=False))
     text = text.str.replace(",", ".") if decimal == "," else text
@@ -106,88 +126,20 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
     return codes, pd.Series(spellings, dtype=str).fillna("").str.strip()
 
 
-def dates(column: pd.Series, name: str, order: str | None) -> tuple[np.ndarray, pd.Categorical]:
-    """Seconds since 1970 on each cell's own clock, or NaN; and the zone that it names, or "".
-
-    `order` settles 03/04/2023.
-    """
-    if column.dtype.kind == "M":
-        zone = pd.Categorical(["" if column.dt.tz is None else "UTC"]).repeat(len(column))
-        return _since_epoch(pd.to_datetime(column, utc=True)), zone
-    codes, text = distinct(column)
-    text, zones = split_zone(text)
-    text = _year_first(text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True), order)
-    text = text.str.replace(r"^(\d{8,14})\.0$", r"\1", regex=True)
-    text = text.str.replace(r"^(\d{8})_?((\d\d){1,3})$", r"\1T\2", regex=True)
-    values = np.full(len(text), np.nan)
-    iso = text.str.match(r"\d{4}([-/.]\d{1,2}[-/.]\d|\d{4})").to_numpy(bool)
-    values[iso] = _parse(text[iso], "ISO8601")
-    untried = np.isnan(values) & ~is_missing(text).to_numpy(bool)
-    for _ in range(_MOST_SPELLINGS):
-        if not untried.any():
-            break
-        first = int(untried.argmax())
-        if pattern := _pattern(text.iloc[first]):
-            values[untried] = _parse(text[untried], pattern)
-        untried &= np.isnan(values)
-        untried[first] = False
-    require_readable(column, values[codes], name, "a date. Write dates as 2023-04-24 12:00")
-    return values[codes], zones[codes]
-
-
-def _year_first(text: pd.Series, order: str | None) -> pd.Series:
-    """Rewrite dates such as 24/04/2023, all in one order of day and month."""
-    numeric = text.str.match(_THREE_NUMBERS)
-    if not numeric.any():
-        return text
-    days = pd.Series(text[numeric].str.replace(r"[ T,]+\d+:.*", "", regex=True).unique())
-    parts = days.str.extract(_THREE_NUMBERS)
-    short = bool((parts[2].str.len() == 2).any())
-    if order is None:
-        first, second = parts[0].astype(int), parts[1].astype(int)
-        day_first, month_first = bool((first > 12).any()), bool((second > 12).any())
-        if short or (day_first == month_first and (first != second).any()):
-            raise InputError(
-                f"Nothing settles the order of day, month and year in {days.iloc[0]!r}. Say which "
-                f"with observations.date_order=dmy{', ymd' * short} or mdy."
-            )
-        order = "mdy" if month_first else "dmy"
-    layout = {"dmy": r"\3-\2-\1", "mdy": r"\3-\1-\2", "ymd": r"\1-\2-\3"}[order]
-    text = text.str.replace(_THREE_NUMBERS, layout, regex=True)
-    if short:  # POSIX's rule for the century
-        text = text.str.replace(r"^([0-5]\d|6[0-8])-(\d)", r"20\1-\2", regex=True)
-        text = text.str.replace(r"^(\d\d)-(\d)", r"19\1-\2", regex=True)
-    return text
-
-
-def _pattern(example: str) -> str | None:
-    """The format of one date, if it has a year, a month and a day."""
-    example = re.sub(
-        r"(?i)\b[ap]m\b",
-        "AM",
-        re.sub(r"\b\d{1,2}(?=:\d\d(:\d\d)? ?[AaPp][Mm])", "10", example, count=1),
-    )
-    padded = re.sub(r"^(\d{1,2}[- ][A-Za-z]{3}[- ])(\d\d)\b", r"\g<1>20\2", example)
-    with warnings.catch_warnings(action="ignore"):
-        pattern = guess_datetime_format(padded.title() if "AM" not in padded else padded) or ""
-    if not ("%Y" in pattern and "%d" in pattern) or re.search("%d.%m|%m.%d.%Y", pattern):
-        return None
-    return pattern if padded == example else pattern.replace("%Y", "%y")
-
-
-def _parse(text: pd.Series, pattern: str) -> np.ndarray:
-    return _since_epoch(pd.to_datetime(text, format=pattern, utc=True, errors="coerce"))
-
-
-def _since_epoch(times: pd.Series) -> np.ndarray:
-    return (times - EPOCH).dt.total_seconds().to_numpy(float, na_value=np.nan)
-
-
 def require_readable(column: pd.Series, values: np.ndarray, name: str, wanted: str) -> None:
-    """Refuse a column in which more than a few cells became NaN without being missing."""
+    """Refuse a column in which more than a few cells became NaN without being missing.
+
+    Args:
+        column: The cells.
+        values: What they were read as, (row,).
+        name: The column's.
+        wanted: What a cell should be, and how to mend it: "a number. Write decimal numbers".
+    """
     failed = column[np.isnan(values)]
     failed = failed[~is_missing(failed)]
-    if len(failed) > max(UNREADABLE_SHARE * len(column), min(2, len(column) // 4)):
+    # Even a short table may have two stray cells, such as a total, but no more than one in four.
+    strays = min(2, len(column) // 4)
+    if len(failed) > max(UNREADABLE_SHARE * len(column), strays):
         raise InputError(
             f"{len(failed):,} cells of the column {name!r} cannot be read: "
             f"{str(failed.iloc[0])[:40]!r} is not {wanted}, or name another column with "

@@ -2,7 +2,6 @@
 
 import re
 
-from cgfilter.core.errors import InputError
 from cgfilter.io.tracks.columns import (
     CLOCK_WORDS,
     FIX_ROLES,
@@ -13,16 +12,16 @@ from cgfilter.io.tracks.columns import (
     Columns,
     NoTracksError,
     absent,
+    ambiguous,
     angle_part,
     date_parts,
     is_yearday,
-    listed,
     named_column,
     run_together,
     words,
 )
 from cgfilter.io.tracks.pairs import is_pair, names_both
-from cgfilter.io.tracks.rivals import Standing, date_parts_of_fix, highest, is_rival, standing
+from cgfilter.io.tracks.rivals import Precedence, date_parts_of_fix, highest, is_rival, precedence
 
 # For each role, in order of preference: whole names, then words within a name.
 _NAMES = {
@@ -52,6 +51,10 @@ def find_columns(attributes: Attributes, given: Columns) -> dict[str, str]:
 
     There is always an x and a y, and a time unless the date is in parts. The id is only here if it
     is certain: a name is not enough to tell.
+
+    Args:
+        attributes: The name of every column, with its CF attributes.
+        given: The columns that the user named.
     """
     asked = {role: getattr(given, role) for role in FIX_ROLES if role not in STEMS}
     found = {role: named_column(role, name, attributes) for role, name in asked.items() if name}
@@ -69,12 +72,19 @@ def find_columns(attributes: Attributes, given: Columns) -> dict[str, str]:
     return found | ({"id": marked[0]} if marked and given.id is None else {})
 
 
+def day_column(found: dict[str, str], attributes: Attributes) -> str:
+    """A column that tells each fix's day, given the roles `found` by `find_columns`."""
+    if name := found.get("time") or found.get("date"):
+        return name
+    return date_parts(attributes).get("day") or date_parts_of_fix(attributes)["day"]
+
+
 def find_position(attributes: Attributes, given: Columns) -> dict[str, str]:
     """The names for x and y. They are the same if one column holds both."""
     found = {}
     for axis in STEMS:
         if name := getattr(given, axis):
-            whole, half = name[:-2], name[-2:]
+            whole, half = name[:-2], name[-2:]  # `position.1` is the first half of `position`
             if half in (".1", ".2") and name not in attributes and whole in attributes:
                 return dict.fromkeys(STEMS, whole)
             found[axis] = named_column(axis, name, attributes)
@@ -92,10 +102,10 @@ def find_position(attributes: Attributes, given: Columns) -> dict[str, str]:
 
 def _of_one_position(found: dict[str, str], attributes: Attributes) -> dict[str, str]:
     """A GPS latitude without its longitude must not be paired with Iridium's."""
-    worse = min(standing(name, axis) for axis, name in found.items())
+    worse = min(precedence(name, axis) for axis, name in found.items())
     for axis, name in found.items():
-        alike = [n for n in attributes if is_rival(n, axis) and standing(n, axis) == worse]
-        if alike and standing(name, axis) > worse:
+        alike = [n for n in attributes if is_rival(n, axis) and precedence(n, axis) == worse]
+        if alike and precedence(name, axis) > worse:
             return found | {axis: alike[0]}
     return found
 
@@ -105,27 +115,25 @@ def _without(attributes: Attributes, found: dict[str, str]) -> Attributes:
 
 
 def _only(names: list[str], role: str) -> str | None:
-    """The one of `names` with the highest standing. If that is shared, the choice is open."""
+    """The one of `names` with the highest precedence. If that is shared, the choice is open."""
     if len(best := highest(names, role)) > 1:
-        raise InputError(
-            f"Each of {listed(best)} could be the {_ROLES[role]}. Name one with "
-            f"observations.columns.{role}."
-        )
+        raise ambiguous(best, _ROLES[role], role)
     return best[0] if best else None
 
 
 def _position_candidates(axis: str, attributes: Attributes) -> list[str]:
+    """A GPS position goes first, then a plain one, and then any other, such as Iridium's."""
     rivals = [name for name in attributes if is_rival(name, axis)]
-    if gps := [name for name in rivals if standing(name, axis) == Standing.FIX]:
+    if gps := [name for name in rivals if precedence(name, axis) == Precedence.FIX]:
         return gps
-    plain = {n: attrs for n, attrs in attributes.items() if standing(n, axis) == Standing.PLAIN}
+    plain = {n: attrs for n, attrs in attributes.items() if precedence(n, axis) == Precedence.PLAIN}
     return _candidates(axis, plain) or rivals or _candidates(axis, attributes)
 
 
 def _time_candidates(attributes: Attributes, *, dated: bool) -> list[str]:
     """The plainest times. Whether a `GPS time` replaces them depends on its cells."""
-    own = {n: attrs for n, attrs in attributes.items() if standing(n, "time") >= Standing.PLAIN}
-    found = _candidates("time", own) or [n for n in own if standing(n, "time") > Standing.PLAIN]
+    own = {n: attrs for n, attrs in attributes.items() if precedence(n, "time") >= Precedence.PLAIN}
+    found = _candidates("time", own) or [n for n in own if precedence(n, "time") > Precedence.PLAIN]
     if found or (dated and "hour" in date_parts(own)):
         return found
     counted = [name for name in own if " since " in str(own[name].get("units"))]
@@ -149,7 +157,9 @@ def _candidates(role: str, attributes: Attributes) -> list[str]:
         [name for name in names if role == "time" and is_yearday(name)],
     ]
     if role in STEMS:
+        # `lat_min` is only taken for the latitude if nothing else could be.
         signs = [[name for name in sign if not angle_part(name, role)] for sign in signs] + signs
     best = next((sign for sign in signs if sign), [])
+    # Of two times, the one in UTC is taken. `UTC-4` is not that.
     universal = [name for name in best if re.search(r"(?i)(utc|gmt)(?!\s*[-+_]?\s*\d)", name)]
     return universal if role == "time" and universal else best

@@ -15,6 +15,10 @@ FIX_ROLES = ("id", "time", "x", "y", "type", "date")
 LONGITUDES = "longitude lon long lng londeg longdeg lond lonw lone lons longitudes"
 LATITUDES = "latitude lat latdeg latd latn lats latitudes"
 STEMS = {"x": "longitude|long|lon|lng", "y": "latitude|lat"}
+"""Patterns for the word in a name that says which angle it is."""
+
+# The next two match a whole name, in lower case with its words run together. For a part of an
+# angle, that is the name without its stem: `min` of `lat_min`, `ns` of `Latitude N/S`.
 _ANGLE_PARTS = {
     "minutes": r"(dec(imal)?)?(mm?|mn|mins?|minutes?)(x?1e\d)?",
     "seconds": r"ss?|secs?|seconds?",
@@ -30,10 +34,14 @@ _DATE_PARTS = {
     "half": r"ampm|meridiem",
     "zone": r"tz|timezone|(tz|timezone|zone)?offset|zone",
 }
+# Within a name that is run together: `POS_DOY`, `Day of 2021`, `Julian day`.
 _YEARDAY = re.compile(
     r"yearday|yday|^yd$|doy|dayof(the)?year|dayof\d{4}|^jday|julianday|decimalday"
 )
 CLOCK_WORDS = {"utc", "gmt", "ut", "z", "local", "gps"}
+"""Words that only say which clock was read, as in `hour_utc`."""
+
+# Units that may end a name, as in `x_km`.
 _SUFFIXES = (
     "m km cm mm ft feet mi miles nm nmi meters metres kilometers kilometres deg rad radians "
     "ms s sec secs seconds min mins minutes h hr hrs hours d days"
@@ -116,6 +124,7 @@ def date_parts(names: Iterable[str]) -> dict[str, str]:
         parts = [part for part, usual in _DATE_PARTS.items() if re.fullmatch(usual, key)]
         if run_together(name) == "offset":  # of something else than the time
             continue
+        # Only `mm` fits two parts. After the hour it is the minute.
         if parts := [part for part in parts if part not in found]:
             found[parts[-1 if "hour" in found else 0]] = name
     return found
@@ -123,13 +132,17 @@ def date_parts(names: Iterable[str]) -> dict[str, str]:
 
 def stated_units(name: str, attributes: Mapping[str, object]) -> str:
     """From the attributes, or from a name such as `x (km)` or `time_s`; else empty."""
-    bracket, suffix = _BRACKETS.search(name), "".join(words(name)[1:][-1:])
-    since = re.search(r"(?i)[a-z]+[ _]since[ _].*", name)
-    angle = attributes.get("standard_name") in ("longitude", "latitude")
-    known = suffix in _SUFFIXES.split() and not (is_angle(name) and suffix in ("s", "d"))
-    spelled = since[0].replace("_", " ") if since else suffix * known or "degrees" * angle
-    named = bracket[1] if bracket else spelled
-    return str(attributes.get("units") or attributes.get("unit") or named).strip()
+    if stated := attributes.get("units") or attributes.get("unit"):
+        return str(stated).strip()
+    if bracket := _BRACKETS.search(name):
+        return bracket[1].strip()
+    if since := re.search(r"(?i)[a-z]+[ _]since[ _].*", name):  # `days_since_2020-01-01`
+        return since[0].replace("_", " ").strip()
+    suffix = "".join(words(name)[1:][-1:])
+    # In `lat_s` and `lon_d` the letters mean south and degrees, not seconds and days.
+    if suffix in _SUFFIXES.split() and not (is_angle(name) and suffix in ("s", "d")):
+        return suffix
+    return "degrees" if attributes.get("standard_name") in ("longitude", "latitude") else ""
 
 
 def listed(names: Iterable[str]) -> str:
@@ -143,12 +156,24 @@ def run_together(name: str, without: Iterable[str] = ()) -> str:
     return "".join(word for word in words(name) if word not in without) or "".join(words(name))
 
 
+def without_attributes(names: Iterable[str]) -> Attributes:
+    """Columns of which only the names are known."""
+    return {name: {} for name in names}
+
+
 def named_column(role: str, chosen: str, attributes: Attributes) -> str:
     """The column that the user means by `chosen`, in any case."""
     alike = [name for name in attributes if name.strip().casefold() == chosen.strip().casefold()]
     if chosen not in attributes and len(alike) != 1:
         raise NoTracksError(absent(repr(chosen), role, attributes))
     return chosen if chosen in attributes else alike[0]
+
+
+def ambiguous(names: Iterable[str], wanted: str, role: str) -> InputError:
+    """The refusal to choose among several columns that could each be what is `wanted`."""
+    return InputError(
+        f"Each of {listed(names)} could be the {wanted}. Name one with observations.columns.{role}."
+    )
 
 
 def absent(wanted: str, role: str, attributes: Attributes) -> str:

@@ -26,7 +26,11 @@ _COMPRESSIONS: dict[bytes, Callable[..., IO[bytes] | BufferedIOBase]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_PAPERS = r"(?i)read.?me|licen[cs]e|meta|info|notes?\b|summary|manifest|citation|index|checksum"
+_BLOCK = 2**20  # bytes copied at once
+# Names of files that describe a deployment, and so need hold no tracks.
+_DOCUMENTATION = (
+    r"(?i)read.?me|licen[cs]e|meta|info|notes?\b|summary|manifest|citation|index|checksum"
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class _File:
 
     @property
     def stem(self) -> PurePosixPath:
+        """Without suffixes such as `.csv.gz`. Each begins with a letter, so `buoy.12` is whole."""
         return PurePosixPath(re.sub(r"(\.[A-Za-z][A-Za-z0-9]{0,6})+$", "", str(self.name)))
 
 
@@ -87,7 +92,9 @@ class Unpacker:
             raise next(iter(others.values()), InputError("It holds no files."))
         for file, reason in others.items():
             # One that is named like the buoys' files may be a buoy's, with other column names.
-            alike = file.path.suffix.lower() in suffixes and not re.search(_PAPERS, file.name.name)
+            alike = file.path.suffix.lower() in suffixes and not re.search(
+                _DOCUMENTATION, file.name.name
+            )
             if alike and not isinstance(reason, EmptyError):
                 raise InputError(f"{reason} To leave a file out, give a pattern such as B*.csv.")
         if others:
@@ -96,9 +103,10 @@ class Unpacker:
         return tables
 
     def _files(self, file: _File, depth: int) -> Iterator[_File]:
+        """The file itself, or all those within it. `depth` counts the archives around it."""
         path = file.path
         self._count_file()
-        if best_format(path)[1] == Match.BY_CONTENT:
+        if best_format(path)[1] == Match.BY_CONTENT:  # a workbook is a zip, and zarr a folder
             yield file
         elif path.is_dir():
             for inner in sorted(path.iterdir()):
@@ -120,7 +128,8 @@ class Unpacker:
         if not (openers or zipped or path.suffix.lower() == ".tar"):
             return None
         folder = Path(mkdtemp(dir=self.scratch))
-        with naming(path.name * (path.parent.is_relative_to(self.scratch))), intact("an archive"):
+        is_inner = path.parent.is_relative_to(self.scratch)  # the outermost is named already
+        with naming(path.name if is_inner else ""), intact("an archive"):
             if zipped:
                 self._unzip(path, folder)
             elif not openers or re.search(r"(?i)\.(tar\.\w+|tgz|tbz2?|txz)$", path.name):
@@ -145,13 +154,13 @@ class Unpacker:
                     self._copy(content, folder, member.filename)
 
     def _copy(self, content: IO[bytes] | BufferedIOBase, folder: Path, name: str) -> Path:
-        """Into `folder`, wherever `name` points."""
+        """Write one member into `folder`, even if its `name` points outside, as `../x` does."""
         self._count_file()
         parts = [part.replace(":", "") for part in re.split(r"[/\\]", name) if part.strip(".")]
         target = folder.joinpath(*parts or ["unnamed"])
         target.parent.mkdir(parents=True, exist_ok=True)
         with target.open("xb") as file:
-            while block := content.read(2**20):
+            while block := content.read(_BLOCK):
                 self._require_room(len(block))
                 self.bytes_unpacked += file.write(block)
         return target

@@ -18,7 +18,8 @@ from cgfilter.io.tracks.table import MOST_COLUMNS, SourceTable, require_few_fixe
 MOST_BYTES = 200 * 2**20  # as a tree, a document takes ten times its size
 DEEPEST = 64
 _HEAD = 2**16  # bytes within which a document says what it is
-_JSON_STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?')
+_JSON_STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?')  # with its escapes; it may be cut short
+# Any `<?xml ...?>`, comments and DOCTYPE, and then the root's tag, whose name is the group.
 _XML_PROLOGUE = re.compile(
     r"\s*(?:<\?.*?\?>\s*|<!--.*?-->\s*|<!DOCTYPE[^>\[]*(?:\[.*?\])?\s*>\s*)*+<(?:[\w.-]+:)?([\w.-]+)",
     re.DOTALL | re.IGNORECASE,
@@ -36,6 +37,7 @@ def head_of(source: object) -> str:
 
 def is_json(head: str) -> bool:
     """Whether a file that starts so is JSON."""
+    # `{"key":`, `{}`, `[{`, `[[` or `[]`. A text's title in brackets is none of those.
     return bool(re.match(r'\s*(\{\s*("[^"\n]*"\s*:|\})|\[\s*[\[{\]])', head))
 
 
@@ -50,10 +52,9 @@ def load_json(path: Path) -> object:
     _require_small(path)
     content = path.read_bytes()
     text = content.decode(json.detect_encoding(content), "replace").strip()
-    marks = np.frombuffer(re.sub(rb"[^][{}]+", b"", _JSON_STRING.sub(b"", text.encode())), np.uint8)
-    opens = np.isin(marks, list(b"[{"))
-    _require_shallow(np.cumsum(2 * opens.astype(np.int8) - 1, dtype=np.int32).max(initial=0))
-    decoder, blank, values, place = json.JSONDecoder(), re.compile(r"[\s,]*"), [], 0
+    _require_shallow(_json_depth(text))  # before parsing, which recurses
+    decoder, blank = json.JSONDecoder(), re.compile(r"[\s,]*")
+    values, place = [], 0
     try:
         while place < len(text):
             value, place = decoder.raw_decode(text, place)
@@ -96,6 +97,19 @@ def table_of(rows: Iterable[Mapping[str, object]], given: Columns, empty: str) -
     if not kept:
         raise NoTracksError(empty)
     return select(pd.DataFrame(kept), given)
+
+
+def _json_depth(text: str) -> int:
+    """The deepest nesting, from the brackets that are outside strings."""
+    brackets = re.sub(rb"[^][{}]+", b"", _JSON_STRING.sub(b"", text.encode()))
+    opens = np.isin(np.frombuffer(brackets, np.uint8), list(b"[{"))
+    steps = 2 * opens.astype(np.int8) - 1
+    return int(np.cumsum(steps, dtype=np.int32).max(initial=0))
+
+
+def position_fields(coordinates: Iterable[object]) -> dict[str, object]:
+    """A position as cells, from the order in which GeoJSON and KML both give it."""
+    return dict(zip(("lon", "lat", "altitude"), map(str, coordinates), strict=False))
 
 
 def _require_small(path: Path) -> None:

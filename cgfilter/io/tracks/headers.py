@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks.choice import find_columns
-from cgfilter.io.tracks.columns import Columns, NoTracksError, is_angle
-from cgfilter.io.tracks.headless import names_by_layout, names_in_comments
+from cgfilter.io.tracks.columns import Columns, NoTracksError, is_angle, without_attributes
+from cgfilter.io.tracks.headless import FEWEST_COLUMNS, names_by_layout, names_in_comments
 from cgfilter.io.tracks.pairs import is_pair
 from cgfilter.io.tracks.table import MOST_COLUMNS
 
@@ -20,6 +20,7 @@ _BY_LAYOUT = (
 )
 _LONGEST_LINE = 2**16
 _ROWS_COMPARED = 20
+_NUMERIC_CELL = r"[-+]?\d[-+\d.,:/ TZeENSW]*"  # `-63.1`, `41.3N`, `2023-04-24T12:00Z`
 
 
 class Header(NamedTuple):
@@ -75,53 +76,68 @@ def find_header(lines: list[str], given: Columns) -> Header:
 def _as_wide(header: str, row: str) -> bool:
     """Whether some delimiter cuts both into as many cells."""
     return any(
-        3 <= len(split_line(header.lstrip("#% "), d)) == len(split_line(row, d))
+        FEWEST_COLUMNS <= len(split_line(header.lstrip("#% "), d)) == len(split_line(row, d))
         for d in _DELIMITERS
     )
 
 
 def _first_row(lines: list[str]) -> tuple[int, str]:
-    """The first line that is largely numbers, and its delimiter."""
+    """The first line in which a third of the cells are numbers or dates, and its delimiter."""
     for number, line in enumerate(lines):
         if line.lstrip().startswith(("#", "%")):
             continue
         for delimiter in _DELIMITERS_OF_NUMBERS:
             row = split_line(line, delimiter)
-            numbers = sum(bool(re.fullmatch(r"[-+]?\d[-+\d.,:/ TZeENSW]*", cell)) for cell in row)
-            if 3 <= len(row) <= MOST_COLUMNS and numbers >= max(3, len(row) / 3):
+            numbers = sum(bool(re.fullmatch(_NUMERIC_CELL, cell)) for cell in row)
+            if FEWEST_COLUMNS <= len(row) <= MOST_COLUMNS and numbers >= max(
+                FEWEST_COLUMNS, len(row) / 3
+            ):
                 return number, delimiter
     return len(lines), ","
 
 
 def _header_line(lines: list[str], given: Columns) -> Header:
-    """The line that names a time and a position. Titles and comments may come before it."""
-    headers, failures = [], []
+    """The line that names a time and a position. Titles and comments may come before it.
+
+    Of several, one with rows as wide below it goes first, then one that is not parted by mere
+    spaces, and then the last. If there is none, the complaint is about the likeliest line.
+    """
+    headers: dict[tuple[bool, bool, int], Header] = {}
+    failures: dict[tuple[bool, bool, int], InputError] = {}
+    is_convincing = False
     for number, line in enumerate(lines):
-        for delimiter in _DELIMITERS:
-            names = split_line(line.lstrip("#% "), delimiter)
-            paired = len(names) == 2 and delimiter != " " and any(map(is_pair, names))
-            if not (paired or 3 <= len(names) <= MOST_COLUMNS):
-                continue
+        if (split := _as_names(line)) is not None:
+            delimiter, names = split
             # A title may mention every name, but has no rows of numbers to match its width.
-            below = [
+            below = (
                 split_line(row, delimiter) for row in lines[number + 1 : number + _ROWS_COMPARED]
-            ]
+            )
             fits = any(len(row) == len(names) and re.search(r"\d", "".join(row)) for row in below)
+            is_delimited = delimiter != " "
             try:
-                find_columns({name: {} for name in names}, given)
+                find_columns(without_attributes(names), given)
             except InputError as error:
-                failures.append(((not fits, delimiter == " ", number), error))
+                failures[fits, is_delimited, -number] = error
             else:
-                headers.append((not fits, delimiter == " ", -number, delimiter, names))
-            break
-        if headers and not any(headers[-1][:2]) and not line.startswith(("#", "%")):
+                headers[fits, is_delimited, number] = Header(number, delimiter, names)
+                is_convincing = fits and is_delimited
+        if is_convincing and not line.startswith(("#", "%")):
             break
     if headers:
-        *_, number, delimiter, names = min(headers)
-        return Header(-number, delimiter, names)
+        return headers[max(headers)]
     if failures:
-        raise min(failures, key=lambda failure: failure[0])[1]
+        raise failures[max(failures)]
     raise NoTracksError("It has no header line that names the id, the time and the position.")
+
+
+def _as_names(line: str) -> tuple[str, list[str]] | None:
+    """The first delimiter that cuts a line into enough names for tracks, and those; or None."""
+    for delimiter in _DELIMITERS:
+        names = split_line(line.lstrip("#% "), delimiter)
+        paired = len(names) == 2 and delimiter != " " and any(map(is_pair, names))
+        if paired or FEWEST_COLUMNS <= len(names) <= MOST_COLUMNS:
+            return delimiter, names
+    return None
 
 
 def split_line(line: str, delimiter: str) -> list[str]:

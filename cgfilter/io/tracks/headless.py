@@ -2,15 +2,21 @@
 
 import re
 
+# `% column 2: date`, `# 3-4: lat and lon`. The groups are the number, a second one, and the name.
 _NUMBERED = re.compile(
     r"(?i)[\s#%!*/;]*(?:(?:col(?:umn)?s?|field)\.? ?#?)?[(\[]?(\d{1,3})"
     r"(?: ?(?:-|,|and) ?(\d{1,3}))?[)\]]?(?:\s*[:=.-]\s*|\s+)([^\W\d].*)"
 )
+# `# Columns: id, time, lat, lon`, `% Data format = id time lat lon`. The group is the list.
 _LISTED = re.compile(
     r"(?i)[\s#%!*/;]*(?:[a-z]+ )?(?:columns?|fields|format|variables)\b[^:=]*[:=](.+)"
 )
 _DRIFTER_PROGRAM = ("id", "month", "day", "year", "lat", "lon")
 _DRIFTER_PROGRAM_WIDTH = 13
+_DRIFTER_PROGRAM_MISSING = 999  # it writes 999.999 for a position that it lacks
+
+FEWEST_COLUMNS = 3
+"""A time and two coordinates."""
 
 
 def names_in_comments(comments: list[str]) -> list[str]:
@@ -20,13 +26,14 @@ def names_in_comments(comments: list[str]) -> list[str]:
         first, name = int(found[1]), found[3].strip()
         names = re.split(r" and |, |/", name, maxsplit=1) if found[2] else [name]
         numbered |= dict(enumerate(names, first))
-    if len(numbered) >= 3:
-        places = range(min(1, *numbered), max(numbered) + 1)
+    if len(numbered) >= FEWEST_COLUMNS:
+        places = range(min(1, *numbered), max(numbered) + 1)  # they may count from 0
         return [_without_remark(numbered.get(place, f"column {place}")) for place in places]
     for found in filter(None, map(_LISTED.fullmatch, comments[::-1])):
         delimited = re.search(r"[,;|]", found[1])
+        # Units in brackets stay with their name.
         names = re.split(r"[,;|](?![^(]*\))" if delimited else r"\s+(?![(\[])", found[1].strip())
-        if len(names) >= 3:
+        if len(names) >= FEWEST_COLUMNS:
             return [name.strip() for name in names]
     for number, line in enumerate(comments):  # a heading, and then a name on each line
         if re.fullmatch(r"(?i)\W*(columns?|fields|variables)\W*", line):
@@ -51,7 +58,7 @@ def names_by_layout(rows: list[list[str]]) -> list[str]:
     for buoy, month, day, year, lat, lon, *_ in numbers:
         whole = buoy.is_integer() and month.is_integer() and year.is_integer()
         dated = 1 <= month <= 12 and 1 <= day < 32 and 1979 <= year <= 2100
-        placed = (abs(lat) <= 90 and 0 <= lon <= 360) or lat > 999
+        placed = (abs(lat) <= 90 and 0 <= lon <= 360) or lat > _DRIFTER_PROGRAM_MISSING
         if not (whole and dated and placed):
             return []
     return list(_DRIFTER_PROGRAM)

@@ -18,7 +18,14 @@ _LONGEST_GAP = 1.75  # usual intervals: one lost fix is already a gap
 
 @dataclass(frozen=True, eq=False)
 class TrackFile:
-    """The positions (time, 2 tracers) in a file, and what else it says."""
+    """The tracers' positions in a file, and what else it says.
+
+    Attributes:
+        observations: Values (time, 2 tracers): x and y of each in turn, NaN where it has no fix.
+        noise: The strength of the tracers' own noise, if the file states it.
+        authors_layout: Whether it is an .npz of the paper's authors.
+        notes: What was dropped or assumed.
+    """
 
     observations: Observations
     noise: float | None = None
@@ -50,7 +57,10 @@ def read_authors_file(path: Path, dt: float, every: int = 1) -> TrackFile:
 def on_one_clock(tracks: Tracks, every: int = 1, interpolate: bool = True) -> TrackFile:
     """Every `every`-th fix of each tracer, at all their times, with NaN where one has no fix.
 
-    With `interpolate`, tracers that have their own clocks are put on even steps instead.
+    Args:
+        tracks: In the model's units.
+        every: 1 keeps all the fixes.
+        interpolate: Whether tracers that have their own clocks are put on even steps instead.
     """
     if every > 1:
         number = np.arange(len(tracks)) - np.searchsorted(tracks.tracer, tracks.tracer)
@@ -81,6 +91,7 @@ def on_one_clock(tracks: Tracks, every: int = 1, interpolate: bool = True) -> Tr
 
 
 def _share_a_clock(tracks: Tracks) -> bool:
+    """Whether at least half of the steps go from one of the record's times to the very next."""
     row = np.unique(tracks.time, return_inverse=True)[1]
     return 2 * np.sum(np.diff(row)[tracks.joined] == 1) >= np.sum(tracks.joined)
 
@@ -99,7 +110,7 @@ def _interpolate(
     times: np.ndarray, own: np.ndarray, position: np.ndarray, step: float
 ) -> np.ndarray:
     """One tracer at `times`; NaN before, after and within its gaps."""
-    path = np.unwrap(position, axis=0)
+    path = np.unwrap(position, axis=0)  # the model's square has a period of 2 pi
     values = np.stack([np.interp(times, own, axis) for axis in path.T], -1)
     gaps = np.diff(own, prepend=-np.inf, append=np.inf)[np.searchsorted(own, times)]
     values[(gaps > _LONGEST_GAP * step) & ~np.isin(times, own)] = np.nan

@@ -8,19 +8,22 @@ from cgfilter.core.errors import InputError
 from cgfilter.io.tracks import cells
 from cgfilter.io.tracks.columns import STEMS, words
 
-_USUAL = r"(gps|gnss|geo|fix|the)?(pos(ition)?|loc(ation)?|coord(inate)?s?|geom(etry)?)|wkt|gps"
+# A whole name, run together: `Position`, `GPS location`, `the_geom`.
+_USUAL_NAMES = (
+    r"(gps|gnss|geo|fix|the)?(pos(ition)?|loc(ation)?|coord(inate)?s?|geom(etry)?)|wkt|gps"
+)
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 # The ways to write two angles, and perhaps a height after them. The first that fits most is taken.
 _FORMS = (
-    r"^([^;/|]+?) *[;/|] *([^;/|]+)",
-    r"^([-+]?\d+,\d+),? +([-+]?\d+,\d+)$",
-    r"^([^,]+?) *, *([^,]+)(?:,[^,]*)?$",
-    r"^(\d[^NSEW]*[NSEW]) *(\d[^NSEW]*[NSEW])$",
-    r"^([NSEW][^NSEW]+?) *([NSEW][^NSEW]+)$",
-    r"^(\S+) +(\S+)(?: +\S+)?$",
-    rf"^({_NUMBER})([-+][\d.]+)(?:[-+][\d.]+)?/?$",  # ISO 6709
+    r"^([^;/|]+?) *[;/|] *([^;/|]+)",  # 41.3 / -63.1
+    r"^([-+]?\d+,\d+),? +([-+]?\d+,\d+)$",  # 41,3 -63,1
+    r"^([^,]+?) *, *([^,]+)(?:,[^,]*)?$",  # 41.3, -63.1
+    r"^(\d[^NSEW]*[NSEW]) *(\d[^NSEW]*[NSEW])$",  # 41 18.0N 63 06.0W
+    r"^([NSEW][^NSEW]+?) *([NSEW][^NSEW]+)$",  # N41 18.0 W63 06.0
+    r"^(\S+) +(\S+)(?: +\S+)?$",  # 41.3 -63.1
+    rf"^({_NUMBER})([-+][\d.]+)(?:[-+][\d.]+)?/?$",  # +41.3-063.1/, as in ISO 6709
 )
-_WELL_KNOWN_TEXT = r"(?i)^(?:SRID=4326;)?POINT ?Z?"
+_WELL_KNOWN_TEXT = r"(?i)^(?:SRID=4326;)?POINT ?Z?"  # in which the longitude is always first
 
 
 def names_both(name: str) -> bool:
@@ -32,7 +35,7 @@ def names_both(name: str) -> bool:
 
 def is_pair(name: str) -> bool:
     """Whether the name is that of a whole position."""
-    return names_both(name) or bool(re.fullmatch(_USUAL, "".join(words(name))))
+    return names_both(name) or bool(re.fullmatch(_USUAL_NAMES, "".join(words(name))))
 
 
 def split_pair(column: pd.Series, name: str, place: int | None) -> tuple[pd.DataFrame, str]:
@@ -49,7 +52,7 @@ def split_pair(column: pd.Series, name: str, place: int | None) -> tuple[pd.Data
     """
     text = column.astype(str).str.strip().mask(cells.is_missing(column), "")
     well_known = text.str.match(_WELL_KNOWN_TEXT).any()
-    listed = text.str.startswith("[").any()
+    is_array = text.str.startswith("[").any()
     text = text.str.replace(_WELL_KNOWN_TEXT, "", regex=True).str.strip("()[]{} ")
     some = cells.sample(text)
     form = next((form for form in _FORMS if some.str.match(form).mean() > 0.5), None)
@@ -64,7 +67,8 @@ def split_pair(column: pd.Series, name: str, place: int | None) -> tuple[pd.Data
     warning = ""
     if place is None:
         settle = f"observations.columns.x='{name}.1' if it is first, or '{name}.2'"
-        if listed or not re.search("(?i)pos|loc", name):
+        # Arrays and `coordinates` come in both orders, so they give no ground for a guess.
+        if is_array or not re.search("(?i)pos|loc", name):
             raise InputError(f"Nothing says where the longitude is in {name!r}. Set {settle}.")
         place = 2  # as ISO 6709 has it
         warning = f"The longitude is taken to be second in {name!r}. To be sure, set {settle}."

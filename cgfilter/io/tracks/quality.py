@@ -13,6 +13,9 @@ from cgfilter.io.tracks.columns import Attributes, Columns, named_column, run_to
 from cgfilter.io.tracks.identity import as_labels
 
 YES, NO = r"1(\.0*)?|true|t|yes|y", r"0(\.0*)?|false|f|no|n"
+"""Patterns for a cell in lower case."""
+
+# The names of Argos's location class, run together: `LC`, `Loc. quality`, `POSITION_ACCURACY`.
 ARGOS_NAMES = (
     "(argos)?(lc|lq|(loc|location|pos|position|fix)(class|quality|qual))|argos(class|quality)"
     "|class|quality|positionaccuracy"
@@ -23,14 +26,22 @@ _OF_FIX = (
     "(pos|position|loc|location|coordinates?|lat|latitude|lon|longitude|gps|gnss|fix|time|juld)"
 )
 _QC = "(qc|qartod|quality|qual|q)(flags?|code|control|test|agg|aggregate)?|flags?"
+# `position_qc`, `qartod_location_test`, `flag`.
 _FLAG = f"{_OF_FIX}*({_QC})|(qc|qartod|flag){_OF_FIX}+(test)?(flag)?|status"
+# `GPS valid`, `is_good`, `has_fix`.
 _VALID = (
     f"(is|has|data)?{_OF_FIX}*(is)?(valid|validity|ok|good){_OF_FIX}*(flag)?|visible|has(gps)?fix"
 )
+# `bad_fix`, `manually-marked-outlier`.
 _INVALID = f"(is)?{_OF_FIX}*(invalid|bad|rejected|(\\w+marked)?outlier){_OF_FIX}*(flag)?"
+# `GPS quality`, `fix_type`.
 _GPS_STATE = "(gps|gnss|fix)+(quality|type|mode|status|state|lock)|(gps|gnss)?fix"
 
-_BAD = r"bad|fail|invalid|not_valid|wrong|erron|reject|missing|outlier|suspect|unusable|no_fix"
+# Within one of CF's `flag_meanings`, such as `probably_bad_data`.
+_BAD_MEANING = (
+    r"bad|fail|invalid|not_valid|wrong|erron|reject|missing|outlier|suspect|unusable|no_fix"
+)
+# A whole cell.
 _BAD_WORDS = (
     r"(probably.)?bad.*|fail.*|(in|not.)valid.*|void|reject.*|outlier|suspect|no.?(fix|gps)"
 )
@@ -42,9 +53,10 @@ _USUAL_FLAGS = "Write them as good and bad, or as Argo's 1 and 4."
 # Metres along one axis. Argos states bounds for classes 3, 2 and 1, and none for the others, whose
 # values here only put them in their usual order. G is a GPS fix that Argos relayed.
 _ARGOS_ERRORS = {"G": 30.0, "3": 250.0, "2": 500.0, "1": 1500.0, "0": 4e3, "A": 4e3, "B": 8e3}
+# Those of `ARGOS_NAMES` that nothing else is called, unlike `class` and `quality`.
 _SURELY_ARGOS = r"(?i)argos|^l[cq]$|(loc|pos|fix).*class|loc.*qual|(?-i:^POSITION_ACC)"
-_MOST = 0.95  # of the rows, whose flags must be of one scheme
-_ARGOS_NUMBERS = {"-1": "A", "-2": "B", "-3": "Z", "-9": "Z"}
+_ARGOS_NUMBERS = {"-1": "A", "-2": "B", "-3": "Z", "-9": "Z"}  # Z is a rejected fix
+_SCHEME_SHARE = 0.95  # of the rows, whose flags must be of one scheme
 
 
 @dataclass(frozen=True)
@@ -67,7 +79,7 @@ class _Spellings:
 
     def mostly(self, chosen: pd.Series) -> bool:
         """Whether the `chosen` texts fill the column, but for stray cells such as a total."""
-        return bool(self.counts[chosen.to_numpy(bool)].sum() >= _MOST * self.counts.sum())
+        return bool(self.counts[chosen.to_numpy(bool)].sum() >= _SCHEME_SHARE * self.counts.sum())
 
 
 def argos_classes(column: pd.Series, name: str) -> np.ndarray | None:
@@ -91,7 +103,7 @@ def argos_errors(column: pd.Series, name: str) -> np.ndarray | None:
 
 
 @dataclass
-class Verdicts:
+class FlagReport:
     """What the provider's flags say of the rows of a table.
 
     Attributes:
@@ -113,6 +125,7 @@ def flag_columns(attributes: Attributes, subjects: Collection[str], given: Colum
     """The columns that may say whether the values in the columns `subjects` are good."""
     if given.quality is not None:
         return [named_column("quality", given.quality, attributes)] if given.quality else []
+    # CF ties a flag to its variable with `ancillary_variables`.
     ties = {n: str(a.get("ancillary_variables", "")).split() for n, a in attributes.items()}
     tied = {flag for name in subjects for flag in ties[name]}
     tied_to_any = {flag for flags in ties.values() for flag in flags}
@@ -132,9 +145,9 @@ def flag_columns(attributes: Attributes, subjects: Collection[str], given: Colum
     return [name for name in attributes if name not in subjects and is_flag(name)]
 
 
-def judge(
+def read_flags(
     frame: pd.DataFrame, attributes: Attributes, subjects: Collection[str], given: Columns
-) -> Verdicts:
+) -> FlagReport:
     """Find the rows that the provider marks as bad.
 
     Args:
@@ -142,29 +155,32 @@ def judge(
         attributes: CF's attributes of each column.
         subjects: The columns whose values matter: the time, the position, a meter's velocity.
         given: The user's names, of which `quality` chooses a flag or turns all this off.
+
+    Returns:
+        The reason against each row, and which flags were read.
     """
-    verdicts = Verdicts(np.full(len(frame), "", object))
+    report = FlagReport(np.full(len(frame), "", object))
     for name in flag_columns(attributes, subjects, given):
         bad = _flagged(frame[name], name, attributes[name])
         if bad is not None:
-            verdicts.columns.append(name)
-            verdicts.reject(bad, f"marked as bad by {name.strip()!r}")
+            report.columns.append(name)
+            report.reject(bad, f"marked as bad by {name.strip()!r}")
         elif given.quality:
             raise InputError(f"Nothing says which values of {name!r} are bad. {_USUAL_FLAGS}")
         elif re.search("(?i)qc|flag|valid", name) and frame[name].nunique() > 1:
-            verdicts.warnings.append(
+            report.warnings.append(
                 f"{name!r} is not used, since nothing says which of its values are bad. "
                 f"{_USUAL_FLAGS} observations.columns.quality='' turns it off."
             )
     for name in subjects if given.quality != "" else ():
         outside = _out_of_range(frame[name], attributes[name])
         if 2 * outside.sum() > frame[name].count():  # as when 0 to 360 is said to be -180 to 180
-            verdicts.warnings.append(
+            report.warnings.append(
                 f"Most of {name!r} is outside its valid range, which is ignored."
             )
         elif outside.any():
-            verdicts.reject(outside, f"outside the valid range of {name!r}")
-    return verdicts
+            report.reject(outside, f"outside the valid range of {name!r}")
+    return report
 
 
 def _flagged(column: pd.Series, name: str, attributes: Mapping[str, object]) -> np.ndarray | None:
@@ -189,7 +205,9 @@ def _by_meanings(texts: pd.Series, attributes: Mapping[str, object]) -> pd.Serie
         flags = [str(flag).lower() for flag in as_labels(pd.Series(np.ravel(np.asarray(stated))))]
     if len(flags) != len(meanings):
         return None
-    bad = [flag for flag, said in zip(flags, meanings, strict=True) if re.search(_BAD, said)]
+    bad = [
+        flag for flag, said in zip(flags, meanings, strict=True) if re.search(_BAD_MEANING, said)
+    ]
     if "flag_values" in attributes:
         return texts.isin(bad)
     bits = pd.to_numeric(texts, errors="coerce").fillna(0).astype(int)
@@ -206,11 +224,11 @@ def _by_convention(spelled: _Spellings, name: str) -> pd.Series | None:
         return yes
     if boolean and re.fullmatch(_VALID, name):
         return no
-    if spelled.mostly(texts.isin(["a", "v"])) and re.search(
-        "stat|valid|fix", name
-    ):  # NMEA's active and void
+    # NMEA's status is A for active and V for void.
+    if spelled.mostly(texts.isin(["a", "v"])) and re.search("stat|valid|fix", name):
         return texts == "v"
     if re.fullmatch(_GPS_STATE, name):  # NMEA's quality, in which 4 is the best there is
+        # 0 is no fix there, so a column that is mostly 0 follows another scheme.
         unusable = commonest == "0" or len(texts) > _MOST_STATES
         return None if unusable else worded | no | (texts == "none")
     if worded.any() or texts.str.fullmatch(_GOOD_WORDS).any():

@@ -62,7 +62,16 @@ def read_tracks(
 
 
 def read_points(source: Source, *, units: str | None = None, key: str = "its path") -> Tracks:
-    """A tracer for each row, in order, with ids "0", "1" and so on. `key` names the source."""
+    """Read times and places at which something is wanted. No row is dropped or moved.
+
+    Args:
+        source: As for `read_tracks`.
+        units: Of the positions, if the source does not say.
+        key: The setting that gave `source`, for messages.
+
+    Returns:
+        A tracer for each row, in order, with ids "0", "1" and so on.
+    """
     with _tables(source, Columns(id="", drogue="", error="", quality=""), key) as tables:
         return points_in(tables, Options(units))
 
@@ -78,9 +87,8 @@ def read_meters(source: Source, *, units: str | None = None) -> Tracks:
         A tracer for each complete reading. `along` has its `depth` in metres, and `u` and `v` in
         m/s eastward and northward.
     """
-    with _tables(
-        source, MeterColumns(id="", type="", drogue="", error=""), "ocean.meters"
-    ) as tables:
+    given = MeterColumns(id="", type="", drogue="", error="")
+    with _tables(source, given, "ocean.meters") as tables:
         return readings_in(tables, Options(units))
 
 
@@ -97,6 +105,7 @@ def _tables(source: Source, given: Columns, key: str) -> Iterator[list[SourceTab
     paths = list(dict.fromkeys(path for pattern in asked for path in matching(pattern)))
     for path in paths:
         require_file(path, key)
-    with naming(str(asked[0]) * (len(asked) == 1)), TemporaryDirectory() as scratch:
-        several = paths != [*asked[:1]] or isinstance(source, list | tuple)
+    # If there may be several files, each one's name is kept, for messages and as an id.
+    several = paths != asked[:1] or isinstance(source, list | tuple)
+    with naming(str(asked[0]) if len(asked) == 1 else ""), TemporaryDirectory() as scratch:
         yield Unpacker(Path(scratch), given).tables(paths, several=several)

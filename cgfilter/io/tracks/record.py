@@ -134,6 +134,7 @@ class Tracks:
             open_end if edge is None else read("Each end of observations.window", edge)
             for edge, open_end in zip(window, (-np.inf, np.inf), strict=True)
         )
+        # An end that is on a fix must keep it. Dates are read to the millisecond.
         slack = 1e-9 * np.abs(self.time).max() if self.units == "model" else 1e-3
         outside = (self.time < start - slack) | (self.time > end + slack)
         if outside.all():

@@ -5,9 +5,11 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pandas as pd
 
 from cgfilter.core.errors import InputError
+from cgfilter.io.dates import has_origin
 from cgfilter.io.tracks import cells
 from cgfilter.io.tracks.along.names import quantity_columns, quantity_units
 from cgfilter.io.tracks.choice import find_columns
@@ -16,12 +18,12 @@ from cgfilter.io.tracks.companions import angle_columns
 from cgfilter.io.tracks.fix_time import time_of_fix
 from cgfilter.io.tracks.identity import likely_ids
 from cgfilter.io.tracks.pairs import split_pair
-from cgfilter.io.tracks.quality import judge
-from cgfilter.io.tracks.rivals import Standing, standing
+from cgfilter.io.tracks.quality import read_flags
+from cgfilter.io.tracks.rivals import Precedence, precedence
 
 MOST_FIXES = 10**7
 MOST_COLUMNS = 500
-FILL_VALUES = (-999.0, -9999.0, -99999.0, -999999.0)
+_FRACTIONAL = r"[-+]?\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?"  # `12.5`, but not `12.0`
 
 
 @dataclass(frozen=True)
@@ -46,26 +48,50 @@ class Quantity:
 
 @dataclass(frozen=True, eq=False)
 class SourceTable:
-    """One row for each fix, in columns named by role; and what the source says about them."""
+    """One row for each fix, in columns named by role; and what the source says about them.
+
+    Attributes:
+        rows: The cells, as stored. The package's docstring lists the roles.
+        names: The source's name for each role.
+        units: Those that it states for each role, or "".
+        spare: The other columns that could be the id, if `rows` has none.
+        unused: The names of the columns that have no role.
+        calendar: CF's, of the time.
+        title: What stands above the header.
+        format: In words, for the log.
+        source: The file or sheet, where there may be several. It is the id of fixes that have none.
+        notes: What had to be assumed so far.
+        quantities: The columns that may hold a depth, a wind and so on.
+        flags: The columns of the provider's flags, whose reasons are in the role `flagged`.
+        warnings: What could matter, and was not used or is not certain.
+    """
 
     rows: pd.DataFrame
     names: dict[str, str]
-    """The source's name for each role."""
     units: dict[str, str]
     spare: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """The other columns that could be the id, if `rows` has none."""
     unused: tuple[str, ...] = ()
     calendar: str = "standard"
     title: str = ""
-    """What stands above the header."""
     format: str = ""
     source: str = ""
-    """The file or sheet, where there may be several. It is the id of fixes that have none."""
     notes: tuple[str, ...] = ()
     quantities: tuple[Quantity, ...] = ()
     flags: tuple[str, ...] = ()
-    """The columns of the provider's flags. The role `flagged` has their reason against a row."""
     warnings: tuple[str, ...] = ()
+
+    def numbers(self, role: str, mark: str) -> np.ndarray:
+        """(row,): those of one role, whose decimal mark is `mark`, with NaN for what is missing."""
+        return cells.numbers(self.rows[role], self.names[role], mark)
+
+    def header(self, role: str) -> str:
+        """A time's name and units, as a text in which to look for its layout, year or zone."""
+        name, units = self.names[role], self.units[role]
+        return name if units in name or has_origin(units) else f"{name} {units}"
+
+    def require_readable(self, role: str, values: np.ndarray, wanted: str) -> None:
+        """As `cells.require_readable`, for the column of one role."""
+        cells.require_readable(self.rows[role], values, self.names[role], wanted)
 
 
 def require_few_fixes(count: int) -> None:
@@ -78,28 +104,27 @@ def require_few_fixes(count: int) -> None:
 
 
 def select(frame: pd.DataFrame, given: Columns, described: Attributes | None = None) -> SourceTable:
-    """The columns of `frame` that say which tracer was where and when."""
+    """Give a role to the columns of `frame` that say which tracer was where and when.
+
+    Args:
+        frame: The cells, with a row for each fix. A named index counts as a column.
+        given: The columns that the user named.
+        described: CF's attributes of any of the columns.
+
+    Returns:
+        Those columns, with the provider's flags and the columns that may hold further quantities.
+    """
     require_few_fixes(len(frame))
     indexed = any(name is not None and name not in frame for name in frame.index.names)
     frame = frame.reset_index(drop=not indexed).rename(columns=str)
     attributes = {name: (described or {}).get(name, {}) for name in frame.columns}
-    names = find_columns(attributes, given)
-    if not (given.x or given.y) and _is_vacant_gps(frame, names):
-        others = {
-            name: attrs
-            for name, attrs in attributes.items()
-            if name not in (names["x"], names["y"])
-        }
-        with suppress(InputError):
-            names = find_columns(others, given)
-    for name in names.values():
-        if list(frame.columns).count(name) > 1:
-            raise InputError(f"Two columns are named {name!r}. Rename or remove one.")
+    names = _main_columns(frame, attributes, given)
     frame = frame.set_axis(_distinct(frame.columns), axis=1)
     attributes = {name: attributes.get(name, {}) for name in frame.columns}
-    assumed = ""
-    if (pair := names["x"]) == names["y"]:
-        halves, assumed = split_pair(frame[pair], pair, _place_named(pair, given))
+
+    order_warning = ""
+    if (pair := names["x"]) == names["y"]:  # one column holds both coordinates
+        halves, order_warning = split_pair(frame[pair], pair, _place_named(pair, given))
         frame = pd.concat([frame.drop(columns=pair), halves], axis=1)
         names["x"], names["y"] = halves.columns
         del attributes[pair]
@@ -111,16 +136,20 @@ def select(frame: pd.DataFrame, given: Columns, described: Attributes | None = N
     names |= angle_columns(frame, names)
     time = time_of_fix(frame, names, units_of, given)
     names = {role: name for role, name in names.items() if role not in ("time", "date")} | time
+
+    # The id is chosen among the spare columns later, once times and positions are known.
     unused = [name for name in frame.columns if name not in names.values()]
-    spare = [] if "id" in names or given.id == "" else [n for n in unused if _could_label(frame[n])]
+    id_is_settled = "id" in names or given.id == ""
+    spare = [] if id_is_settled else [name for name in unused if _could_label(frame[name])]
     quantities = _quantities({name: attributes.get(name, {}) for name in unused}, given)
     labels = names | {quantity.label: quantity.name for quantity in quantities}
     rows = pd.DataFrame({label: frame[name] for label, name in labels.items()})
+
     subjects = [labels[role] for role in ("x", "y", "time") if role in labels]
     subjects += [quantity.name for quantity in quantities if quantity.role in ("u", "v")]
-    verdicts = judge(frame, attributes, subjects, given)
-    if verdicts.columns or (verdicts.reasons != "").any():
-        rows["flagged"] = verdicts.reasons
+    flags = read_flags(frame, attributes, subjects, given)
+    if flags.columns or (flags.reasons != "").any():
+        rows["flagged"] = flags.reasons
     return SourceTable(
         rows,
         names,
@@ -129,15 +158,30 @@ def select(frame: pd.DataFrame, given: Columns, described: Attributes | None = N
         tuple(unused),
         str(attributes.get(names.get("time", ""), {}).get("calendar", "standard")).lower(),
         quantities=quantities,
-        flags=tuple(verdicts.columns),
-        warnings=tuple(filter(None, (assumed, *verdicts.warnings))),
+        flags=tuple(flags.columns),
+        warnings=tuple(filter(None, (order_warning, *flags.warnings))),
     )
 
 
-def _is_vacant_gps(frame: pd.DataFrame, names: Mapping[str, str]) -> bool:
+def _main_columns(frame: pd.DataFrame, attributes: Attributes, given: Columns) -> dict[str, str]:
+    """The roles that names alone settle. An empty GPS position gives way to any other."""
+    names = find_columns(attributes, given)
+    if not (given.x or given.y) and _is_empty_gps(frame, names):
+        empty = (names["x"], names["y"])
+        others = {name: attrs for name, attrs in attributes.items() if name not in empty}
+        with suppress(InputError):
+            names = find_columns(others, given)
+    for name in names.values():
+        if list(frame.columns).count(name) > 1:
+            raise InputError(f"Two columns are named {name!r}. Rename or remove one.")
+    return names
+
+
+def _is_empty_gps(frame: pd.DataFrame, names: Mapping[str, str]) -> bool:
     """Whether the position is a GPS fix that no row has, as on a beacon without a receiver."""
-    if standing(names["x"], "x") != Standing.FIX:
+    if precedence(names["x"], "x") != Precedence.FIX:
         return False
+    # By place, since a name may still stand for two columns.
     columns = (frame.iloc[:, list(frame.columns).index(names[axis])] for axis in "xy")
     return any(cells.is_missing(column).all() for column in columns)
 
@@ -212,5 +256,5 @@ def _could_label(column: pd.Series) -> bool:
     """Text and whole numbers could. Measurements could not, unless their name says so."""
     if column.dtype == object and not all(map(pd.api.types.is_scalar, column.iloc[:100])):
         return False
-    measured = cells.sample(column).str.fullmatch(r"[-+]?\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?").any()
+    measured = cells.sample(column).str.fullmatch(_FRACTIONAL).any()
     return bool(likely_ids([str(column.name)])) or not (measured or column.dtype.kind in "mM")

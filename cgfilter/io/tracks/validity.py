@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from cgfilter.core.errors import InputError
-from cgfilter.io.tracks.calendars import CENTURY
+from cgfilter.io.tracks.calendars import CENTURY, FARTHEST
+from cgfilter.io.tracks.cells import HUGE
 from cgfilter.io.tracks.record import Tracks
 
-_DATES = (-8e9, 8e9)  # seconds since 1970: the years 1717 to 2223
-_MODEL_DATES = (-62167219200, 253402300800)  # the years 0 to 9999
+_MODEL_DATES = (-62167219200, 253402300800)  # seconds since 1970: the years 0 to 9999
+_SAME_PLACE = 1e-9  # in the positions' units: a smaller difference is rounding
 
 
 def unflagged(tracks: Tracks, reasons: pd.Categorical) -> Tracks:
@@ -27,7 +28,7 @@ def complete(tracks: Tracks) -> Tracks:
     """The rows that have an id, a time and a position."""
     total = len(tracks)
     tracks = tracks.without(np.isnan(tracks.position).any(-1), "without a position")
-    timed = np.abs(tracks.time) < 1e15 if tracks.units == "model" else _dated(tracks.time)
+    timed = np.abs(tracks.time) < HUGE if tracks.units == "model" else _dated(tracks.time)
     tracks = tracks.without(~timed, "without a time")
     tracks = tracks.without(tracks.tracer < 0, "without an id")
     tracks = tracks.without(np.isinf(tracks.position).any(-1), "with a fill value for a position")
@@ -38,7 +39,7 @@ def complete(tracks: Tracks) -> Tracks:
 
 def _dated(time: np.ndarray) -> np.ndarray:
     """A date in our centuries is real. So is one in any other, if most of the record is there."""
-    dated = (time > _DATES[0]) & (time < _DATES[1])
+    dated = np.abs(time) < FARTHEST
     possible = (time >= _MODEL_DATES[0]) & (time < _MODEL_DATES[1])
     if (possible & ~dated).any():
         middle = np.quantile(np.unique(time[possible]), 0.5, method="higher")
@@ -51,7 +52,8 @@ def in_order(tracks: Tracks) -> Tracks:
     tracks = tracks.take(np.lexsort((tracks.time, tracks.tracer)))
     position = tracks.position
     repeat = np.append(False, tracks.joined & (np.diff(tracks.time) == 0))
-    moved = repeat & np.append(False, (np.abs(np.diff(position, axis=0)) > 1e-9).any(-1))
+    moved = repeat & np.append(False, (np.abs(np.diff(position, axis=0)) > _SAME_PLACE).any(-1))
+    # If the rows of one tracer and time disagree, none of them can be trusted.
     group = np.cumsum(~repeat)
     disputed = np.isin(group, group[moved])
     if disputed.mean() > 0.5:

@@ -38,7 +38,13 @@ def require_format(kind: str) -> None:
 def track_dataset(
     times: np.ndarray, positions: np.ndarray, scales: ExportUnits | None
 ) -> xr.Dataset:
-    """From positions (time, tracer, 2) in the model's units, which stay without `scales`."""
+    """Simulated tracks as CF's multidimensional trajectories.
+
+    Args:
+        times: (time,), in the model's units.
+        positions: (time, tracer, 2), in the model's units.
+        scales: What to convert both with; None leaves them as they are.
+    """
     axes = {name: _length(name, scales) for name in "xy"}
     if scales is not None:
         positions = scales.plane.from_metres(positions * scales.length)
@@ -61,7 +67,15 @@ def track_dataset(
 def flow_dataset(
     times: np.ndarray, psi: np.ndarray, bottom: np.ndarray, flow: QGFlow, scales: ExportUnits | None
 ) -> xr.Dataset:
-    """From the stream function (time, layer, y, x) and h (y, x), on the grid of `Modes.to_grid`."""
+    """A simulated flow, with the parameters that a filter needs to run on it.
+
+    Args:
+        times: (time,), in the model's units.
+        psi: The stream function (time, layer, y, x), on the grid of `Modes.to_grid`.
+        bottom: The topography h (y, x), on that grid.
+        flow: The model, whose parameters become attributes.
+        scales: What to convert all these with; None leaves them as they are.
+    """
     length, time = (1.0, 1.0) if scales is None else (scales.length, scales.time)
     axis = (np.arange(psi.shape[-1]) / psi.shape[-1] - 0.5) * 2 * math.pi * length
     area = "1" if scales is None else "m2 s-1"
@@ -87,11 +101,7 @@ def flow_dataset(
         rate = "1" if scales is None else "s-1"
         described = {"units": rate, "long_name": "topography, as potential vorticity"}
         fields["h"] = xr.Variable(("y", "x"), bottom / time, described)
-    return xr.Dataset(
-        fields,
-        {"time": _time(times, scales), **coordinates},
-        attributes,
-    )
+    return xr.Dataset(fields, {"time": _time(times, scales), **coordinates}, attributes)
 
 
 def write_tracks(folder: Path, tracks: xr.Dataset, kind: str, layout: str) -> Path:
@@ -143,6 +153,7 @@ def _time(times: np.ndarray, scales: ExportUnits | None) -> xr.Variable:
 
 
 def _in_layout(tracks: xr.Dataset, layout: str) -> xr.Dataset:
+    """In one of `LAYOUTS`. The other two are CF's ragged arrays, with a count or with an index."""
     if layout == "multidimensional":
         return tracks
     count, times = tracks.sizes["trajectory"], tracks.sizes["time"]

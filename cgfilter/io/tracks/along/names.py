@@ -28,10 +28,13 @@ _ERROR = "(err|error|acc|accuracy|uncertainty|unc|sigma|std|sd|precision)"
 
 
 def _component(vector: str, axis: str) -> str:
+    """A pattern for a vector and an axis in either order: `wind_u`, `eastward wind speed`."""
     return f"{_FILLER}({vector}{_FILLER}{axis}|{axis}{_FILLER}{vector}){_FILLER}"
 
 
-# For each role, in order of preference.
+# For each role, in order of preference. Examples of the longer ones:
+#   drogue: `has_drogue`, `drogue status`; then the date of its loss, `drogue_lost_date`
+#   error: `GPS accuracy`; `error radius`; `err_lat`; Iridium's `CEP radius`; a bare `error`
 _NAMES = {
     "depth": (
         "drogue?(cent(er|re))?depth|depth(of)?drogue?",
@@ -86,10 +89,12 @@ _KEYS = {
     "current speed": "u",
     "current direction": "v",
 }
+# The end of `wind_u_m_s`, `speed kts` or `pres_dbar`.
 _UNIT_SUFFIX = re.compile(
     r"(?i)[ _](c?m[ _/]?p?s(-?1)?|km[ _/]?p?h|kts?|kn|knots?|mph|d(eci)?bars?|db"
     r"|k?m|cm|ft|feet|met(er|re)s|deg(rees)?|utc)$"
 )
+# Depths and pressures that are not the buoy's own: `bottom_depth`, `air_pressure`.
 _OF_SOMETHING_ELSE = re.compile(r"(?i)floor|bottom|bathym|sea.?bed|water.depth|\bair|air_|baro")
 
 
@@ -116,7 +121,7 @@ def quantity_columns(attributes: Attributes, given: Columns) -> dict[str, list[s
     asked = {role: name for role, name in vars(given).items() if name and role in _NAMES}
     found = {role: [named_column(role, name, attributes)] for role, name in asked.items()}
     for role, patterns in _NAMES.items():
-        if vars(given).get(key_of(role), "") is not None:
+        if vars(given).get(key_of(role), "") is not None:  # named, turned off, or not asked for
             continue
         names = [name for usual in patterns for name in plain if re.fullmatch(usual, plain[name])]
         standard = _STANDARD_NAMES.get(role, ())

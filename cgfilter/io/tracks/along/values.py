@@ -13,18 +13,18 @@ from cgfilter.io.tracks import cells
 from cgfilter.io.tracks.along.names import METERED, VECTORS, key_of
 from cgfilter.io.tracks.along.sea_floor import resembles_sea_floor
 from cgfilter.io.tracks.columns import is_angle, listed, words
-from cgfilter.io.tracks.options import ReadingLog
+from cgfilter.io.tracks.log import ReadingLog
 from cgfilter.io.tracks.quality import NO, YES, argos_errors
-from cgfilter.io.tracks.table import FILL_VALUES, Quantity, SourceTable
-from cgfilter.io.units import factor
+from cgfilter.io.tracks.table import Quantity, SourceTable
+from cgfilter.io.units import factor, factor_or_one
 
 _METRES_PER_DECIBAR = 0.9926  # 1e4 Pa over (1027 kg/m3 times 9.81 m/s2)
 _METRES_PER_DEGREE = 111.2e3
 _AIR_PRESSURES = (870.0, 1090.0)  # hPa
 # Beyond these a value is a fill value, such as 999.9. They are in metres and m/s.
 _LARGEST = {"depth": 11e3, "error": 1e6, "wind": 90.0, "background": 9.0, "current": 9.0}
-_HUGE = 1e15  # fill values such as netCDF's 9.97e36
 _HIGHEST = 1.0  # metres above the surface that still count as on it
+# As they end a column's name, where `ms` and `m_s` are speeds.
 _UNIT_SPELLINGS = {
     r"m[ _]?p?s(-?1)?": "m/s",
     r"cm[ _]?p?s(-?1)?": "cm/s",
@@ -33,7 +33,8 @@ _UNIT_SPELLINGS = {
     r"mph": "mile/hour",
     r"db|d(eci)?bars?": "dbar",
 }
-_NUMBER_AND_UNIT = r"^\s*([-+]?[\d.,]+)\s*([A-Za-z][A-Za-z/]*)\s*$"
+_NUMBER_AND_UNIT = r"^\s*([-+]?[\d.,]+)\s*([A-Za-z][A-Za-z/]*)\s*$"  # `15 m`, `3.2m/s`
+# The state of a drogue, in words.
 _ON = r"(drogue.?)?(on|attached|present|ok|intact)|drogued"
 _OFF = r"(drogue.?)?(off|lost|detached|absent|missing|gone)|(un|not?.?)drogued?"
 
@@ -48,14 +49,14 @@ class QuantityReader:
     Attributes:
         table: The cells.
         mark: The decimal mark.
-        findings: Where to say how each column was read.
+        log: Where to say how each column was read.
         fixes: For each row its time, x, y and id; or None if the rows are not tracks.
         read_dates: Turns a column of dates into seconds since 1970.
     """
 
     table: SourceTable
     mark: str
-    findings: ReadingLog
+    log: ReadingLog
     fixes: pd.DataFrame | None
     read_dates: Callable[[Quantity, pd.Series], np.ndarray]
 
@@ -87,11 +88,11 @@ class QuantityReader:
             except InputError as error:
                 if column.named or self.fixes is None:
                     raise
-                self.findings.warn(f"{column.name!r} is not used. {error} {key}='' turns it off.")
+                self.log.warn(f"{column.name!r} is not used. {error} {key}='' turns it off.")
                 continue
             if values is not None and np.isfinite(values).any():
                 rivals = [other.name for other in columns if other.name != column.name]
-                self.findings.use(key_of(column.role), column.name, rivals)
+                self.log.use(key_of(column.role), column.name, rivals)
                 return values
         return None
 
@@ -105,12 +106,13 @@ class QuantityReader:
                 texts, units = parts[0].fillna(texts), parts[1].dropna().iloc[0]
             texts = texts.iloc[codes]
         values = cells.numbers(texts, column.name, self.mark)
-        values[np.isin(np.trunc(values), FILL_VALUES)] = np.nan
+        values[np.isin(np.trunc(values), cells.FILL_VALUES)] = np.nan
         for spelling, meaning in _UNIT_SPELLINGS.items():
             units = meaning if re.fullmatch(spelling, units, re.IGNORECASE) else units
         return values, units
 
     def _depth(self, column: Quantity) -> np.ndarray | None:
+        """Metres downward, from a depth or a pressure. None if the column is something else."""
         values, units = self._numbers(column)
         pressure_unit = factor(units, "dbar")
         if column.role == "pressure" and not column.named and pressure_unit != 1:
@@ -122,7 +124,7 @@ class QuantityReader:
             values *= pressure_unit * _METRES_PER_DECIBAR
         else:
             values *= _scale(column, units, "m")
-        if self.fixes is None and (np.abs(_within(values, _HUGE)) > _LARGEST["depth"]).any():
+        if self.fixes is None and (np.abs(_within(values, cells.HUGE)) > _LARGEST["depth"]).any():
             raise InputError(f"{column.name!r} is deeper than any sea. Give it in metres.")
         values = _within(values, _LARGEST["depth"])
         if not np.isfinite(values).any():
@@ -145,6 +147,7 @@ class QuantityReader:
         return depth
 
     def _error(self, column: Quantity) -> np.ndarray | None:
+        """Metres, from an Argos class, a length or an angle. None if it is something else."""
         texts = self.table.rows[column.label]
         if (errors := argos_errors(texts, column.name)) is not None:
             return errors
@@ -160,7 +163,9 @@ class QuantityReader:
                 return None
             units = units or "km"
         if re.match("(?i)deg|°", units) or (not units and is_angle(column.name)):
-            values *= _METRES_PER_DEGREE if units or _median(values) < 1 else 1
+            # With no units, an `err_lat` under 1 is in degrees, and a larger one in metres.
+            if units or _median(values) < 1:
+                values *= _METRES_PER_DEGREE
         else:
             values *= _scale(column, units, "m")
         if not _median(values) > 0 and vague:  # a code that says all is well
@@ -168,6 +173,7 @@ class QuantityReader:
         return _within(np.where(values > 0, values, np.nan), _LARGEST["error"])
 
     def _drogued(self, column: Quantity) -> np.ndarray | None:
+        """1 while the drogue is on and 0 after, from its state or from the date of its loss."""
         if self.fixes is None:
             return None
         texts = self.table.rows[column.label]
@@ -224,16 +230,17 @@ class QuantityReader:
             if speed is not None and heading is not None:
                 return speed * np.sin(heading), speed * np.cos(heading)
         elif alone := [column.name for column in self._columns(east, north)]:
-            self.findings.warn(
-                f"{listed(alone)} is not used, since the other component is missing."
-            )
+            self.log.warn(f"{listed(alone)} is not used, since the other component is missing.")
         return None, None
 
     def _speed(self, largest: float, column: Quantity) -> np.ndarray:
         values, units = self._numbers(column)
         values *= _scale(column, units, "m/s")
         plausible = _within(values, largest)
-        if len(np.unique(values[np.isnan(plausible) & np.isfinite(values)])) > len(FILL_VALUES):
+        # A few different values beyond the limit are fill values. Many are in other units.
+        if len(np.unique(values[np.isnan(plausible) & np.isfinite(values)])) > len(
+            cells.FILL_VALUES
+        ):
             raise InputError(
                 f"{column.name!r} passes {largest:g} m/s. Put its units in its name, as in (cm/s)."
             )
@@ -249,7 +256,7 @@ class QuantityReader:
 
 def _scale(column: Quantity, units: str, wanted: str) -> float:
     """The factor from `units` to those that are `wanted`, which a column without units is in."""
-    scale = factor(units, wanted) if units else 1.0
+    scale = factor_or_one(units, wanted)
     if scale is None:
         raise InputError(f"The units of {column.name!r}, {units!r}, are not like {wanted}.")
     return scale

@@ -15,7 +15,8 @@ import xarray as xr
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import Match, match_dataset, opened
 from cgfilter.io.tracks.along.names import quantity_columns
-from cgfilter.io.tracks.choice import find_columns, find_position
+from cgfilter.io.tracks.cells import HUGE
+from cgfilter.io.tracks.choice import day_column, find_columns, find_position
 from cgfilter.io.tracks.columns import (
     Attributes,
     Columns,
@@ -26,7 +27,7 @@ from cgfilter.io.tracks.columns import (
 )
 from cgfilter.io.tracks.identity import likely_ids
 from cgfilter.io.tracks.quality import flag_columns
-from cgfilter.io.tracks.rivals import is_rival
+from cgfilter.io.tracks.rivals import date_parts_of_fix, is_rival
 from cgfilter.io.tracks.table import SourceTable, require_few_fixes, select, with_attributes
 
 NAME = "netCDF, zarr, a Dataset"
@@ -53,7 +54,7 @@ def _flatten(dataset: xr.Dataset, given: Columns) -> SourceTable:
     merged = _on_one_axis(variables, position)
     variables = merged or variables
     names = _find_on_own_clock(variables, position, given)
-    when = names.get("time") or names.get("date") or date_parts(variables)["day"]
+    when = day_column(names, _attributes(variables))
     x, y, time = (variables[name] for name in (names["x"], names["y"], when))
     along = quantity_columns(_attributes(variables), given)
     if speeds := [variables[name] for name in along.get("u", along.get("current speed", []))]:
@@ -66,7 +67,10 @@ def _flatten(dataset: xr.Dataset, given: Columns) -> SourceTable:
             f"It holds no trajectories: {names['x']} is on {x.dims}, {names['y']} on {y.dims} and "
             f"{when} on {time.dims}. A gridded flow goes in calibration.path."
         )
-    ids = [names["id"]] if "id" in names else likely_ids(variables) * (given.id is None)
+
+    # The tracers are told apart by the layout, by a variable of ids, or by both.
+    ids = likely_ids(variables) if given.id is None else []
+    ids = [names["id"]] if "id" in names else ids
     tracer, layout = (None, "of meters") if speeds else fixes.tracers(time)
     loose = [
         name for name in ids[:1] if variables[name].size > 1 and not fixes.have(variables[name])
@@ -76,27 +80,30 @@ def _flatten(dataset: xr.Dataset, given: Columns) -> SourceTable:
             f"Nothing ties the fixes to the ids in {loose[0]}. Add CF's sample_dimension or "
             "instance_dimension attribute."
         )
-    wanted = {*names.values(), *ids, *date_parts(variables).values(), *chain(*along.values())}
-    wanted |= {n for n in variables if is_yearday(n) or angle_part(n, "x") or angle_part(n, "y")}
-    wanted |= {n for n, v in variables.items() if n == "date" or (x.ndim == 1 and _is_text(v))}
+
     subjects = [names["x"], names["y"], when, *along.get("u", []), *along.get("v", [])]
+    wanted = {*names.values(), *ids, *chain(*along.values())}
     wanted |= {*flag_columns(_attributes(variables), subjects, given)}
-    wanted |= {name for name in variables if is_rival(name, "time") and variables[name].size > 1}
+    wanted |= _companions(variables, with_text=x.ndim == 1)
     used = {n: _counted(v) for n, v in variables.items() if n in wanted and fixes.have(v)}
     frame = pd.DataFrame({name: fixes.spread(variable) for name, variable in used.items()})
+
+    # `select` is told what is settled here, but for the time, which it chooses by the cells too.
     chosen = {role: name for role, name in names.items() if name in used and role != "time"}
     if tracer is not None:
         # The rest is padding, and slots that no trajectory has taken yet.
         placed = frame[[names["x"], names["y"]]].notna().any(axis=1).to_numpy()
-        real = placed & ((tracer >= 0) | (frame[names["x"]].abs() < 1e15).to_numpy())
+        real = placed & ((tracer >= 0) | (frame[names["x"]].abs() < HUGE).to_numpy())
         frame, tracer = frame[real], tracer[real]
-        fitting = (name for name in ids if name in used and _is_of(frame[name], tracer))
+        fitting = (name for name in ids if name in used and _labels_tracers(frame[name], tracer))
         chosen["id"] = chosen.get("id") or next(fitting, "")
     elif given.id == "":
         chosen["id"] = ""
     described = {name: variable.attrs for name, variable in used.items()}
     settled: dict[str, Any] = {"id": None, "type": ""} | chosen
     table = select(frame, replace(given, **settled), described)
+
+    # With no variable of ids, the trajectories' numbers or the platform's code stand in.
     rows = table.rows
     if tracer is not None and "id" not in rows and tracer.max(initial=0) > 0:
         rows = rows.assign(id=np.where(tracer < 0, np.nan, tracer))
@@ -107,6 +114,18 @@ def _flatten(dataset: xr.Dataset, given: Columns) -> SourceTable:
     unused = tuple(name for name in variables if name not in table.names.values())
     table = replace(table, rows=rows, unused=unused, format=f"a dataset, {layout}")
     return with_attributes(table, {**dataset.attrs, **time.attrs})
+
+
+def _companions(variables: dict[str, xr.Variable], *, with_text: bool) -> set[str]:
+    """Those that may complete or replace the time or an angle. Text may be that, or an id."""
+    found = {*date_parts(variables).values(), *date_parts_of_fix(variables).values()}
+    for name, variable in variables.items():
+        of_time = name == "date" or is_yearday(name)
+        other_time = is_rival(name, "time") and variable.size > 1
+        of_angle = angle_part(name, "x") or angle_part(name, "y")
+        if of_time or other_time or of_angle or (with_text and _is_text(variable)):
+            found.add(name)
+    return found
 
 
 def _attributes(variables: dict[str, xr.Variable]) -> Attributes:
@@ -160,7 +179,7 @@ def _is_text(variable: xr.Variable) -> bool:
     return variable.dtype.kind in "OSUT"
 
 
-def _is_of(labels: pd.Series, tracer: np.ndarray) -> bool:
+def _labels_tracers(labels: pd.Series, tracer: np.ndarray) -> bool:
     """Whether each trajectory has one of the labels, and no two the same."""
     pairs = (
         pd.DataFrame({"tracer": tracer, "label": labels})[tracer >= 0].drop_duplicates().dropna()
@@ -195,7 +214,16 @@ def _layout(variables: dict[str, xr.Variable], x: xr.Variable) -> xr.Variable | 
 
 
 class _Fixes:
-    """The elements of `x`. In a ragged array each has an owner: a trajectory, or a time."""
+    """The elements of `x`. In a ragged array each has an owner: a trajectory, or a time.
+
+    Args:
+        x: The longitude or x, which has an element for each fix.
+        layout: The count or index variable of a ragged array, or None.
+
+    Attributes:
+        owner: (fix,), the index of each one's owner, or -1; None if the array is not ragged.
+        owners_on: The dimensions of the variables that have a value for each owner.
+    """
 
     def __init__(self, x: xr.Variable, layout: xr.Variable | None) -> None:
         self.x = x
@@ -223,7 +251,7 @@ class _Fixes:
         return on_x or variable.dims == self.owners_on or variable.size == 1
 
     def spread(self, variable: xr.Variable) -> np.ndarray:
-        """Those values."""
+        """(fix,): the values of a variable that the fixes `have`, repeated as need be."""
         if set(variable.dims) <= set(self.x.dims):
             return variable.to_base_variable().set_dims(dict(self.x.sizes)).values.ravel()
         if self.owner is None or variable.dims != self.owners_on:
@@ -238,6 +266,7 @@ class _Fixes:
     def tracers(self, time: xr.Variable) -> tuple[np.ndarray | None, str]:
         """The trajectory of each fix from 0, or -1, if the layout tells; and the layout's name."""
         if self.x.ndim == 2:
+            # Trajectories lie along the dimension that time lacks, or is so named, or is first.
             across = next((dim for dim in self.x.dims if dim not in time.dims), None)
             across = across or next(
                 (dim for dim in self.x.dims[::-1] if "traj" in str(dim).lower()), self.x.dims[0]

@@ -1,6 +1,5 @@
 """Delimited text, as people and spreadsheets save it."""
 
-import codecs
 import io
 import re
 import warnings
@@ -10,9 +9,9 @@ from pathlib import Path
 import pandas as pd
 
 from cgfilter.core.errors import InputError
-from cgfilter.io.datasets import Match
+from cgfilter.io.datasets import Match, marked_encoding
 from cgfilter.io.tracks.choice import find_columns
-from cgfilter.io.tracks.columns import Columns, EmptyError
+from cgfilter.io.tracks.columns import Columns, EmptyError, without_attributes
 from cgfilter.io.tracks.headers import find_header, split_line
 from cgfilter.io.tracks.table import SourceTable, require_few_fixes, select
 
@@ -22,12 +21,7 @@ _MOST_BYTES = 2**30
 _HEAD = 2**16  # characters within which the header must lie
 _HEAD_LINES = 200
 _LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}  # for bytes that are not UTF-8
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")  # not tabs, line ends or DOS's end of file
 
 
 def recognise(source: object) -> Match:
@@ -37,7 +31,7 @@ def recognise(source: object) -> Match:
     with source.open("rb") as file:
         head = file.read(_HEAD)
     text = head.decode(_wide_encoding(head) or "utf-8", "replace")
-    return Match.NO if re.search(r"[\x00-\x08\x0e-\x19]", text) else Match.POSSIBLE
+    return Match.NO if _CONTROL.search(text) else Match.POSSIBLE
 
 
 def read(source: Path, given: Columns) -> SourceTable:
@@ -58,12 +52,13 @@ def read_text(text: str, given: Columns) -> SourceTable:
     lines = text[:_HEAD].split("\n")[:_HEAD_LINES]
     line, delimiter, names, notes = find_header(lines, given)
     frame = _cells(text, line, delimiter, names)
-    found = find_columns({name: {} for name in names}, given)
+    found = find_columns(without_attributes(names), given)
     roles = [role for role in ("x", "y", "time") if role in found]
     core = pd.DataFrame({r: frame.iloc[:, names.index(found[r])].str.strip() for r in roles})
     # Files that were joined repeat their header.
     kept = (core != "").any(axis=1) & (core["y"] != found["y"])
     described = {}
+    # ERDDAP, for one, puts a row of units under the names.
     if kept.any() and _holds_units(core.iloc[first := int(kept.argmax())]):
         units = frame.iloc[first].str.strip().str.strip("()[]")
         described = {name: {"units": unit} for name, unit in units.items()}
@@ -74,7 +69,8 @@ def read_text(text: str, given: Columns) -> SourceTable:
 
 def _wide_encoding(content: bytes) -> str | None:
     """UTF-16 or UTF-32, by its mark or its zero bytes."""
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    encoding = marked_encoding(content)
+    # In UTF-16 every other byte of plain text is zero: half of all, less a few for accents.
     head = content[:200]
     for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if encoding is None and high_bytes.count(0) > 0.4 * len(head):
@@ -100,6 +96,7 @@ def _decode(content: bytes) -> tuple[str, list[str]]:
 
 
 def _cells(text: str, line: int, delimiter: str, names: list[str]) -> pd.DataFrame:
+    """The rows below the line of this number, as text under `names`."""
     body = "".join(text.split("\n", line + 1)[line + 1 :])
     if not body.strip():
         raise EmptyError("It has a header but no rows.")
@@ -131,5 +128,6 @@ def _cells(text: str, line: int, delimiter: str, names: list[str]) -> pd.DataFra
 
 
 def _holds_units(row: pd.Series) -> bool:
+    """Whether the x, y and time of a row are like `degrees_east`, `degrees_north` and `UTC`."""
     position = f"{row['x']} {row['y']}".casefold()
     return not re.search(r"\d|nan|n/a|null", position) and not row.get("time", "")[:1].isdecimal()

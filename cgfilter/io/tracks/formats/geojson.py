@@ -7,15 +7,18 @@ from pathlib import Path
 
 from cgfilter.io.datasets import Match
 from cgfilter.io.tracks.columns import Columns, is_angle
-from cgfilter.io.tracks.documents import head_of, is_json, load_json, table_of
+from cgfilter.io.tracks.documents import head_of, is_json, load_json, position_fields, table_of
 from cgfilter.io.tracks.formats.json_tables import Row, fields_of
 from cgfilter.io.tracks.identity import likely_ids
 from cgfilter.io.tracks.table import SourceTable
 
 NAME = "GeoJSON"
 
+# The type of a feature; or, where a long file gives its type last, the start of its first feature.
 _SIGNS = r'"Feature(Collection)?"|"features"\s*:\s*\[\s*\{\s*"(geometry"\s*:\s*\{\s*"coord|bbox)'
+# The property with a time for each vertex: `coordTimes`, `coordinateProperties.times`.
 _TIMES = r"(?i)(.*\.)?(coord)?_?(times?|timestamps?|datetimes?|dates)"
+_IN_DEGREES = r"CRS:?8[34]|\b(4326|4269|4258|4979)\b"  # WGS 84, NAD83 and ETRS89, by their codes
 
 
 def recognise(source: object) -> Match:
@@ -27,13 +30,12 @@ def read(source: Path, given: Columns) -> SourceTable:
     document = load_json(source)
     features = list(_features(document))
     # Beside lines with times, points only mark them. Beside points, lines only join them.
-    fixes = [
-        fix for n, one in enumerate(features, 1) for fix in _line(one, n * (len(features) > 1))
-    ]
+    numbered = enumerate(features, 1) if len(features) > 1 else [(0, one) for one in features]
+    fixes = [fix for number, feature in numbered for fix in _line(feature, number)]
     fixes = fixes or [fix for feature in features for fix in _point(feature)]
     table = table_of(fixes, given, "It is GeoJSON, but it has no points, nor lines with times.")
     system = str(document.get("crs") or "") if isinstance(document, dict) else ""
-    if system and not re.search(r"CRS:?8[34]|\b(4326|4269|4258|4979)\b", system):
+    if system and not re.search(_IN_DEGREES, system):
         # Projected coordinates: the user is asked for their units.
         return replace(table, names=table.names | {"x": "x", "y": "y"})
     return table
@@ -57,8 +59,7 @@ def _properties(feature: dict) -> Row:
 
 
 def _position(coordinates: object) -> Row:
-    numbers = coordinates if isinstance(coordinates, list) else []
-    return dict(zip(("lon", "lat", "altitude"), map(str, numbers), strict=False))
+    return position_fields(coordinates if isinstance(coordinates, list) else [])
 
 
 def _point(feature: dict) -> Iterator[Row]:
@@ -79,7 +80,7 @@ def _line(feature: dict, number: int) -> Iterator[Row]:
     if times := [name for name in arrays if re.fullmatch(_TIMES, name)]:
         arrays["time"] = arrays.pop(times[0])
     elif all(isinstance(point, list) and len(point) == 4 for point in points):
-        arrays["time"] = [point[3] for point in points]
+        arrays["time"] = [point[3] for point in points]  # after the altitude
     else:
         return
     shared = {k: v for k, v in fields.items() if not (isinstance(v, list) or re.search("time", k))}

@@ -28,7 +28,7 @@ def read(source: Path, given: Columns) -> SourceTable:
 def _lines(lines: list[Element], point: str) -> Iterator[dict[str, object]]:
     """The fixes of each. A line without a name is known by its number, if it is not alone."""
     for number, line in enumerate(lines, 1):
-        name = (line.findtext("name") or "").strip() or str(number) * (len(lines) > 1)
+        name = (line.findtext("name") or "").strip() or (str(number) if len(lines) > 1 else "")
         for element in line.iter(point):
             fix = _fix(element)
             fix.pop("name", None)  # the point's own label

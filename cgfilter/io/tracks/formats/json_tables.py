@@ -8,7 +8,7 @@ from pathlib import Path
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import Match, match_file
 from cgfilter.io.tracks.choice import find_position
-from cgfilter.io.tracks.columns import Columns, NoTracksError, run_together
+from cgfilter.io.tracks.columns import Columns, NoTracksError, run_together, without_attributes
 from cgfilter.io.tracks.documents import head_of, is_json, load_json, table_of
 from cgfilter.io.tracks.identity import likely_ids
 from cgfilter.io.tracks.pairs import is_pair
@@ -18,11 +18,12 @@ NAME = "JSON"
 
 Row = dict[str, object]
 
+# The keys of a table that is stored as a list of names, a list of rows and perhaps one of units.
 _NAMES = ("columnnames", "columns", "names", "fields", "header", "headers", "cols")
 _ROWS = ("rows", "data", "values", "records")
 _UNITS = ("columnunits", "units")
-_FIXES = r"tracks?|trajectory|positions|locations|fixes|gps"
-_OF_A_BUOY = r"type|depth|drog.*"
+_FIXES = r"tracks?|trajectory|positions|locations|fixes|gps"  # keys that a track is stored under
+_OF_A_BUOY = r"type|depth|drog.*"  # keys beside a track that hold for all its fixes
 
 
 def recognise(source: object) -> Match:
@@ -59,7 +60,7 @@ class _TableSearch:
     """Finds the fixes in a document: the innermost objects or rows that have a position."""
 
     given: Columns
-    placed: dict[tuple[str, ...], bool] = field(default_factory=dict)
+    has_position: dict[tuple[str, ...], bool] = field(default_factory=dict)
     """Whether these names include a position. Most records share theirs."""
 
     def fixes(self, value: object) -> list[Row]:
@@ -77,15 +78,16 @@ class _TableSearch:
         return [fix for item in values if isinstance(item, dict | list) for fix in self.fixes(item)]
 
     def _has_position(self, names: tuple[str, ...]) -> bool:
-        if names not in self.placed:
+        if names not in self.has_position:
             try:
-                find_position({name: {} for name in names}, self.given)
-                self.placed[names] = True
+                find_position(without_attributes(names), self.given)
+                self.has_position[names] = True
             except InputError as error:  # an open choice is reported for the whole table
-                self.placed[names] = not isinstance(error, NoTracksError)
-        return self.placed[names]
+                self.has_position[names] = not isinstance(error, NoTracksError)
+        return self.has_position[names]
 
     def _record(self, record: dict) -> Iterator[Row]:
+        """The object as a fix, if it has a position."""
         fields = {
             name: str(value) if isinstance(value, list) else value
             for name, value in fields_of(record).items()
@@ -95,6 +97,7 @@ class _TableSearch:
             yield fields
 
     def _rows(self, names: list, rows: list) -> list[Row]:
+        """The fixes in lists of cells under these `names`."""
         if not self._has_position(tuple(names)):
             return []
         if not all(isinstance(row, list) and len(row) == len(names) for row in rows):
@@ -138,16 +141,15 @@ class _TableSearch:
         many = {k: v for k, v in found.items() if len(v) > 1 or isinstance(container[k], list)}
         numbered = all(key[:1].isdecimal() for key in found)
         if not many:  # single objects are parts of one record, unless they are numbered
-            return [fixes[0] for fixes in found.values()] * numbered
+            return [fixes[0] for fixes in found.values()] if numbered else []
         # A wave buoy's spectra have positions too, beside its track.
         many = {k: v for k, v in many.items() if re.fullmatch(_FIXES, run_together(k))} or many
         keyed = len(many) > 1 and not likely_ids(container)
-        return [
-            fix | {"track": key} if as_id else fix
-            for key, fixes in many.items()
-            for as_id in [keyed and not likely_ids(fixes[0])]
-            for fix in fixes
-        ]
+        rows: list[Row] = []
+        for key, fixes in many.items():
+            key_is_id = keyed and not likely_ids(fixes[0])
+            rows += [fix | {"track": key} for fix in fixes] if key_is_id else fixes
+        return rows
 
     def _of_buoy(self, container: dict, fix: Row) -> Row:
         """What an object says of all the fixes in it. Their own `id` may only number them."""

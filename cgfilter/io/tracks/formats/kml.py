@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import Match
 from cgfilter.io.tracks.columns import Columns, is_angle
-from cgfilter.io.tracks.documents import head_of, load_xml, table_of, xml_root
+from cgfilter.io.tracks.documents import head_of, load_xml, position_fields, table_of, xml_root
 from cgfilter.io.tracks.table import SourceTable
 
 NAME = "KML"
@@ -29,7 +29,7 @@ def read(source: Path, given: Columns) -> SourceTable:
 def _tracks(root: Element) -> Iterator[Fix]:
     placemarks = [mark for mark in root.iter("Placemark") if mark.find(".//Track") is not None]
     for number, placemark in enumerate(placemarks, 1):
-        name = _text(placemark, "name") or str(number) * (len(placemarks) > 1)
+        name = _text(placemark, "name") or (str(number) if len(placemarks) > 1 else "")
         shared = _data(placemark) | ({"track": name} if name else {})
         for track in placemark.iter("Track"):
             times, places = track.findall("when"), track.findall("coord")
@@ -65,9 +65,7 @@ def _data(placemark: Element) -> Fix:
 
 
 def _position(coordinates: str) -> Fix:
-    return dict(
-        zip(("lon", "lat", "altitude"), coordinates.replace(",", " ").split(), strict=False)
-    )
+    return position_fields(coordinates.replace(",", " ").split())
 
 
 def _text(element: Element, path: str) -> str:

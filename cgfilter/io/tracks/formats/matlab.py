@@ -12,14 +12,16 @@ import scipy.io
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.datasets import MOST_UNPACKED, Match, intact, match_file, too_large
-from cgfilter.io.tracks.choice import find_columns
-from cgfilter.io.tracks.columns import Columns, NoTracksError, date_parts
+from cgfilter.io.tracks.choice import day_column, find_columns
+from cgfilter.io.tracks.columns import Columns, NoTracksError, without_attributes
 from cgfilter.io.tracks.identity import likely_ids
 from cgfilter.io.tracks.table import SourceTable, require_few_fixes, select
 
 NAME = "MATLAB"
 
-_HEADER, _COMPRESSED = 128, 15
+_HEADER = 128  # bytes, of which the last two show the byte order
+_COMPRESSED = 15  # the type in the tag of a variable that zlib has packed
+_BLOCK = 2**14  # bytes unpacked at once, which zlib can swell to about 16 MB
 _SAVE_AGAIN = "Save plain arrays, with times from datenum, by save(name, '-v7')."
 
 Record = Mapping[str, object]
@@ -44,23 +46,28 @@ def read(source: Path, given: Columns) -> list[SourceTable]:
     if not records and opaque:
         raise InputError(f"It holds a table or a datetime, which only MATLAB reads. {_SAVE_AGAIN}")
     if not records:
-        find_columns({name: {} for name in content}, given)
+        find_columns(without_attributes(content), given)  # which raises, naming what is missing
     tables = [select(_frame(record, given), given) for record in records.values()]
-    several = len(tables) > 1
-    return [replace(t, source=name * several) for name, t in zip(records, tables, strict=True)]
+    if len(tables) == 1:  # its name is then no buoy's
+        return tables
+    return [replace(table, source=name) for name, table in zip(records, tables, strict=True)]
 
 
 def _require_small(path: Path) -> None:
-    """Each variable is a tag of 8 bytes and its data, which may be compressed."""
+    """Refuse a file that unpacks past the limit. Each variable is a tag of 8 bytes, then data."""
     if (total := path.stat().st_size) > MOST_UNPACKED:
         raise too_large()
     with path.open("rb") as file:
         order = "<" if file.read(_HEADER).endswith(b"IM") else ">"
         while len(tag := file.read(8)) == 8:
             kind, size = struct.unpack(f"{order}II", tag)
-            data, stream = file.read(min(size, MOST_UNPACKED)), zlib.decompressobj()
-            for start in range(0, len(data) * (kind == _COMPRESSED), 2**14):
-                if (total := total + len(stream.decompress(data[start:][: 2**14]))) > MOST_UNPACKED:
+            data = file.read(min(size, MOST_UNPACKED))
+            if kind != _COMPRESSED:
+                continue
+            stream = zlib.decompressobj()
+            for start in range(0, len(data), _BLOCK):
+                total += len(stream.decompress(data[start : start + _BLOCK]))
+                if total > MOST_UNPACKED:
                     raise too_large()
 
 
@@ -71,7 +78,7 @@ def _records(value: object, name: str, given: Columns) -> Iterator[tuple[str, Re
             yield from _records(item, f"{name}{number}", given)
     elif isinstance(value, dict):
         try:
-            x = value[find_columns({key: {} for key in value}, given)["x"]]
+            x = value[find_columns(without_attributes(value), given)["x"]]
         except NoTracksError:
             for key, item in value.items():
                 yield from _records(item, key, given)
@@ -79,6 +86,7 @@ def _records(value: object, name: str, given: Columns) -> Iterator[tuple[str, Re
         if not (_is_cell(x) and any(np.ndim(item) for item in x.flat)):
             yield name, value
             return
+        # x is a cell array with a track in each cell, and so is every other field of its size.
         for place in range(x.size):
             own = {k: v.flat[place] if _is_each(v, x) else v for k, v in value.items()}
             yield f"{name}{place + 1}", own
@@ -95,10 +103,9 @@ def _is_each(value: object, cells: np.ndarray) -> bool:
 def _frame(record: Record, given: Columns) -> pd.DataFrame:
     """A row for each element of x, with every array that fits it along one side or both."""
     arrays = {k: np.asarray(v) for k, v in record.items() if not isinstance(v, dict | list)}
-    if any(array.dtype.names for array in arrays.values()):
-        arrays = {name: array for name, array in arrays.items() if not array.dtype.names}
-    names = find_columns({name: {} for name in record}, given)
-    when = names.get("time") or names.get("date") or date_parts(record)["day"]
+    arrays = {name: array for name, array in arrays.items() if not array.dtype.names}
+    names = find_columns(without_attributes(record), given)
+    when = day_column(names, without_attributes(record))
     if not {when, names["x"], names["y"]} <= arrays.keys():
         raise InputError(f"Its {when} or its positions are objects. {_SAVE_AGAIN}")
     x, time = np.atleast_1d(arrays[names["x"]]), np.atleast_1d(arrays[when])
@@ -107,8 +114,9 @@ def _frame(record: Record, given: Columns) -> pd.DataFrame:
     columns = {}
     for name, array in arrays.items():
         if x.ndim == 2 and array.ndim == 1 and len(array) in x.shape:
-            timely = name == when or len(array) != x.shape[1 - along]
-            array = np.expand_dims(array, 1 - along if timely else along)
+            # A vector has a value for each time or for each buoy, and is repeated along the other.
+            of_times = name == when or len(array) != x.shape[1 - along]
+            array = np.expand_dims(array, 1 - along if of_times else along)
         elif array.shape not in ((), x.shape):
             continue
         columns[name] = np.broadcast_to(array, x.shape).ravel()
@@ -123,6 +131,7 @@ def _frame(record: Record, given: Columns) -> pd.DataFrame:
 
 
 def _time_axis(x: np.ndarray, time: np.ndarray, name: str) -> int:
+    """Whether time runs along axis 0 or 1 of the matrix `x`."""
     if time.shape == x.shape and time.dtype.kind in "fiu":  # the one along which it always grows
         steps = [np.diff(time.astype(float), axis=axis) for axis in (0, 1)]
         growing = [(step > 0).sum() / max(1, np.isfinite(step).sum()) for step in steps]

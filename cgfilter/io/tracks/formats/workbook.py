@@ -23,7 +23,7 @@ def recognise(source: object) -> Match:
     if isinstance(source, Path) and match_file(source, (b"PK\x03\x04",)):
         with intact("an archive"), zipfile.ZipFile(source) as archive:
             return Match.BY_CONTENT if "xl/workbook.xml" in archive.namelist() else Match.NO
-    return min(match_file(source, (_BEFORE_2007,)), Match.BY_NAME)
+    return min(match_file(source, (_BEFORE_2007,)), Match.BY_NAME)  # Word's files begin so too
 
 
 def read(source: Path, given: Columns) -> list[SourceTable]:
@@ -39,8 +39,10 @@ def read(source: Path, given: Columns) -> list[SourceTable]:
             others[name] = error
     if not tables:
         raise next(iter(others.values()), EmptyError("It is empty."))
-    notes = (f"There are no tracks in the sheets {listed(others)}.",) * bool(others)
-    return [replace(t, source=t.source * (len(tables) > 1), notes=notes) for t in tables]
+    if len(tables) == 1:  # its name is then no buoy's
+        tables = [replace(tables[0], source="")]
+    notes = [f"There are no tracks in the sheets {listed(others)}."] if others else []
+    return [replace(table, notes=(*table.notes, *notes)) for table in tables]
 
 
 def _sheets(path: Path) -> dict[str, str]:
