@@ -299,6 +299,8 @@ def estimate(
     warnings = (
         estimator.warnings + forcing_warnings(area) + find_warnings(area, calibration, scores)
     )
+    if readings is not None:
+        warnings += [f"In the meters, {warning}" for warning in readings.warnings]
     maps.attrs["comment"] = " ".join([*warnings, *notes])
     dropped = dict(area.tracks.dropped)
     return Currents(

@@ -245,9 +245,11 @@ def test_without_output_only_the_top_is_mapped(found):
     sea = replace(found.calibration, output=None)
     tracks = pd.concat([BUOYS, drifters(6, 600, 12, seed=3)])
     meters = pd.concat([mooring(depth, np.arange(0.25, 6, 0.5)) for depth in (10, 200)])
+    meters["flag"] = np.arange(len(meters)) % 2 * 12
     mixed = cg.estimate_currents(tracks, calibration=sea, meters=meters, radius=3)
     assert len(mixed.survey.legs) == 10 * 12 + 12
     assert "6 tracers at a depth of 600 m and 12 meter readings at 200 m" in mixed.warnings[0]
+    assert mixed.warnings[-1].startswith("In the meters, 'flag' is not used")
     got = mixed.predict(meters[["time", "lon", "lat", "depth"]][:12])
     assert rms(got[["u", "v"]] - meters[["u", "v"]][:12]) < 0.3 * rms(meters[["u", "v"]][:12])
     with pytest.warns(UserWarning, match="Nothing informs"):

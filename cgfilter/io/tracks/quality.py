@@ -9,7 +9,7 @@ import pandas as pd
 
 from cgfilter.core.errors import InputError
 from cgfilter.io.tracks import cells
-from cgfilter.io.tracks.columns import Attributes, Columns, named_column, run_together
+from cgfilter.io.tracks.columns import Attributes, Columns, MeterColumns, named_column, run_together
 from cgfilter.io.tracks.identity import as_labels
 
 YES, NO = r"1(\.0*)?|true|t|yes|y", r"0(\.0*)?|false|f|no|n"
@@ -168,10 +168,11 @@ def read_flags(
         elif given.quality:
             raise InputError(f"Nothing says which values of {name!r} are bad. {_USUAL_FLAGS}")
         elif re.search("(?i)qc|flag|valid", name) and frame[name].nunique() > 1:
-            report.warnings.append(
-                f"{name!r} is not used, since nothing says which of its values are bad. "
-                f"{_USUAL_FLAGS} observations.columns.quality='' turns it off."
-            )
+            warning = f"{name!r} is not used, since nothing says which of its values are bad."
+            warning += f" {_USUAL_FLAGS}"
+            if not isinstance(given, MeterColumns):  # that option is only the tracks'
+                warning += " observations.columns.quality='' turns it off."
+            report.warnings.append(warning)
     for name in subjects if given.quality != "" else ():
         outside = _out_of_range(frame[name], attributes[name])
         if 2 * outside.sum() > frame[name].count():  # as when 0 to 360 is said to be -180 to 180
