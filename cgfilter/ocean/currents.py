@@ -12,6 +12,7 @@ import xarray as xr
 
 from cgfilter.core.errors import InputError, require_choice, require_count
 from cgfilter.core.tensors import derive_seed
+from cgfilter.io.fields import FieldInput
 from cgfilter.io.tracks.read import Source, read_tracks
 from cgfilter.io.tracks.record import Tracks
 from cgfilter.io.units import HOUR
@@ -22,7 +23,7 @@ from cgfilter.ocean.inputs.survey import Survey, screened, survey
 from cgfilter.ocean.model.depth.flow import LayerFlow
 from cgfilter.ocean.model.estimator import Estimator, Progress
 from cgfilter.ocean.model.flow import Keep, unkept
-from cgfilter.ocean.model.forcing.reading import FieldLike, forcing_warnings, with_forcing
+from cgfilter.ocean.model.forcing.reading import forcing_warnings, with_forcing
 from cgfilter.ocean.model.sea import Ocean, OceanCalibration
 from cgfilter.ocean.model.smoother import kept_steps
 from cgfilter.ocean.model.sources import (
@@ -182,8 +183,8 @@ def estimate_currents(
     holdout: int = 0,
     calibration: CalibrationSource = None,
     meters: Source | None = None,
-    wind: FieldLike = None,
-    background: FieldLike = None,
+    wind: FieldInput | None = None,
+    background: FieldInput | None = None,
     seed: int = 0,
     device: torch.device | str = "cpu",
     **ocean: float | Sequence[float] | None,
@@ -246,8 +247,8 @@ def estimate(
     check: Callable[[Survey], None] = lambda _: None,
     *,
     meters: Source | None = None,
-    wind: FieldLike = None,
-    background: FieldLike = None,
+    wind: FieldInput | None = None,
+    background: FieldInput | None = None,
 ) -> Currents:
     """`estimate_currents`, with a progress bar for each phase and checkpoints within it.
 

@@ -14,14 +14,14 @@ from cgfilter.core.errors import InputError
 from cgfilter.io.plane import Plane
 from cgfilter.ocean.inputs.points import place_points
 from cgfilter.ocean.inputs.survey import survey
-from cgfilter.ocean.model.coefficients import Response
 from cgfilter.ocean.model.covariance import SeaCovariance, Tails
 from cgfilter.ocean.model.fit import fit_sea
+from cgfilter.ocean.model.forcing.fit import with_response
 from cgfilter.ocean.model.forcing.reading import with_forcing
-from cgfilter.ocean.model.forcing.terms import TERMS, remembered
+from cgfilter.ocean.model.forcing.response import Response
+from cgfilter.ocean.model.forcing.terms import TERMS, filtered
 from cgfilter.ocean.model.parts import Eddies
 from cgfilter.ocean.model.regional import RegionalFlow
-from cgfilter.ocean.model.response import with_response
 from cgfilter.ocean.model.sea import Ocean, OceanCalibration
 
 CPU, HOUR, START = torch.device("cpu"), 3600.0, pd.Timestamp("2021-06-01")
@@ -121,7 +121,7 @@ def test_a_memory_solves_its_equation_at_uneven_times(term):
 
     start = [forcing[0] * abs(rate) / rate]
     exact = solve_ivp(slope, times[[0, -1]], start, t_eval=times, rtol=1e-8).y[0]
-    np.testing.assert_allclose(remembered(term, times, series, np.array(f)), exact, atol=1e-3)
+    np.testing.assert_allclose(filtered(term, times, series, np.array(f)), exact, atol=1e-3)
 
 
 def test_the_table_gives_the_gain_angle_and_delay_of_a_known_filter():

@@ -7,9 +7,7 @@ docs/drifters.md lists. The rest are physical scales, or budgets of time and mem
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cgfilter.io.units import HOUR
-
-DAY = 24 * HOUR
+from cgfilter.io.units import DAY, HOUR
 
 
 class Guess(NamedTuple):
@@ -57,7 +55,9 @@ class Guesses(NamedTuple):
     undrogued_slip: float = 4.0
     """Times that of other kinds: about 1% of the wind or more, against a few tenths of that."""
     own: Guess = Guess(0.05, 6)
+    """A buoy's own lasting error."""
     noise: float = 0.03
+    """As a share of the legs' standard deviation, like every speed here."""
     least_speed: float = 0.05
     """Of the legs' rms: what stands for their standard deviation if they all move alike."""
     usual_step: float = 3 * HOUR
@@ -87,6 +87,8 @@ class Hiding:
     gap_period: int = 36
     """Every buoy is hidden for `gap` steps in so many."""
     forecast_folds: int = 12
+    least_past: float = 0.25
+    """The share of the record that precedes the first forecast."""
     forecast_steps: int = 24
     """The longest lead, which is a day of hourly fixes."""
     targets: int = 300
@@ -131,10 +133,12 @@ class Fitting:
     covered: float = 0.92
     """The share of those cases that the 90% interval must hold: more, as the fit has seen them."""
     least_scale: float = 0.1
+    """The least factor on the variances that this check may give."""
     most_legs: int = 100_000
     stretches: int = 8
     """A record of more than `most_legs` is fitted on so many stretches of it."""
     most_kinds: int = 24
+    """Of buoy that are told apart. Rarer ones count as of unknown kind."""
 
 
 @dataclass(frozen=True)
@@ -164,7 +168,7 @@ class Conditioning:
 
 
 @dataclass(frozen=True)
-class Inputs:
+class ForcingScales:
     """How the wind and a background become regressors."""
 
     wind_memory: float = 6 * HOUR
@@ -183,6 +187,10 @@ class Inputs:
     """Of one field. A larger one is read on a coarser lattice."""
     longest_interval: float = 2 * HOUR
     """Of the wind's lattice, so that it follows inertial motion."""
+    nodes_per_cell: int = 2
+    """Of a lattice, along each side of a file's cell, so that interpolating twice blurs little."""
+    nodes_in_margin: int = 4
+    """The fewest nodes of a lattice across its margin about the tracks."""
     reach: float = 0.55
     """Of a file's interval: how far each of its times counts. Months differ, so it is over half."""
     least_covered: float = 0.1
@@ -214,10 +222,14 @@ class ResponseFit:
     least_effect: float = 0.1
     """Of the legs' spread: the effect that a term is expected to have before the legs are seen."""
     iterations: int = 50
+    """Of expectation-maximisation, for the variances of the prior."""
     outlier: float = 4.0
     """A leg whose residual is over so many times the median counts as if it were that large."""
 
 
-GUESSES, HIDING, FITTING = Guesses(), Hiding(), Fitting()
+GUESSES = Guesses()
+HIDING = Hiding()
+FITTING = Fitting()
 CONDITIONING = Conditioning()
-FORCING, REGRESSION = Inputs(), ResponseFit()
+FORCING = ForcingScales()
+REGRESSION = ResponseFit()

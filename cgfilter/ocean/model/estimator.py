@@ -21,8 +21,8 @@ from cgfilter.ocean.model.depth.flow import DepthFlow, LayerFlow
 from cgfilter.ocean.model.depth.model import OutputModel
 from cgfilter.ocean.model.depth.notes import describe_output, layer_warnings, output_warnings
 from cgfilter.ocean.model.flow import Keep
+from cgfilter.ocean.model.forcing.fit import with_response
 from cgfilter.ocean.model.regional import RegionalFlow
-from cgfilter.ocean.model.response import with_response
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.model.sources import OpenedCalibration, calibrate, fitting_rounds
 from cgfilter.ocean.periodic.posterior import PeriodicFlow

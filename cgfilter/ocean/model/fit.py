@@ -13,9 +13,9 @@ from cgfilter.ocean.model import local
 from cgfilter.ocean.model.cases import choose_cases, scattered_samples
 from cgfilter.ocean.model.constants import FITTING
 from cgfilter.ocean.model.covariance import SeaCovariance
+from cgfilter.ocean.model.forcing.fit import fit_response
 from cgfilter.ocean.model.kinds import Kinds
 from cgfilter.ocean.model.mean_flow import MeanFlow
-from cgfilter.ocean.model.response import fit_response
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.model.search import SeaSearch
 from cgfilter.ocean.products.skill import NINETY

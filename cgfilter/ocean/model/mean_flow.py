@@ -6,9 +6,9 @@ import numpy as np
 
 from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey, kind_indices
-from cgfilter.ocean.model.coefficients import Response, design
 from cgfilter.ocean.model.flow import Points
 from cgfilter.ocean.model.forcing.drivers import Regressors
+from cgfilter.ocean.model.forcing.response import Response, design
 from cgfilter.ocean.model.kinds import following_the_current
 
 _WAVES = 16  # in a draw of what is unknown of an input

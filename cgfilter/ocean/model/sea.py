@@ -16,9 +16,9 @@ from cgfilter.core.storable import storable
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.io.units import DAY
-from cgfilter.ocean.model.coefficients import Response
 from cgfilter.ocean.model.constants import CONDITIONING
 from cgfilter.ocean.model.covariance import SeaCovariance
+from cgfilter.ocean.model.forcing.response import Response
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 

@@ -12,7 +12,7 @@ from cgfilter.io.units import HOUR
 from cgfilter.ocean.model.constants import FORCING
 from cgfilter.ocean.model.flow import Points
 from cgfilter.ocean.model.forcing.samples import Samples, Variability
-from cgfilter.ocean.model.forcing.terms import TERMS, remembered
+from cgfilter.ocean.model.forcing.terms import TERMS, Term, filtered
 
 
 class Regressors(NamedTuple):
@@ -35,7 +35,8 @@ class Lattice:
 
     def at(self, places: np.ndarray, times: np.ndarray) -> np.ndarray:
         """(n, ...) at `places` (n, 2) and `times` (n,)."""
-        axes, wanted = (self.times, self.y, self.x), (times, places[:, 1], places[:, 0])
+        axes = (self.times, self.y, self.x)
+        wanted = (times, places[:, 1], places[:, 0])
         inside = [np.clip(v, axis[0], axis[-1]) for v, axis in zip(wanted, axes, strict=True)]
         return RegularGridInterpolator(axes, self.values)(np.column_stack(inside))
 
@@ -52,18 +53,22 @@ class Driver(ABC):
     name: str
     """A key of `TERMS`."""
     step: float
+    """Seconds: a tendency is a centred difference over this much each way."""
     variability: Variability
 
     def regressors(self, places: np.ndarray, times: np.ndarray) -> Regressors:
-        """At `places` (n, 2) on the plane and `times` (n,)."""
+        """Its `TERMS` at `places` (n, 2) on the plane and `times` (n,)."""
         now, unknown = self.value(places, times)
-        columns, memories = [], iter(self._memories(places, times).T if self._lasting else ())
+        columns = []
         for term in TERMS[self.name]:
             if term.is_tendency:
-                before, after = (self.value(places, times + t)[0] for t in (-self.step, self.step))
+                before, _ = self.value(places, times - self.step)
+                after, _ = self.value(places, times + self.step)
                 columns.append((before - after) * HOUR / (2 * self.step))
+            elif term.memory:
+                columns.append(self._filtered[term].at(places, times))
             else:
-                columns.append(next(memories) if term.memory else now)
+                columns.append(now)
         return Regressors(np.stack(columns, 1), unknown[:, None])
 
     @abstractmethod
@@ -82,33 +87,33 @@ class Driver(ABC):
     def _history(self) -> tuple[Lattice, np.ndarray]:
         """The input on a lattice, and the Coriolis parameter (y, x) there."""
 
-    @property
-    def _lasting(self) -> bool:
-        return any(term.memory for term in TERMS[self.name])
-
-    def _memories(self, places: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return self._filtered.at(places, times)
-
     @cached_property
-    def _filtered(self) -> Lattice:
+    def _filtered(self) -> dict[Term, Lattice]:
+        """The terms with a memory. Each needs the whole past, so it is worked out once."""
         history, coriolis = self._history()
-        terms = (term for term in TERMS[self.name] if term.memory)
-        series = [remembered(term, history.times, history.values, coriolis) for term in terms]
-        return replace(history, values=np.stack(series, -1))
+        return {
+            term: replace(history, values=filtered(term, history.times, history.values, coriolis))
+            for term in TERMS[self.name]
+            if term.memory
+        }
 
 
 @dataclass(frozen=True, eq=False)
 class GriddedDriver(Driver):
-    """From a file."""
+    """An input from a file."""
 
     field: Lattice
     """Complex, and already faded past the file's times."""
-    gap: Lattice
-    """On two nodes each way: the seconds from each time to the nearest that the file covers."""
+    file_times: np.ndarray
+    """Those that were read, rising."""
+    file_interval: float
+    """Their usual spacing, in seconds."""
     margin: Lattice
-    """At two times: the metres from each node to the nearest that the file covers."""
+    """The metres from each node to the nearest that the file covers. It is steady."""
     mean: complex
+    """Along the tracks: what the input fades to outside the file's region."""
     coriolis: np.ndarray
+    """(y, x), at the nodes."""
 
     def value(self, places: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         distance, lag = self._outside(places, times)
@@ -119,32 +124,45 @@ class GriddedDriver(Driver):
     def lacking(self, points: Points) -> dict[str, np.ndarray]:
         distance, lag = self._outside(points.places, points.times)
         cell = self.field.x[1] - self.field.x[0]
-        found = {
-            f"The {self.name} ends before this time or starts after it, so the errors widen": lag
-            > 0,
-            f"The {self.name} does not reach this far, so the errors widen": distance > cell,
-        }
+        too_late = f"The {self.name} ends before this time or starts after it, so the errors widen"
+        too_far = f"The {self.name} does not reach this far, so the errors widen"
+        found = {too_late: lag > 0, too_far: distance > cell}
         if points.given and self.name in points.given:
             text = f"The points' own {self.name} is not used, since it was given as a field"
             found[text] = np.isfinite(points.given[self.name]).all(1)
         return found
 
     def _outside(self, places: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The metres and the seconds (n,) by which each site is beyond what the file covers."""
         distance = self.margin.at(places, times) + self.margin.beyond(places)
-        return distance, self.gap.at(places, times)
+        return distance, time_outside(self.file_times, self.file_interval, times)
 
     def _history(self) -> tuple[Lattice, np.ndarray]:
         return self.field, self.coriolis
 
 
+def time_outside(known: np.ndarray, interval: float, times: np.ndarray) -> np.ndarray:
+    """The seconds by which each of `times` is out of the reach of all the `known` ones.
+
+    Args:
+        known: A file's times: at least two, rising.
+        interval: Their usual spacing.
+        times: (n,)
+    """
+    after = np.searchsorted(known, times).clip(1, len(known) - 1)
+    nearest = np.minimum(np.abs(times - known[after - 1]), np.abs(times - known[after]))
+    return np.maximum(nearest - FORCING.reach * interval, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class SampledDriver(Driver):
-    """From columns. Their past, which the terms with a memory need, is kept on a few `nodes`."""
+    """An input from columns. Its past, which terms with a memory need, is kept on a few `nodes`."""
 
     samples: Samples
     nodes: np.ndarray
     """(y, x, 2)"""
     coriolis: np.ndarray
+    """(y, x), at the nodes."""
 
     def value(self, places: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.samples.at(places, times)
@@ -158,7 +176,7 @@ class SampledDriver(Driver):
         return replace(self, samples=samples)
 
     def lacking(self, points: Points) -> dict[str, np.ndarray]:
-        unknown = self.value(points.places, points.times)[1]
+        _, unknown = self.value(points.places, points.times)
         text = (
             f"The {self.name} ends before this time or is not known at this place, so the errors "
             f"widen. Give it as a field, or in the columns {self.name}_u and {self.name}_v"
@@ -167,12 +185,14 @@ class SampledDriver(Driver):
 
     def _history(self) -> tuple[Lattice, np.ndarray]:
         interval = max(self.step, HOUR)
-        busy = np.unique(np.round(self.samples.times / interval))
+        # The times follow each sample until it has faded, and skip the rest of a long gap.
+        sampled = np.unique(np.round(self.samples.times / interval))
         reach = int(FORCING.fading / interval) + 1
-        times = interval * np.unique(busy[:, None] + np.arange(-1, reach))
+        times = interval * np.unique(sampled[:, None] + np.arange(-1, reach))
+        # A lattice holds its last value for ever, so that must be the mean.
         times = np.append(times, times[-1] + FORCING.forgotten * self.variability.time)
         places = np.tile(self.nodes.reshape(-1, 2), (len(times), 1))
-        values = self.value(places, np.repeat(times, self.coriolis.size))[0]
+        values, _ = self.value(places, np.repeat(times, self.coriolis.size))
         y, x = self.nodes[:, 0, 1], self.nodes[0, :, 0]
         return Lattice(times, y, x, values.reshape(-1, *self.coriolis.shape)), self.coriolis
 
@@ -192,7 +212,8 @@ class Forcing:
         """The steady term and then each input's, at `places` (n, 2) and `times` (n,)."""
         steady = Regressors(np.ones((len(times), 1), complex), np.zeros((len(times), 0)))
         each = [steady, *(driver.regressors(places, times) for driver in self.drivers)]
-        return Regressors(*(np.concatenate(parts, 1) for parts in zip(*each, strict=True)))
+        terms, unknown = zip(*each, strict=True)
+        return Regressors(np.hstack(terms), np.hstack(unknown))
 
     def given(self, points: Points) -> "Forcing":
         """With whatever the columns of `points` add to it."""

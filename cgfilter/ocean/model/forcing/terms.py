@@ -19,11 +19,10 @@ from cgfilter.ocean.model.constants import FORCING
 class Term(NamedTuple):
     """One regressor."""
 
-    name: str
-    """Stored with a calibration."""
     input: str
+    """The key of `TERMS` that it belongs to."""
     memory: float = 0.0
-    """In seconds."""
+    """In seconds; 0 for a term that does not depend on the past."""
     turns: bool = False
     """Whether it is a slab, which is driven by the stress."""
     is_tendency: bool = False
@@ -34,7 +33,11 @@ class Term(NamedTuple):
         return 1 / self.memory + 1j * coriolis * self.turns
 
     def moments(self, coriolis: float) -> tuple[complex, complex]:
-        """The integrals of h(t) and of t h(t), where h is its response to an impulse."""
+        """The integrals of h(t) and of t h(t), where h is its response to an impulse.
+
+        The first is its gain for a steady input, and the second over the first is its mean delay.
+        With a memory, h(t) = |rate| exp(-rate t).
+        """
         if self.is_tendency:
             return 0, HOUR
         if not self.memory:
@@ -43,28 +46,28 @@ class Term(NamedTuple):
         return abs(rate) / rate, abs(rate) / rate**2
 
 
-STEADY = Term("steady", "")
+STEADY = Term("")
 """The constant 1, whose coefficient is a mean flow."""
 
 TERMS = {
     "wind": (
-        Term("wind", "wind"),
-        Term("wind, lagged", "wind", FORCING.wind_memory),
-        Term("wind, slab", "wind", FORCING.slab_memories[0], turns=True),
-        Term("wind, inertial", "wind", FORCING.slab_memories[1], turns=True),
+        Term("wind"),
+        Term("wind", FORCING.wind_memory),
+        *(Term("wind", memory, turns=True) for memory in FORCING.slab_memories),
     ),
-    "background": (
-        Term("background", "background"),
-        Term("background, lagged", "background", is_tendency=True),
-    ),
+    "background": (Term("background"), Term("background", is_tendency=True)),
 }
-"""Of each input. The first is the input itself."""
+"""Of each input, starting with the input itself. A stored `Response` has its coefficients in this
+order, so the order is part of the file format."""
 
 
-def remembered(
-    term: Term, times: np.ndarray, series: np.ndarray, coriolis: np.ndarray
-) -> np.ndarray:
+def filtered(term: Term, times: np.ndarray, series: np.ndarray, coriolis: np.ndarray) -> np.ndarray:
     """A term with a memory, exactly for a forcing that is linear between `times`.
+
+    The term relaxes to the equilibrium e = forcing |rate| / rate. While e changes at a steady pace,
+    g trails it by lag = (de/dt) / rate, and any departure from that dies away:
+
+        g(t + dt) = e(t + dt) - lag + exp(-rate dt) (g(t) - e(t) + lag).
 
     Args:
         term: Which.
@@ -77,10 +80,10 @@ def remembered(
     """
     forcing = series * np.abs(series) / FORCING.usual_wind if term.turns else series
     rate = term.rate(coriolis)
-    balanced = forcing * (np.abs(rate) / rate)  # where a steady forcing would take it
-    found = balanced.astype(series.dtype)
+    equilibrium = forcing * (np.abs(rate) / rate)
+    values = equilibrium.astype(series.dtype)
     for n, interval in enumerate(np.diff(times)):
-        decay = np.exp(-rate * interval)
-        behind = (balanced[n + 1] - balanced[n]) / (rate * interval)
-        found[n + 1] = balanced[n + 1] - behind + decay * (found[n] - balanced[n] + behind)
-    return found
+        lag = (equilibrium[n + 1] - equilibrium[n]) / (rate * interval)
+        transient = values[n] - equilibrium[n] + lag
+        values[n + 1] = equilibrium[n + 1] - lag + np.exp(-rate * interval) * transient
+    return values

@@ -10,6 +10,7 @@ from cgfilter.io.units import HOUR
 from cgfilter.ocean.model.forcing.terms import STEADY, TERMS, Term
 
 _COLUMNS = ["input", "kind", "gain", "gain_std", "angle", "lag"]
+_SIGNIFICANT = 2  # standard errors, which a gain must exceed for its lag to mean something
 
 
 @storable("ocean_response")
@@ -32,6 +33,7 @@ class Response:
     lifetime: np.ndarray
     """(input,), in seconds."""
     coriolis: float
+    """Amid the tracks, in 1 / s."""
 
     @property
     def terms(self) -> list[Term]:
@@ -39,7 +41,15 @@ class Response:
         return terms_of(self.inputs)
 
     def velocity(self, terms: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-        """(..., 2), from complex `terms` (..., term) and indices of `kinds` (...), -1 for none."""
+        """The mean velocity that the inputs give.
+
+        Args:
+            terms: (..., term), complex: the values of `self.terms`.
+            kinds: (...): indices into `self.kinds`, or -1 for the current.
+
+        Returns:
+            (..., 2) in m/s, along the plane's axes.
+        """
         return (design(terms) @ self.mean[kinds][..., None])[..., 0]
 
     def table(self) -> pd.DataFrame:
@@ -51,16 +61,19 @@ class Response:
             is NaN where the gain is under twice its error.
         """
         rows = []
+        moments = np.array([term.moments(self.coriolis) for term in self.terms], complex).T
+        # A buoy with no type is of the kind "" too, and gets no row of its own.
+        kinds = [(-1, ""), *((n, kind) for n, kind in enumerate(self.kinds) if kind)]
         for name in self.inputs:
-            own = np.array([term.input == name for term in self.terms])
-            moments = np.array([term.moments(self.coriolis) for term in self.terms], complex).T
-            to_gain, to_delay = design(moments * own)
-            for n, kind in [(-1, ""), *enumerate(self.kinds)]:
-                gain, delay = (complex(*(matrix @ self.mean[n])) for matrix in (to_gain, to_delay))
+            of_input = np.array([term.input == name for term in self.terms])
+            # The moments of the whole response are linear in the coefficients.
+            to_gain, to_delay = design(moments * of_input)
+            for n, kind in kinds:
+                gain = complex(*(to_gain @ self.mean[n]))
+                delay = complex(*(to_delay @ self.mean[n]))
                 error = np.sqrt(np.trace(to_gain @ self.covariance[n] @ to_gain.T) / 2)
-                lag = (delay / gain).real / HOUR if abs(gain) > 2 * error else np.nan
-                if kind or n < 0:
-                    rows.append([name, kind, abs(gain), error, -np.angle(gain, deg=True), lag])
+                lag = (delay / gain).real / HOUR if abs(gain) > _SIGNIFICANT * error else np.nan
+                rows.append([name, kind, abs(gain), error, -np.angle(gain, deg=True), lag])
         return pd.DataFrame(rows, columns=_COLUMNS)
 
 

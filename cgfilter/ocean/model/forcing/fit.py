@@ -9,9 +9,9 @@ import torch
 from cgfilter.core.errors import InputError
 from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey, kind_indices
-from cgfilter.ocean.model.coefficients import Response, design, terms_of
 from cgfilter.ocean.model.constants import REGRESSION
 from cgfilter.ocean.model.covariance import SeaCovariance
+from cgfilter.ocean.model.forcing.response import Response, design, terms_of
 from cgfilter.ocean.model.kinds import Kinds
 from cgfilter.ocean.model.sea import OceanCalibration
 
@@ -45,14 +45,15 @@ def fit_response(
     blocks = _blocks(legs)
     legs = legs[np.concatenate(blocks)]
     terms = area.forcing.regressors(legs.middle, legs.time).terms
-    count, size = len(kinds.names), 2 * terms.shape[1]
+    count = len(kinds.names)
     # Each kind, and then the current, as the common coefficients plus some of each departure.
     mixing = np.column_stack([np.ones(count + 1), np.eye(count + 1, count) - kinds.shares])
     mixing[-1, 1:] = 0
     kind = kind_indices(area.types, kinds.names)[legs.tracer]
     rows = np.einsum("nk,ncj->nckj", mixing[kind], design(terms)).reshape(len(legs), 2, -1)
-    data = np.concatenate([rows, legs.velocity[..., None]], -1)
+    data = np.concatenate([rows, legs.velocity[..., None]], -1)  # [X, w]: (leg, 2, column)
 
+    # The first guess at a coefficient's variance gives its term a small share of the legs' spread.
     spread = max(float(np.sqrt(legs.velocity.var(0).mean())), _LEAST_SPREAD)
     sizes = np.sqrt(np.mean(np.abs(terms) ** 2, 0) / 2).repeat(2) + _LEAST_SIZE
     guess = (REGRESSION.least_effect * spread / sizes) ** 2
@@ -68,18 +69,17 @@ def fit_response(
         ]
         mean, covariance = _posterior(np.concatenate(white), guess)
 
+    size = 2 * terms.shape[1]  # a real and an imaginary part for each term
     to_kinds = np.kron(mixing, np.eye(size)).reshape(count + 1, size, -1)
-    coefficients = (to_kinds @ mean).reshape(count + 1, -1, 2) @ np.array([1, 1j])
-    belongs = np.array([[term.input == name for term in terms_of(names)] for name in names], bool)
-    added = np.einsum("nj,kj,ij->nki", terms, coefficients, belongs.reshape(-1, terms.shape[1]))
+    of_kinds = to_kinds @ mean
     return Response(
-        names,
-        kinds.names,
-        to_kinds @ mean,
-        to_kinds @ covariance @ to_kinds.swapaxes(1, 2),
-        added.var(0) / 2,
-        np.array([driver.variability.time for driver in area.forcing.drivers]),
-        float(area.coriolis(legs.middle.mean(0, keepdims=True))[0]),
+        inputs=names,
+        kinds=kinds.names,
+        mean=of_kinds,
+        covariance=to_kinds @ covariance @ to_kinds.swapaxes(1, 2),
+        variance=_variance_of_effects(names, terms, of_kinds),
+        lifetime=np.array([driver.variability.time for driver in area.forcing.drivers]),
+        coriolis=float(area.coriolis(legs.middle.mean(0, keepdims=True))[0]),
     )
 
 
@@ -102,6 +102,20 @@ def with_response(
         return calibration
     kinds = Kinds.of(area, legs, sea.kinds)
     return replace(calibration, response=fit_response(area, legs, kinds, sea, device))
+
+
+def _variance_of_effects(inputs: list[str], terms: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """(kind, input): of one component of the velocity that each input adds.
+
+    Args:
+        inputs: Their names.
+        terms: (leg, term), complex.
+        mean: (kind, 2 term): the coefficients.
+    """
+    coefficients = mean.reshape(len(mean), -1, 2) @ np.array([1, 1j])
+    belongs = np.array([[term.input == name for term in terms_of(inputs)] for name in inputs], bool)
+    effects = np.einsum("nj,kj,ij->nki", terms, coefficients, belongs.reshape(-1, terms.shape[1]))
+    return effects.var(0) / 2  # a complex variance is that of both components
 
 
 def _blocks(legs: BuoyLegs) -> list[np.ndarray]:
@@ -140,9 +154,10 @@ def _posterior(white: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.nda
     """
     products = white.T @ white
     information, projection = products[:-1, :-1], products[:-1, -1]
-    groups = len(projection) // len(guess)
+    groups = len(projection) // len(guess)  # the common coefficients, then each kind's departures
     prior = np.tile(guess / REGRESSION.least_effect**2, (groups, 1))  # at first any effect may be
     for _ in range(REGRESSION.iterations):
+        # (information + prior^-1)^-1, in a form that stays well conditioned as a variance vanishes.
         root = np.sqrt(prior.ravel())
         scaled = root[:, None] * information * root + np.eye(len(root))
         covariance = root[:, None] * np.linalg.inv(scaled) * root
