@@ -130,7 +130,8 @@ class Currents:
         placed = place_points(self.survey, points)
         inland = self.survey.land.inland(placed.places)
         # A point on land is asked about long after the record, when only the prior is left.
-        found = self.flow.buoys(placed._replace(times=placed.times + _NEVER * inland))
+        times = placed.times + _NEVER * inland
+        found = self.flow.buoys(placed._replace(times=times))
         found = found.turned(self.survey.plane.to_compass(placed.places))
         warn_of(inland, "There is no current on land, so the error is the sea's whole spread")
         unseen, aground = self.flow.unseen(placed), self.flow.aground(placed)
@@ -142,8 +143,8 @@ class Currents:
             warn_of(chosen, trouble)
         return pd.DataFrame(
             np.hstack([found.mean, np.sqrt(found.variance)]),
-            points.index if isinstance(points, pd.DataFrame) else None,
-            ["u", "v", "u_std", "v_std"],
+            index=points.index if isinstance(points, pd.DataFrame) else None,
+            columns=["u", "v", "u_std", "v_std"],
         )
 
     @torch.no_grad()
@@ -282,6 +283,7 @@ def estimate(
     tables = []
 
     def test(out: np.ndarray) -> np.ndarray:
+        # With a holdout there is one fold, which the maps' own flow has not seen.
         blind = flow if holdout else flow_given(legs[~out])
         return compare(area, blind, legs[out], legs[~out])
 
@@ -294,8 +296,10 @@ def estimate(
     held_out = pd.concat(tables).sort_values(["id", "time"], ignore_index=True)
     scores = skill(held_out)
 
-    saved = isinstance(given, OceanCalibration)
-    origin = "tracks" if given is None else "saved" if saved else "gridded"
+    if isinstance(given, OceanCalibration):
+        origin = "saved"
+    else:
+        origin = "tracks" if given is None else "gridded"
     notes = describe(grid, calibration, origin, folds, holdout) + estimator.notes(calibration)
     warnings = (
         estimator.warnings + forcing_warnings(area) + find_warnings(area, calibration, scores)

@@ -13,13 +13,13 @@ from cgfilter.ocean.inputs.survey import survey
 from cgfilter.ocean.model.covariance import SeaCovariance, Tails
 from cgfilter.ocean.model.fit import fit_sea
 from cgfilter.ocean.model.flow import Points
-from cgfilter.ocean.model.nodes import NodeBasis, NodeModel
+from cgfilter.ocean.model.node_smoother import NodeModel, SmoothedFlow
+from cgfilter.ocean.model.nodes import NodeBasis
 from cgfilter.ocean.model.parts import Eddies, Oscillation, Slip
 from cgfilter.ocean.model.random_fields import RandomFields
 from cgfilter.ocean.model.regional import RegionalFlow
 from cgfilter.ocean.model.sea import Ocean, OceanCalibration
 from cgfilter.ocean.model.sites import Pairs, Sites
-from cgfilter.ocean.model.smoothed_parts import SmoothedFlow
 from cgfilter.ocean.model.smoother import LegRecord
 
 CPU, HOUR, F = torch.device("cpu"), 3600.0, 1e-4

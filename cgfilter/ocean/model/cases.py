@@ -69,8 +69,8 @@ def _folds(legs: BuoyLegs, generator: np.random.Generator) -> Iterator[_Fold]:
         for _ in range(folds):
             hidden = hide(legs, generator)
             yield _Fold(hidden, hidden, HIDING.targets)
-    # Forecasts teach how long each part lasts. Each has at least a quarter of the record behind it.
-    for share in np.linspace(0.25, 1, HIDING.forecast_folds, endpoint=False):
+    # Forecasts teach how long each part lasts.
+    for share in np.linspace(HIDING.least_past, 1, HIDING.forecast_folds, endpoint=False):
         lead = legs.index - legs.index[int(share * len(legs))]
         hidden = lead >= 0
         yield _Fold(hidden, hidden & (lead < HIDING.forecast_steps), HIDING.forecast_targets)
@@ -85,10 +85,11 @@ def _scattered(legs: BuoyLegs, generator: np.random.Generator) -> np.ndarray:
 
 def _cluster(legs: BuoyLegs, generator: np.random.Generator) -> np.ndarray:
     """A buoy and its companions. Tight clusters would leave the large scales unconstrained."""
-    one = legs[legs.tracer == generator.choice(legs.tracer)]
-    beside = np.searchsorted(one.index, legs.index).clip(max=len(one) - 1)
-    together = one.index[beside] == legs.index
-    distance = np.hypot(*(legs.middle - one.middle[beside])[together].T)
+    centre = legs[legs.tracer == generator.choice(legs.tracer)]
+    # For each leg, the central buoy's leg in the same step, if it has one.
+    beside = np.searchsorted(centre.index, legs.index).clip(max=len(centre) - 1)
+    together = centre.index[beside] == legs.index
+    distance = np.hypot(*(legs.middle - centre.middle[beside])[together].T)
     tracers, which = np.unique(legs.tracer[together], return_inverse=True)
     mean_distance = np.bincount(which, distance) / np.bincount(which)
     count = max(1, int(len(tracers) * generator.uniform(*HIDING.cluster_share)))

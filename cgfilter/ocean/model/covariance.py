@@ -52,7 +52,7 @@ class SeaCovariance:
 
     @property
     def eddies(self) -> list[Eddies]:
-        """Those of the parts."""
+        """Those of the parts that are eddies."""
         return [part for part in self.parts if isinstance(part, Eddies)]
 
     @property
@@ -63,11 +63,11 @@ class SeaCovariance:
 
     @property
     def white_variance(self) -> Tensor:
-        """Of the noise."""
+        """Of the noise, with the floor that keeps a covariance positive."""
         return self.noise**2 + _FLOOR * self.variance
 
     def current(self, first: Sites, second: Sites) -> Tensor:
-        """(..., 2 n, 2 m), of the flow that all buoys share."""
+        """The covariance of the flow that all buoys share. The shapes are those of `buoys`."""
         pairs = Pairs(first, second)
         shared = (part.covariance(pairs) for part in self.parts if not isinstance(part, Slip))
         return reduce(Block.plus, shared).matrix()
@@ -88,15 +88,24 @@ class SeaCovariance:
         """
         pairs = Pairs(first, second)
         total = reduce(Block.plus, (part.covariance(pairs) for part in self.parts))
-        lasting = self.own_speed**2 * (pairs.lag / -self.own_time).clamp(min=_FORGOTTEN).exp()
-        scale = self.kind_scale.to(first.x.device)
-        own = pairs.same_tracer * pairs.outer(scale[first.kind], scale[second.kind]) * lasting
-        white = self.noise**2 * scale[first.kind] ** 2 + _FLOOR * self.variance
-        for _, error in first.fixes():
-            white = white + _FLOOR * (self.fix_scale * error) ** 2
-        own = own + pairs.same_tracer * (pairs.lag == 0) * white[..., None].to(own)
-        own = own + self._of_fixes(pairs)
+        own = self._own_errors(pairs) + self._of_fixes(pairs)
         return total._replace(uu=total.uu + own, vv=total.vv + own).matrix()
+
+    def _own_errors(self, pairs: Pairs) -> Tensor:
+        """(..., n, m), of one component: a buoy's lasting error and its noise."""
+        kind_scale = self.kind_scale.to(pairs.first.x.device)
+        first_scale, second_scale = kind_scale[pairs.first.kind], kind_scale[pairs.second.kind]
+        correlation = (pairs.lag / -self.own_time).clamp(min=_FORGOTTEN).exp()
+        lasting = self.own_speed**2 * correlation
+        lasting = pairs.same_tracer * pairs.outer(first_scale, second_scale) * lasting
+        white = self.noise**2 * first_scale**2 + _FLOOR * self.variance
+        for (
+            _,
+            error,
+        ) in pairs.first.fixes():  # a poor fix may outweigh the sea, and its rounding too
+            white = white + _FLOOR * (self.fix_scale * error) ** 2
+        same_leg = pairs.same_tracer * (pairs.lag == 0)
+        return lasting + same_leg * white[..., None].to(lasting)
 
     def _of_fixes(self, pairs: Pairs) -> Tensor | float:
         """What the fixes' stated errors add. One ends a leg and starts the next, so it moves their

@@ -73,7 +73,17 @@ class Estimator:
     def fit(
         self, legs: BuoyLegs, generator: np.random.Generator, progress: Progress, keep: Keep
     ) -> tuple[OceanCalibration, LayerFlow]:
-        """The calibration, fitted to `legs` unless it is a saved one, and the flow given them."""
+        """The calibration, fitted to `legs` unless it is a saved one, and the flow given them.
+
+        With a model's output, the daily flow at all depths comes first, and the sea's own parts
+        are fitted to what it leaves of the legs.
+
+        Args:
+            legs: Those of the survey's that may be used.
+            generator: For the fits' random choices.
+            progress: Opens a progress bar for each phase.
+            keep: Checkpoints the result of each phase.
+        """
         given, output, column = self._given, None, None
         if self._output is not None:
             output, column = self._fit_output(self._output, legs, generator, progress, keep)
@@ -109,7 +119,9 @@ class Estimator:
         progress: Progress,
         keep: Keep,
     ) -> tuple[OutputCalibration, WaterColumn]:
-        output, rounds = self._saved, 0 if self._saved else constants.FIT_ROUNDS
+        """The trust in the output, unless that was saved, and the daily flow given `legs`."""
+        output = self._saved
+        rounds = constants.FIT_ROUNDS if output is None else 0
         with progress("Depths", rounds + model.days(legs)) as advance:
             if output is None:
                 # A generator of its own, so that a resumed run leaves the next fit the same draws.

@@ -116,7 +116,8 @@ def fit_sea(
     anomaly = torch.tensor(mean.anomaly, device=device)
     batches = (batch(cases.many) for _ in range(1 + total // FITTING.rounds_per_check))
     checks = (misses(sea, rows, sea.buoys(sites[rows], sites[rows])) for rows in batches)
-    sea = _with_honest_errors(sea, torch.cat([miss**2 / variance for miss, variance in checks]))
+    squared_scores = torch.cat([miss**2 / variance for miss, variance in checks])
+    sea = _with_calibrated_errors(sea, squared_scores)
     return replace(OceanCalibration.of(sea), response=mean.response)
 
 
@@ -134,7 +135,11 @@ def _hidden_loss(miss: Tensor, variance: Tensor, freedom: Tensor) -> Tensor:
 
 
 def _joint_loss(covariance: Tensor, anomaly: Tensor) -> Tensor:
-    """Minus the log-likelihood of samples (sample, n) for one leg, with Student innovations."""
+    """Minus the log-likelihood of some samples of legs, per leg, with Student innovations.
+
+    With L L^T the `covariance` (sample, 2 n, 2 n), the innovations are z = L^-1 `anomaly`. Each
+    adds log(L_ii) + (nu / 2 + 1) log(1 + z_i^2 / nu).
+    """
     root = torch.linalg.cholesky(covariance.double())
     innovation = torch.linalg.solve_triangular(root, anomaly.flatten(1)[..., None], upper=False)
     log_deviation = root.diagonal(dim1=1, dim2=2).log().mean()
@@ -143,7 +148,7 @@ def _joint_loss(covariance: Tensor, anomaly: Tensor) -> Tensor:
     return 2 * (log_deviation + misfit)  # a leg has two components
 
 
-def _with_honest_errors(sea: SeaCovariance, squared_scores: Tensor) -> SeaCovariance:
+def _with_calibrated_errors(sea: SeaCovariance, squared_scores: Tensor) -> SeaCovariance:
     """Errors as standard deviations whose Gaussian 90% interval holds about 90% of new buoys."""
     factor = squared_scores.quantile(FITTING.covered).cpu() / NINETY**2
     scale = sea.tails.scale * factor.clamp(min=FITTING.least_scale)

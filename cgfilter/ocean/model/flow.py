@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from cgfilter.ocean.inputs.legs import BuoyLegs
 
@@ -12,11 +13,19 @@ if TYPE_CHECKING:  # a survey's forcing takes `Points`
     from cgfilter.ocean.products.grid import MapGrid
 
 T = TypeVar("T")
+Array = TypeVar("Array", np.ndarray, Tensor)
 
 QUANTITIES = ("psi", "u", "v", "vorticity", "divergence", "stretching", "shearing")
+VELOCITY = slice(1, 3)
+"""u and v among the `QUANTITIES`."""
 
 Velocities = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From places (point, member, 2) and times (point,) to each member's velocity there."""
+
+
+def gradient_quantities(ux: Array, uy: Array, vx: Array, vy: Array) -> list[Array]:
+    """Vorticity, divergence, stretching and shearing, from the derivatives of u and v."""
+    return [vx - uy, ux + vy, ux - vy, vx + uy]
 
 
 class Keep(Protocol):
@@ -58,9 +67,10 @@ class Prediction(NamedTuple):
     """(point,): from 0 for the prior to 1 for a known velocity."""
 
     def turned(self, compass: np.ndarray) -> "Prediction":
-        """By matrices (point, 2, 2)."""
+        """Along other axes, by the matrices `compass` (point, 2, 2)."""
         mean = (compass @ self.mean[..., None])[..., 0]
-        return Prediction(mean, compass @ self.covariance @ compass.swapaxes(-1, -2), self.informed)
+        covariance = compass @ self.covariance @ compass.swapaxes(-1, -2)
+        return Prediction(mean, covariance, self.informed)
 
     @property
     def variance(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from cgfilter.ocean.model.constants import FITTING
 
 
 class Kinds(NamedTuple):
-    """None, if all the buoys are alike."""
+    """The types of buoy in a record. The arrays are empty if all the buoys are alike."""
 
     names: list[str]
     shares: np.ndarray
@@ -26,10 +26,11 @@ class Kinds(NamedTuple):
             found, counts = np.unique(types, return_counts=True)
             common = found[np.argsort(-counts, kind="stable")[: FITTING.most_kinds]]
             names = [str(name) for name in common] if len(found) > 1 else []
-        members = kind_indices(area.types, names)[legs.tracer] == np.arange(len(names))[:, None]
-        drogued = following_the_current(area, legs)
-        counts = (members & drogued).sum(1)
-        return cls(names, counts / max(1, counts.sum()), members.any(1) & (counts == 0))
+        kind = kind_indices(area.types, names)[legs.tracer]
+        of_kind = kind == np.arange(len(names))[:, None]  # (kind, leg)
+        drogued_legs = (of_kind & following_the_current(area, legs)).sum(1)
+        shares = drogued_legs / max(1, drogued_legs.sum())
+        return cls(names, shares, undrogued=of_kind.any(1) & (drogued_legs == 0))
 
 
 def following_the_current(area: Survey, legs: BuoyLegs) -> np.ndarray:

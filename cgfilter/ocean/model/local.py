@@ -51,7 +51,9 @@ class Patch:
         self, sea: SeaCovariance, sites: Sites, velocity: Tensor, covariance: Tensor | None = None
     ) -> None:
         self._tails = sea.tails
-        covariance = (sea.buoys(sites, sites) if covariance is None else covariance).double()
+        if covariance is None:
+            covariance = sea.buoys(sites, sites)
+        covariance = covariance.double()
         same_buoy = Pairs(sites, sites).same_tracer.double()
         misfit, precision = _left_out(covariance, same_buoy, velocity)
         # Misfits are capped by their median, then taken against the mean of the capped ones.
@@ -88,6 +90,7 @@ class Patch:
         covariance = prior - (site_weights[..., None] * site_cross[..., None, :]).sum(1)
         with torch.no_grad():
             informed = (1 - _trace(covariance) / _trace(prior)).clamp(0, 1)
+            # (patch, n, m): the norm of the 2 by 2 weights of each leg on each site.
             influence = site_weights.unflatten(1, (-1, 2)).square().sum((2, 4)).sqrt() + _TINY
             local_misfit = (influence * self._misfit[..., None]).sum(1) / influence.sum(1)
         mean_misfit = self._misfit.mean(-1, keepdim=True)
@@ -105,7 +108,7 @@ def _left_out(covariance: Tensor, same_buoy: Tensor, velocity: Tensor) -> tuple[
     """
     inverse = torch.linalg.inv(covariance)
     weighted_miss = (inverse @ velocity.flatten(-2)[..., None]).view_as(velocity)
-    between_legs = (inverse[..., ::2, ::2] + inverse[..., 1::2, 1::2]) / 2
+    between_legs = (inverse[..., ::2, ::2] + inverse[..., 1::2, 1::2]) / 2  # the mean of uu and vv
     of_leg = between_legs.diagonal(dim1=-2, dim2=-1)
     of_buoy = (same_buoy @ between_legs * same_buoy).sum(-1)
     precision = torch.stack([of_leg, of_buoy], -1)

@@ -46,9 +46,10 @@ class MeanFlow:
             if self.response is None:
                 return LocalMean(self.uniform)
             flat = forcing.regressors(places.reshape(-1, 2), times.repeat(places.shape[1]))
-            found = Regressors(*(x.reshape(*places.shape[:2], x.shape[1]) for x in flat))
+            grouped = Regressors(*(x.reshape(*places.shape[:2], x.shape[1]) for x in flat))
+            of_buoys = points is not None
             return ForcedMean(
-                self.uniform, self.response, self._leg_terms, found, kinds, points is not None
+                self.uniform, self.response, self._leg_terms, grouped, kinds, of_buoys
             )
 
         return read
@@ -68,6 +69,7 @@ class MeanDraws:
     ) -> None:
         self.coefficients = generator.normal(size=(count, size))
         shape = (count, len(lifetime), _WAVES)
+        # The spectrum of exp(-|t| / lifetime) is a Cauchy density.
         self._frequency = generator.standard_cauchy(shape) / lifetime[:, None]
         self._phase = generator.uniform(0, 2 * np.pi, shape)
 
@@ -106,6 +108,14 @@ class ForcedMean(LocalMean):
     An error in them shifts the neighbours too, and conditioning takes that part out again. As in
     universal kriging, what is left has the covariance H C H^T, with H = X - W^T X_near. To that
     each input adds its effect's variance, times the share of it that is unknown at the site.
+
+    Args:
+        uniform: (2,): the uniform current.
+        response: To the inputs.
+        leg_terms: (leg, term): their terms at the legs.
+        regressors: (group, m, ...): the same at the sites.
+        kinds: (group,): indices of the kinds of buoy, or -1.
+        of_buoys: Whether -1 is a buoy of unknown kind, and not the current itself.
     """
 
     def __init__(

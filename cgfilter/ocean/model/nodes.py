@@ -7,20 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cgfilter.core.gaussian import Gaussian
-from cgfilter.core.kalman.covariance import CovarianceForm, DenseCovariance
-from cgfilter.core.kalman.scheme import DENSE, Scheme
-from cgfilter.core.kalman.transition import Layout, Transition
-from cgfilter.core.linalg.matrices import Blocks
-from cgfilter.core.noise import FullNoise
-from cgfilter.core.observations import Step
-from cgfilter.core.tensors import ArrayLike
-from cgfilter.io.units import DAY
 from cgfilter.ocean.model.constants import CONDITIONING
 from cgfilter.ocean.model.covariance import SeaCovariance
 from cgfilter.ocean.model.parts import Part
 from cgfilter.ocean.model.sites import Pairs, Sites
-from cgfilter.ocean.model.smoother import LegModel, LegRecord, LegTransition
 
 _LEAST_GAIN = 1e-8  # of the first node's
 
@@ -46,11 +36,19 @@ class NodeBasis:
     with the `rates` of their parts. A part elsewhere is its regression on its nodes. Each node in
     turn goes to the part and place where it explains the most lasting variance at the legs, so
     nodes are densest where buoys cluster, and a part that the data do not support gets none.
+
+    Args:
+        sea: Whose parts are held.
+        legs: (leg,): where nodes may be placed.
+        step: Of the record, in seconds.
+        count: Of the nodes of all the parts together.
     """
 
     def __init__(self, sea: SeaCovariance, legs: Sites, step: float, count: int) -> None:
-        sample = legs[np.random.default_rng(0).permutation(len(legs))[: CONDITIONING.candidates]]
-        sample = replace(sample.at(float(legs.time[0])), excess=0 * sample.excess)
+        candidates = np.random.default_rng(0).permutation(len(legs))[: CONDITIONING.candidates]
+        # A node is an instant's velocity, and all share the time that oscillations turn from.
+        sample = legs[candidates].at(float(legs.time[0]))
+        sample = replace(sample, excess=torch.zeros_like(sample.excess))
         parts = [one for part in sea.parts for one in part.resolvable()]
         self._nodes, rates = [], []
         for part, chosen in zip(parts, _place(parts, sample, step, count), strict=True):
@@ -77,7 +75,8 @@ class NodeBasis:
         states = state.split([len(nodes.whitener) for nodes in self._nodes], -1)
         for nodes, values in zip(self._nodes, states, strict=True):
             cross = nodes.part.covariance(Pairs(nodes.sites[None], sites)).matrix()
-            total += ((values @ nodes.whitener)[:, None].float() @ cross)[:, 0]
+            coefficients = (values @ nodes.whitener).float()  # K^-1 times the nodes' velocities
+            total += (coefficients[:, None] @ cross)[:, 0]
         return total.unflatten(1, (-1, 2))
 
 
@@ -106,80 +105,3 @@ def _place(parts: list[Part], sample: Sites, step: float, count: int) -> list[li
         left[n] -= np.outer(left[n][node], left[n][node] / left[n][node, node])
         gain[n] = gains(n)
     return chosen
-
-
-@dataclass(frozen=True, eq=False)
-class _Decay:
-    """Unit Ornstein-Uhlenbeck processes over a step that is `lengths` decorrelation times long."""
-
-    lengths: Tensor
-
-    def advance(self, state: Tensor) -> Tensor:
-        return state * torch.exp(-self.lengths)
-
-    def dynamics(self, span: int) -> tuple[Blocks, Blocks]:
-        exponent = -span * self.lengths[:, None, None]
-        return Blocks(exponent.exp()), Blocks(-torch.expm1(2 * exponent))
-
-
-class NodeModel(LegModel):
-    """The state of `basis`, observed by the legs of `record`, which are at `sites`.
-
-    A leg's error is all of `sea` that the nodes leave out, which legs close together share, and its
-    own `added_variance` (leg,).
-    """
-
-    def __init__(
-        self,
-        sea: SeaCovariance,
-        basis: NodeBasis,
-        record: LegRecord,
-        sites: Sites,
-        added_variance: Tensor,
-        inflation: float,
-    ) -> None:
-        self.record, self.inflation = record, inflation
-        self.prior = Gaussian.diagonal(torch.zeros_like(basis.rates), 1.0)
-        self._sea = sea
-        self._basis = basis
-        self._sites = sites
-        self._added_variance = added_variance
-        self._rates = basis.rates * DAY
-
-    def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
-        rows = self._sense(float(t))[0]
-        return torch.nn.functional.pad(u2 @ rows.T, (0, u1.shape[-1] - len(rows)))
-
-    def hidden_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
-        return -self._rates * u2
-
-    def observed_noise(self, u1: Tensor, t: Tensor) -> FullNoise:
-        return self.record.noise(self._sense(float(t))[1], float(t), u1.shape[-1])
-
-    def hidden_noise(self, u1: Tensor, t: Tensor) -> Tensor:
-        return (2 * self._rates).sqrt()
-
-    def increment(self, before: Tensor, after: Tensor) -> Tensor:
-        return after
-
-    def check(self, u1: ArrayLike, u2: ArrayLike, t: float = 0.0) -> None:
-        """The drifts are linear as they stand."""
-
-    def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
-        decay = _Decay(self._rates * step.dt)
-        return LegTransition(*self._sense(step.time), step, decay, Layout(1, False))
-
-    def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
-        return DenseCovariance()
-
-    def _sense(self, time: float) -> tuple[Tensor, Tensor]:
-        """From the state to the velocities of a step's legs, and a factor of their errors."""
-        record, now = self.record, self.record.during(time)
-        step = record.steps[record.place(time)]
-        sites = self._sites[now].at(float(record.legs.time_of(step)))
-        rows = self._basis.weights(sites)
-        jitter = CONDITIONING.leg_jitter * self._sea.variance
-        own = self._added_variance[now].repeat_interleave(2) + jitter
-        # The state has a unit variance, so the nodes hold rows rows^T of the covariance.
-        errors = self._sea.buoys(sites, sites).double() - rows @ rows.T + own.diag()
-        return rows, torch.linalg.cholesky(errors)

@@ -17,8 +17,8 @@ from torch import Tensor
 from cgfilter.core.storable import storable
 from cgfilter.ocean.model.sites import Pairs, Sites
 
-_NEGLIGIBLE = -25.0  # an exponent; far below it single precision turns subnormal, and slow
-_LEAST_SQUARE = 1e-12  # of s, whose root has no finite gradient at 0
+NEGLIGIBLE_EXPONENT = -25.0  # far below it single precision turns subnormal, and slow
+LEAST_SQUARE = 1e-12  # of a scaled distance, since a root has no finite gradient at 0
 
 
 class Block(NamedTuple):
@@ -37,7 +37,8 @@ class Block(NamedTuple):
     def matrix(self) -> Tensor:
         """From entries (..., n, m) to (..., 2 n, 2 m), in the order u 0, v 0, u 1, ..."""
         rows = ((self.uu, self.uv + self.turn), (self.uv - self.turn, self.vv))
-        return torch.stack([torch.stack(row, -1) for row in rows], -3).flatten(-2).flatten(-3, -2)
+        blocks = torch.stack([torch.stack(row, -1) for row in rows], -3)  # (..., n, 2, m, 2)
+        return blocks.flatten(-2).flatten(-3, -2)
 
 
 class Spectrum(NamedTuple):
@@ -72,8 +73,10 @@ class Part(ABC):
         self, generator: np.random.Generator, shape: tuple[int, int], coriolis: float
     ) -> Spectrum:
         """Waves whose mean covariance is the part's. By default, (1 + s) exp(-s) in u and in v."""
-        one = np.full(shape, math.sqrt(2))
-        return Spectrum(_matern_wavenumber(generator, shape, 1), 0 * one, one + 0j, -1j * one)
+        # A cosine has the mean square 1/2, so this amplitude gives each component a unit variance.
+        amplitude = np.full(shape, math.sqrt(2) + 0j)
+        wavenumber = _matern_wavenumber(generator, shape, 1)
+        return Spectrum(wavenumber, np.zeros(shape), cosine=amplitude, sine=-1j * amplitude)
 
     def amplitude(self, sites: Sites, draws: Tensor) -> Tensor | float:
         """A factor on each wave at `sites`, which may use standard normals (member, wave, kind)."""
@@ -98,10 +101,12 @@ class Part(ABC):
         xx, xy, yy = pairs.squares
         a, b, c = (m / self.length**2 for m in self.metric())
         # M has the determinant 1, so the inverse of [[a, b], [b, c]] goes as [[c, -b], [-b, a]].
-        s = (xx * c - xy * (2 * b) + yy * a).clamp(min=_LEAST_SQUARE).sqrt()
-        decay = (pairs.lag * (-1 / self.time) - s).clamp(min=_NEGLIGIBLE).exp()
+        s_squared = xx * c - xy * (2 * b) + yy * a
+        s = s_squared.clamp(min=LEAST_SQUARE).sqrt()
+        exponent = pairs.lag * (-1 / self.time) - s
+        decay = exponent.clamp(min=NEGLIGIBLE_EXPONENT).exp()
         # What was clamped becomes exactly zero.
-        return s, (decay - 2 * math.exp(_NEGLIGIBLE)).relu() * self.speed**2
+        return s, (decay - 2 * math.exp(NEGLIGIBLE_EXPONENT)).relu() * self.speed**2
 
 
 @storable("ocean_eddies")
@@ -127,7 +132,7 @@ class Eddies(Part):
 
     @property
     def stream_variance(self) -> Tensor:
-        """Of the stream function."""
+        """Of the stream function: a Matérn 5/2 field's slope has 1 / (3 length^2) of its own."""
         return 3 * (1 - self.divergent) * (self.speed * self.length) ** 2
 
     def spectrum(
@@ -136,7 +141,7 @@ class Eddies(Part):
         # A divergent wave moves water along its wavenumber, and a rotational one across it.
         velocity = np.where(generator.random(shape) < float(self.divergent), 2, 2j)
         wavenumber = _matern_wavenumber(generator, shape, 2)
-        return Spectrum(wavenumber, 0 * wavenumber, velocity, 0 * velocity)
+        return Spectrum(wavenumber, np.zeros(shape), cosine=velocity, sine=np.zeros_like(velocity))
 
 
 @storable("ocean_oscillation")
@@ -154,7 +159,8 @@ class Oscillation(Part):
 
     def covariance(self, pairs: Pairs) -> Block:
         s, decay = self.decay(pairs)
-        envelope = decay * (1 + s) * pairs.outer(self._kept(pairs.first), self._kept(pairs.second))
+        averaging = pairs.outer(self._leg_mean(pairs.first), self._leg_mean(pairs.second))
+        envelope = decay * (1 + s) * averaging
         frequency = self._frequency(pairs.first).mean(-1)[..., None, None]
         phase = frequency.to(pairs.dtype) * pairs.delay
         even = envelope * phase.cos()
@@ -169,7 +175,7 @@ class Oscillation(Part):
         return waves._replace(frequency=sense * (self.frequency or coriolis))
 
     def amplitude(self, sites: Sites, draws: Tensor) -> Tensor:
-        return self._kept(sites)[..., None]
+        return self._leg_mean(sites)[..., None]
 
     def character(self) -> str:
         if self.frequency is None:
@@ -177,9 +183,11 @@ class Oscillation(Part):
         return f"tide, {(1 + float(self.rotary)) / 2:.0%} clockwise"
 
     def resolvable(self) -> list[Part]:
+        # An ellipse is a clockwise circle plus an anticlockwise one. In each, u and v at one time
+        # give the phase, so nodes that hold them can carry the oscillation on.
         shares = {sense: (1 + sense * self.rotary) / 2 for sense in (1, -1)}
         return [
-            replace(self, speed=self.speed * share.sqrt(), rotary=0 * share + sense)
+            replace(self, speed=self.speed * share.sqrt(), rotary=torch.full_like(share, sense))
             for sense, share in shares.items()
             if share > 0
         ]
@@ -188,8 +196,8 @@ class Oscillation(Part):
         local = sites.coriolis
         return local if self.frequency is None else torch.full_like(local, self.frequency)
 
-    def _kept(self, sites: Sites) -> Tensor:
-        """What is left of the oscillation in the mean over a long leg."""
+    def _leg_mean(self, sites: Sites) -> Tensor:
+        """What a long leg's mean leaves of the oscillation: sin(x) / x, with x = w excess / 2."""
         return torch.sinc(self._frequency(sites) * sites.excess / (2 * math.pi))
 
 
@@ -199,6 +207,7 @@ class Slip(Part):
     """How each kind of buoy moves against the average one: by wind, waves and shear.
 
     Each kind has a field of its own, and its `loading` of one that all share, as they do the wind.
+    Between the kinds k and l the covariance is (1 + s) exp(-s) M (F F^T)[k, l]; F is `factor`.
     """
 
     loading: Tensor
@@ -217,7 +226,8 @@ class Slip(Part):
     def covariance(self, pairs: Pairs) -> Block:
         s, decay = self.decay(pairs)
         factor = self.factor().to(s)
-        shared = decay * (1 + s) * (factor[pairs.first.kind] @ factor[pairs.second.kind].mT)
+        between_kinds = factor[pairs.first.kind] @ factor[pairs.second.kind].mT
+        shared = decay * (1 + s) * between_kinds
         return Block(*(shared * m for m in self.metric()))
 
     def amplitude(self, sites: Sites, draws: Tensor) -> Tensor:
@@ -230,5 +240,9 @@ class Slip(Part):
 def _matern_wavenumber(
     generator: np.random.Generator, shape: tuple[int, int], order: int
 ) -> np.ndarray:
-    """k, where q = k^2 has the density q^(order - 1) (1 + q)^-(order + 3/2)."""
+    """k, where q = k^2 has the density q^(order - 1) (1 + q)^-(order + 3/2).
+
+    Order 1 is the spectrum of a Matérn 3/2 field in the plane, and order 2 that of the gradient of
+    a Matérn 5/2 field. A ratio of two gamma variables has this density.
+    """
     return np.sqrt(generator.gamma(order, size=shape) / generator.gamma(1.5, size=shape))

@@ -133,12 +133,18 @@ class OceanCalibration:
         )
 
     def parameters(self) -> dict[str, float]:
-        """Those that are fitted to tracks."""
+        """The numbers that are fitted to tracks.
+
+        Returns:
+            Each by name, in SI units. Those of a real sea's parts start with the part's name, as
+            in `large_speed`.
+        """
         others = ("flow", "box", "centre", "covariance", "output", "response")
         values = {name: value for name, value in vars(self).items() if name not in others}
         for part in self.covariance.parts if self.covariance else ():
-            numbers = vars(part).items()
-            values |= {f"{part.name}_{k}": v for k, v in numbers if getattr(v, "ndim", 1) == 0}
+            for name, value in vars(part).items():
+                if getattr(value, "ndim", None) == 0:
+                    values[f"{part.name}_{name}"] = value
         return {name: float(value) for name, value in values.items() if value is not None}
 
     def spectrum(self, modes: Modes, box: float) -> tuple[Tensor, Tensor]:
@@ -147,7 +153,8 @@ class OceanCalibration:
         length = box / (2 * math.pi)
         bend = 1 + modes.k_squared * (self.eddy_length / length) ** 2
         shape = bend ** (-(3 + self.slope) / 2)
-        variance = shape / (shape * modes.k_squared).sum() * (self.eddy_speed * DAY / length) ** 2
+        speed = self.eddy_speed * DAY / length
+        variance = shape / (shape * modes.k_squared).sum() * speed**2
         return variance, bend.sqrt() * DAY / self.eddy_time
 
     def eddies(self, flow: QGFlow, modes: Modes, box: float) -> LinearEigenmodeLSM:
@@ -156,9 +163,13 @@ class OceanCalibration:
             return self.flow.to("cpu", torch.float64).linear_model(correlated_noise=True)
         variance, gamma = self.spectrum(modes, box)
         sigma = (2 * gamma * variance).sqrt()  # the noise that keeps up this variance
-        one = torch.ones_like(gamma) + 0j
-        columns = (gamma, _rossby_frequency(flow, modes), 0 * one, sigma)
-        return LinearEigenmodeLSM(modes, one[:, None, None], *(c[:, None] for c in columns))
+        omega = _rossby_frequency(flow, modes)
+        # With one layer, each mode's only eigenvector is 1. Nothing forces it.
+        eigenvectors = (torch.ones_like(gamma) + 0j)[:, None, None]
+        forcing = torch.zeros_like(eigenvectors[:, 0])
+        return LinearEigenmodeLSM(
+            modes, eigenvectors, gamma[:, None], omega[:, None], forcing, sigma[:, None]
+        )
 
     def layer_variances(self, flow: QGFlow, modes: Modes, box: float) -> Tensor:
         """Without gridded output: each layer's eddy energy over the top one's, (layer,).

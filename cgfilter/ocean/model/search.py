@@ -21,7 +21,8 @@ _LEAST_SPEED = 1e-6  # m/s
 _LEAST_EXTENT = 10.0  # metres
 _SPACINGS = (1e-3, 0.5)  # of the extent: the least and the most that a spacing is taken as
 _THINNING = 7  # every so many legs are enough for a median
-_LOADING_UNIT, _LOADINGS_APART = 3.0, 0.3  # in the slip's own speed
+_LOADING_UNIT = 3.0  # the loading that an offset of 1 gives, in the slip's own speed
+_LOADINGS_APART = 0.3  # how far from 0 the loadings start, likewise
 _WAVE_WIDTHS = ("inertial length", "semidiurnal length", "diurnal length", "local tide share")
 
 
@@ -39,6 +40,7 @@ class SeaSearch:
         self.offsets: dict[str, Tensor] = {}
         least = GUESSES.least_speed * float(np.sqrt(np.mean(legs.velocity**2)))
         self.speed = max(float(np.sqrt(np.mean(anomaly**2))), least, _LEAST_SPEED)
+        """The unit of the guessed speeds, in m/s."""
         self._kinds, self._step = kinds, legs.step
         self._legs, self._buoys = len(legs), len(np.unique(legs.tracer))
         self._hour = HOUR * max(1.0, legs.step / GUESSES.usual_step)
@@ -50,25 +52,25 @@ class SeaSearch:
         self.freedom()
 
     def sea(self) -> SeaCovariance:
-        """At the present offsets."""
+        """The covariance at the present offsets."""
         names = self._kinds.names
         scales = self._positive("kinds", 1.0, len(names))
         unknown_scale = scales.square().mean().sqrt()[None] if names else scales.new_ones(1)
         return SeaCovariance(
-            [*self._eddies(), *self._oscillations(), *self._slip()],
-            self._positive("own speed", GUESSES.own.speed * self.speed),
-            self._positive("own time", GUESSES.own.hours * self._hour),
-            self._positive("noise", GUESSES.noise * self.speed),
-            names,
-            torch.cat([scales, unknown_scale]),
-            Tails(
-                GUESSES.least_tail_gain + self._positive("gain", GUESSES.tail_gain, 2),
-                self._positive("threshold", GUESSES.tail_threshold, 2),
-                self._share("locality", GUESSES.tail_locality),
-                self._share("power", GUESSES.tail_power),
-                self._positive("scale", 1.0),
+            parts=[*self._eddies(), *self._oscillations(), *self._slip()],
+            own_speed=self._positive("own speed", GUESSES.own.speed * self.speed),
+            own_time=self._positive("own time", GUESSES.own.hours * self._hour),
+            noise=self._positive("noise", GUESSES.noise * self.speed),
+            kinds=names,
+            kind_scale=torch.cat([scales, unknown_scale]),
+            tails=Tails(
+                gain=GUESSES.least_tail_gain + self._positive("gain", GUESSES.tail_gain, 2),
+                threshold=self._positive("threshold", GUESSES.tail_threshold, 2),
+                locality=self._share("locality", GUESSES.tail_locality),
+                power=self._share("power", GUESSES.tail_power),
+                scale=self._positive("scale", 1.0),
             ),
-            self._positive("fix scale", 1.0) if self._has_errors else 1.0,
+            fix_scale=self._positive("fix scale", 1.0) if self._has_errors else 1.0,
         )
 
     def freedom(self) -> Tensor:
@@ -129,7 +131,7 @@ class SeaSearch:
         """
         wide = max(GUESSES.wave_length, self._local_length)
         local = GUESSES.local_wave * min(GUESSES.wave_length, self._local_length)
-        if 0 < self._coriolis * self._step < math.pi:
+        if 0 < self._coriolis * self._step < math.pi:  # below the Nyquist frequency
             clockwise = torch.ones((), dtype=torch.float64, device="cpu")
             yield Oscillation(*self._scales("inertial", GUESSES.inertial, wide), clockwise, None)
             scales = self._scales("local_inertial", GUESSES.local_inertial, local)
@@ -165,6 +167,7 @@ class SeaSearch:
             free = self._positive("undrogued slip", GUESSES.undrogued_slip, len(shares))
             own = torch.where(undrogued, free, (1 - shares).clamp(min=0).sqrt())
         scales = self._scales("slip", GUESSES.slip, self._local_length)
+        # The average drogued buoy is the current, so the loadings are centred on it.
         yield Slip(*scales, loading - loading @ shares, own)
 
 
@@ -172,6 +175,6 @@ def _spacing(legs: BuoyLegs, extent: float) -> float:
     """The usual distance to the third nearest buoy in the same step, within the record's scales."""
     steps_apart = legs.index * 100 * extent  # so that no other step is nearer
     at_once = KDTree(np.column_stack([legs.middle, steps_apart]))
-    third = np.median(at_once.query(at_once.data[::_THINNING], [4])[0])  # the first is itself
+    to_third, _ = at_once.query(at_once.data[::_THINNING], [4])  # the nearest is the leg itself
     least, most = _SPACINGS
-    return float(np.clip(third, least * extent, most * extent))
+    return float(np.clip(np.median(to_third), least * extent, most * extent))

@@ -11,7 +11,10 @@ from torch import Tensor
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Every field has one shape. Lengths are metres on the survey's plane, and times seconds."""
+    """An array of sites, whose shape every field has. A leg's site is its middle.
+
+    Lengths are metres on the survey's plane, and times seconds.
+    """
 
     x: Tensor
     y: Tensor
@@ -69,7 +72,7 @@ class Pairs:
 
     @cached_property
     def offset(self) -> tuple[Tensor, Tensor]:
-        """Along x and y."""
+        """Metres along x and y."""
         return self._difference("x"), self._difference("y")
 
     @cached_property
@@ -80,12 +83,12 @@ class Pairs:
 
     @cached_property
     def delay(self) -> Tensor:
-        """With its sign."""
+        """The difference in time, with its sign."""
         return self._difference("time")
 
     @cached_property
     def lag(self) -> Tensor:
-        """Without its sign."""
+        """The difference in time, without its sign."""
         return self.delay.abs()
 
     @cached_property

@@ -49,7 +49,9 @@ class LegRecord:
 
     def __init__(self, legs: BuoyLegs, steps: np.ndarray, velocity: Tensor) -> None:
         self.legs, self.steps, self._velocity = legs, steps, velocity
-        self._times = (np.append(steps, steps[-1] + 1) - steps[0]) * legs.step / DAY
+        edges = np.append(steps, steps[-1] + 1)
+        self._times = (edges - steps[0]) * legs.step / DAY
+        # (step, 2): the first leg of each step, and one past its last.
         self._bounds = np.searchsorted(legs.index, np.stack([steps, steps + 1], -1))
 
     def observations(self) -> Observations:
@@ -110,7 +112,7 @@ class LegTransition(Transition):
         return self._white - state[..., : self._rows.shape[1]] @ self._rows.T
 
     def adjoint(self, residual: Tensor) -> Tensor:
-        deeper = (self.layout.entries - 1) * self._rows.shape[1]
+        deeper = (self.layout.entries - 1) * self._rows.shape[1]  # the legs see the top layer only
         return torch.nn.functional.pad(residual @ self._rows, (0, deeper))
 
     def observation(self) -> Tensor:

@@ -29,6 +29,9 @@ from cgfilter.ocean.model.sea import Ocean, OceanCalibration
 from cgfilter.ocean.periodic.fit import MOST_EVALUATIONS, KnownEddies, fit_periodic, with_inflation
 from cgfilter.qg.gridded_calibration import fit_gridded
 
+_SAME_BOX = 1e-3  # the relative difference within which two boxes are one
+_LEAP = (0.75, 1.01)  # of the box's side: a move this long between two fixes wraps around it
+
 CalibrationSource = OceanCalibration | FieldInput | None
 OpenedCalibration = OceanCalibration | GriddedFlow | FieldSource | None
 
@@ -110,8 +113,10 @@ def settled_by(given: OpenedCalibration, ocean: Ocean, tracks: Tracks) -> Ocean:
     if isinstance(given, GriddedFlow):
         lon, lat = (given.parameter(f"centre_{axis}") for axis in ("longitude", "latitude"))
         place = None if lon is None or lat is None else [lon, lat]
-        layers, ratio = given.psi.shape[1], given.parameter("delta")
-        box, centre = given.side, place if tracks.units == "degrees" else list(given.middle)
+        layers = given.psi.shape[1]
+        ratio = given.parameter("delta")  # of the layers' depths
+        box = given.side
+        centre = place if tracks.units == "degrees" else list(given.middle)
         ocean = replace(
             ocean,
             deformation_radius=given.parameter("rd") or ocean.deformation_radius,
@@ -124,7 +129,7 @@ def settled_by(given: OpenedCalibration, ocean: Ocean, tracks: Tracks) -> Ocean:
         ocean = replace(ocean, radius=given.flow.radius)
     else:
         return ocean
-    if ocean.box is not None and abs(ocean.box / box - 1) > 1e-3:
+    if ocean.box is not None and abs(ocean.box / box - 1) > _SAME_BOX:
         raise InputError(f"The calibration's box is {box:g} m. Leave ocean.box out.")
     ocean = replace(ocean, box=box, centre=ocean.centre or centre)
     return replace(ocean, periodic=ocean.periodic or _wraps(tracks, ocean.centre, box))
@@ -137,10 +142,12 @@ def _wraps(tracks: Tracks, centre: list[float] | None, box: float) -> bool:
     plane = Plane((centre[0], centre[1]) if tracks.units == "degrees" else None)
     hops = np.diff(plane.to_metres(tracks.position), axis=0)[tracks.joined]
     leaps = np.abs(hops).max(-1, initial=0) / box
-    return bool(((leaps > 0.75) & (leaps < 1.01)).any())
+    shortest, longest = _LEAP
+    return bool(((leaps > shortest) & (leaps < longest)).any())
 
 
 def _gridded_eddies(gridded: GriddedFlow, area: Survey) -> KnownEddies:
+    """The eddies' statistics from a periodic model's stream function."""
     modes = Modes(area.ocean.radius)
     if area.plane.origin is not None:  # the plane's origin is the middle of the file's square
         phase = modes.kx.double() * gridded.middle[0] + modes.ky.double() * gridded.middle[1]

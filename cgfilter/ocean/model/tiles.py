@@ -1,18 +1,17 @@
 """A map as overlapping tiles, each of which is estimated from its own neighbours."""
 
-from typing import TypeVar
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cgfilter.ocean.model.flow import Prediction
+from cgfilter.ocean.model.flow import Array, Prediction, gradient_quantities
 from cgfilter.ocean.products.grid import MapGrid
-
-Array = TypeVar("Array", np.ndarray, Tensor)
 
 _INNER = 6  # cells a side, within a rim of one that is shared with the next tiles
 _SIDE = _INNER + 2
+_TAPER = np.array([1, 2, *[3] * (_SIDE - 4), 2, 1])  # across a tile: the weights of the blend
 
 
 class MapTiles:
@@ -24,14 +23,16 @@ class MapTiles:
 
     def __init__(self, grid: MapGrid) -> None:
         self._grid = grid
-        counts = [-(-len(axis) // _INNER) for axis in (grid.y, grid.x)]
+        # The points are the grid's, padded to whole tiles and with a rim all round.
+        counts = [math.ceil(len(axis) / _INNER) for axis in (grid.y, grid.x)]
         self._shape = rows, columns = tuple(_INNER * count + 2 for count in counts)
         y, x = (np.mgrid[:rows, :columns] - 1) * grid.spacing
         self.points = np.stack([grid.x[0] + x, grid.y[0] + y], -1).reshape(-1, 2)
         numbers = np.arange(rows * columns).reshape(self._shape)
         windows = np.lib.stride_tricks.sliding_window_view(numbers, (_SIDE, _SIDE))
         index = windows[::_INNER, ::_INNER].reshape(-1, _SIDE**2)
-        sea = np.isin(self.inner(index[..., None])[..., 0], self._cropped(numbers)[~grid.land])
+        wet_points = self._cropped(numbers)[~grid.land]
+        sea = np.isin(self.inner(index[..., None])[..., 0], wet_points)
         self.index = index[sea.any(1)] if sea.any() else index
         self.places = self.points[self.index]
 
@@ -58,10 +59,17 @@ class MapTiles:
     def joined(
         self, velocity: Prediction, variance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """From the tiles' velocities and their gradients' `variance`: on the grid, the means and
-        the variances (6, y, x) of both; informed (y, x); and the mean velocity over the sea."""
-        taper = np.array([1, 2, *[3] * (_SIDE - 4), 2, 1])
-        weight = np.outer(taper, taper).ravel()
+        """The tiles put together on the grid.
+
+        Args:
+            velocity: (tile, n, ...), along the plane's axes.
+            variance: (tile, inner, 4), of its gradients.
+
+        Returns:
+            The means (6, y, x) of u, v and the gradients; their variances; `informed` (y, x); and
+            the mean velocity (2,) over the sea.
+        """
+        weight = np.outer(_TAPER, _TAPER).ravel()
         blended = Prediction(*(self._mean(part, self.index, weight) for part in velocity))
         turned = blended.turned(self._grid.compass)
         gradients = np.stack(self._gradients(velocity.mean.reshape(len(self.index), -1)), -1)
@@ -69,7 +77,7 @@ class MapTiles:
         gradients, variance = (
             self._mean(values.reshape(*index.shape, 4), index) for values in (gradients, variance)
         )
-        for _ in "yx":
+        for _ in range(2):  # along y, then along x
             variance = _without_seams(variance).swapaxes(0, 1)
         mean = np.moveaxis(np.dstack([turned.mean, gradients]), 2, 0)
         spread = np.moveaxis(np.dstack([turned.variance, variance]), 2, 0)
@@ -81,8 +89,7 @@ class MapTiles:
         square = values.reshape(*values.shape[:-1], _SIDE, _SIDE, 2) / (2 * self._grid.spacing)
         dx = square[..., 1:-1, 2:, :] - square[..., 1:-1, :-2, :]
         dy = square[..., 2:, 1:-1, :] - square[..., :-2, 1:-1, :]
-        ux, vx, uy, vy = dx[..., 0], dx[..., 1], dy[..., 0], dy[..., 1]
-        return [vx - uy, ux + vy, ux - vy, vx + uy]
+        return gradient_quantities(ux=dx[..., 0], uy=dy[..., 0], vx=dx[..., 1], vy=dy[..., 1])
 
     def _mean(
         self, values: np.ndarray, index: np.ndarray, weight: np.ndarray | float = 1.0
@@ -109,7 +116,9 @@ def _without_seams(variance: np.ndarray) -> np.ndarray:
     offsets = np.arange(-half, half) + 0.5  # of cells from an edge
     ramp = offsets / _INNER - np.sign(offsets) / 2
     for edge in range(_INNER, len(variance), _INNER):
-        slope = (rise[edge - 2] + rise[edge if edge < len(rise) else edge - 2]) / 2
+        before = rise[edge - 2]
+        after = rise[edge] if edge < len(rise) else before
+        slope = (before + after) / 2
         step = np.nan_to_num(rise[edge - 1] - slope)
         around = logarithm[edge - half : edge + half]
         around += np.multiply.outer(ramp[: len(around)], step)

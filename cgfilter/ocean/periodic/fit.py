@@ -40,6 +40,8 @@ _CURRENT_STEPS = 24  # the uniform current's decorrelation time
 _EDDY_STEPS = 48  # the eddies'
 _EDDIES_ACROSS = 20  # the box's side over the eddies' length
 _SLOPE = 3  # of their spectrum
+_NOISE_SHARE = 1 / 4  # of the speed that the tracers do not have in common
+_UNRESOLVED_SHARE = 1 / 2  # likewise
 
 # The choice of the inflation.
 _INFLATIONS = (1.0, 3.0, 10.0, 30.0, 100.0)
@@ -139,12 +141,15 @@ def with_inflation(
     """
     # The trial is on the run of steps that holds the most legs, with a third of the tracers out.
     busy, counts = np.unique(legs.index, return_counts=True)
-    first = np.convolve(counts, np.ones(min(_TRIAL_STEPS, len(busy))), "valid").argmax()
+    legs_in_run = np.convolve(counts, np.ones(min(_TRIAL_STEPS, len(busy))), "valid")
+    first = legs_in_run.argmax()
     legs = legs[np.isin(legs.index, busy[first : first + _TRIAL_STEPS])]
     tracers = generator.permutation(np.unique(legs.tracer))
     out = np.isin(legs.tracer, tracers[: (len(tracers) + 1) // 3])
+    if not out.any():
+        return calibration
     best = np.inf
-    for inflation in _INFLATIONS if out.any() else ():
+    for inflation in _INFLATIONS:
         trial = replace(calibration, inflation=inflation)
         found = PeriodicFlow(area, trial, legs[~out], device).buoys(Points.of(area, legs[out]))
         observed, mean, variance = (
@@ -184,8 +189,8 @@ def _first_guesses(legs: BuoyLegs, box: float, *, eddies: bool) -> dict[str, flo
     guesses = {
         "current_speed": shared,
         "current_time": _CURRENT_STEPS * legs.step,
-        "noise": own / 4,
-        "unresolved_speed": own / 2,
+        "noise": _NOISE_SHARE * own,
+        "unresolved_speed": _UNRESOLVED_SHARE * own,
     }
     spectrum = {
         "eddy_speed": own,

@@ -69,19 +69,21 @@ class DrifterLSM(LinearEigenmodeLSM, LegModel):
         self.speed = self.length / DAY
         eddies = calibration.eddies(area.flow, Modes(radius), area.box)
         eye = torch.eye(eddies.layers, dtype=torch.float64, device="cpu")
-        rate = DAY / calibration.current_time * eye.sum(0)
+        ones, zeros = torch.ones_like(eye[0]), torch.zeros_like(eye[0])
+        rate = DAY / calibration.current_time * ones
         # Two components, each of this rms. The slots of the deeper layers are never looked at.
         sigma = (4 * rate).sqrt() * calibration.current_speed / self.speed
 
         def joined(first: Tensor, rest: Tensor) -> Tensor:
+            """The uniform current's entry, and then the eddies'."""
             return torch.cat([first[None].to(rest.dtype), rest]).to(device)
 
         super().__init__(
             _WithUniform(radius),
             joined(eye, eddies.eigenvectors),
             joined(rate, eddies.gamma),
-            joined(0 * eye[0], eddies.omega),
-            joined(0 * eye[0], eddies.forcing),
+            joined(zeros, eddies.omega),
+            joined(zeros, eddies.forcing),
             joined(sigma, eddies.sigma),
             correlation=None if eddies.correlation is None else joined(eye, eddies.correlation),
         )
@@ -105,13 +107,14 @@ class DrifterLSM(LinearEigenmodeLSM, LegModel):
         return self.waves(metres)[:, None] * self._curl
 
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
-        rows, _ = self._sense(float(t))
+        rows, _ = self._observation(float(t))
         velocity = to_real(self.by_layer(u2)[..., 0, :]) @ rows.T
         return torch.nn.functional.pad(velocity, (0, u1.shape[-1] - len(rows)))
 
     def observed_noise(self, u1: Tensor, t: Tensor) -> FullNoise:
         eye = torch.eye(2, dtype=u1.dtype, device=u1.device)
-        factor = torch.kron(self._sense(float(t))[1].contiguous(), eye)
+        _, of_legs = self._observation(float(t))
+        factor = torch.kron(of_legs.contiguous(), eye)
         return self.record.noise(factor, float(t), u1.shape[-1])
 
     def increment(self, before: Tensor, after: Tensor) -> Tensor:
@@ -122,7 +125,9 @@ class DrifterLSM(LinearEigenmodeLSM, LegModel):
 
     def discretise(self, step: Step, hidden: Tensor, scheme: Scheme = DENSE) -> Transition:
         dynamics = LinearDynamics(self, step.dt, DENSE, hidden)
-        return LegTransition(*self._sense(step.time), step, dynamics, Layout(self.layers, True))
+        return LegTransition(
+            *self._observation(step.time), step, dynamics, Layout(self.layers, True)
+        )
 
     def fast_covariance(self, u1: Tensor, hidden: Tensor, members: bool) -> CovarianceForm:
         return DenseCovariance()
@@ -130,7 +135,7 @@ class DrifterLSM(LinearEigenmodeLSM, LegModel):
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.as_tensor(values, dtype=self.gamma.dtype, device=self.gamma.device)
 
-    def _sense(self, time: float) -> tuple[Tensor, Tensor]:
+    def _observation(self, time: float) -> tuple[Tensor, Tensor]:
         """How the legs of the step at `time` see the flow.
 
         Returns:
@@ -142,8 +147,9 @@ class DrifterLSM(LinearEigenmodeLSM, LegModel):
         chord_mean = torch.sinc(phase_change / (2 * math.pi))
         weights = self.velocity_weights(legs.middle[now]) * chord_mean[:, None]
         # A leg that is shorter than the step averages less of the white noise away.
-        brevity = self._tensor(np.maximum(1, legs.step / legs.duration[now]))
-        variance = self._noise**2 * brevity
+        noise_factor = self._tensor(np.maximum(1, legs.step / legs.duration[now]))
+        variance = self._noise**2 * noise_factor
+        # A longer one sees the modes damped by its time mean, and the rest of that mean as error.
         excess = (legs.duration[now] - legs.step) / DAY
         if (excess > _NEGLIGIBLE_EXCESS * legs.step / DAY).any():
             decay = self._tensor(excess)[:, None] * self.gamma.mean(-1)

@@ -11,11 +11,22 @@ from cgfilter.core.kalman.backward import walk_back
 from cgfilter.io.resources import require_memory
 from cgfilter.ocean.inputs.legs import BuoyLegs
 from cgfilter.ocean.inputs.survey import Survey
-from cgfilter.ocean.model.flow import QUANTITIES, Keep, MapFields, Points, Prediction, Velocities
+from cgfilter.ocean.model.flow import (
+    QUANTITIES,
+    VELOCITY,
+    Keep,
+    MapFields,
+    Points,
+    Prediction,
+    Velocities,
+    gradient_quantities,
+)
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.model.smoother import kept_steps
 from cgfilter.ocean.periodic.model import DrifterLSM
 from cgfilter.ocean.products.grid import MapGrid
+
+_BYTES = 32  # for a drawn coefficient: a complex double, and its copy when they are stacked
 
 
 class PeriodicFlow:
@@ -58,7 +69,7 @@ class PeriodicFlow:
         model = self._model(wanted)
         size = len(model.modes)
         steps = model.record.steps
-        require_memory(32 * len(wanted) * count * size, "members or hours")
+        require_memory(_BYTES * len(wanted) * count * size, "members or hours")
         seed = int(generator.integers(2**62))
         walk = walk_back(model.tape(), smooth=False, count=count, seed=seed)
         # The walk goes from the last state to the first, and has one more than there are steps.
@@ -96,8 +107,7 @@ class PeriodicFlow:
         moments, uniform = map(np.array, zip(*found[::-1], strict=True))
         mean, variance = moments.swapaxes(0, 1)
         prior = _prior_variance(model, weights)
-        velocity = slice(1, 3)  # among the quantities
-        informed = (1 - variance[:, 0, velocity].sum(1) / prior[velocity].sum(0)).clip(0, 1)
+        informed = (1 - variance[:, 0, VELOCITY].sum(1) / prior[VELOCITY].sum(0)).clip(0, 1)
         return MapFields(mean, variance, informed, uniform, prior.mean((1, 2)))
 
     def _model(self, steps: np.ndarray) -> DrifterLSM:
@@ -114,10 +124,8 @@ def _quantities(model: DrifterLSM, grid: MapGrid) -> Tensor:
     compass = torch.tensor(grid.compass.reshape(-1, 2, 2)).to(velocity)
     dx, dy = (1j * k.to(psi) / model.length for k in (model.modes.kx, model.modes.ky))
     u, v = velocity.unbind(1)
-    vorticity = dx * v - dy * u
-    divergence = 0 * u  # the flow has a stream function
-    stretching = dx * u - dy * v
-    shearing = dx * v + dy * u
+    vorticity, _, stretching, shearing = gradient_quantities(dx * u, dy * u, dx * v, dy * v)
+    divergence = torch.zeros_like(u)  # exactly, since the flow has a stream function
     gradients = (vorticity, divergence, stretching, shearing)
     weights = torch.stack([psi, *(compass @ velocity).unbind(1), *gradients])
     return weights.reshape(len(QUANTITIES), *grid.land.shape, -1)

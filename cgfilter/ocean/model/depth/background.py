@@ -42,23 +42,26 @@ def sample_background(
     """
     mesh, mean_flow = output.mesh, output.mean.numpy(force=True)
     at_buoys, known = _read(driver, plane, buoys.lon_lat, buoys.time)
-    seen = DailyMeans.of(buoys[known], mesh)
-    foreseen = DailyMeans.of(replace(buoys, velocity=at_buoys)[known], mesh)
-    mean = seen.operator @ mean_flow
-    design = np.column_stack([(seen.velocity - mean).ravel(), mean.ravel()])
-    gain, bias = np.linalg.lstsq(design, foreseen.velocity.ravel(), rcond=None)[0]
+    observed = DailyMeans.of(buoys[known], mesh)
+    background = DailyMeans.of(replace(buoys, velocity=at_buoys)[known], mesh)
+    mean = observed.operator @ mean_flow
+    design = np.column_stack([(observed.velocity - mean).ravel(), mean.ravel()])
+    gain, bias = np.linalg.lstsq(design, background.velocity.ravel(), rcond=None)[0]
     if gain < constants.LEAST_BACKGROUND_GAIN:
         return []
 
-    days = np.unique(np.unique(seen.days)[:, None] + np.arange(constants.BACKGROUND_DAYS_AHEAD + 1))
+    ahead = np.arange(constants.BACKGROUND_DAYS_AHEAD + 1)
+    days = np.unique(np.unique(observed.days)[:, None] + ahead)
     count = constants.BACKGROUND_PER_DAY
     numbers = (days[:, None] * count + np.arange(count)).ravel()
-    east, north = (numbers[:, None] * _EVEN_STEPS % 1 * mesh.shape[::-1]).astype(int).T
+    in_unit_square = numbers[:, None] * _EVEN_STEPS % 1
+    east, north = (in_unit_square * mesh.shape[::-1]).astype(int).T
     columns = north * len(mesh.lon) + east
-    lon_lat, noon = mesh.lon_lat[columns], (days.repeat(count) + 0.5) * DAY
+    lon_lat = mesh.lon_lat[columns]
+    noon = (days.repeat(count) + 0.5) * DAY
     readings = [_read(driver, plane, lon_lat, noon + offset) for offset in _TIMES_OF_DAY]
     values, reached = zip(*readings, strict=True)
-    mean, zeros = mean_flow[columns], np.zeros(len(columns), int)
+    mean = mean_flow[columns]
     samples = MeasuredVelocities(
         lon_lat=lon_lat,
         depth=np.zeros(len(columns)),
@@ -67,7 +70,7 @@ def sample_background(
         velocity=mean + (np.mean(values, 0) - bias * mean) / gain,
         instrument=np.full(len(columns), MeasuredVelocities.BACKGROUND),
         tracer=columns,
-        kind=zeros,
+        kind=np.zeros(len(columns), int),
         wind=np.zeros_like(mean),
     )
     return [samples[np.all(reached, 0)]]

@@ -75,7 +75,8 @@ class WaterColumn:
         unexplained = interpolated(flow.error_days, flow.unexplained)
         kept = np.exp(-self.mesh.beyond(lon_lat) / self.length)[:, None]
         lost = (1 - kept) * mean
-        return DailyMoments(mean - lost, prior * (1 - kept * (1 - unexplained)) + lost**2, prior)
+        explained = kept * (1 - unexplained)
+        return DailyMoments(mean - lost, prior * (1 - explained) + lost**2, prior)
 
     def on_grid(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance (time, depth, lat, lon, 2) at `times` (time,)."""

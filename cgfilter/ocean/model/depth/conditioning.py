@@ -99,7 +99,8 @@ def _gaps(known: np.ndarray, days: np.ndarray) -> np.ndarray:
     """From each of `days` to the nearest of the sorted `known`."""
     if not len(known):
         return np.full(len(days), np.inf)
-    return np.abs(days - known[np.searchsorted((known[1:] + known[:-1]) / 2, days)])
+    midpoints = (known[1:] + known[:-1]) / 2
+    return np.abs(days - known[np.searchsorted(midpoints, days)])
 
 
 def _windows(days: np.ndarray) -> Iterator[tuple[slice, float, float]]:
@@ -117,7 +118,11 @@ def _windows(days: np.ndarray) -> Iterator[tuple[slice, float, float]]:
 
 
 class _Window:
-    """Conditioning on `means`, for the top `levels`."""
+    """Conditioning on `means`, for the top `levels`.
+
+    The weights K^-1 r are solved for once. The covariance k of the whole mesh with the data would
+    be too large to hold, so `patterns` and `eddies` each apply their part of it in factors.
+    """
 
     def __init__(
         self, output: OutputStatistics, covariance: OutputCovariance, means: DailyMeans, levels: int

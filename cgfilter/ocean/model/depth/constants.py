@@ -3,10 +3,18 @@
 Lengths are in units of the output's own eddy length, so that they carry over to other seas.
 """
 
+from typing import NamedTuple
+
+from cgfilter.io.units import HOUR
+
 # Reading the output. The limits keep a run within about 3 GB.
 MARGIN = 300e3
 """Metres of output read about the data: about the widest taper that fits choose."""
-MOST_COLUMNS, MOST_CELLS, MOST_VALUES = 16_000, 200_000, 10**8
+MOST_COLUMNS = 16_000
+MOST_CELLS = 200_000
+"""Columns times levels."""
+MOST_VALUES = 10**8
+"""Of u and v, in all the snapshots."""
 MOST_SNAPSHOTS = 730
 LONGEST_MEAN = 4
 """Days that a large output is averaged over, before its grid is thinned."""
@@ -26,9 +34,44 @@ SAMPLES_PER_MOVE = 183
 LARGEST_GAIN = 3.0
 """On moved eddies, where few of a place's neighbours are wet."""
 VERTICAL_MODES = 6
+"""The leading eigenvectors of the correlation between levels, which generic eddies are given."""
 
-# The fit. A window of 560 daily means holds two weeks of 40 buoys, and takes 0.3 s.
-FIT_ROUNDS, FIT_WINDOW, FIT_RATE = 40, 560, 0.3
+
+class ScalesGuess(NamedTuple):
+    """Where the search for a `PartScales` starts, which is also the middle of its prior."""
+
+    weight: float
+    length: float
+    days: float
+
+
+# The first guesses. `OutputCovariance` says what each multiplies.
+PART_GUESSES = {
+    "own": ScalesGuess(0.3, 4.0, 10.0),
+    "moved": ScalesGuess(0.4, 5.0, 10.0),
+    "strength": ScalesGuess(0.01, 5.0, 60.0),
+    "position": ScalesGuess(0.01, 4.0, 60.0),
+    "local": ScalesGuess(0.1, 1.0, 6.0),
+    "even": ScalesGuess(0.02, 1.0, 6.0),
+}
+BACKGROUND_GUESS = ScalesGuess(0.5, 1.5, 5.0)
+SURFACE_GUESS = ScalesGuess(0.02, 15.0, 1.5)
+SLIP_GUESS = 0.002
+WINDAGE_GUESS = 1e-4
+"""A slip of 1% of the wind, squared."""
+NOISE_GUESS = 0.01
+ALIASING_GUESS = 0.2
+
+# The fit.
+FIT_ROUNDS = 40
+FIT_WINDOW = 560
+"""Daily means in a round. That holds two weeks of 40 buoys, and takes 0.3 s."""
+FIT_RATE = 0.3
+"""Adam's first step. It falls evenly to 0."""
+FIT_MOMENTUM = (0.7, 0.9)
+"""Adam's. It is short, for so few rounds."""
+WEIGHT_PACE = 2.0
+"""Weights are less well guessed than lengths and times, so they move this much faster."""
 PRIOR_WIDTH = 2.0
 """Of the logarithm of each fitted number about its first guess."""
 MEAN_TRUST_WIDTH = 0.5
@@ -38,15 +81,18 @@ NOISE_FLOOR = 1e-4
 HELD_OUT_SIDE = 4.0
 """Of the squares that are left out to check the errors: about the reach of one eddy. Within
 smaller ones the neighbours hide the errors of the wide scales, which are the ones felt at depth."""
-HELD_OUT_DAYS, HELD_OUT_PRIOR = 7, 10
-"""The days for which a square's miss is one sample, and the samples that count as much as the
-model's own errors do."""
+HELD_OUT_DAYS = 7
+"""For which a square's miss is one sample."""
+HELD_OUT_PRIOR = 10
+"""The samples that count as much as the model's own errors do."""
 LARGEST_ERROR_FACTOR = 4.0
 """A larger miss tells of bad data, not of the flow."""
 
 # A gridded background.
-BACKGROUND_PER_DAY, BACKGROUND_DAYS_AHEAD = 40, 7
-"""Its samples, at new places each day, and the days past the last fix that they go on for."""
+BACKGROUND_PER_DAY = 40
+"""Its samples, at new places each day."""
+BACKGROUND_DAYS_AHEAD = 7
+"""For which they go on past the last fix."""
 LEAST_BACKGROUND_GAIN = 0.1
 """The share of the buoys' eddies that it must show, to be used."""
 BACKGROUND_UNKNOWN = 0.05
@@ -67,7 +113,14 @@ TAPER_TOLERANCE = 1e-5
 """Modes of a taper are kept down to this share of the first's eigenvalue."""
 
 # The errors are smooth, so they are worked out on a lattice, from the data nearest in time.
-ERROR_SPACING, ERROR_COLUMNS, ERROR_LEVELS, ERROR_INTERVAL, ERROR_DATA = 0.75, 500, 6, 2, 600
+ERROR_SPACING = 0.75
+"""Of that lattice, unless it would then have more than about `ERROR_COLUMNS`."""
+ERROR_COLUMNS = 500
+ERROR_LEVELS = 6
+ERROR_INTERVAL = 2
+"""Days."""
+ERROR_DATA = 600
+"""Daily means."""
 
 NOTABLY_OUTSIDE = 0.05
 """The share of the tracks beyond the output's water, above which a user is warned."""
@@ -77,5 +130,5 @@ FAST_REACH = 3.0
 """The thicknesses of that layer within which its inertial and fine motion count as error."""
 NEAR_INERTIAL = 0.15
 """The relative difference of frequency within which a tide is taken for inertial motion."""
-TIDAL_MEMORY = 2 * 3600.0
+TIDAL_MEMORY = 2 * HOUR
 """Seconds: a semidiurnal tide moves a float about as far as a current that lasts this long."""

@@ -22,9 +22,7 @@ from cgfilter.ocean.inputs.depths import MeasuredVelocities
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.daily import DailyMeans, Features
 from cgfilter.ocean.model.depth.statistics import OutputStatistics
-
-_NEGLIGIBLE = -25.0  # an exponent; far below it single precision turns subnormal, and slow
-_LEAST_SQUARE = 1e-12  # of a distance, whose root has no finite gradient at 0
+from cgfilter.ocean.model.parts import LEAST_SQUARE, NEGLIGIBLE_EXPONENT
 
 
 @storable("ocean_output_scales")
@@ -46,9 +44,12 @@ class PartScales(NamedTuple):
         return self.weight * (1 + scaled) * _decay(-scaled)
 
     def eddies(self, first: Tensor, second: Tensor) -> Tensor:
-        """E (n, 2, m, 2) between the places `first` (n, 2) and `second` (m, 2)."""
+        """E (n, 2, m, 2) between the places `first` (n, 2) and `second` (m, 2).
+
+        At the offset d, in lengths, and with s = |d|, E = exp(-s) ((1 + s - s^2) I + d d^T).
+        """
         x, y = ((first[:, None, axis] - second[:, axis]) / self.length for axis in (0, 1))
-        distance = (x * x + y * y).clamp(min=_LEAST_SQUARE).sqrt()
+        distance = (x * x + y * y).clamp(min=LEAST_SQUARE).sqrt()
         decay = _decay(-distance)
         across = decay * (1 + distance - distance**2)
         mixed = decay * x * y
@@ -105,7 +106,11 @@ class OutputCovariance:
         return total
 
     def data(self, output: OutputStatistics, means: DailyMeans, features: Features) -> Tensor:
-        """The covariance (2 n, 2 n) of `means`, whose `features` are given: flow and errors."""
+        """The covariance (2 n, 2 n) of `means`, whose `features` are given.
+
+        It is that of the flow, plus those of the errors: the surface's wide motion and each kind's
+        slip, each mean's own noise, a background's errors, and each kind's windage.
+        """
         instrument, kind = output.tensor(means.instrument), output.tensor(means.kind)
         squared_distance, lag = _separation(features, features)
         buoys = (instrument == MeasuredVelocities.BUOY).to(lag)
@@ -118,13 +123,14 @@ class OutputCovariance:
         total = self.flow(features, features).addcmul(errors[:, None, :, None], identity)
         if self.background is not None:
             sampled = (instrument == MeasuredVelocities.BACKGROUND).to(lag)
-            flaws = self.background.memory(lag) * sampled.outer(sampled) * output.level_variance[0]
+            size = self.background.memory(lag) * sampled.outer(sampled) * output.level_variance[0]
             eddies = self.background.eddies(features.places, features.places)
-            total = total.addcmul(eddies, flaws[:, None, :, None])
+            total = total.addcmul(eddies, size[:, None, :, None])
         if means.wind.any():
             # An unknown complex factor on the wind: a share along it, and a share across it.
             along = output.tensor(means.wind)
-            response = torch.stack([along, torch.stack([-along[:, 1], along[:, 0]], 1)], -1)
+            across = torch.stack([-along[:, 1], along[:, 0]], 1)
+            response = torch.stack([along, across], -1)
             products = torch.tensordot(response, response, ([2], [2]))
             total = total.addcmul(products, self.windage * same_kind[:, None, :, None])
         return total.flatten(2).flatten(0, 1)
@@ -164,4 +170,4 @@ def _separation(first: Features, second: Features) -> tuple[Tensor, Tensor]:
 
 
 def _decay(exponent: Tensor) -> Tensor:
-    return exponent.clamp(min=_NEGLIGIBLE).exp()
+    return exponent.clamp(min=NEGLIGIBLE_EXPONENT).exp()

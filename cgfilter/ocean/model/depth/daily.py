@@ -73,12 +73,13 @@ class DailyMeans:
         indices = mesh.indices(measured.lon_lat)
         group = _groups(measured, days, indices, mesh.level(measured.depth))
         count, rows = np.bincount(group), np.arange(len(group))
+        # The operator interpolates from the cells to each measurement, then averages each group.
         average = sparse.csr_array((1 / count[group], (group, rows)), (len(count), len(rows)))
         cells, weights = mesh.stencil(measured.lon_lat, measured.depth)
         entries = (weights.ravel(), (rows.repeat(cells.shape[1]), cells.ravel()))
         operator = average @ sparse.csr_array(entries, (len(rows), mesh.wet.size))
         operator.eliminate_zeros()
-        first = np.unique(group, return_index=True)[1]
+        _, first = np.unique(group, return_index=True)
         start, end = np.full(len(count), np.inf), np.full(len(count), -np.inf)
         np.minimum.at(start, group, measured.time - measured.duration / 2)
         np.maximum.at(end, group, measured.time + measured.duration / 2)
@@ -135,13 +136,13 @@ def _groups(
     # Rows with one key make one mean: (day, instrument, tracer, east, north, level).
     keys = np.column_stack([days, measured.instrument, measured.tracer, where])
     keys[~moored, 3:5] = 0  # a tracer's mean follows it from cell to cell
-    batch = np.unique(keys[:, :2], axis=0, return_inverse=True)[1].ravel()
+    batch = np.unique(keys[:, :2], axis=0, return_inverse=True)[1].ravel()  # day and instrument
     box = 1.0
     while True:
         _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         crowded = (np.bincount(batch[first]) > constants.MOST_PER_DAY)[batch]
         if not crowded.any():
             return group.ravel()
-        keys[crowded, 2] = 0
+        keys[crowded, 2] = 0  # tracers are no longer told apart
         keys[crowded, 3:] = where[crowded] // [box, box, np.sqrt(box)]
-        box *= np.sqrt(2)
+        box *= np.sqrt(2)  # which doubles its area

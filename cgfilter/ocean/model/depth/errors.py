@@ -6,10 +6,14 @@ import numpy as np
 
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth import constants
+from cgfilter.ocean.model.flow import gradient_quantities
 from cgfilter.ocean.model.parts import Oscillation
 from cgfilter.ocean.model.sea import OceanCalibration
 
-_WAVES = 16
+_WAVES = 16  # in each field
+# Of the `gradient_quantities` of `UnitErrors`, times length^2. Those have no divergence, but the
+# output need not be free of it, so it is given an eighth of the vorticity's.
+_GRADIENT_VARIANCES = np.array([8.0, 1.0, 4.0, 4.0])
 
 
 class UnitErrors:
@@ -72,11 +76,8 @@ def gradient_moments(
     Returns:
         The means and the variances, (time, 4, y, x) each.
     """
-    (uy, vy), (ux, vx) = (
-        np.moveaxis(d, -1, 0) for d in np.gradient(velocity, spacing, axis=(1, 2))
-    )
-    means = np.stack([vx - uy, ux + vy, ux - vy, vx + uy], 1)
-    # Such eddies have these variances per (velocity / length)^2, but for the divergence. That is
-    # given an eighth of the vorticity's, as the output need not be free of it.
-    factors = np.array([8.0, 1.0, 4.0, 4.0])[:, None, None]
-    return means, factors * variance.mean(-1)[:, None] / (length**2 + spacing**2)
+    dy, dx = np.gradient(velocity, spacing, axis=(1, 2))
+    means = gradient_quantities(ux=dx[..., 0], uy=dy[..., 0], vx=dx[..., 1], vy=dy[..., 1])
+    squared_length = length**2 + spacing**2  # a difference sees nothing finer than the grid
+    variances = _GRADIENT_VARIANCES[:, None, None] * variance.mean(-1)[:, None] / squared_length
+    return np.stack(means, 1), variances

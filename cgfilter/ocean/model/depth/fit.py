@@ -13,24 +13,7 @@ from cgfilter.ocean.model.depth.covariance import OutputCovariance, PartScales
 from cgfilter.ocean.model.depth.daily import DailyMeans
 from cgfilter.ocean.model.depth.statistics import OutputStatistics
 
-# Where the search starts: a weight, a length in the output's eddy lengths, and a time in days.
-_PARTS = {
-    "own": (0.3, 4.0, 10.0),
-    "moved": (0.4, 5.0, 10.0),
-    "strength": (0.01, 5.0, 60.0),
-    "position": (0.01, 4.0, 60.0),
-    "local": (0.1, 1.0, 6.0),
-    "even": (0.02, 1.0, 6.0),
-}
-_BACKGROUND = (0.5, 1.5, 5.0)
-_SURFACE = (0.02, 15.0, 1.5)
-# These are weights alone. `OutputCovariance` says what each multiplies.
-_SLIP = 0.002
-_WINDAGE = 1e-4  # a slip of 1% of the wind, squared
-_NOISE = 0.01
-_ALIASING = 0.2
-_WEIGHT_PACE = 2.0  # weights are less well guessed than lengths and times, so they move faster
-_MOMENTUM = (0.7, 0.9)  # Adam's; short, for so few rounds
+_INSTRUMENTS = MeasuredVelocities.BACKGROUND + 1  # they are numbered from 0, and that is the last
 
 
 @torch.no_grad()
@@ -56,7 +39,7 @@ def fit_output(
         The fitted covariance.
     """
     search = _Search(output, means)
-    optimiser = torch.optim.Adam(search.offsets.values(), betas=_MOMENTUM)
+    optimiser = torch.optim.Adam(search.offsets.values(), betas=constants.FIT_MOMENTUM)
     size = min(constants.FIT_WINDOW, len(means))
     windows = len(means) / size  # among which the prior is shared
     evidence = output.mean.new_zeros(2)  # m^T K^-1 v and m^T K^-1 m, of the mean m and the data v
@@ -82,7 +65,8 @@ def fit_output(
         weighted_mean = inverse @ mean
         velocity = output.tensor(window.velocity).flatten()
         latest = torch.stack([weighted_mean @ velocity, weighted_mean @ mean])
-        evidence = evidence.lerp(latest, max(1 / (done + 1), 1 - _MOMENTUM[1]))
+        share = max(1 / (done + 1), 1 - constants.FIT_MOMENTUM[1])
+        evidence = evidence.lerp(latest, share)
         prior_precision = constants.MEAN_TRUST_WIDTH**-2
         search.mean_trust = (evidence[0] + prior_precision) / (evidence[1] + prior_precision)
         advance(1)
@@ -106,10 +90,13 @@ def _error_factor(
     precision = torch.cholesky_inverse(torch.linalg.cholesky(matrix.double()))
     weights = precision @ covariance.departures(output, means).double()
     measured = output.tensor(means.instrument.repeat(2) != MeasuredVelocities.BACKGROUND)
+    # The second set of squares is shifted by half a side, so that their edges matter less.
+    in_sides = means.places / (constants.HELD_OUT_SIDE * output.length)
+    tilings = [np.floor(in_sides), np.floor(in_sides + 0.5)]
     missed = expected = 0.0
-    for shift in (0.0, 0.5):  # of the squares, so that their edges matter less
-        corners = np.floor(means.places / (constants.HELD_OUT_SIDE * output.length) + shift)
-        square = output.tensor(np.unique(corners, axis=0, return_inverse=True)[1].repeat(2))
+    for corners in tilings:
+        _, square_of_mean = np.unique(corners, axis=0, return_inverse=True)
+        square = output.tensor(square_of_mean.repeat(2))
         for number in square[measured].unique():
             held = (measured & (square == number)).nonzero()[:, 0]
             error = torch.linalg.inv(precision[held[:, None], held])
@@ -117,7 +104,7 @@ def _error_factor(
             expected += float(error.trace())
     ratio = np.clip(missed / expected, 1, constants.LARGEST_ERROR_FACTOR) if expected else 1.0
     # From a few eddies the ratio is mostly sampling error, so it is drawn towards 1.
-    spells = np.column_stack([corners, means.days // constants.HELD_OUT_DAYS])
+    spells = np.column_stack([tilings[-1], means.days // constants.HELD_OUT_DAYS])
     samples = len(np.unique(spells, axis=0))
     return float(ratio ** (samples / (samples + constants.HELD_OUT_PRIOR)))
 
@@ -132,10 +119,8 @@ class _Search:
         departures = output.tensor(means.velocity) - means.apply(output, output.mean)
         expected = means.apply(output, output.loadings["even"]).square().sum(1).mean()
         self._energy = float(departures.square().mean() / expected) + constants.NOISE_FLOOR
-        sizes = dict.fromkeys([*_PARTS, "surface"], len(PartScales._fields)) | {"slip": 1}
-        sizes["noise"] = sizes["aliasing"] = (
-            MeasuredVelocities.BACKGROUND + 1
-        )  # one for each instrument
+        sizes = dict.fromkeys([*constants.PART_GUESSES, "surface"], len(PartScales._fields))
+        sizes |= {"slip": 1, "noise": _INSTRUMENTS, "aliasing": _INSTRUMENTS}
         if (means.instrument == MeasuredVelocities.BACKGROUND).any():
             sizes["background"] = len(PartScales._fields)
         if means.wind.any():
@@ -146,21 +131,26 @@ class _Search:
 
     def covariance(self) -> OutputCovariance:
         windage = self.offsets.get("windage", self._output.mean.new_zeros(1))
+        background = None
+        if "background" in self.offsets:
+            background = self._scales("background", constants.BACKGROUND_GUESS)
+        guesses = constants.PART_GUESSES
         return OutputCovariance(
-            {name: self._scales(name, *guess) for name, guess in _PARTS.items()},
-            self.mean_trust,
-            self._scales("surface", *_SURFACE),
-            self._weights("slip", _SLIP)[0],
-            _WINDAGE * windage[0].exp(),
-            self._weights("noise", _NOISE),
-            self._weights("aliasing", _ALIASING),
-            self._scales("background", *_BACKGROUND) if "background" in self.offsets else None,
+            parts={name: self._scales(name, guess) for name, guess in guesses.items()},
+            mean_trust=self.mean_trust,
+            surface=self._scales("surface", constants.SURFACE_GUESS),
+            slip=self._weights("slip", constants.SLIP_GUESS)[0],
+            windage=constants.WINDAGE_GUESS * windage[0].exp(),
+            noise=self._weights("noise", constants.NOISE_GUESS),
+            aliasing=self._weights("aliasing", constants.ALIASING_GUESS),
+            background=background,
         )
 
     def _weights(self, name: str, guess: float) -> Tensor:
-        return guess * self._energy * (_WEIGHT_PACE * self.offsets[name]).exp()
+        return guess * self._energy * (constants.WEIGHT_PACE * self.offsets[name]).exp()
 
-    def _scales(self, name: str, weight: float, length: float, days: float) -> PartScales:
+    def _scales(self, name: str, guess: constants.ScalesGuess) -> PartScales:
+        weight = self._weights(name, guess.weight)[0]
         _, longer, slower = self.offsets[name].exp()
-        metres = length * self._output.length
-        return PartScales(self._weights(name, weight)[0], metres * longer, days * slower)
+        metres = guess.length * self._output.length
+        return PartScales(weight, metres * longer, guess.days * slower)

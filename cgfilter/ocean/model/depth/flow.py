@@ -13,11 +13,18 @@ from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth import constants
 from cgfilter.ocean.model.depth.column import WaterColumn
 from cgfilter.ocean.model.depth.errors import UnitErrors, gradient_moments, tidal_variance
-from cgfilter.ocean.model.flow import Flow, Keep, MapFields, Points, Prediction, Velocities, unkept
+from cgfilter.ocean.model.flow import (
+    VELOCITY,
+    Flow,
+    Keep,
+    MapFields,
+    Points,
+    Prediction,
+    Velocities,
+    unkept,
+)
 from cgfilter.ocean.model.sea import OceanCalibration
 from cgfilter.ocean.products.grid import MapGrid
-
-_VELOCITY = slice(1, 3)  # among the quantities of `MapFields`
 
 
 class LayerFlow:
@@ -35,7 +42,8 @@ class LayerFlow:
     ) -> None:
         self.top, self.area, self.layer = top, area, layer
         velocity = area.legs.velocity
-        self.unseen_variance = float(np.linalg.eigvalsh(velocity.T @ velocity)[-1] / len(velocity))
+        along_faster_axis = np.linalg.eigvalsh(velocity.T @ velocity)[-1]
+        self.unseen_variance = float(along_faster_axis / len(velocity))
         self._error_length = float(calibration.eddy_length or area.box / area.ocean.radius)
         self._error_time = float(calibration.eddy_time or DAY)
 
@@ -135,24 +143,27 @@ class DepthFlow(LayerFlow):
         mean, variance = np.zeros(shape, "f4"), np.zeros(shape, "f4")
         to_plane = np.linalg.inv(grid.compass)
         uniform, informed = top.uniform, top.informed
-        for level, (depth, share, left_out) in enumerate(
-            zip(depths, *self._fast_shares(depths), strict=True)
-        ):
+        shares, left_outs = self._fast_shares(depths)
+        for level, depth in enumerate(depths):
+            share, left_out = shares[level], left_outs[level]
             daily = self.column.at(places, times[:, None], np.full(len(places), depth))
-            east_north, error = (part.reshape(-1, *grid.points.shape) for part in daily[:2])
+            east_north = daily.mean.reshape(-1, *grid.points.shape)
+            error = daily.variance.reshape(east_north.shape)
             on_plane = (to_plane @ east_north[..., None])[..., 0]
             slopes, slope_errors = gradient_moments(
                 on_plane, error, grid.spacing, self.column.length
             )
+            # All the quantities but the stream function, which is derived from the velocity later.
             mean[:, level, 1:] = np.concatenate([np.moveaxis(east_north, -1, 1), slopes], 1)
             errors = [np.moveaxis(error + left_out, -1, 1), slope_errors]
             variance[:, level, 1:] = np.concatenate(errors, 1)
             mean[:, level] += share * top.mean[:, 0]
             variance[:, level] += share**2 * top.variance[:, 0]
             if level == 0:
-                uniform = share * uniform + on_plane[:, ~grid.land | grid.land.all()].mean(1)
+                sea = ~grid.land | grid.land.all()
+                uniform = share * uniform + on_plane[:, sea].mean(1)
                 prior = daily.prior.mean(-1).reshape(grid.land.shape) + self._fast_variance
-                informed = (1 - variance[:, 0, _VELOCITY].mean(1) / prior).clip(0, 1)
+                informed = (1 - variance[:, 0, VELOCITY].mean(1) / prior).clip(0, 1)
         return top._replace(mean=mean, variance=variance, informed=informed, uniform=uniform)
 
     def gridded(self, grid: MapGrid) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +173,8 @@ class DepthFlow(LayerFlow):
             The mean and the variance (time, depth, lat, lon, 2), east and north, NaN where dry.
         """
         column, steps = self.column, grid.steps
-        if len(missing := steps[~np.isin(steps, list(self._top_maps))]):
+        missing = steps[~np.isin(steps, list(self._top_maps))]
+        if len(missing):
             self._top_fields(replace(grid, steps=missing), unkept, lambda _: None)
         mean, variance = column.on_grid(self.area.legs.time_of(steps))
         shares, left_out = (part[:, None, None, None] for part in self._fast_shares(column.depths))
@@ -171,8 +183,9 @@ class DepthFlow(LayerFlow):
         kept = np.exp(-resample.beyond / column.length).reshape(*column.mesh.shape, 1)
         for row, step in enumerate(steps):
             moments = resample(self._top_maps[int(step)]).T.reshape(*column.mesh.shape, 4)
-            fast_error = kept * moments[..., 2:] + (1 - kept) * self._fast_variance
-            mean[row] += shares * (kept * moments[..., :2])
+            fast_mean, fast_variance = moments[..., :2], moments[..., 2:]
+            fast_error = kept * fast_variance + (1 - kept) * self._fast_variance
+            mean[row] += shares * (kept * fast_mean)
             variance[row] += shares**2 * fast_error + left_out
         mean[:, ~column.wet] = variance[:, ~column.wet] = np.nan
         return mean, variance
@@ -180,7 +193,7 @@ class DepthFlow(LayerFlow):
     def _top_fields(self, grid: MapGrid, keep: Keep, advance: Callable[[int], None]) -> MapFields:
         """The mapper's maps. Their velocities and variances (4, y, x) are kept for `gridded`."""
         top = self.top.fields(grid, keep, advance)
-        moments = np.concatenate([top.mean[:, 0, _VELOCITY], top.variance[:, 0, _VELOCITY]], 1)
+        moments = np.concatenate([top.mean[:, 0, VELOCITY], top.variance[:, 0, VELOCITY]], 1)
         self._top_maps.update(zip(grid.steps.tolist(), moments, strict=True))
         return top
 
@@ -213,7 +226,7 @@ class DepthFlow(LayerFlow):
         def velocities(places: np.ndarray, times: np.ndarray) -> np.ndarray:
             each = places.shape[1]
             daily = self.column.at(places.reshape(-1, 2), times.repeat(each), depths.repeat(each))
-            mean, variance = (part.reshape(places.shape) for part in daily[:2])
+            mean, variance = daily.mean.reshape(places.shape), daily.variance.reshape(places.shape)
             east_north = mean + np.sqrt(variance) * errors(places, times)
             east_north += np.sqrt(left_out) * tides(places, times)
             # The members of one point stay close enough to share its compass.
@@ -224,7 +237,11 @@ class DepthFlow(LayerFlow):
         return velocities
 
     def _fast_shares(self, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At each of `depths`, the factor on the mapper's flow and the variance left out."""
+        """At each of `depths`, the factor on the mapper's flow and the variance left out.
+
+        The tides are as strong at every depth, and the rest of the fast motion has the amplitude
+        `reach`. What is left out of each is its variance there less the `share`^2 that is mapped.
+        """
         thicknesses = self.layer.distance(depths) / self.area.ocean.surface_depth
         share = (1 - thicknesses).clip(min=0)
         reach = (1 - thicknesses / constants.FAST_REACH).clip(min=0)

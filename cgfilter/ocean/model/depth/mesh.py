@@ -92,6 +92,7 @@ class Mesh:
         """Interpolation from the wet nodes about `lon_lat` (point, 2) and `depths` (point,)."""
         east, north = self._held(lon_lat).T
         cells, weights = np.zeros((len(east), 1), int), np.ones((len(east), 1))
+        # Each axis in turn doubles the corners, and adds its digit to their flat indices.
         for index, size in zip((self.level(depths), north, east), self.wet.shape, strict=True):
             low = index.astype(int)
             pair = np.column_stack([low, np.minimum(low + 1, size - 1)])

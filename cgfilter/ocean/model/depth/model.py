@@ -34,6 +34,14 @@ from cgfilter.ocean.model.forcing.drivers import GriddedDriver
 class OutputModel:
     """The output's parts, with the data outside the mapped layer that they alone can use.
 
+    Args:
+        source: The output: a file that is yet to be read, or a saved calibration's record.
+        area: The survey of the tracks in `layer`.
+        layer: The depths that the mapper maps.
+        floats: The tracks outside it.
+        meters: The readings outside it.
+        device: To work on.
+
     Attributes:
         record: The part of the output that is used.
         statistics: Of `record`.
@@ -55,8 +63,9 @@ class OutputModel:
     ) -> None:
         if area.ocean.periodic:
             raise InputError("A model's u and v describe a real sea. Leave ocean.periodic out.")
-        self.layer, self.buoys = layer, MeasuredVelocities.of_buoys(area, area.legs, layer)
-        others = self.buoys[np.zeros(0, int)]
+        self.layer = layer
+        self.buoys = MeasuredVelocities.of_buoys(area, area.legs, layer)
+        others = self.buoys[np.zeros(0, int)]  # none yet
         if floats is not None:
             others = others.plus(MeasuredVelocities.of_floats(area, floats))
         self.others = others if meters is None else others.plus(meters)
@@ -94,7 +103,8 @@ class OutputModel:
         self, covariance: OutputCovariance, legs: BuoyLegs, advance: Callable[[int], None]
     ) -> DailyFlow:
         """The flow at every level, given `legs` and the other data."""
-        means, levels = self._means(legs, self.used), len(self.record.depths)
+        means = self._means(legs, self.used)
+        levels = len(self.record.depths)
         days = days_of(means, constants.DAYS_BEYOND)
         return condition(self.statistics, covariance, means, days, levels, advance)
 
@@ -109,7 +119,8 @@ class OutputModel:
 
     def column(self, covariance: OutputCovariance, flow: DailyFlow) -> WaterColumn:
         """`flow`, to be read anywhere."""
-        output, memory = self.statistics, float(covariance.parts["own"].time) * DAY
+        output = self.statistics
+        memory = float(covariance.parts["own"].time) * DAY
         return WaterColumn(output.mesh, self.area.plane, flow, output.length, memory)
 
     def residual(self, column: WaterColumn, legs: BuoyLegs) -> BuoyLegs:
@@ -122,7 +133,8 @@ class OutputModel:
 
     def _means(self, legs: BuoyLegs, chosen: np.ndarray) -> DailyMeans:
         """Of `legs`, the `chosen` others, and the background."""
-        buoys, samples = MeasuredVelocities.of_buoys(self.area, legs, self.layer), []
+        buoys = MeasuredVelocities.of_buoys(self.area, legs, self.layer)
+        samples = []
         if self.background is not None:
             samples = sample_background(self.background, self.area.plane, self.statistics, buoys)
         return DailyMeans.of(buoys.plus(self.others[chosen], *samples), self.statistics.mesh)

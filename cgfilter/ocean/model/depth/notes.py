@@ -56,9 +56,9 @@ def layer_warnings(
         depths = _range(floats.along["depth"])
         unused.insert(0, f"{len(floats):,} fixes of {tracers:,} tracers at a depth of {depths}")
     if not unused:
-        return [f"The tracks are too deep to map the surface, so the maps are of {layer}."] * (
-            layer.top > 0
-        )
+        if layer.top > 0:
+            return [f"The tracks are too deep to map the surface, so the maps are of {layer}."]
+        return []
     return [
         f"The maps are of {layer} (see ocean.surface_depth). Not used, being outside that layer or "
         f"the tracks' region and dates: {' and '.join(unused)}. To use other depths, give a "

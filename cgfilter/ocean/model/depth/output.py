@@ -12,6 +12,7 @@ from cgfilter.ocean.model.depth import constants
 
 _BYTES = 8  # of one velocity
 _WHOLE_DAY = 0.75  # the share of a day's usual times that it needs, for the tides to cancel
+_JITTER = 0.01  # of an interval: a day that is this near to a whole number of them has that number
 
 
 def require_usable(source: FieldSource, tracks: Tracks) -> None:
@@ -44,6 +45,7 @@ def read_record(source: FieldSource, around: np.ndarray) -> VectorField:
         period, size = (source.times[0], source.times[0]), columns * len(depths) * _BYTES
         return source.read(around, constants.MARGIN, period, depths, max_bytes=size)
 
+    # Choose the levels, the grid and the length of the means, by reading one time.
     probe = first_time(source.depths, constants.MOST_COLUMNS)
     depths = probe.depths[probe.wet.any((1, 2))]
     if not len(depths):
@@ -57,6 +59,7 @@ def read_record(source: FieldSource, around: np.ndarray) -> VectorField:
     if min(columns, affordable) < probe.wet[0].size:
         probe = first_time(depths, min(columns, affordable))
 
+    # Add up the means a block at a time, so that the whole record is never held.
     nodes = np.stack(np.meshgrid(probe.lon, probe.lat), -1).reshape(-1, 2)
     total = np.zeros((snapshot.max() + 1, len(depths), len(nodes), 2), "f4")
     counts = np.zeros(total.shape[:-1], "i2")
@@ -80,7 +83,8 @@ def read_record(source: FieldSource, around: np.ndarray) -> VectorField:
 def _snapshots(source: FieldSource, days: int) -> tuple[np.ndarray, np.ndarray]:
     """The times that are used, and the number of the mean over `days` that each goes into."""
     elapsed = source.times - source.times[0] + source.interval / 2
-    width = source.interval * max(1, math.floor(days * DAY / source.interval + 0.01))
+    times_per_mean = max(1, math.floor(days * DAY / source.interval + _JITTER))
+    width = source.interval * times_per_mean
     _, snapshot, counts = np.unique(elapsed // width, return_inverse=True, return_counts=True)
     whole = np.flatnonzero(counts >= _WHOLE_DAY * np.median(counts))
     used = np.isin(snapshot, whole[-constants.MOST_SNAPSHOTS :])

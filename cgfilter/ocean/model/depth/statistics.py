@@ -118,6 +118,7 @@ class OutputStatistics:
 
         pace = 0.0 if self.is_short else 1 / interval
         own = self._in_place(flow, pace)
+        # Land takes the nearest water's mean, so that a coast is not taken for a steep slope.
         filled = mean.reshape(-1, 2)[mesh.nearest_wet].reshape(mean.shape)
         slopes = np.stack(np.gradient(filled, *mesh.spacing[::-1], axis=(1, 2)))
         self.patterns = {
