@@ -58,7 +58,7 @@ def condition(
     Returns:
         The flow from before the first datum to after the last.
     """
-    lattice = _Lattice(output, levels)
+    lattice = _ErrorLattice(output, levels)
     remembered = _gaps(means.days, days) < constants.FORGOTTEN
     # Where days follow each other, the errors are worked out on some of them only.
     crowded = np.isin(days - 1, days) & np.isin(days + 1, days)
@@ -197,7 +197,7 @@ def _taper_modes(mesh: Mesh, places: np.ndarray, length: float) -> tuple[np.ndar
     return modes, y_data[y] * x_data[x]
 
 
-class _Lattice:
+class _ErrorLattice:
     """Every few nodes of the top `levels` of the mesh. `cells` are the nearest wet ones."""
 
     def __init__(self, output: OutputStatistics, levels: int) -> None:

@@ -1,4 +1,4 @@
-"""What was done with each depth, and why to doubt it, in words."""
+"""What was done with each depth, and the warnings about it, in words."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The wind and a background current as terms of the mean velocity. See docs/wind.md.
+"""The wind and a background current as terms of the mean velocity. See docs/depth.md.
 
 Each of the two is an *input*. Its vectors are complex numbers, x + i y on the survey's plane. In
 the order of the work:
