@@ -165,13 +165,12 @@ class Calibration:
             The model of the first step.
         """
         double = self.to(self.mean.device, torch.float64)
-        inverse = torch.linalg.inv(double.eigenvectors)
+        inverse = torch.linalg.inv(double.eigenvectors)  # from layers to eigenmodes
+        mean = linalg.matvec(inverse, double.mean.T)
         covariance = linalg.sandwich(inverse, double.covariance)
         if not correlated_noise:
             covariance = covariance * linalg.identity(covariance)
-        process = OUProcess.matching(
-            double.rates, linalg.matvec(inverse, double.mean.T), covariance
-        )
+        process = OUProcess.matching(double.rates, mean, covariance)
         sigma = linalg.diagonal(process.diffusion).sqrt().clamp(min=_LEAST_SIGMA)
         correlation = process.diffusion / (sigma[:, :, None] * sigma[:, None, :])
         model = model_class(
@@ -211,17 +210,18 @@ class Calibration:
             raise InputError(
                 f"The calibration has {len(self.mean)} layers, and the flow {flow.layers}."
             )
+        noises = self.closure_noise if closure else self.residual_noise
         return [
             model_class(
                 flow,
                 self.modes,
-                noise[: n + 1],
-                noise[n + 1 :],
-                observed_layers=n + 1,
-                closure=self.closure[n] if closure else None,
+                noise[:observed],
+                noise[observed:],
+                observed_layers=observed,
+                closure=self.closure[observed - 1] if closure else None,
                 **options,
             )
-            for n, noise in enumerate(self.closure_noise if closure else self.residual_noise)
+            for observed, noise in enumerate(noises, 1)
         ]
 
 
@@ -230,26 +230,45 @@ def _products(a: Tensor, b: Tensor) -> Tensor:
     return a.permute(2, 1, 0).to(torch.complex128) @ b.permute(2, 1, 0).to(torch.complex128).mH
 
 
+def _residual_moments(model: QGConditionalGaussian, psi: Tensor, dt: float) -> Tensor:
+    """The time mean of z z^H by mode, for z = (psi, 1, r) and r = dpsi / dt - the model's drift."""
+    t = clock(0.0)  # the drift does not depend on it
+    starts, ends = psi[:-1], psi[1:]
+    moments = psi.new_zeros((), dtype=torch.complex128)
+    for before, after in zip(starts.split(_TIMES_AT_ONCE), ends.split(_TIMES_AT_ONCE), strict=True):
+        u1 = before[:, : model.observed_layers].flatten(-2)
+        u2 = before[:, model.observed_layers :].flatten(-2)
+        drift = torch.cat([model.observed_drift(u1, u2, t), model.hidden_drift(u1, u2, t)], -1)
+        residual = (after - before) / dt - drift.view_as(before)
+        z = torch.cat([before, torch.ones_like(before[:, :1]), residual], 1)
+        moments = moments + _products(z, z) / len(starts)
+    return moments
+
+
 def _fit_residual(
     model: QGConditionalGaussian, psi: Tensor, dt: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The noise, the closure, and the noise after it, from moments of (psi, 1, residual rate)."""
-    layers, moments, t = psi.shape[1], psi.new_zeros((), dtype=torch.complex128), clock(0.0)
-    for before, after in zip(
-        psi[:-1].split(_TIMES_AT_ONCE), psi[1:].split(_TIMES_AT_ONCE), strict=True
-    ):
-        u1, u2 = (part.flatten(-2) for part in before.tensor_split([model.observed_layers], 1))
-        drift = torch.cat([model.observed_drift(u1, u2, t), model.hidden_drift(u1, u2, t)], -1)
-        residual = (after - before) / dt - drift.view_as(before)
-        columns = torch.cat([before, torch.ones_like(before[:, :1]), residual], 1)
-        moments = moments + _products(columns, columns) / (len(psi) - 1)
-    regressors = layers + 1  # the layers and a constant
+    """Regress what the model's drift misses, r, on x = (psi, 1), mode by mode.
+
+        closure = <r x^H> <x x^H>^-1,    sigma^2 = var(r) dt
+
+    Args:
+        model: Without a closure. Its noises are not used.
+        psi: The record, (time, layer, mode).
+        dt: The time between two samples.
+
+    Returns:
+        sigma (layer, mode), the closure (mode, layer, layer + 1), and sigma for r - closure x.
+    """
+    moments = _residual_moments(model, psi, dt)
+    regressors = psi.shape[1] + 1
     gram = moments[:, :regressors, :regressors]
     cross = moments[:, regressors:, :regressors]
     closure = cross @ torch.linalg.pinv(gram, hermitian=True)
 
     mean_square = linalg.diagonal(moments)[:, regressors:]
-    variance = mean_square - cross[..., -1].abs().square()  # about the residual's mean
+    mean = cross[..., -1]  # since the last regressor is 1
+    variance = mean_square - mean.abs().square()
     unexplained = mean_square - linalg.diagonal(closure @ cross.mH)
     floor = _LEAST_VARIANCE * variance.max()
 

@@ -37,13 +37,14 @@ _REFRESH_WITH_PATHS = 32
 
 
 class QGConditionalGaussian(ConditionalGaussianModel):
-    """A flow without the products of two hidden layers, plus noise (arXiv:2412.11042, appendix C).
+    """A flow without the products of two hidden layers, plus noise.
 
         dpsi = (L psi + c - M^-1 J'(psi, q) + closure (psi, 1)) dt + sigma dW
 
-    J' is the Jacobian less those products, so the drift is linear in the hidden layers. The top
-    layers are u1 and the rest u2, each complex (*batch, layer * mode).
-    `Calibration.nonlinear_models` fits the noises and the closure to a record of the flow.
+    J' is the Jacobian less those products, so the drift is linear in the hidden layers (equations
+    24 and 30 of arXiv:2412.11042). The top layers are u1 and the rest u2, each complex
+    (*batch, layer * mode). `Calibration.nonlinear_models` fits the noises and the closure to a
+    record of the flow.
 
     Args:
         flow: The equations' parameters.
@@ -95,8 +96,10 @@ class QGConditionalGaussian(ConditionalGaussianModel):
         return like(self.sigma2, u1)
 
     def coefficients(self, u1: Tensor, u2: Tensor, t: Tensor) -> Coefficients:
-        tendency, rows = self._tendency(u1), 2 * u1.shape[-1]
-        known, matrix = to_real(tendency.known.flatten(-2)), tendency.matrix(self._mix(u1))
+        tendency = self._tendency(u1)
+        known = to_real(tendency.known.flatten(-2))
+        matrix = tendency.matrix(self._mix(u1))
+        rows = 2 * u1.shape[-1]  # the real equations of the observed layers, which come first
         return Coefficients(
             known[..., :rows], matrix[..., :rows, :], known[..., rows:], matrix[..., rows:, :]
         )
@@ -126,7 +129,8 @@ class QGConditionalGaussian(ConditionalGaussianModel):
 
     def _drifts(self, u1: Tensor, u2: Tensor) -> Tensor:
         """Both drifts, (*batch, layer, mode)."""
-        tendency, hidden = self._tendency(u1), split_layers(u2, self.hidden_layers, self.modes)
+        tendency = self._tendency(u1)
+        hidden = split_layers(u2, self.hidden_layers, self.modes)
         return self._mix(u1).combine(tendency.terms(hidden), tendency.known)
 
     def _splitting(self, dt: float, scheme: Scheme, other: Tensor) -> Splitting:
@@ -146,13 +150,17 @@ class QGConditionalGaussian(ConditionalGaussianModel):
         return DenseCovariance() if small else PerModeCovariance(self._refresh)
 
     def amend(self, variance: Tensor, closure: Tensor, centre: Tensor) -> None:
-        """Add `variance`, (layer, mode), to the squares of the sigmas, and `closure` to its own.
+        """Change the model in place, so that it can read sampled paths.
 
-        `centre` is the time mean of the hidden layers.
+        Args:
+            variance: Is added to the squares of the sigmas, (layer, mode).
+            closure: Is added to its own, (mode, layer, layer + 1).
+            centre: The time mean of the hidden layers, (layer, mode).
         """
         self.centre = centre
-        seen, hidden = like(variance.flatten(), self.sigma1).tensor_split([len(self.sigma1)])
-        self.sigma1 = (self.sigma1.square() + seen).sqrt()
+        variance = like(variance.flatten(), self.sigma1)
+        observed, hidden = variance.tensor_split([len(self.sigma1)])
+        self.sigma1 = (self.sigma1.square() + observed).sqrt()
         self.sigma2 = (self.sigma2.square() + like(hidden, self.sigma2)).sqrt()
         given = self.closure
         self.closure = closure if given is None else given + like(closure, given)

@@ -24,7 +24,12 @@ class Splitting:
     """The constants of a step of length `dt`.
 
     The hidden layers' own waves and damping take an exact half step on either side of an Euler
-    step of the Jacobians and the noise (Strang splitting). The explicit scheme is all Euler.
+    step of the Jacobians and the noise (Strang splitting). With L the exact part, N the rest,
+    and a0 what does not depend on the hidden state x,
+
+        x' = E ((I + N dt) E x + a0 dt + noise),    E = exp(L dt / 2).
+
+    The explicit scheme is all Euler: L = 0.
 
     Over topography the two parts balance in the mean, and taking them in turn would shift it. So
     the half steps move only the departure from the model's `centre`, if it has one.
@@ -35,6 +40,16 @@ class Splitting:
         dt: The step's length.
         scheme: It says which part is integrated exactly.
         other: A tensor with the device and precision that the constants are to have.
+
+    Attributes:
+        whitening: One over the deviation of each real part of an observed increment.
+        observation: The whitened H, as weights of `Tendency.terms`.
+        adjoint: Their conjugate transpose.
+        half: E.
+        euler: N dt, as weights of `Tendency.terms`.
+        offsets: What the first half step adds, and the second; None without a centre.
+        linear: The whole step's propagator F, without the Jacobians.
+        noise: Its covariance Q, of the real parts.
     """
 
     def __init__(
@@ -49,29 +64,31 @@ class Splitting:
         self.whitening = like(whitening.flatten().repeat_interleave(2), other)
         observation = mix[:, :observed] * (whitening.T * dt)[..., None]
         self.observation = Blocks(observation).like(other)
-        """H, as weights of `Tendency.terms`."""
         self.adjoint = Blocks(observation.mH).like(other)
 
-        exact = scheme.exact_part(mix[:, observed:, :hidden])
+        hidden_rows = mix[:, observed:]
+        exact = scheme.exact_part(hidden_rows[..., :hidden])
         half = torch.linalg.matrix_exp(exact.contiguous() * (dt / 2))
+        # The last two columns weigh the Jacobians, of which no part is exact.
+        euler = (hidden_rows - torch.nn.functional.pad(exact, (0, 2))) * dt
         self.half = Blocks(half).like(other)
-        """The propagator of a half step."""
-        euler = mix[:, observed:] - torch.nn.functional.pad(exact, (0, 2))  # all of both Jacobians
-        self.euler = Blocks(euler * dt).like(other)
-        """The change over the Euler step, as weights of `Tendency.terms`."""
+        self.euler = Blocks(euler).like(other)
+
         self.offsets: tuple[Tensor | None, ...] = (None, None)
-        """What the first half step adds, and the second."""
         if model.centre is not None:
+            # A half step takes x to c + E (x - c). That leaves out the drift L c of the centre
+            # itself, which goes into the Euler step and so through the second half step.
             centre = like(model.centre, mix)
             first = centre - Blocks(half).mix(centre)
-            second = Blocks(half @ exact * dt).mix(centre, first)  # with the centre's own drift
+            second = Blocks(half @ exact * dt).mix(centre, plus=first)
             self.offsets = (like(first, other), like(second, other))
-        whole = half @ (linalg.identity(half) + euler[..., :hidden] * dt) @ half
-        self.linear = Blocks(whole).like(other)
-        """F without the Jacobians."""
+
+        linear_euler = linalg.identity(half) + euler[..., :hidden]
+        self.linear = Blocks(half @ linear_euler @ half).like(other)
+
         noise_root = half * hidden_noise.T[:, None, :]  # the noise enters half way
-        self.noise = Blocks(linalg.hermitian(noise_root @ noise_root.mH) * (dt / 2)).like(other)
-        """Q"""
+        noise_rate = linalg.hermitian(noise_root @ noise_root.mH)
+        self.noise = Blocks(noise_rate * (dt / 2)).like(other)
 
 
 class QGTransition(Transition):
@@ -108,8 +125,10 @@ class QGTransition(Transition):
 
     def residual(self, state: Tensor) -> Tensor:
         step, constants = self._step, self._constants
-        increment = (step.after - step.before).add(self._known[0].flatten(-2), alpha=-step.dt)
-        expected = constants.observation.combine(self._tendency.terms(self._layers(state)))
+        known_drift = self._known[0].flatten(-2)
+        increment = (step.after - step.before).add(known_drift, alpha=-step.dt)
+        terms = self._tendency.terms(self._layers(state))
+        expected = constants.observation.combine(terms)
         return to_real(increment) * constants.whitening - _vector(expected)
 
     def adjoint(self, residual: Tensor) -> Tensor:
@@ -118,22 +137,26 @@ class QGTransition(Transition):
 
     def advance(self, state: Tensor) -> Tensor:
         constants = self._constants
-        middle = constants.half.mix(self._layers(state), constants.offsets[0])
-        middle = constants.euler.combine(self._tendency.terms(middle), middle)
+        first_offset, second_offset = constants.offsets
+        middle = constants.half.mix(self._layers(state), plus=first_offset)
+        middle = constants.euler.combine(self._tendency.terms(middle), plus=middle)
         middle = middle.add(self._known[1], alpha=self._step.dt)
-        return _vector(constants.half.mix(middle, constants.offsets[1]))
+        return _vector(constants.half.mix(middle, plus=second_offset))
 
     def observation(self) -> Tensor:
         return self._tendency.matrix(self._constants.observation)
 
     def dynamics(self, span: int) -> tuple[Packed, Packed]:
         constants = self._splitting(span * self._step.dt)
-        middle = self._tendency.matrix(constants.euler).mT  # transposed, which is how it is stored
+        # F = E (I + N dt) E is built transposed, which is how `Tendency.matrix` lies in memory.
+        middle = self._tendency.matrix(constants.euler).mT
         if span > 1:  # an Euler step this long would amplify what it should only rotate
-            middle = middle.add(linalg.product(middle, middle.mT), alpha=0.5)
+            squared = linalg.product(middle, middle.mT)
+            middle = middle.add(squared, alpha=0.5)  # the next term of exp(N dt)
         middle.diagonal(dim1=-2, dim2=-1).add_(1)
-        left = Blocks(constants.half.data.mH).times(times_transpose(middle, constants.half))
-        return Dense(left.mT), constants.noise
+        half_transpose = Blocks(constants.half.data.mH)
+        transpose = half_transpose.times(times_transpose(middle, constants.half))
+        return Dense(transpose.mT), constants.noise
 
     def block_dynamics(self) -> tuple[Blocks, Blocks]:
         return self._constants.linear, self._constants.noise

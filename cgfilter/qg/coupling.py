@@ -36,29 +36,54 @@ def _each_layer(layers: Tensor) -> Sequence[Tensor]:
 
 
 class Coupling:
-    """The constants of the split, for tensors like `other`."""
+    """The constants of the split.
+
+    Args:
+        flow: The equations' parameters.
+        modes: The wavenumbers that are kept.
+        observed: The number of observed layers.
+        closure: As for `QGFlow.linear_terms`.
+        other: A tensor with the device and precision that the constants are to have.
+
+    Attributes:
+        mix: The weights of the hidden layers, X and Y in dpsi/dt: complex128 (mode, layer,
+            hidden + 2).
+        known: The weights of what is observed: its layers, the two products that give each one's
+            advection of its own vorticity, and the Jacobians of neighbouring ones.
+        forcing: The constant term, (layer, mode).
+        bottom: The topography's coefficients, (mode,).
+    """
 
     def __init__(
         self, flow: QGFlow, modes: Modes, observed: int, closure: Tensor | None, other: Tensor
     ) -> None:
-        self.modes, self.observed, self.hidden = modes, observed, flow.layers - observed
+        self.modes = modes
+        self.observed, self.hidden = observed, flow.layers - observed
         self.grid = product_grid(modes, other)
         operator, forcing, inverse = flow.linear_terms(modes, closure)
-        # The Jacobian across an interface enters the layers on its two sides with opposite signs.
-        stretching = flow.stretching()
-        across = (stretching.triu(1) - stretching.tril(-1)).to(inverse.dtype)
-        interfaces = -inverse @ (across.diagonal(1).diag_embed(1)[:, 1:] + across.tril(-1)[:, :-1])
+        self.forcing = like(forcing, other).contiguous()
+
+        # J(psi_i, psi_i+1) enters the layers above and below its interface with opposite signs.
+        stretching = flow.stretching().to(inverse.dtype)
+        above = stretching.diagonal(1).diag_embed(1)[:, 1:]  # (layer, interface)
+        below = stretching.tril(-1)[:, :-1]
+        interfaces = -inverse @ (above - below)
+
         # Basdevant: J(psi, lap psi) = (kx^2 - ky^2) (psi_x psi_y) + kx ky (psi_y^2 - psi_x^2).
         kx, ky = modes.kx[:, None, None], modes.ky[:, None, None]
         own = -inverse[..., :observed]  # from an observed layer's own advection to each dpsi/dt
-        known = [operator[..., :observed], (kx**2 - ky**2) * own, kx * ky * own]
-        self.known = Blocks(torch.cat([*known, interfaces[..., : observed - 1]], -1)).like(other)
-        """The weights of the observed layers, those two products, and their mutual Jacobians."""
-        self.forcing = like(forcing, other).contiguous()
-        self.mix = torch.cat(
-            [operator[..., observed:], interfaces[..., observed - 1, None], -inverse[..., -1:]], -1
-        )
-        """Complex128 (mode, layer, hidden + 2): the weights of the hidden layers, X and Y."""
+        known = [
+            operator[..., :observed],
+            (kx**2 - ky**2) * own,
+            kx * ky * own,
+            interfaces[..., : observed - 1],
+        ]
+        self.known = Blocks(torch.cat(known, -1)).like(other)
+
+        of_x = interfaces[..., observed - 1, None]
+        of_y = -inverse[..., -1:]
+        self.mix = torch.cat([operator[..., observed:], of_x, of_y], -1)
+
         self.bottom = like(flow.topography.on(modes), other)
         self._bottom_slope = self.grid.gradient(self.bottom)
         self._bottom_waves = self._waves(flow) if len(flow.topography.kx) <= _FEW_WAVES else None
@@ -67,6 +92,7 @@ class Coupling:
         """For each wave w of the bottom, and each k: the place of psi[k - w], and its weight."""
         modes, bottom = self.modes, flow.topography
         kept = modes.index(bottom.kx, bottom.ky) >= 0
+        # A real field has the conjugate wave at -w too.
         wx, wy = (torch.cat([k[kept], -k[kept]])[:, None] for k in (bottom.kx, bottom.ky))
         heights = torch.cat([bottom.coefficients[kept], bottom.coefficients[kept].conj()])
         places = self._places(modes.kx - wx, modes.ky - wy)
@@ -84,13 +110,12 @@ class Coupling:
 
     def _places(self, kx: Tensor, ky: Tensor) -> Tensor:
         """Where these wavenumbers stand in `_both_halves`, flattened."""
-        direct, mirror, count = (
-            self.modes.index(kx, ky),
-            self.modes.index(-kx, -ky),
-            len(self.modes),
-        )
-        found = torch.where(mirror >= 0, mirror + count, 2 * count)
-        return like(torch.where(direct >= 0, direct, found).flatten(), self.bottom)
+        count = len(self.modes)
+        direct = self.modes.index(kx, ky)
+        mirror = self.modes.index(-kx, -ky)
+        zero = 2 * count  # the place of a wavenumber that is not kept
+        conjugate = torch.where(mirror >= 0, mirror + count, zero)
+        return like(torch.where(direct >= 0, direct, conjugate).flatten(), self.bottom)
 
     @cached_property
     def _pairs(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -101,7 +126,12 @@ class Coupling:
         return self._places(kx - mx, ky - my), self._places(kx + mx, ky + my), cross[:, None]
 
     def advection_columns(self, psi: Tensor) -> Tensor:
-        """J(psi, s) for each real unit vector s: complex (*batch, 2 mode, mode)."""
+        """J(psi, s) for each real unit vector s: complex (*batch, 2 mode, mode).
+
+        For the wave s = c exp(i m.x) + its conjugate, with c = 1 and then c = i,
+
+            J_k = (k x m) (conj(c) psi[k + m] - c psi[k - m]).
+        """
         minus, plus, cross = self._pairs
         table = _both_halves(psi)
         direct, mirror = (take(table, k).unflatten(-1, (len(cross), -1)) for k in (minus, plus))
@@ -122,18 +152,22 @@ class Tendency:
 
     def __init__(self, coupling: Coupling, observed: Tensor) -> None:
         self._coupling, self._observed, self._grid = coupling, observed, coupling.grid
-        self._slope = self._slopes = self._grid.gradient(observed)
+        self._slopes = self._grid.gradient(observed)
+        self._slope = self._slopes  # of the last observed layer, the only one that X involves
         if coupling.observed > 1:
-            self._slope = (self._slopes[0][..., -1:, :, :], self._slopes[1][..., -1:, :, :])
+            along_x, along_y = self._slopes
+            self._slope = (along_x[..., -1:, :, :], along_y[..., -1:, :, :])
 
     @cached_property
     def known(self) -> Tensor:
         """What does not depend on the hidden layers, (*batch, layer, mode)."""
         along_x, along_y = self._slopes
-        products = [along_x * along_y, (along_y * along_y).addcmul_(along_x, along_x, value=-1)]
+        difference = (along_y * along_y).addcmul_(along_x, along_x, value=-1)  # psi_y^2 - psi_x^2
+        products = [along_x * along_y, difference]
         if self._coupling.observed > 1:
             above = (along_x[..., :-1, :, :], along_y[..., :-1, :, :])
-            products.append(jacobian(above, (along_x[..., 1:, :, :], along_y[..., 1:, :, :])))
+            below = (along_x[..., 1:, :, :], along_y[..., 1:, :, :])
+            products.append(jacobian(above, below))
         terms = (self._observed, *map(self._grid.coefficients, products))
         parts = [part for term in terms for part in _each_layer(term)]
         return self._coupling.known.combine(parts, self._coupling.forcing)
@@ -149,12 +183,11 @@ class Tendency:
     def terms_adjoint(self, terms: Tensor) -> Tensor:
         """The transpose of `terms` over the reals, from (*batch, hidden + 2, mode).
 
-        Advection is skew-symmetric.
+        Advection is skew-symmetric: the transpose of s -> J(psi, s) is s -> J(s, psi).
         """
         *layers, across, bottom = terms.unsqueeze(-2).unbind(-3)
-        layers[0] = layers[0] + self._grid.coefficients(
-            jacobian(self._grid.gradient(across), self._slope)
-        )
+        advected = jacobian(self._grid.gradient(across), self._slope)
+        layers[0] = layers[0] + self._grid.coefficients(advected)
         layers[-1] = layers[-1] - self._coupling.over_bottom(bottom)
         return layers[0] if len(layers) == 1 else torch.cat(torch.broadcast_tensors(*layers), -2)
 
@@ -165,30 +198,39 @@ class Tendency:
     def matrix(self, weights: Blocks) -> Tensor:
         """`weights.combine(terms(.))` as a real matrix."""
         hidden, data = self._coupling.hidden, weights.data
-        first = self._columns[..., None, :] * data[..., -2].T.contiguous()
-        last = (self._coupling.bottom_columns[:, None, :], data[..., -1].T.contiguous())
+        x_weights, y_weights = (data[..., n].T.contiguous() for n in (-2, -1))  # (row, mode)
+        y_columns = self._coupling.bottom_columns[:, None, :]
+        # X fills the columns of the first hidden layer, and Y those of the last.
+        first = self._columns[..., None, :] * x_weights
         if hidden == 1:
-            columns = torch.addcmul(first, *last)
+            columns = torch.addcmul(first, y_columns, y_weights)
         else:
             between = [torch.zeros_like(first)] * (hidden - 2)
-            columns = torch.cat([first, *between, torch.mul(*last).expand_as(first)], -3)
-        return Blocks(data[..., :hidden]).add_to_(to_real(columns.flatten(-2)).mT)
+            last = (y_columns * y_weights).expand_as(first)
+            columns = torch.cat([first, *between, last], -3)
+        jacobians = to_real(columns.flatten(-2)).mT
+        return Blocks(data[..., :hidden]).add_to_(jacobians)
 
     def gram_blocks(self, weights: Blocks) -> Blocks:
         """The per-mode blocks of `matrix`^T `matrix`, without forming it or mixing X with Y."""
         hidden, data = self._coupling.hidden, weights.data
-        strength = data[..., hidden:].abs().square().sum(-2).T
-        first = self._advection_gram(self._observed[..., -1, :], strength[0])
-        last = self._advection_gram(self._coupling.bottom, strength[1])
+        linear = data[..., :hidden]
+        x_strength, y_strength = data[..., hidden:].abs().square().sum(-2).T
+        first = self._advection_gram(self._observed[..., -1, :], x_strength)
+        last = self._advection_gram(self._coupling.bottom, y_strength)
+        # X adds to the diagonal entry of the first hidden layer, and Y to that of the last.
         pad = torch.nn.functional.pad
-        corners = pad(first[..., None], (0, hidden - 1)) + pad(last[..., None], (hidden - 1, 0))
-        return Blocks(data[..., :hidden].mH @ data[..., :hidden] + corners.diag_embed())
+        diagonal = pad(first[..., None], (0, hidden - 1)) + pad(last[..., None], (hidden - 1, 0))
+        return Blocks(linear.mH @ linear + diagonal.diag_embed())
 
     def _advection_gram(self, psi: Tensor, strength: Tensor) -> Tensor:
-        """sum_k strength_k (k x m)^2 |psi[k - m]|^2 for each m: three convolutions."""
-        x, y = self._grid.ikx, self._grid.iky
-        power = (psi * psi.conj())[..., None, :] * torch.stack([y * y, -2 * x * y, x * x])
-        fields = self._grid.values(power) * self._grid.values(
-            strength * torch.stack([x * x, x * y, y * y])
-        )
-        return self._grid.coefficients(fields.sum(-3)).real.clamp(min=0)
+        """sum_k strength_k (k x m)^2 |psi[k - m]|^2 for each m.
+
+        With p = k - m, (k x m)^2 = kx^2 py^2 - 2 kx ky px py + ky^2 px^2. Each of the three terms
+        is a convolution, and so a product on the grid.
+        """
+        grid, x, y = self._grid, self._grid.ikx, self._grid.iky
+        power = (psi * psi.conj())[..., None, :]
+        of_p = grid.values(power * torch.stack([y * y, -2 * x * y, x * x]))
+        of_k = grid.values(strength * torch.stack([x * x, x * y, y * y]))
+        return grid.coefficients((of_p * of_k).sum(-3)).real.clamp(min=0)

@@ -19,6 +19,7 @@ _LARGE_SCALES = 760  # real variables that are worth holding densely beside per-
 _REFRESH_WITH_PLENTY = 128  # steps: the average information of many instruments hardly changes
 _REFRESH_WITH_FEW = 8  # steps: the dense part must follow the gaps between them
 _STILL = 0.1  # in decorrelation times: how long tracers and flow may be taken to stand still
+_LONGEST_SPAN = 2  # of those times, between two refreshes of a `ScatteredCovariance`
 
 
 class CovarianceChoice:
@@ -31,13 +32,14 @@ class CovarianceChoice:
         few = not plenty and size <= DENSE_LIMIT
         if few and (size <= _LARGE_SCALES or network.clustered(observation)):
             return dense_form(model)
-        longest_span = 2 * still_time(model)
+        longest_span = _LONGEST_SPAN * still_time(model)
+        large_modes = _LARGE_SCALES // (2 * model.layers)
         return ScatteredCovariance(
             refresh=_REFRESH_WITH_PLENTY if plenty else _REFRESH_WITH_FEW,
             horizon=None if plenty else longest_span,
             sweeping=(model.modes.k_squared * model.scales.velocity_variance).sqrt(),
             crosstalk=model.crosstalk(),
-            large=min(_LARGE_SCALES // (2 * model.layers), len(model.modes) - 1),
+            large=min(large_modes, len(model.modes) - 1),  # `ByScale` needs at least one block
             dense_from=longest_span if plenty else 0.0,
         )
 

@@ -62,17 +62,17 @@ def modulation(coverage: Coverage, variance: Tensor, contrast: Tensor) -> Tensor
     grid = shared_grid(modes.radius, modes.square, variance.device, variance.dtype)
     values, ages = coverage.seen or (coverage.observation, torch.zeros_like(coverage.observation))
     # A reading's correlation with the present decays, and what it removes with the square of that.
-    freshness = torch.exp(like(ages, variance) * (-2 / coverage.lifetime)) * values.isfinite()
-    pairs = zip(network.split(like(values, variance)), network.split(freshness), strict=True)
+    weights = torch.exp(like(ages, variance) * (-2 / coverage.lifetime)) * values.isfinite()
+    pairs = zip(network.split(like(values, variance)), network.split(weights), strict=True)
     removed = [
-        _removed(coverage, instrument, own, weights, variance)
-        for (instrument, own), (_, weights) in pairs
-        if own.shape[-1]
+        _removed(coverage, instrument, own_values, own_weights, variance)
+        for (instrument, own_values), (_, own_weights) in pairs
+        if own_values.shape[-1]
     ]
     mean, waves = (torch.stack(part).sum(0) for part in zip(*removed, strict=True))
-    covered = (1 + grid.values(waves / mean.clamp(min=_TINY))).clamp(min=0)
-
-    relative = _relative_variance(covered, share_left(coverage, variance)[..., None, None])
+    covered = (1 + grid.values(waves / mean.clamp(min=_TINY))).clamp(min=0)  # n(x)
+    left = share_left(coverage, variance)[..., None, None]
+    relative = _relative_variance(covered, left)
 
     # Waves at the radius would alias on the grid. Without the shorter ones v can dip below zero
     # beside a crowd, and the whole pattern is then weakened to prevent that.
@@ -99,11 +99,12 @@ def _removed(
     network, modes = coverage.network, coverage.network.modes
     grid = shared_grid(modes.radius, modes.square, variance.device, variance.dtype)
     fields, information = network.footprint(instrument, variance)
-    signal = 2 * (variance @ information)
-    noise = instrument.averaged_noise(coverage.lifetime, coverage.dt)
-    covariance = grid.values(2 * variance[..., None, :] * fields)
+    signal = 2 * (variance @ information)  # S
+    noise = instrument.averaged_noise(coverage.lifetime, coverage.dt)  # N
+    covariance = grid.values(2 * variance[..., None, :] * fields)  # C, for each field that it reads
     kernel = covariance.square().mean(-3) / (signal + noise)[..., None, None]
 
+    # The sum over its places is the kernel convolved with their density: a product, by mode.
     density = network.density(instrument.places(values), weights)
     mean = kernel.mean((-2, -1)) * weights.sum(-1)
     return mean[..., None], grid.coefficients(kernel) * density
@@ -111,10 +112,11 @@ def _removed(
 
 def _relative_variance(covered: Tensor, left: Tensor) -> Tensor:
     """v / V on the grid, from n there and the share V / V0 of the climate that is `left`."""
-    strength = 1 / left - 1
+    strength = 1 / left - 1  # a, if the coverage were even
     for _ in range(_NEWTON_STEPS):
         share = (1 + strength * covered).reciprocal()
         slope = (covered * share.square()).mean((-2, -1), keepdim=True)
-        strength = strength + (share.mean((-2, -1), keepdim=True) - left) / slope.clamp(min=_TINY)
+        excess = share.mean((-2, -1), keepdim=True) - left
+        strength = strength + excess / slope.clamp(min=_TINY)
     share = (1 + strength * covered).reciprocal()
     return share / share.mean((-2, -1), keepdim=True)

@@ -68,11 +68,13 @@ class EffectiveNoise:
         for group, coupling in zip(groups, crosstalk, strict=True):
             signal = top_entry(group.information) * variance  # in all its readings together
             readings = group.present.clamp(min=1)[..., None]
+            # `variance` is of a real part, and the imaginary part adds as much.
             self._in_reading.append(signal * (2 * coupling) / readings)
         # The share of a mode's error that the model's noise replaces in a step.
-        renewal = top_entry(transition.block_dynamics()[1]) / variance.clamp(min=TINY)
-        standing = [torch.zeros_like(variance)] * (len(groups) - 1)
-        sweeps = [like(sweeping, variance), *standing]
+        _, model_noise = transition.block_dynamics()
+        renewal = top_entry(model_noise) / variance.clamp(min=TINY)
+        of_gauges = [torch.zeros_like(variance)] * (len(groups) - 1)  # which stand still
+        sweeps = [like(sweeping, variance), *of_gauges]
 
         def lasting(removal: Tensor) -> list[Tensor]:
             """v_k m_k, where the filter removes this share of the error in a step."""
@@ -89,7 +91,10 @@ class EffectiveNoise:
             self._lasting = lasting(information * variance)
 
     def variances(self, share: float, first_mode: int = 0) -> list[Tensor]:
-        """Each instrument's, (*batch, 1, 1), from the modes from `first_mode` on."""
+        """Each instrument's 1 + c sum_k v_k (1 + share m_k), over the modes from `first_mode` on.
+
+        Each is (*batch, 1, 1).
+        """
         return [
             1 + (brief + share * lasting)[..., first_mode:].sum(-1)[..., None, None]
             for brief, lasting in zip(self._in_reading, self._lasting, strict=True)
@@ -132,9 +137,13 @@ class EffectiveNoise:
 
 
 def _memory(renewal: Tensor, sweep: Tensor) -> Tensor:
-    """m_k, for an autocorrelation exp(-renewal n - (sweep n)^2 / 2) over n readings."""
+    """m_k, for an autocorrelation exp(-renewal |n| - (sweep n)^2 / 2) over n readings.
+
+    Its sum over all lags n is taken as the integral, which has a closed form.
+    """
     sweep = sweep.clamp(min=_LEAST_SWEEP)
-    total = math.sqrt(2 * math.pi) / sweep * torch.special.erfcx(renewal / (sweep * math.sqrt(2)))
+    without_renewal = math.sqrt(2 * math.pi) / sweep
+    total = without_renewal * torch.special.erfcx(renewal / (sweep * math.sqrt(2)))
     return (total - 1).clamp(min=0)
 
 
@@ -163,7 +172,8 @@ def crosstalk(instrument: Instrument, modes: Modes, climate: Tensor) -> float:
     if len(values) > _MOST_COMPARED:
         return 0.0
     rows = instrument.operator(modes, climate).at(values).matrix() / instrument.noise
-    rows = rows.detach() * (climate / 2).sqrt().repeat_interleave(2)
+    deviations = (climate / 2).sqrt().repeat_interleave(2)  # of each real variable
+    rows = rows.detach() * deviations
     # By H = U s V^T, a direction of V keeps the share 1 / (1 + s^2) of its variance.
     _, singular, directions = torch.linalg.svd(rows, full_matrices=False)
     removed = (singular.square() / (1 + singular.square())) @ directions.square()
@@ -173,6 +183,7 @@ def crosstalk(instrument: Instrument, modes: Modes, climate: Tensor) -> float:
     # Either product has the same sum of squares, so the smaller is taken.
     gram = rows @ rows.T if len(rows) < rows.shape[1] else rows.T @ rows
     all_pairs = gram.square().sum()
-    within_modes = rows.square().sum(0).view(-1, 2).sum(-1).square().sum() / 2
+    by_mode = rows.square().sum(0).view(-1, 2).sum(-1)  # the trace of each block
+    within_modes = by_mode.square().sum() / 2  # each has two equal diagonal entries
     own = rows.square().sum(-1).square().sum().clamp(min=torch.finfo(rows.dtype).tiny)
     return max(float((all_pairs - within_modes) / own), 0.0)

@@ -39,7 +39,8 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
 
         da = ((-gamma + i omega) a + forcing) dt + sigma dW,    psi = eigenvectors a
 
-    This is the linear stochastic model of arXiv:2412.11042. `Calibration.linear_model` fits it.
+    This is the linear stochastic model of arXiv:2412.11042 (section 3b, equation 23).
+    `Calibration.linear_model` fits it.
 
     The observed state is the tracers' positions (x 0, y 0, x 1, ...), then the gauges' values. The
     hidden state is psi, the layers' coefficients one after another: complex (*batch, layer * mode).
@@ -79,27 +80,28 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         self.modes, self.tracers, self.gauges = modes, tracers or Tracers(), gauges
         self.eigenvectors = as_floating(eigenvectors)
         self.layers = self.eigenvectors.shape[-1]
-        shape = (len(modes), self.layers)
         self.gamma, self.omega, self.forcing, self.sigma = map(
             as_floating, (gamma, omega, forcing, sigma)
         )
         self.correlation = None if correlation is None else as_floating(correlation)
+        self._check_parameters()
+        parameters = (self.eigenvectors, self.gamma, self.omega, self.forcing, self.sigma)
+        self._tables = Tables(not trainable(self, *parameters, self.correlation))
+        if not isinstance(gauges, Sequence):
+            gauges = [] if gauges is None else [gauges]
+        self.network = Network([self.tracers, *gauges], modes, self.layers)
+
+    def _check_parameters(self) -> None:
+        shape = (len(self.modes), self.layers)
         for name in ("eigenvectors", "gamma", "omega", "forcing", "sigma", "correlation"):
-            value, matrix = getattr(self, name), name in ("eigenvectors", "correlation")
-            wanted = (*shape, self.layers) if matrix else shape
+            value = getattr(self, name)
+            wanted = (*shape, self.layers) if name in ("eigenvectors", "correlation") else shape
             if value is not None and (value.shape != wanted or not bool(value.isfinite().all())):
                 raise InputError(
                     f"{name} must be finite, of shape {wanted}; it has {tuple(value.shape)}."
                 )
         if not bool((self.gamma > 0).all() & (self.sigma >= 0).all()):
             raise InputError("Every gamma must be positive, and no sigma negative.")
-        parameters = (self.eigenvectors, self.gamma, self.omega, self.forcing, self.sigma)
-        self._tables = Tables(not trainable(self, *parameters, self.correlation))
-        fixed = [] if gauges is None else gauges
-        instruments = (
-            [self.tracers, *fixed] if isinstance(fixed, Sequence) else [self.tracers, fixed]
-        )
-        self.network = Network(instruments, modes, self.layers)
 
     def observed_drift(self, u1: Tensor, u2: Tensor, t: Tensor) -> Tensor:
         self._require_tracers_only()
@@ -142,7 +144,8 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         vectors, process = self.eigenmode_process()
         mean, covariance = process.stationary()
         mean = like(linalg.matvec(vectors, mean).T.flatten(), self.gamma)
-        return Gaussian(mean, Blocks(linalg.sandwich(vectors, covariance) / 2).like(mean))
+        of_real_parts = linalg.sandwich(vectors, covariance) / 2
+        return Gaussian(mean, Blocks(of_real_parts).like(mean))
 
     def host_climate(self) -> Tensor:
         """`climate`, or without one the model's own, as complex128 on the host."""
@@ -169,18 +172,20 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
             _complex_double(value)
             for value in (self.eigenvectors, self.gamma, self.omega, self.forcing, self.sigma)
         )
-        given = (
-            linalg.identity(sigma)
-            if self.correlation is None
-            else _complex_double(self.correlation)
-        )
-        diffusion = sigma[:, :, None] * given * sigma[:, None, :]
+        if self.correlation is None:
+            correlation = linalg.identity(sigma)
+        else:
+            correlation = _complex_double(self.correlation)
+        diffusion = sigma[:, :, None] * correlation * sigma[:, None, :]
         return vectors, OUProcess(1j * omega - gamma, forcing, diffusion)
 
     def _in_layers(
         self, factor: Tensor, offset: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """An affine map of the eigenmodes, and its noise covariance, as those of the layers."""
+        """An affine map of the eigenmodes, and its noise covariance, as those of the layers.
+
+        With V the eigenvectors, they are V diag(factor) V^-1, V offset and V noise V^H.
+        """
         vectors = _complex_double(self.eigenvectors)
         matrix = torch.linalg.solve(vectors, vectors * factor[:, None, :], left=False)
         return matrix, linalg.matvec(vectors, offset).T, linalg.sandwich(vectors, noise)
@@ -207,7 +212,8 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
         def build() -> tuple[Blocks, Tensor, Blocks]:
             process = self.eigenmode_process()[1]
             matrix, offset, noise = self._in_layers(*process.step(dt, scheme))
-            propagator, covariance = Blocks(matrix).like(other), Blocks(noise / 2).like(other)
+            propagator = Blocks(matrix).like(other)
+            covariance = Blocks(noise / 2).like(other)  # of the real parts
             return propagator, like(to_real(offset.flatten()), other), covariance
 
         return self._tables.get((dt, scheme), other, build)
@@ -229,7 +235,8 @@ class LinearEigenmodeLSM(ConditionalGaussianModel):
 
     def with_noisier_tracers(self, factor: float) -> Self:
         """A copy whose tracers' noise and position error have `factor` times the variance."""
-        other, scale, tracers = copy.copy(self), math.sqrt(factor), self.tracers
+        tracers, scale = self.tracers, math.sqrt(factor)
+        other = copy.copy(self)
         other.tracers = replace(
             tracers, noise=tracers.noise * scale, position_error=tracers.position_error * scale
         )

@@ -38,6 +38,7 @@ _MOST_OBSERVED = 4096
 _MOST_MEMBERS = 1024
 _FEWEST_TIMES = 20
 _TUNING_STEPS = 1000  # an ensemble is dear, and has few settings to fit
+_SEARCH_FACTORS = {"inflation": 0.5, "model_noise": 2.0}  # by which the tuning first moves each
 
 
 # Its belief is a `KalmanBelief` and a `MemberBelief` at once, which the bases' types cannot say.
@@ -131,24 +132,29 @@ class EnsembleFilter(EnsembleKalmanFilter, NonlinearFilter):  # type: ignore[mis
             raise InputError("The ensemble filter localises: give each instrument its places().")
         if self.lag and not self.adaptive:
             raise InputError("Only an adaptive ensemble has a lag. Drop it, or the stored tuning.")
-        seed, mean = 0 if generator is None else draw_seed(generator), to_real(start.mean)
+        seed = 0 if generator is None else draw_seed(generator)
+        mean = to_real(start.mean)
         # Every record of a batch has the same draws, so it gives what it would give alone.
         noise = normal((self.size, mean.shape[-1]), mean, seeded(mean, seed))
-        noise = (noise - noise.mean(0)).view(self.size, *(1,) * (mean.ndim - 1), -1)
-        draws = start.gaussian.matrix.colour(noise).expand(-1, *mean.shape).movedim(0, -2)
-        return EnsembleBelief(start.mean, start.covariance, start.form, draws.contiguous(), seed)
+        batch_axes = (1,) * (mean.ndim - 1)
+        noise = (noise - noise.mean(0)).view(self.size, *batch_axes, -1)
+        draws = start.gaussian.matrix.colour(noise).expand(-1, *mean.shape)
+        anomalies = draws.movedim(0, MEMBER).contiguous()
+        return EnsembleBelief(start.mean, start.covariance, start.form, anomalies, seed)
 
     def assimilate(self, belief: KalmanBelief, step: Step) -> KalmanBelief:  # type: ignore[override]
         assert isinstance(belief, EnsembleBelief)
         if self.adaptive:
             return self._gathered(belief, step)[0]
-        return self._by_velocities(belief, step, self.transition(belief.form, step, belief.mean))[0]
+        transition = self.transition(belief.form, step, belief.mean)
+        return self._by_velocities(belief, step, transition)[0]
 
     def update(self, belief: KalmanBelief, step: Step, *, scored: bool = False) -> Update:
         assert isinstance(belief, EnsembleBelief)
         transition = self.transition(belief.form, step, belief.mean)
         if self.adaptive:
-            start, (after, forecast) = to_real(belief.mean), self._gathered(belief, step)
+            start = to_real(belief.mean)
+            after, forecast = self._gathered(belief, step)
         else:
             after, start, forecast = self._by_velocities(belief, step, transition)
         # The per-mode covariance goes along for the sake of backward sampling.
@@ -171,17 +177,20 @@ class EnsembleFilter(EnsembleKalmanFilter, NonlinearFilter):  # type: ignore[mis
 
     def _gathered(self, belief: EnsembleBelief, step: Step) -> tuple[EnsembleBelief, Tensor]:
         """With `step` in its window, which is analysed once it is full; and the mean's forecast."""
-        network, tracers, longest = self.model.network, self.model.tracers, self.errors.longest_step
+        network, tracers = self.model.network, self.model.tracers
+        longest = self.errors.longest_step
+        # A step that is longer than the last may not fit into the open window.
         if belief.window and belief.window.span and belief.window.span + step.dt > longest:
             belief, _ = self._analysed(belief, step.before, step.complete, step.index)
         mean, window = to_real(belief.mean), belief.window
         if window is None:
-            positions = network.split(step.before)[0][1]
+            (_, positions), *_ = network.split(step.before)
             legs = Legs.starting(tracers, positions, self.size, self.errors.diffusion)
             window = AnalysisWindow.opening(mean, legs, step.before)
-        window = window.after(network, tracers, step, top_layer(self.model, mean - window.mean))
+        drift = top_layer(self.model, mean - window.mean)
+        window = window.after(network, tracers, step, drift)
         belief = replace(belief, window=window)
-        if window.span + step.dt > longest:
+        if window.span + step.dt > longest:  # there is no room for another step like this one
             return self._analysed(belief, step.after, step.complete, step.index + 1)
         forecast = self.forecaster.over(step.dt, mean).advance(mean)
         return replace(belief, mean=to_complex(forecast)), forecast
@@ -228,9 +237,14 @@ class EnsembleFilter(EnsembleKalmanFilter, NonlinearFilter):  # type: ignore[mis
     def _by_velocities(
         self, belief: EnsembleBelief, step: Step, transition: Transition
     ) -> tuple[EnsembleBelief, Tensor, Tensor]:
-        settings = self._grid(step.before), self.localisation, self.model_noise
-        simpler = DisplacementsAsVelocities(self.model, self.forecaster, *settings)
-        return simpler(belief, step, transition)
+        analysis = DisplacementsAsVelocities(
+            self.model,
+            self.forecaster,
+            self._grid(step.before),
+            self.localisation,
+            self.model_noise,
+        )
+        return analysis(belief, step, transition)
 
     def _grid(self, other: Tensor) -> MatrixGrid:
         return self._tables.get("grid", other, lambda: taper_grid(self.model.modes, other))
@@ -240,11 +254,11 @@ class EnsembleFilter(EnsembleKalmanFilter, NonlinearFilter):  # type: ignore[mis
 def _search(method: EnsembleFilter, judge: Judge) -> Trial:
     head = slice(_TUNING_STEPS)
     judge = replace(judge, observations=judge.observations[head], truth=judge.truth[head])
-    settings, factors = {"inflation": method.inflation}, {"inflation": 0.5, "model_noise": 2.0}
+    settings = {"inflation": method.inflation}
     if not method.adaptive:
-        return descend(forecast_trials(method, judge), settings | SEARCH_START, factors)
+        return descend(forecast_trials(method, judge), settings | SEARCH_START, _SEARCH_FACTORS)
 
     def trial(own: Settings) -> Trial:
         return judge(method, replace(Tuning.of(own), errors=method.errors))
 
-    return descend(trial, settings | {"model_noise": method.model_noise}, factors)
+    return descend(trial, settings | {"model_noise": method.model_noise}, _SEARCH_FACTORS)

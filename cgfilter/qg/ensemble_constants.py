@@ -20,7 +20,7 @@ class EnsembleConstants:
     single_pass: int = 2
     """Steps of the flow, up to which a window is linear enough for one pass of the analysis."""
     fresh_share: float = 0.25
-    """Of the variance that chance correlations remove, what is put back as draws of the climate."""
+    """Of the variance that spurious correlations remove, what draws of the climate put back."""
     velocity_memory: float = 0.7
     """Sweeping times for which a tracer keeps its unresolved velocity."""
     beyond_edge: float = 2.5
@@ -45,6 +45,8 @@ class EnsembleConstants:
     """The taper's width over the spacing of the instruments,"""
     width_in_eddies: tuple[float, float] = (3.0, 4.0)
     """and its bounds, over the eddies' 1 / k."""
+    width_exponent: float = 0.25
+    """The taper widens with this power of the number of members."""
     flat_spectrum: float = 0.8
     """Of the eddies' wavenumber: where the spectrum of psi turns from flat to falling."""
 

@@ -97,8 +97,9 @@ class SmoothFlowSpread(LocalSpread):
     ) -> Matrix:
         if causal and type(matrix) in (Blocks, ByScale):
             _, *gauges = model.network.split(observation)
-            keep = type(matrix) is ByScale and any(v.isfinite().any() for _, v in gauges)
-            matrix = matrix if keep else _without_excess(model, matrix, dt)
+            gauges_report = (values.isfinite().any() for _, values in gauges)
+            if type(matrix) is Blocks or not any(gauges_report):
+                matrix = _without_excess(model, matrix, dt)
         return super().reported(model, matrix, observation, seen, dt, causal=causal)
 
 
@@ -110,14 +111,16 @@ def _modulation(coverage: Coverage, matrix: Blocks, contrast: float) -> Tensor:
 
 @lru_cache(1)  # the estimates between two refreshes share one matrix
 def _without_excess(model: "LinearEigenmodeLSM", matrix: Blocks | ByScale, dt: float) -> Blocks:
+    """The blocks of `matrix`, with the top layer's variance as `SmoothFlowSpread` gives it."""
     blocks = matrix.blocks(model.layers, True).data
-    variance = blocks[..., 0, 0].real
-    climate = like(model.host_climate()[:, 0, 0].real / 2, variance)
-    last_noise = model.discrete(dt, MATRIX_FREE, variance)[2].data[:, 0, 0].real
-    turned = like(model.modes.k_squared * (model.scales.velocity_variance * dt**2), variance)
-    excess = (last_noise - climate * turned).clamp(min=0) / variance
+    variance = blocks[..., 0, 0].real  # P
+    climate = like(model.host_climate()[:, 0, 0].real / 2, variance)  # P0, of a real part too
+    _, _, step_noise = model.discrete(dt, MATRIX_FREE, variance)  # Q
+    turn_squared = like(model.modes.k_squared * (model.scales.velocity_variance * dt**2), variance)
+    excess = (step_noise.data[:, 0, 0].real - climate * turn_squared).clamp(min=0) / variance
     removed = 1 - variance / climate
     share = (1 - excess.clamp(max=_MOST_EXCESS)) * (1 - _SMOOTHNESS * removed.clamp(0, 1))
+    # Scaling the top layer's row and column keeps its correlations with the others.
     top = share.nan_to_num(1.0).sqrt()[..., None]
     factors = torch.nn.functional.pad(top, (0, model.layers - 1), value=1.0)
     return Blocks(blocks * (factors[..., :, None] * factors[..., None, :]))

@@ -43,11 +43,16 @@ class ForecastErrors:
 def parts(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Split (mode, layer, layer) into what goes with the top layer, and the rest.
 
-    Returns the two projectors and the two covariances, each (mode, 2, layer, layer).
+    The first projector takes x to (C[:, 0] / C[0, 0]) x[0], its regression on the top layer.
+
+    Returns:
+        The two projectors, and the two covariances; each (mode, 2, layer, layer).
     """
-    top = covariance[..., :1] / (covariance[..., :1, :1] + torch.finfo(covariance.dtype).tiny)
+    top_variance = covariance[..., :1, :1] + torch.finfo(covariance.dtype).tiny
+    regression = covariance[..., :1] / top_variance
     eye = linalg.identity(covariance)
-    projectors = torch.stack([top * eye[:1], eye - top * eye[:1]], 1)
+    with_top = regression * eye[:1]
+    projectors = torch.stack([with_top, eye - with_top], 1)
     return projectors, linalg.sandwich(projectors, covariance[:, None])
 
 
@@ -92,9 +97,15 @@ class ForecastStep:
         return self.dynamics(1)
 
     def substep(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The states half a substep and a whole one later, from a real (*batch, 2 layer mode)."""
+        """The states half a substep and a whole one later, from a real (*batch, 2 layer mode).
+
+        With E = exp(L dt / 2), and N for all the terms but L psi,
+
+            middle = E (psi + N(psi) dt / 2),    end = E (E psi + N(middle) dt).
+        """
         half, nonlinear, dt = self._half.mix, self._terms.nonlinear, self.length
-        psi = to_complex(state).unflatten(-1, (self._errors.growth.shape[-1], -1))
+        layers = self._errors.growth.shape[-1]
+        psi = to_complex(state).unflatten(-1, (layers, -1))
         middle = half(psi.add(nonlinear(psi), alpha=dt / 2))
         end = half(half(psi).add(nonlinear(middle), alpha=dt))
         return to_real(middle.flatten(-2)), to_real(end.flatten(-2))
@@ -106,10 +117,17 @@ class ForecastStep:
         return state
 
     def dynamics(self, span: int) -> tuple[Blocks, Blocks]:
-        """F and Q of the error over `span` steps."""
-        exponent, (projectors, growth) = self._rates * (-span * self._dt), self._parts
+        """F and Q of the error over `span` steps, a time T.
+
+        Each of its `parts` is an Ornstein-Uhlenbeck process, and the real parts have half of Q:
+
+            F = sum exp(-decay T) projector,    Q = sum growth (1 - exp(-2 decay T)) / (4 decay).
+        """
+        projectors, growth = self._parts
+        exponent = self._rates * (-span * self._dt)
+        propagator = exponent.exp() * projectors
         noise = growth * (torch.expm1(2 * exponent) / (-4 * self._rates))
-        return Blocks((exponent.exp() * projectors).sum(1)), Blocks(noise.sum(1))
+        return Blocks(propagator.sum(1)), Blocks(noise.sum(1))
 
     def block_dynamics(self) -> tuple[Blocks, Blocks]:
         """F and Q of the error over one step."""

@@ -26,7 +26,8 @@ def fit_gridded(
         raise InputError(
             "Some waves of the flow in calibration.path never change. Lower the radius."
         )
-    psi = gridded.psi * time_unit / (gridded.side / (2 * math.pi)) ** 2
+    length_unit = gridded.side / (2 * math.pi)
+    psi = gridded.psi * time_unit / length_unit**2
     return Calibration.fit(flow, modes, psi, gridded.dt / time_unit, lag=1, method=method)
 
 

@@ -18,7 +18,7 @@ from cgfilter.qg.members import ModelTables, shocks
 
 @dataclass(frozen=True, eq=False)
 class ClimateInflation:
-    """Puts back the variance that chance correlations remove, but no mode's beyond the climate's.
+    """Puts back the variance that spurious correlations remove, but none beyond a mode's climate.
 
     A little more comes as draws from the climate, which lead in directions that the members lack.
     """
@@ -31,24 +31,32 @@ class ClimateInflation:
         lost = torch.stack([gain.sampling_loss for gain in gains]).sum(0)
         past = []
         for earlier in ensemble.past:
-            widening = (1 + self.lag_taper(earlier, ensemble.past[-1]) ** 2 * lost).sqrt()
+            # It took only this share of the correction, and so its square of the loss.
+            share = self.lag_taper(earlier, ensemble.past[-1])
+            widening = (1 + share**2 * lost).sqrt()
             past.append(replace(earlier, anomalies=earlier.anomalies * widening))
         return replace(ensemble, members=self._restored(ensemble.members, lost), past=tuple(past))
 
     def lag_taper(self, earlier: PastEnsemble, newest: PastEnsemble) -> float:
-        """Covariances are tapered in time as in space, since far ones are mostly chance."""
+        """Covariances are tapered in time as in space, since far ones are mostly sampling error."""
         age = (newest.times[0] - earlier.times[0]) * self.tables.model.scales.decay
         size = earlier.anomalies.shape[-2]
-        return math.exp(-age / (CONSTANTS.lag_fading * math.sqrt(size / CONSTANTS.usual_size)))
+        # Spurious correlations fall as 1 / sqrt(size), so more members can reach farther back.
+        fading = CONSTANTS.lag_fading * math.sqrt(size / CONSTANTS.usual_size)
+        return math.exp(-age / fading)
 
     def _restored(self, members: Tensor, lost: Tensor) -> Tensor:
         """With the share `lost` (*batch, 1, 1) of their variance put back."""
         climate = self.tables.climate
         anomalies = self.tables.model.by_layer(to_complex(centred(members)))
-        top_variance = torch.view_as_real(anomalies[..., :1, :]).square().mean(-4, True).sum(-1)
+        top = torch.view_as_real(anomalies[..., :1, :])  # (*batch, member, 1, mode, 2)
+        top_variance = top.square().mean(-4, keepdim=True).sum(-1)
         climate_variance = climate.data[:, 0, 0].real.square()
+
         room = (1 - top_variance / climate_variance).clamp(min=0)
-        widening = anomalies * (lost[..., None] / 2 * room)
+        widening = anomalies * (lost[..., None] / 2 * room)  # sqrt(1 + x) is about 1 + x / 2
+
+        # `shocks` gives both the real and the imaginary part of a mode the climate's variance.
         relative_variance = top_variance.sum(-1) / (2 * climate_variance.sum())
         amplitude = (CONSTANTS.fresh_share * lost * relative_variance).sqrt()
         fresh = amplitude * shocks(climate, members, self.generator)

@@ -62,7 +62,10 @@ class LayeredQG(LayeredModel):
         tracers = Tracers(mean_flow=float(self.flow.mean_flows[0]))
         operator = self._tables.get("velocity", state, lambda: tracers.operator(self.modes, state))
         top = split_layers(state, self.flow.layers, self.modes)[..., 0, :]
-        return operator.at(points.flatten(-2).to(top.real.dtype))(top).unflatten(-1, (-1, 2))
+        positions = points.flatten(-2).to(top.real.dtype)
+        velocities = operator.at(positions)(top)
+        return velocities.unflatten(-1, (-1, 2))
 
     def initial_state(self, generator: torch.Generator) -> Tensor:
-        return QGSolver(self.flow, self.modes, 1.0).near_rest(generator, torch.cdouble).flatten()
+        solver = QGSolver(self.flow, self.modes, dt=1.0)  # it takes no step
+        return solver.near_rest(generator, torch.cdouble).flatten()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cgfilter.core import linalg
 from cgfilter.core.tensors import like, to_complex, to_real
-from cgfilter.filters.ensemble.gain import centred, kalman_weights
+from cgfilter.filters.ensemble.gain import MEMBER, centred, kalman_weights
 from cgfilter.filters.ensemble.members import Ensemble
 from cgfilter.filters.ensemble.observations import Comparison
 from cgfilter.flows.modes import Modes
@@ -18,7 +18,7 @@ from cgfilter.qg.ensemble_constants import CONSTANTS
 
 _EXTRA_POINTS = 8  # on each side of a grid, for the waves that the taper adds to a field
 _LEAST_LOG = -30  # of a taper; below it the products would be slow, denormal numbers
-_MOST_LOST = 0.5  # of the variance, to chance correlations
+_MOST_LOST = 0.5  # of the variance, to spurious correlations
 
 
 def taper_grid(modes: Modes, other: Tensor) -> MatrixGrid:
@@ -28,10 +28,11 @@ def taper_grid(modes: Modes, other: Tensor) -> MatrixGrid:
 
 def usual_width(model: LinearEigenmodeLSM, values: int, size: int) -> float:
     """As wide as the eddies and the gaps between the instruments suggest, for `size` members."""
-    spacing = 2 * math.pi / math.sqrt(max(values / 2, 1))
+    points = max(values / 2, 1)  # most have two values
+    spacing = 2 * math.pi / math.sqrt(points)
     least, most = (bound / model.scales.wavenumber for bound in CONSTANTS.width_in_eddies)
     width = min(max(CONSTANTS.width_in_gaps * spacing, least), most)
-    return float(width * (size / CONSTANTS.usual_size) ** (1 / 4))
+    return float(width * (size / CONSTANTS.usual_size) ** CONSTANTS.width_exponent)
 
 
 def flattening(model: LinearEigenmodeLSM, other: Tensor) -> Tensor:
@@ -64,7 +65,8 @@ class Taper:
     def log(self, a: Tensor, b: Tensor) -> Tensor:
         """(cos(a - b) - 1) / width^2 for all pairs. Its exponential is positive definite."""
         left, right = (torch.stack([v.cos(), v.sin()], -1) for v in (a, b))
-        return (left @ right.mT).sub_(1).mul_(self.width**-2).clamp_(min=_LEAST_LOG)
+        cosine = left @ right.mT  # cos a cos b + sin a sin b
+        return cosine.sub_(1).mul_(self.width**-2).clamp_(min=_LEAST_LOG)
 
 
 class FlowGain:
@@ -77,34 +79,48 @@ class FlowGain:
         taper: And the grid of the fields.
         anomalies: Of the real members, (*batch, member, 2 layer mode).
         comparison: The values, whitened, with their places.
+
+    Attributes:
+        correction: That of the members, (*batch, 1 + member, 2 layer mode).
+        sampling_loss: The share of the variance that spurious correlations remove, (*batch, 1, 1).
     """
 
     def __init__(self, taper: Taper, anomalies: Tensor, comparison: Comparison) -> None:
         assert comparison.places is not None
-        (x, y), seen = comparison.places.unbind(-1), comparison.misfit.anomalies
-        self._taper, self._seen = taper, (seen.mT / (seen.shape[-2] - 1)).contiguous()
-        self._among = taper.log(x, x).add_(taper.log(y, y)).exp_()
-        covariance = (self._seen @ seen).mul_(self._among)
-        total = covariance.diagonal(dim1=-2, dim2=-1).add_(1)
-        nearby = (1 - 1 / total).sum(-1) * min(taper.width**2 / (4 * math.pi), 1)
-        self.sampling_loss = (nearby / seen.shape[-2]).clamp(max=_MOST_LOST)[..., None, None]
-        """The share of the variance that chance correlations remove, (*batch, 1, 1): each value
-        under the taper takes one member's worth, if its own error is small."""
+        x, y = comparison.places.unbind(-1)
+        predicted = comparison.misfit.anomalies  # Y, (*batch, member, value)
+        size = predicted.shape[MEMBER]
+        self._taper = taper
+        self._predicted = (predicted.mT / (size - 1)).contiguous()  # Y^T / (N - 1)
+
+        self._among_values = taper.log(x, x).add_(taper.log(y, y)).exp_()
+        covariance = (self._predicted @ predicted).mul_(self._among_values)
+        total_variance = covariance.diagonal(dim1=-2, dim2=-1).add_(1)  # R = I, added in place
         self._weights = kalman_weights(linalg.cholesky(covariance), comparison.misfit, taper.share)
+
+        # Each value under the taper takes one member's worth, if its own error is small.
+        signal = (1 - 1 / total_variance).sum(-1)
+        # The squared taper covers pi width^2 of the square's 4 pi^2.
+        area_share = min(taper.width**2 / (4 * math.pi), 1)
+        self.sampling_loss = (signal * area_share / size).clamp(max=_MOST_LOST)[..., None, None]
+
         along_x, along_y = (taper.log(taper.grid.axis, v).exp_() for v in (x, y))
-        self._on_grid = (along_x[..., None, :] * along_y[..., None, :, :]).flatten(-3, -2)
+        on_grid = along_x[..., None, :] * along_y[..., None, :, :]
+        self._on_grid = on_grid.flatten(-3, -2)  # (*batch, point of the grid, value)
         self.correction = self.of_states(anomalies)
 
     def of_states(self, anomalies: Tensor) -> Tensor:
         """The correction of flows with these real anomalies, (*batch, member, 2 layer mode)."""
         grid, emphasis = self._taper.grid, self._taper.emphasis
-        fields = grid.values(to_complex(anomalies).unflatten(-1, (-1, len(emphasis))) * emphasis)
-        cross = linalg.product(fields.flatten(-3).mT.contiguous(), self._seen)
+        layers = to_complex(anomalies).unflatten(-1, (-1, len(emphasis)))
+        fields = grid.values(layers * emphasis)  # (*batch, member, layer, x, y)
+        # P H^T on the grid, (*batch, layer * point, value). Every layer has the same taper.
+        cross = linalg.product(fields.flatten(-3).mT.contiguous(), self._predicted)
         cross.unflatten(-2, (fields.shape[-3], -1)).mul_(self._on_grid[..., None, :, :])
         change = linalg.product(self._weights, cross).unflatten(-1, fields.shape[-3:])
         return to_real((grid.coefficients(change) / emphasis).flatten(-2))
 
     def of_values(self, anomalies: Tensor) -> Tensor:
         """The correction of values (*batch, member, n) at the places of the first n rows."""
-        cross = (self._seen @ anomalies).mul_(self._among[..., : anomalies.shape[-1]])
+        cross = (self._predicted @ anomalies).mul_(self._among_values[..., : anomalies.shape[-1]])
         return self._weights @ cross

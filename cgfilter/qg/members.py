@@ -47,6 +47,7 @@ class ModelTables(NamedTuple):
     def of(cls, model: LinearEigenmodeLSM, other: Tensor) -> "ModelTables":
         """For tensors like `other`."""
         modes, climate = model.modes, model.host_climate()
+        # The smallest resolved modes, made stronger, stand for those beyond them.
         beyond = CONSTANTS.beyond_edge * edge(modes) * climate[:, 0, 0].real
         unresolved = [
             (one.information(modes).to(beyond) @ beyond).expand(one.size or 0)
@@ -94,15 +95,19 @@ class FlowForecast:
 
     def __call__(self, ensemble: Ensemble) -> Ensemble:
         """The ensemble at the end of the interval."""
-        step, legs, velocity_at = self.step, legs_of(ensemble), self.tables.velocity
+        step, velocity_at = self.step, self.tables.velocity
+        legs = legs_of(ensemble)
         members, carried = ensemble.members, legs.carried
         generator = seeded(members, *self.seed)
-        amplitude = (self.noise[..., None] / step.substeps).sqrt()
+        amplitude = (self.noise[..., None] / step.substeps).sqrt()  # each substep adds its share
         # The last velocity is good enough to find the next midpoint, and at first the mean's is.
-        velocity = velocity_at(*(part.mean(MEMBER, keepdim=True) for part in (carried, members)))
+        velocity = velocity_at(
+            carried.mean(MEMBER, keepdim=True), members.mean(MEMBER, keepdim=True)
+        )
         for _ in range(step.substeps):
             middle, members = step.substep(members)
-            velocity = velocity_at(carried.add(velocity, alpha=step.length / 2), middle)
+            half_way = carried.add(velocity, alpha=step.length / 2)
+            velocity = velocity_at(half_way, middle)
             carried = carried.add(velocity, alpha=step.length)
             members = members.addcmul(shocks(step.shock, members, generator), amplitude)
         return replace(ensemble, members=members, legs=replace(legs, carried=carried))

@@ -38,18 +38,26 @@ class ModelOutput:
 def read_output(
     source: Path | xr.Dataset, given: Mapping[str, object], radius: int | None = None
 ) -> ModelOutput:
-    """With the `given` parameters in place of its own, and modes up to `radius` or more."""
+    """Read another model's run, and make the `Replica` of it.
+
+    Args:
+        source: Its gridded output, in SI units.
+        given: Physical parameters, in place of those that it states.
+        radius: The replica's modes reach at least this far.
+    """
     if isinstance(source, Path):
         with reading(source, "calibration.path"), opened(source) as dataset:
             return read_output(dataset, given, radius)
     axes = read_axes(source)
-    finest = min(_FINEST, (min(map(len, axes)) - 1) // 2)
+    below_nyquist = (min(map(len, axes)) - 1) // 2
+    finest = min(_FINEST, below_nyquist)
     modes = Modes(max(finest, radius or 1))
     gridded = read_flow(source, modes)
     if gridded.in_model_units:
         raise InputError("It is in the model's units, and the tracks are not. Give it in metres.")
     require_record(gridded)
     physics = read_physics(source, gridded.psi.shape[1], given)
+    # The units in which the side of the square is 2 pi, and the top layer's rms vorticity is 1.
     length = gridded.side / (2 * math.pi)
     time = eddy_time(gridded.psi / length**2, modes)
     modes = Modes(max(resolving_radius(gridded.psi, modes, _REPLICA_ENERGY), radius or 1))

@@ -74,9 +74,12 @@ class Network:
         )
         if len(operators) == 1:
             return operators[0].at(observation)
-        pairs = zip(operators, self.split(observation), strict=True)
-        used = [(operator, values) for operator, (_, values) in pairs if values.shape[-1]]
-        return StackedReadings([op.at(v) for op, v in used], [v.shape[-1] for _, v in used])
+        parts, sizes = [], []
+        for operator, values in zip(operators, self._parts(observation), strict=True):
+            if values.shape[-1]:  # there may be no tracers
+                parts.append(operator.at(values))
+                sizes.append(values.shape[-1])
+        return StackedReadings(parts, sizes)
 
     def measure(
         self, step: Step, scales: Scales | None = None, delay: float = 0.0
@@ -108,7 +111,7 @@ class Network:
 
     def evenly_spread(self, observation: Tensor, per_mode: float = 1.0) -> bool:
         """Whether there are plenty of points, or this many `per_mode`, and they are everywhere."""
-        present = (self.places(observation).sum(-1) + observation).isfinite()
+        present = self.places(observation).isfinite().all(-1) & observation.isfinite()
         points = present.sum(-1) / 2  # most have two entries
         plenty = points >= min(_PLENTY, per_mode * len(self.modes))
         return bool(plenty.all()) and not self.clustered(observation)
@@ -122,7 +125,8 @@ class Network:
         waves = torch.where(present[..., None], torch.exp(1j * phase), 0)
         count = present.sum(-1) / 2  # most points have two entries
         # The structure factor |sum_j exp(i k.x_j)|^2 / count, averaged over the large waves k.
-        structure = (waves.sum(-2) / 2).abs().square().mean(-1) / count
+        total = waves.sum(-2) / 2
+        structure = total.abs().square().mean(-1) / count
         return not bool((structure < _CLUSTERED).all())
 
     def density(self, places: Tensor, weights: Tensor) -> Tensor:
@@ -138,7 +142,8 @@ class Network:
         separable = self._tables.get("separable", weights, lambda: Separable(self.modes, weights))
         weights = weights * places.isfinite().all(-1)
         along_x, along_y = separable.basis(places.nan_to_num().mT.contiguous()).unbind(-3)
-        return separable.unpack((along_x * weights[..., None, :]) @ along_y.mT) / 2
+        cells = (along_x * weights[..., None, :]) @ along_y.mT
+        return separable.unpack(cells) / 2  # `unpack` counts each mode's mirror image too
 
     def footprint(self, instrument: Instrument, other: Tensor) -> tuple[Tensor, Tensor]:
         """The `fields` and the `information` of one of the instruments, like `other`."""
@@ -155,6 +160,7 @@ class Network:
         def build() -> Tensor:
             top = torch.stack([one.information(self.modes) for one in self.instruments])
             corner = top.to(torch.complex128)[..., None, None]
+            # The deeper layers are not read, so their rows and columns are zero.
             return like(torch.nn.functional.pad(corner, (0, self.layers - 1) * 2), other)
 
         return self._tables.get("information", other, build)
@@ -173,6 +179,7 @@ class Network:
 
 
 def _where(found: Measurement, step: Step) -> Tensor:
+    """The finite values at which an instrument's operator is taken."""
     if found.where is not None:
         return found.where
     return step.before if step.complete else step.before.nan_to_num()

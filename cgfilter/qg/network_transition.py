@@ -66,7 +66,8 @@ class NetworkTransition(Transition):
         return Blocks(self._network.information(self._weights.square()).sum(-4))
 
     def row_groups(self, step: Step) -> list[RowGroup]:
-        network, present = self._network, self._weights > 0
+        network = self._network
+        present = self._weights > 0
         informations = network.information(self._weights.square()).unbind(-4)
         groups = []
         for (instrument, rows), (_, lengths), information in zip(
@@ -78,7 +79,8 @@ class NetworkTransition(Transition):
             count = rows.sum(-1)
             interval: float | Tensor = step.dt
             if instrument.size is None and not step.complete:  # a leg may span several steps
-                interval = (lengths.sum(-1) / count.clamp(min=1)).clamp(min=step.dt)[..., None]
+                mean_length = lengths.sum(-1) / count.clamp(min=1)
+                interval = mean_length.clamp(min=step.dt)[..., None]
             groups.append(RowGroup(rows.shape[-1], count, Blocks(information), interval))
         return groups
 

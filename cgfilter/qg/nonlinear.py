@@ -34,6 +34,7 @@ _REFRESH = 32  # steps between two refreshes of the covariance
 _MOST_ROWS = 1024  # more tracers leave no gaps that matter
 _FIRST_DAMPING = 0.5  # of the first guess's eddy viscosity: where the tuning starts
 _SEARCH_FACTOR = 0.5  # by which it moves each setting
+_SETTLING_RUNS = 2  # before the search, since the gain and the errors depend on each other
 
 
 class NonlinearFilter(KalmanFilter):
@@ -66,8 +67,8 @@ class NonlinearFilter(KalmanFilter):
             raise InputError(
                 f"{type(self).__name__} needs a LinearEigenmodeLSM with the flow's layers."
             )
-        crosstalk, form = model.crosstalk(), PerModeCovariance(_REFRESH)
-        if crosstalk:
+        form = PerModeCovariance(_REFRESH)
+        if crosstalk := model.crosstalk():
             form = GaugedCovariance(_REFRESH, crosstalk=crosstalk)
         super().__init__(model, covariance=form, inflation=inflation, engine=STEPWISE)
         self.flow = flow
@@ -159,7 +160,8 @@ def forecast_trials(method: NonlinearFilter, judge: Judge) -> Callable[[Settings
     def trial(settings: Settings) -> Trial:
         nonlocal best
         own = dict(settings)
-        errors = replace(fitted, closure=fitted.closure + own.pop("damping") * viscosity)
+        damping = own.pop("damping")  # which is no attribute of the filter
+        errors = replace(fitted, closure=fitted.closure + damping * viscosity)
         if best is not None:
             changed = method.with_settings(**own, errors=errors)
             errors = matching_errors(changed, errors, judge.observations, best.misses)
@@ -175,6 +177,6 @@ def forecast_trials(method: NonlinearFilter, judge: Judge) -> Callable[[Settings
 def _search(method: NonlinearFilter, judge: Judge) -> Trial:
     trial = forecast_trials(method, judge)
     settings = {"inflation": method.inflation, "damping": _FIRST_DAMPING}
-    for _ in range(2):  # the gain and the errors depend on each other
+    for _ in range(_SETTLING_RUNS):
         trial(settings)
     return descend(trial, settings, dict.fromkeys(settings, _SEARCH_FACTOR))

@@ -39,9 +39,12 @@ class OUProcess:
     def matching(cls, rate: Tensor, mean: Tensor, covariance: Tensor) -> "OUProcess":
         """The process with this stationary mean and covariance, by the Lyapunov equation.
 
+            forcing = -rate mean,    diffusion_ij = -(rate_i + conj(rate_j)) covariance_ij
+
         Where no noise can give that covariance, the nearest positive one is used.
         """
-        return cls(rate, -rate * mean, linalg.clip_positive(-_pair_rates(rate) * covariance))
+        diffusion = linalg.clip_positive(-_pair_rates(rate) * covariance)
+        return cls(rate, -rate * mean, diffusion)
 
     def stationary(self) -> tuple[Tensor, Tensor]:
         """The mean and the covariance E[a a^H] about it."""
@@ -50,20 +53,26 @@ class OUProcess:
     def step(self, dt: float, scheme: Scheme) -> tuple[Tensor, Tensor, Tensor]:
         """The factor, offset and noise covariance of a step."""
         factor, integral = scheme.exponential(self.rate, dt)
-        spread = scheme.exponential(_pair_rates(self.rate), dt)[1]
-        return factor, integral * self.forcing, spread * self.diffusion
+        _, pair_integral = scheme.exponential(_pair_rates(self.rate), dt)
+        return factor, integral * self.forcing, pair_integral * self.diffusion
 
 
 def _pair_rates(rate: Tensor) -> Tensor:
+    """rate_i + conj(rate_j): the rate at which a_i conj(a_j) changes."""
     return rate[..., :, None] + rate[..., None, :].conj()
 
 
 def fit_rates(series: Tensor, dt: float, method: str = "fit") -> Tensor:
-    """-gamma + i omega for each complex series in (time, ...), from its autocorrelation.
+    """The rate of each series, from its autocorrelation (appendix A of arXiv:2412.11042).
 
-    "fit" matches exp(-gamma s) cos(omega s) to the ACF and exp(-gamma s) sin(omega s) to the
-    cross-correlation of real and imaginary parts, together, by least squares. "decorrelation"
-    uses the paper's formulae on the integral of the autocorrelation.
+    Args:
+        series: Complex (time, ...).
+        dt: The time between two samples.
+        method: "fit" matches exp((-gamma + i omega) s) to the autocorrelation by least squares.
+            "decorrelation" matches its integral, 1 / (gamma - i omega).
+
+    Returns:
+        -gamma + i omega, complex (...).
     """
     require_choice("calibration.method", method, "fit", "decorrelation")
     require_positive("dt", dt)
@@ -73,17 +82,20 @@ def fit_rates(series: Tensor, dt: float, method: str = "fit") -> Tensor:
     estimate = _least_squares if method == "fit" else _from_integral
     rates = torch.cat([estimate(autocorrelation(part)) for part in columns])
     slowest = 1 / len(series)  # nothing slower can be told from a constant
-    rates = torch.complex(rates.real.clamp(-math.pi, -slowest), rates.imag)
+    fastest = math.pi  # the Nyquist rate, per lag
+    rates = torch.complex(rates.real.clamp(-fastest, -slowest), rates.imag)
     return rates.reshape(series.shape[1:]) / dt
 
 
 def autocorrelation(series: Tensor) -> Tensor:
     """E[a(t + s) conj(a(t))] / variance, about the mean: (time, series) to (lag, series)."""
     length = len(series)
-    power = torch.fft.fft(series - series.mean(0), 2 * length, dim=0).abs().square()
-    sums = torch.fft.ifft(power, dim=0)[: int(_LONGEST_LAG * length)]
+    # Padded to twice the length, so that no lag wraps around.
+    spectrum = torch.fft.fft(series - series.mean(0), 2 * length, dim=0)
+    sums = torch.fft.ifft(spectrum.abs().square(), dim=0)[: int(_LONGEST_LAG * length)]
     covariance = sums / (length - _lags(sums))
-    correlation = covariance / covariance[0].real.clamp(min=torch.finfo(sums.dtype).tiny)
+    variance = covariance[0].real.clamp(min=torch.finfo(sums.dtype).tiny)
+    correlation = covariance / variance
     correlation[0] = 1  # also for a constant series
     return correlation
 
@@ -99,26 +111,35 @@ def _first_below(correlation: Tensor, level: float) -> Tensor:
 
 
 def _from_integral(correlation: Tensor) -> Tensor:
-    """The rate per lag. The integral T + i theta is 1 / (gamma - i omega); it is summed until the
-    correlation is lost in its sampling noise, and the exponential's own tail is added."""
+    """The rate per lag, from the sum of the correlation up to where it is lost in sampling noise.
+
+    For a correlation f^n, the sum over n < N is (1 - f^N) / (1 - f), which is solved for f.
+    """
     stop = _first_below(correlation, _LOST_IN_NOISE)
     total = (correlation * (_lags(correlation) < stop)).sum(0)
-    factor = 1 - (1 - correlation.gather(0, stop)[0]) / total
+    at_stop = correlation.gather(0, stop)[0]
+    factor = 1 - (1 - at_stop) / total
     return torch.where(factor.abs() > _LEAST_FACTOR, factor, _LEAST_FACTOR).log()
 
 
 def _least_squares(correlation: Tensor) -> Tensor:
     """The rate per lag, by damped Gauss-Newton steps from where the envelope falls to 1 / e."""
-    lags, decayed = _lags(correlation), _first_below(correlation, 1 / math.e)
-    turning = (correlation[1:] * correlation[:-1].conj() * (lags[1:] <= decayed)).sum(0).angle()
-    envelope = correlation.gather(0, decayed)[0].abs().clamp(_LEAST_FACTOR, 1)
-    rate = torch.complex(envelope.log() / decayed[0], turning)
-    window = lags <= _FIT_DECAY_TIMES * decayed
+    lags = _lags(correlation)
+    decay_lag = _first_below(correlation, 1 / math.e)
+
+    # The first guess: the envelope at that lag, and the mean turn from lag to lag until then.
+    envelope = correlation.gather(0, decay_lag)[0].abs().clamp(_LEAST_FACTOR, 1)
+    turns = correlation[1:] * correlation[:-1].conj()
+    frequency = (turns * (lags[1:] <= decay_lag)).sum(0).angle()
+    rate = torch.complex(envelope.log() / decay_lag[0], frequency)
+
+    window = lags <= _FIT_DECAY_TIMES * decay_lag
     for _ in range(_FIT_ITERATIONS):
         model = torch.exp(lags * rate)
-        slope = lags * model * window
+        slope = lags * model * window  # d model / d rate
         change = (slope.conj() * (correlation - model)).sum(0) / slope.abs().square().sum(0)
-        share = (_LARGEST_CHANGE / (change.abs() * decayed[0])).clamp(max=_STEP_SHARE)
+        relative_change = change.abs() * decay_lag[0]
+        share = (_LARGEST_CHANGE / relative_change).clamp(max=_STEP_SHARE)
         rate = rate + change * share
         rate = torch.complex(rate.real.clamp(-_FASTEST_RATE, 0), rate.imag)
     return rate

@@ -21,10 +21,9 @@ def in_frame(tracks: Tracks, frame: Frame, fastest: float) -> Tracks:
     A fix that its track leaps to and back from is dropped. After any other leap the track goes on
     as a new tracer, as when a model seeds a particle again.
     """
-    position, time = frame.to_metres(tracks.position), tracks.time - frame.start
-    tracks = replace(
-        tracks, position=position / frame.length, time=time / frame.time, units="model"
-    )
+    position = frame.to_metres(tracks.position) / frame.length
+    time = (tracks.time - frame.start) / frame.time
+    tracks = replace(tracks, position=position, time=time, units="model")
     if not tracks.joined.any():
         raise InputError("There is too little data: no tracer is seen at two times.")
     leaps = _leaps(tracks, fastest)
@@ -33,21 +32,23 @@ def in_frame(tracks: Tracks, frame: Frame, fastest: float) -> Tracks:
             f"The tracers often move at more than {fastest * frame.speed:.2g} m/s, far faster than "
             "the flow in calibration.path. Check the units of both files."
         )
-    tracks = tracks.without(np.pad(leaps[:-1] & leaps[1:], 1), "wild")
+    there_and_back = np.pad(leaps[:-1] & leaps[1:], 1)
+    tracks = tracks.without(there_and_back, "wild")
     leaps = _leaps(tracks, fastest)
-    first = np.append(True, ~tracks.joined | leaps)
-    note = f"Tracks that leap, and go on as new tracers: {leaps.sum():,}."
+    first = np.append(True, ~tracks.joined | leaps)  # whether each fix begins a tracer
+    notes = [f"Tracks that leap, and go on as new tracers: {leaps.sum():,}."] if leaps.any() else []
     return replace(
         tracks,
         ids=tuple(tracks.ids[n] for n in tracks.tracer[first]),
         types=None,
         tracer=np.cumsum(first) - 1,
         position=np.unwrap(tracks.position, axis=0),
-        notes=(*tracks.notes, *[note] * bool(leaps.any())),
+        notes=(*tracks.notes, *notes),
     )
 
 
 def _leaps(tracks: Tracks, fastest: float) -> np.ndarray:
+    """Whether each fix but the last is followed by one of its tracer that is too far away."""
     hops = np.hypot(*np.diff(np.unwrap(tracks.position, axis=0), axis=0).T)
     return tracks.joined & (hops > fastest * np.diff(tracks.time))
 
@@ -68,10 +69,13 @@ def roughness(tracks: Tracks, position_error: float = 0.0) -> float:
     starts = np.flatnonzero(tracks.tracer[:-_ORDER] == tracks.tracer[_ORDER:])
     if not len(starts):
         return 0.0
-    fixes = starts[:: math.ceil(len(starts) / _MOST_SAMPLES), None] + np.arange(_ORDER + 1)
+    starts = starts[:: math.ceil(len(starts) / _MOST_SAMPLES)]
+    fixes = starts[:, None] + np.arange(_ORDER + 1)
     time, position = tracks.time[fixes], tracks.position[fixes]
+    # w_j = 1 / prod_(i != j) (t_j - t_i). The identity puts a 1 in place of the factor i = j.
     weights = 1 / (time[:, :, None] - time[:, None] + np.eye(_ORDER + 1)).prod(-1)
-    walk = (weights.cumsum(-1)[:, :-1] ** 2 * np.diff(time)).sum(-1)
-    square = np.einsum("nj,nja->an", weights, position - position[:, :1]) ** 2
-    errors = position_error**2 * np.median((weights**2).sum(-1) / walk)
-    return math.sqrt(max(np.median(square / walk) / _MEDIAN_SQUARE - errors, 0))
+    difference = np.einsum("nj,nja->an", weights, position - position[:, :1])
+    walk_variance = (weights.cumsum(-1)[:, :-1] ** 2 * np.diff(time)).sum(-1)  # for unit noise
+    total = np.median(difference**2 / walk_variance) / _MEDIAN_SQUARE
+    from_errors = position_error**2 * np.median((weights**2).sum(-1) / walk_variance)
+    return math.sqrt(max(total - from_errors, 0))

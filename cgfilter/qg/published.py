@@ -37,7 +37,7 @@ class PublishedChoice(CovarianceChoice):
             linalg.sandwich(vectors, matrix)[:, 0, 0].real.detach().cpu()
             for matrix in (process.stationary()[1], process.diffusion)
         )
-        count = float(observation.isfinite().sum(-1).double().mean()) / 2
+        count = float(observation.isfinite().sum(-1).double().mean()) / 2  # two values a tracer
         factor = _scatter_inflation(model.tracers, count, model.modes, variance, diffusion)
         return PerModeCovariance(_REFRESH, inflation=factor)
 
@@ -62,13 +62,18 @@ def _scatter_inflation(
     top layer whose modes have this climatological `variance` and `diffusion`, (mode,).
     """
     noise = float(torch.as_tensor(tracers.noise, device="cpu").detach()) ** 2
-    k_squared, damping = modes.k_squared, (diffusion / (2 * variance)).nan_to_num(1.0)
+    k_squared = modes.k_squared
+    damping = (diffusion / (2 * variance)).nan_to_num(1.0)
     if tracers.all_legs_long:  # the factor then multiplies the allowance for a long leg too
         noise += Scales.of(modes, variance, damping).diffusion
-    sweeping = (k_squared * (k_squared * variance).sum()).sqrt()
+    velocity_variance = (k_squared * variance).sum()
+    sweeping = (k_squared * velocity_variance).sqrt()  # radians of each mode crossed in unit time
     factor = 1.0
     for _ in range(_ITERATIONS):
+        # The steady solution of each mode's Riccati equation, and the rate at which it forgets.
         rate = (damping**2 + diffusion * k_squared * count / (factor * noise)).sqrt()
-        error = diffusion / (rate + damping)  # the steady solution of the Riccati equation
-        factor = 1 + float((k_squared * error / (rate + sweeping)).sum()) / noise
+        error = diffusion / (rate + damping)
+        # An error of velocity times how long it lasts at a tracer is a diffusion, as the noise is.
+        added_noise = float((k_squared * error / (rate + sweeping)).sum())
+        factor = 1 + added_noise / noise
     return factor

@@ -24,9 +24,10 @@ from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.forecast_errors import moments
 
 _MOST_SNAPSHOTS = 400  # in a budget
-_AT_ONCE = 20
+_AT_ONCE = 20  # snapshots that are put on a grid together, for memory
 _COURANT = 1.0  # the largest wavenumber times the peak speed and the step; the scheme bears 2.8
-_FORECASTS = 4
+_FORECASTS = 4  # that `forecast_error` averages
+_SPEED_POINTS = 3  # on each side of the grid of `speeds`, over the radius
 _LONGEST_FORECAST = 10.0  # eddy times
 _CLIMATE = 200.0  # eddy times in the record that a calibration is fitted to
 _SAMPLING = (0.1, 1.0)  # eddy times between its samples, at least and at most
@@ -56,21 +57,24 @@ def missing_damping(flow: QGFlow, modes: Modes, psi: Tensor, dt: float) -> Tenso
     """
     stride = math.ceil(len(psi) / _MOST_SNAPSHOTS)
     psi = psi[::stride]
-    terms, vorticity = (
-        QGTerms(flow, modes, psi),
-        Blocks(flow.vorticity_operator(modes) + 0j).like(psi),
-    )
+    duration = dt * stride * (len(psi) - 1)
+    terms = QGTerms(flow, modes, psi)
     linear = Blocks(terms.operator).like(psi)
-    rate = torch.cat([terms.nonlinear(part) + linear.mix(part) for part in psi.split(_AT_ONCE)])
+    vorticity = Blocks(flow.vorticity_operator(modes) + 0j).like(psi)
+
+    dpsi_dt = torch.cat([terms.nonlinear(part) + linear.mix(part) for part in psi.split(_AT_ONCE)])
     q = vorticity.mix(psi - psi.mean(0))
-    square, rings = q.abs().square(), rings_of(modes)
-    piled = (square[-1] - square[0]) / (2 * dt * stride * (len(psi) - 1))
-    fed = (q.conj() * vorticity.mix(rate)).real.mean(0) - piled
-    gain, level = (
-        part.new_zeros(flow.layers, int(rings.max()) + 1).index_add(1, rings, part)
-        for part in (fed, square.mean(0))
-    )
-    return (gain / level).nan_to_num(0, 0, 0).clamp(min=0)
+    enstrophy = q.abs().square()
+    supply = (q.conj() * vorticity.mix(dpsi_dt)).real.mean(0)
+    storage = (enstrophy[-1] - enstrophy[0]) / (2 * duration)
+
+    rings = rings_of(modes)
+
+    def by_ring(of_modes: Tensor) -> Tensor:
+        return of_modes.new_zeros(flow.layers, int(rings.max()) + 1).index_add(1, rings, of_modes)
+
+    rates = by_ring(supply - storage) / by_ring(enstrophy.mean(0))
+    return rates.nan_to_num(0, 0, 0).clamp(min=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +107,10 @@ class Replica:
     @cached_property
     def speeds(self) -> Tensor:
         """(layer, point): the speed all over the square in some snapshots, with the mean flow."""
-        psi, modes = self.snapshots[:: math.ceil(len(self.snapshots) / _AT_ONCE)], self.modes
-        u, v = (modes.to_grid(1j * k * psi, 3 * modes.radius) for k in (-modes.ky, modes.kx))
+        psi = self.snapshots[:: math.ceil(len(self.snapshots) / _AT_ONCE)]
+        modes, points = self.modes, _SPEED_POINTS * self.modes.radius
+        u = modes.to_grid(-1j * modes.ky * psi, points)
+        v = modes.to_grid(1j * modes.kx * psi, points)
         u = u + like(self.physics.mean_flows, u)[:, None, None]
         return torch.hypot(u, v).transpose(0, 1).flatten(1)
 
@@ -132,7 +138,8 @@ class Replica:
         mean of that run's and the snapshots'.
         """
         least, most = (bound * self.eddy_time for bound in _SAMPLING)
-        interval, psi, samples = min(max(step, least), most), self.snapshots[-1], []
+        interval = min(max(step, least), most)
+        psi, samples = self.snapshots[-1], []
         solver = self.solver(interval)
         for _ in range(round(_CLIMATE * self.eddy_time / interval)):
             *_, psi = self._evolve(psi, solver, interval)
@@ -154,7 +161,8 @@ class Replica:
         flows, fixes = [psi], [positions]
         for _ in range(steps):
             for later in self._evolve(psi, solver, interval):
-                positions, psi = mover.step(positions, psi[0], later[0], generator), later
+                positions = mover.step(positions, psi[0], later[0], generator)
+                psi = later
             flows.append(psi)
             fixes.append(positions)
         psi = torch.stack(flows)

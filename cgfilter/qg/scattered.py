@@ -24,14 +24,18 @@ class ScatteredCovariance(PerModeCovariance):
 
     Over legs longer than `dense_from`, the `large` leading modes are held densely. The covariance
     then knows where the gaps between the instruments are.
+
+    Args:
+        sweeping: The radians of each mode that a tracer crosses in unit time, as an rms, (mode,).
+        large: The number of leading modes that may be held densely.
+        dense_from: The length of a step beyond which they are.
+        crosstalk: That of each fixed instrument; see `effective_noise.crosstalk`.
     """
 
     sweeping: Tensor = field(kw_only=True, repr=False)
-    """(mode,): the radians of each mode that a tracer crosses in unit time, as an rms."""
     large: int = field(kw_only=True)
     dense_from: float = field(kw_only=True)
     crosstalk: tuple[float, ...] = field(default=(), kw_only=True, repr=False)
-    """That of each fixed instrument."""
 
     def longest_span(self, dt: float) -> int:
         return 1 if dt > self.dense_from > 0 else super().longest_span(dt)
@@ -44,39 +48,46 @@ class ScatteredCovariance(PerModeCovariance):
             groups, crosstalk, top_entry(start), transition, step.dt, self.sweeping
         )
 
+        # The covariance and the gain allow for different shares of the lasting noise.
         information = noise.information(noise.consistent_variances())
-        fresh = self.informed(start, transition, information, span)
-        in_gain = noise.variances(SHARE_IN_GAIN)
-        typical = start if span == 1 else fresh.reported
-        prior = noise.gain_covariance(typical.data, in_gain)
+        by_mode = self.informed(start, transition, information, span)
+        gain_noise = noise.variances(SHARE_IN_GAIN)
+        prior = start if span == 1 else by_mode.reported  # that of a typical step of the span
+        gain_blocks = noise.gain_covariance(prior.data, gain_noise)
         if step.dt <= self.dense_from:
-            return fresh._replace(held=HeldGain(Blocks(prior), noise.whitening(in_gain)))
+            held = HeldGain(Blocks(gain_blocks), noise.whitening(gain_noise))
+            return by_mode._replace(held=held)
 
         # Only the small modes are noise to the dense part, which itself couples the large ones.
-        large, from_small = self.large, noise.variances(SHARE, self.large)
-        whitening = noise.whitening(from_small)
-        propagator, shocks = (Blocks(m.data[..., :large, :, :]) for m in transition.dynamics(span))
-        dense = advance_dense(
-            ByScale.of(covariance, transition.layout.entries, large).data,
-            transition.observation()[..., : 2 * large] * whitening,
-            propagator,
-            shocks,
-            span,
-        )
-
-        def both(leading: Packed, blocks: Tensor) -> ByScale:
-            return ByScale(leading.data, Blocks(blocks[..., large:, :, :]))
+        dense_noise = noise.variances(SHARE, first_mode=self.large)
+        whitening = noise.whitening(dense_noise)
+        dense = self._advance_large(covariance, transition, whitening, span)
 
         # One whitening serves both parts of the gain, so the small modes' blocks make up for it.
-        wanted, given = (top_entry(noise.information(v)) for v in (in_gain, from_small))
+        wanted = top_entry(noise.information(gain_noise))
+        given = top_entry(noise.information(dense_noise))
         discount = torch.where(given > 0, wanted / given.clamp(min=TINY), 1)
-        gain = both(dense.analysis, prior * discount[..., None, None])
+        gain = self._joined(dense.analysis, gain_blocks * discount[..., None, None])
         return Refresh(
-            both(dense.analysis, fresh.analysis.data),
-            both(dense.reported, fresh.reported.data),
-            both(dense.forecast, fresh.forecast.data),
+            self._joined(dense.analysis, by_mode.analysis.data),
+            self._joined(dense.reported, by_mode.reported.data),
+            self._joined(dense.forecast, by_mode.forecast.data),
             held=HeldGain(gain, whitening),
         )
+
+    def _advance_large(
+        self, covariance: Packed, transition: Transition, whitening: Tensor, span: int
+    ) -> Refresh:
+        """The Riccati step of the large modes alone, with this `whitening` on each row of H."""
+        large = self.large
+        start = ByScale.of(covariance, transition.layout.entries, large).data
+        observation = transition.observation()[..., : 2 * large] * whitening
+        propagator, noise = (Blocks(m.data[..., :large, :, :]) for m in transition.dynamics(span))
+        return advance_dense(start, observation, propagator, noise, span)
+
+    def _joined(self, dense: Packed, blocks: Tensor) -> ByScale:
+        """The large modes from `dense`, and the rest from the `blocks` of all modes."""
+        return ByScale(dense.data, Blocks(blocks[..., self.large :, :, :]))
 
 
 @storable("gauged_covariance")
@@ -94,10 +105,11 @@ class GaugedCovariance(PerModeCovariance):
         self, start: Blocks, transition: Transition, step: Step
     ) -> tuple[Blocks, Tensor]:
         """The information of a step that starts with this covariance, and each row's factor."""
-        variance, groups = top_entry(start), transition.row_groups(step)
-        noise = EffectiveNoise(
-            groups, (0.0, *self.crosstalk), variance, transition, step.dt, 0 * variance
-        )
+        variance = top_entry(start)
+        groups = transition.row_groups(step)
+        crosstalk = (0.0, *self.crosstalk)  # none for the tracers, so their sweeping is idle too
+        sweeping = torch.zeros_like(variance)
+        noise = EffectiveNoise(groups, crosstalk, variance, transition, step.dt, sweeping)
         variances = noise.consistent_variances()
         return noise.information(variances), noise.whitening(variances)
 

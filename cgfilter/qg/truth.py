@@ -23,9 +23,7 @@ CHUNK = 250
 """Stored times per file, not counting the one that it shares with the file before."""
 
 _TRACER_BATCH = 256  # tracers are simulated in multiples of this, so smaller counts share a run
-_CHECK_EVERY = (
-    10  # solver steps between two looks for a blow-up, each of which waits for the device
-)
+_CHECK_EVERY = 10  # solver steps between two looks for a blow-up, which wait for the device
 _PAIR_BYTES = 8  # a complex number or a position, in single precision
 
 
@@ -134,8 +132,9 @@ class Simulation:
 
     def missing_steps(self, length: int) -> int:
         """How many solver steps `ensure(length)` would take, the spin-up included."""
-        cache, chunks = self.truth.cache, range(math.ceil(length / CHUNK))
-        steps = CHUNK * self.stride * sum(not cache.has("chunk", self._key(n)) for n in chunks)
+        cache, chunks = self.truth.cache, math.ceil(length / CHUNK)
+        missing = sum(not cache.has("chunk", self._key(n)) for n in range(chunks))
+        steps = missing * CHUNK * self.stride
         spun_up = cache.has("state", self.truth.key(self.history))
         return steps + (0 if spun_up or not steps else self.truth.spin_up_steps)
 
@@ -165,7 +164,8 @@ class Simulation:
 
     def chunk(self, first: int, length: int) -> Chunk:
         """The chunk that starts at the stored time `first`, cut off at `length`."""
-        tree, rows = self._stored(first // CHUNK), min(CHUNK, length - first) + 1
+        tree = self._stored(first // CHUNK)
+        rows = min(CHUNK, length - first) + 1
         series = (tree["psi"], tree["unresolved"], tree["positions"][:, : 2 * self.count])
         psi, unresolved, positions = (t[:rows].to(self.truth.device) for t in series)
         return Chunk(first, psi, unresolved, positions, tree["final"])
@@ -226,18 +226,21 @@ class Simulation:
 
     @torch.inference_mode()
     def _simulate(self, chunk: int, previous: dict[str, Tensor] | None) -> dict[str, Tensor]:
-        truth, full, kept = self.truth, self.truth.solver.modes, len(self.modes)
+        truth = self.truth
+        full = truth.solver.modes
+        kept = len(self.modes)  # they are the leading ones of `full`
         psi = truth.start(self.history) if previous is None else previous["final"].to(truth.device)
         generator = seeded(psi, "tracers", self.history, self.seed, chunk)
         if previous is None:
-            spread = torch.rand(2 * self._simulated, generator=generator, device=psi.device)
-            positions = (2 * spread.float() - 1) * math.pi
+            uniform = torch.rand(2 * self._simulated, generator=generator, device=psi.device)
+            positions = (2 * uniform.float() - 1) * math.pi
         else:
             positions = previous["positions"][-1].to(psi.device)
         mover = self.tracers and TracerSolver(self.tracers, full, truth.dt, psi)
 
         def row() -> tuple[Tensor, Tensor, Tensor]:
-            return psi[:, :kept].clone(), full.mean_square(psi[:, kept:]).sqrt(), positions
+            unresolved_rms = full.mean_square(psi[:, kept:]).sqrt()
+            return psi[:, :kept].clone(), unresolved_rms, positions
 
         rows = [row()]
         for n, psi_next in enumerate(truth.evolve(psi, CHUNK * self.stride), 1):

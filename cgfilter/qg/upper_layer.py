@@ -56,7 +56,15 @@ class UpperLayerLSM(ConditionalGaussianModel):
 
 
 class _PerModeTransition(Transition):
-    """The step of all layers, psi' = F psi + f + w, conditioned on its top row."""
+    """The step of all layers, psi' = F psi + f + w, conditioned on its top row.
+
+    With 1 for the top layer, 2 for the hidden ones x, and s^2 = Q11 the variance of w1,
+
+        y = H x + e,    H = F12 / s,    y = (psi1' - F11 psi1 - f1) / s,
+        x' = (F22 - C H) x + F21 psi1 + f2 + C y + w',    C = Q21 / s,
+
+    where e is standard normal, and w' is independent of it with the covariance Q22 - C C^H.
+    """
 
     def __init__(self, propagator: Blocks, offset: Tensor, noise: Blocks, step: Step) -> None:
         F, Q = propagator.data, noise.data

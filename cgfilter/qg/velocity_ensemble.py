@@ -41,16 +41,20 @@ class DisplacementsAsVelocities:
     ) -> tuple[EnsembleBelief, Tensor, Tensor]:
         """The belief after `step`, and the real mean as analysed at its start and as forecast."""
         mean, modes = to_real(belief.mean), self.model.modes
-        seen = linalg.product(belief.anomalies[..., : 2 * len(modes)], linear.observation())
+        top_anomalies = belief.anomalies[..., : 2 * len(modes)]
+        predicted = linalg.product(top_anomalies, linear.observation())
         innovation = linear.residual(mean)
         comparison = Comparison(
-            misfit=Misfit(seen, innovation, torch.ones_like(innovation)),
+            misfit=Misfit(predicted, innovation, torch.ones_like(innovation)),
             places=self.model.network.places(step.before).nan_to_num(),
         )
         width = self.localisation or _WIDTH / modes.radius
-        taper = Taper(self.grid, width, like(torch.ones_like(modes.k_squared), mean), _GAIN_SHARE)
+        no_emphasis = like(torch.ones_like(modes.k_squared), mean)
+        taper = Taper(self.grid, width, no_emphasis, _GAIN_SHARE)
         members = mean[..., None, :] + belief.anomalies
-        members = with_correction(members, taper(Ensemble(members), comparison).correction)
+        gain = taper(Ensemble(members), comparison)
+        members = with_correction(members, gain.correction)
+
         forecast = self.forecaster.over(step.dt, mean)
         noise = shocks(forecast.shock, members, step.generator(belief.seed))
         ends = forecast.advance(members).add(noise, alpha=math.sqrt(self.model_noise))

@@ -40,10 +40,12 @@ class AnalysisWindow:
         self, network: Network, tracers: Tracers, step: Step, drift: Tensor
     ) -> "AnalysisWindow":
         """With one more `step`, by whose start the mean's top layer has changed by `drift`."""
-        size, precision, total = self.legs.fix.shape[-1], self.precision, self.total
+        size = self.legs.fix.shape[-1]  # the tracers' values, which come first
+        precision, total = self.precision, self.total
         if precision.shape[-1]:
             fixed = replace(step, before=step.before[..., size:], after=step.after[..., size:])
             measured, readings = network.fixed.measure(fixed)
+            # What the flow's change adds to each value. The readings are affine, by a mean flow.
             change = readings(drift) - readings(0 * drift)
             precision = precision + measured.weights.square()
             total = total + measured.weights.square() * (measured.values - change)
@@ -61,6 +63,7 @@ class AnalysisWindow:
         expected = network.fixed.readings(values[..., None, :])(top)
         observed = (self.total / self.precision).nan_to_num()
         places = network.fixed.places(values)
+        # 1 / sqrt(1 / precision + unresolved), in a form that is 0 where nothing was read.
         weights = (self.precision / (1 + self.precision * unresolved)).sqrt()
         return Rows(expected - observed[..., None, :], weights, places)
 
@@ -87,10 +90,10 @@ class WindowObservations:
 
     def __call__(self, start: Ensemble, end: Ensemble, passes: int) -> Comparison:
         """The legs beside the members at the window's `end`, and the gauges at its `start`."""
-        model, legs, span = self.tables.model, legs_of(end), self.window.span
-        tracers = model.tracers
+        model, span = self.tables.model, self.window.span
+        tracers, legs = model.tracers, legs_of(end)
         goals = legs.fix.nan_to_num()[..., None, :]
-        if not self.complete:
+        if not self.complete:  # each member carries an earlier fix on to the window's end
             goals = goals + legs.age[..., None, :] * self.tables.velocity(goals, end.members)
         rows = tracked = legs.rows(tracers, legs.carried, goals)
         if model.network.fixed.instruments:

@@ -100,7 +100,8 @@ class CandidateFilter(KalmanFilter):
             update = self.update(state.belief, step)
             rows = update.transition.residual(to_real(state.belief.mean))
             rows = torch.cat([rows[:1], rows[1:] - rows[0]])
-            state, total = state_after(step, update.belief), total + rows @ rows.T
+            total = total + rows @ rows.T
+            state = state_after(step, update.belief)
         if not bool(total.isfinite().all()):
             raise NumericalError(
                 f"The forecast diverged before t={state.time:g}. Start from a nearer first guess, "
@@ -132,7 +133,8 @@ class _AboutForecast(Transition):
         after = to_real(step.after)
         start = to_real(torch.cat([step.before.expand(len(mean), -1), mean], -1))
         top, rest = forecast.advance(start).tensor_split([len(after)], -1)
-        self._residual = (after - top) / inner.colour(torch.ones_like(after))
+        deviations = inner.colour(torch.ones_like(after))  # its noise is diagonal
+        self._residual = (after - top) / deviations
         self._change = rest - to_real(mean)
 
     def residual(self, state: Tensor) -> Tensor:

@@ -55,6 +55,8 @@ class ParameterEstimate:
 
 @dataclass(frozen=True, eq=False)
 class _Inversion:
+    """One estimation's data, and the pieces of a Gauss-Newton step on them."""
+
     unknowns: Unknowns
     calibration: Calibration
     observations: Observations
@@ -65,8 +67,10 @@ class _Inversion:
 
     def candidates(self, point: Tensor) -> CandidateFilter:
         """The filter for `point`, and for a nudge of each unknown."""
-        points = torch.cat([point[None], point + torch.full_like(point, _NUDGE).diag()])
-        flows, damping = [self.unknowns.flow(p) for p in points], self.unknowns.damping(points)
+        nudges = torch.full_like(point, _NUDGE).diag()
+        points = torch.cat([point[None], point + nudges])
+        flows = [self.unknowns.flow(p) for p in points]
+        damping = self.unknowns.damping(points)
         return CandidateFilter(flows, damping, self.calibration, self.tracers, self.gauges)
 
     def stretches(self, steps: int, count: int = _BLOCKS) -> list[Observations]:
@@ -100,6 +104,7 @@ def _rms(values: Tensor) -> Tensor:
 def _solve(equations: Tensor, stretches: float) -> tuple[Tensor, Tensor]:
     """The best point of a sum of `_Inversion.equations`, and the share of it left to the prior."""
     curvature, right_side = equations[..., :-2], equations[..., -2, None]
+    # The first guess is the origin, so the prior adds nothing to the right side.
     weight = (equations[..., -1] / stretches).clamp(min=_LEAST_WEIGHT).diag_embed()
     inverse = torch.linalg.inv(curvature + weight)
     return (inverse @ right_side)[..., 0], inverse @ weight
@@ -112,8 +117,8 @@ def _approach(problem: _Inversion) -> Tensor:
     total, count = point.new_zeros(()), 0.0
     # Steps closer than a decorrelation time would chase the filter's memory of the step before.
     half, times = len(problem.observations) // 2, problem.observations.times
-    room = int(float(times[half] - times[0]) * problem.unknowns.rate)
-    blocks = min(max(room, 1), _BLOCKS)
+    decorrelation_times = int(float(times[half] - times[0]) * problem.unknowns.rate)
+    blocks = min(max(decorrelation_times, 1), _BLOCKS)
     for n, stretch in enumerate(problem.stretches(half, blocks)):
         state, products = problem.journal.products(problem.candidates(point), state, stretch)
         equations = problem.equations(products, point, stretch)
@@ -125,8 +130,10 @@ def _approach(problem: _Inversion) -> Tensor:
         step = problem.move(point, _solve(total, count)[0])
         # The means go along to where the new flow would have taken them.
         means = state.belief.mean
-        shift = like(step / _NUDGE, means).to(means.dtype) @ (means[1:] - means[0])
-        point, state = point + step, with_means(state, means + shift)
+        responses = means[1:] - means[0]  # to a nudge of each unknown
+        shift = like(step / _NUDGE, means).to(means.dtype) @ responses
+        state = with_means(state, means + shift)
+        point = point + step
     return point
 
 
@@ -139,10 +146,10 @@ def _pass(problem: _Inversion, point: Tensor) -> SearchResult:
         blocks.append(problem.equations(products, point, stretch))
     used = torch.stack(blocks[_SKIPPED:])
     count = len(used)
-    target, unseen = _solve(used.sum(0), count)
-    without = _solve(used.sum(0) - used, count - 1)[0]
+    target, prior_share = _solve(used.sum(0), count)
+    leave_one_out, _ = _solve(used.sum(0) - used, count - 1)
     # What the record cannot see keeps the prior's error, which no resampling of it would show.
-    return SearchResult(target, jackknife(without) + unseen @ unseen.T)
+    return SearchResult(target, jackknife(leave_one_out) + prior_share @ prior_share.T)
 
 
 def _search(problem: _Inversion, passes: int) -> tuple[SearchResult, bool]:
@@ -152,6 +159,7 @@ def _search(problem: _Inversion, passes: int) -> tuple[SearchResult, bool]:
         target, covariance = _pass(problem, point)
         distance = (target.maximum(unknowns.least) - point) / covariance.diagonal().sqrt()
         point = point + problem.move(point, target)
+        # The eddy viscosities come last. They are not reported, and need not settle.
         if converged := bool(_rms(distance[: unknowns.scalars.stop]) < _TOLERANCE):
             break
     return SearchResult(point, covariance), converged
@@ -226,7 +234,7 @@ def estimate_parameters(
     Returns:
         The fitted flow, with the errors of what was fitted.
     """
-    _check(flow, calibration, observations, not (tracers or gauges))
+    _check(flow, calibration, observations, whole=not (tracers or gauges))
     require_count("passes", passes)
     require_positive("checkpoint_seconds", checkpoint_seconds, or_zero=True)
     if not isinstance(replicas, Sequence) or not all(map(callable, replicas)):
@@ -234,17 +242,22 @@ def estimate_parameters(
     values = observations.values
     calibration = calibration.to(values.device, values.dtype.to_real())
     unknowns = Unknowns(flow, calibration, radius, scalars, height)
+
+    # A checkpoint is refused unless it was made for the same search.
     subject = flow.describe(), radius, list(scalars), height, tracers
     marks = checksum(calibration.covariance, calibration.rates), len(observations)
     journal = Journal(checkpoint, checkpoint_seconds, repr((subject, marks)), values.device)
     problem = _Inversion(unknowns, calibration, observations, tracers, gauges, progress, journal)
+
     fit, converged = _search(problem, passes)
     journal.save()
     attempts = (_replicate(problem, fit.point, simulate) for simulate in replicas if converged)
     if fits := [attempt for attempt in attempts if attempt is not None]:
         fit = corrected(fit, fits, unknowns.groups)
         journal.save()
-    fitted, topography = unknowns.flow(fit.point.maximum(unknowns.least)), None
+
+    fitted = unknowns.flow(fit.point.maximum(unknowns.least))
+    topography = None
     covariance = fit.covariance * torch.outer(unknowns.scale, unknowns.scale)
     if radius:
         bottom = like(covariance[unknowns.bottom, unknowns.bottom], values)

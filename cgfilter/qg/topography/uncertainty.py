@@ -24,27 +24,34 @@ def jackknife(without: Tensor) -> Tensor:
     the whole. Each unknown's blocks are taken as a first-order autoregression. Its correlation is
     poorly known from so few, so it is averaged with that of all the unknowns.
     """
-    count, anomalies = len(without), without - without.mean(0)
+    count = len(without)
+    anomalies = without - without.mean(0)
     lagged = (anomalies[1:] * anomalies[:-1]).sum(0)
     own = (lagged / anomalies.square().sum(0)).nan_to_num()
     pooled = (own + own.mean()) / 2
-    expected, factors = _autoregressions(count, without)
-    nearest = (expected - pooled[:, None]).abs().argmin(1)
+    # So short a series understates its correlation. Take the one that would look like this.
+    apparent, factors = _autoregressions(count, without)
+    nearest = (apparent - pooled[:, None]).abs().argmin(1)
     anomalies = anomalies * factors[nearest].sqrt()
     return anomalies.T @ anomalies * ((count - 1) / count)
 
 
 def _autoregressions(count: int, other: Tensor) -> tuple[Tensor, Tensor]:
-    """For a range of correlations between neighbours in a series of `count`: what that correlation
-    seems to be once the series' mean is removed, and the mean's true variance over its usual
-    estimate."""
+    """A table of first-order autoregressions of length `count`, over a range of correlations.
+
+    Returns:
+        What each correlation seems to be once the series' mean is removed, and the true variance
+        of that mean over its usual estimate. Both are (correlation,).
+    """
     places = torch.arange(count).to(other)
     correlations = torch.linspace(0, _MOST_CORRELATED, _CORRELATIONS_TRIED).to(other)
     covariance = correlations[:, None, None] ** (places[:, None] - places).abs()
     centring = torch.eye(count).to(other) - 1 / count
     centred = centring @ covariance @ centring
     square, lagged = (centred.diagonal(lag, 1, 2).sum(1) for lag in (0, 1))
-    return lagged / square, covariance.mean((1, 2)) * count * (count - 1) / square
+    variance_of_mean = covariance.mean((1, 2))
+    # The usual estimate of it is square / (count (count - 1)).
+    return lagged / square, variance_of_mean * count * (count - 1) / square
 
 
 def corrected(
@@ -60,7 +67,8 @@ def corrected(
     count = len(replicas)
     errors = torch.stack([replica.point - fit.point for replica in replicas])
     covariances = torch.stack([replica.covariance for replica in replicas])
-    variances, bias = covariances.diagonal(dim1=1, dim2=2), errors.mean(0)
+    variances = covariances.diagonal(dim1=1, dim2=2)
+    bias = errors.mean(0)
     scatter = ((errors - bias).square() / variances).sum(0).mean() / max(count - 1, 1)
     widening = scatter.clamp(min=1)
     noise = widening * covariances.mean(0) / count  # the covariance of the mean error

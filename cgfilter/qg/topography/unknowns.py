@@ -56,9 +56,10 @@ class Unknowns:
         count = len(Modes(radius)) if radius else 0
         self._flow, self._scalars = flow, tuple(scalars)
         self._kx, self._ky = modes.kx[:count], modes.ky[:count]
-        self.bottom, self.scalars = slice(2 * count), slice(2 * count, 2 * count + len(scalars))
-        each = [slice(n, n + 1) for n in range(self.scalars.start, self.scalars.stop)]
-        self.groups = [self.bottom] * bool(radius) + each
+        self.bottom = slice(2 * count)
+        self.scalars = slice(2 * count, 2 * count + len(scalars))
+        each_scalar = [slice(n, n + 1) for n in range(self.scalars.start, self.scalars.stop)]
+        self.groups = [self.bottom, *each_scalar] if radius else each_scalar
         """The reported unknowns, with those of one kind together."""
         self.rate = -float(calibration.rates.real.median())
         """The flow's typical rate of decorrelation."""
@@ -91,4 +92,5 @@ class Unknowns:
     def damping(self, points: Tensor) -> Tensor:
         """The rates of the eddy viscosity, (point, mode, layer)."""
         values = (self._guess + self.scale * points)[:, self.scalars.stop :]
-        return (values.unflatten(-1, (self._flow.layers, -1)) @ self._shapes).mT
+        strengths = values.unflatten(-1, (self._flow.layers, -1))  # (point, layer, power of k)
+        return (strengths @ self._shapes).mT
