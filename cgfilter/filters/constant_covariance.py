@@ -111,8 +111,9 @@ class ConstantCovarianceCGDA(MultiStepCGDA):
         spin_up = len(observations) // _SPIN_UP_PARTS
         # Each later step keeps its own form, wrapped in one that sums what it reports.
         averages = [_Averaging(b.form.refresh, b.form, spin_up) for b in lower]
-        watched = (top, *(replace(b, form=form) for b, form in zip(lower, averages, strict=True)))
-        state = state.holding(replace(state.belief, settled=state.holding(watched)))
+        watched = (replace(b, form=form) for b, form in zip(lower, averages, strict=True))
+        settled = state.holding((top, *watched))
+        state = state.holding(replace(state.belief, settled=settled))
         evolving.finish(evolving.feed(state, observations[1:], _ignore), _ignore)
         return self.holding([form.average() for form in averages])
 
@@ -161,6 +162,8 @@ def _ignore(_: object) -> None:
 
 @dataclass
 class _Sum:
+    """The sum of some covariances, each times its number of steps; and the number of all."""
+
     weight: int = 0
     total: Packed | None = None
 
@@ -185,7 +188,8 @@ class _Averaging(CovarianceForm):
         return self.inner.advance(covariance, transition, span)
 
     def renew(self, covariance: Packed, transition: Transition, step: Step, span: int) -> Refresh:
-        fresh, tally = self.inner.renew(covariance, transition, step, span), self._sum
+        fresh = self.inner.renew(covariance, transition, step, span)
+        tally = self._sum
         if step.index <= self.skip:  # of the spans that begin by then, only the last counts
             tally.weight, tally.total = 0, None
         reported = fresh.reported.compact(*transition.layout)

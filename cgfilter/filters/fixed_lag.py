@@ -1,4 +1,10 @@
-"""The fixed-lag smoother: each time's estimate given the observations up to a lag later."""
+"""The fixed-lag smoother: each time's estimate given the observations up to a lag later.
+
+The estimate of a time t is p(x(t) | y up to t + lag): the filter at the last time within that lag,
+smoothed backward to t. A stream holds t back until then. For the times that are held, the compiled
+engine keeps the backward steps in a `SmoothingWindow`, and the stepwise one filters them again
+from a `Replay`.
+"""
 
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
@@ -138,9 +144,11 @@ def _feed_chunk(
         window = past.then(window)
     elif not isinstance(state.belief, LaggedBelief):  # its own time is settled
         window = window.since(1)
-    state, ends = state_at_end(state, chunk, belief), _ends(times, lag)
+    state = state_at_end(state, chunk, belief)
+    ends = _ends(times, lag)
     _settle_window(state, times, window, ends, emit)
-    times, window = times[len(ends) :].clone(), window.since(len(ends))
+    times = times[len(ends) :].clone()
+    window = window.since(len(ends))
     return replace(state, belief=LaggedBelief(**_filter_fields(belief), times=times, past=window))
 
 
@@ -149,22 +157,26 @@ def _settle_window(
 ) -> None:
     if len(ends):
         smoothed = as_gaussians(*window.smoothed(ends), state.belief.mean)
-        emit_all(emit, state.index + 1 - len(times), times[: len(ends)], smoothed)
+        first_index = state.index + 1 - len(times)  # the last of `times` is the present
+        emit_all(emit, first_index, times[: len(ends)], smoothed)
 
 
 def _feed_steps(
     method: KalmanFilter, lag: float, state: State, observations: Observations, emit: Callback
 ) -> State:
     times, past = _held(state, observations.times)
-    start, values = present(state), state.continued(observations).values[1:]
+    start = present(state)
+    values = state.continued(observations).values[1:]
     after = Filter.feed(method, start, observations, lambda _: None)
     if isinstance(past, Replay):
         start, values = past.start, torch.cat([past.values, values])
     elif not isinstance(state.belief, LaggedBelief):  # its own time is settled
-        start, values = Filter.feed(method, start, observations[:1], lambda _: None), values[1:]
+        start = Filter.feed(method, start, observations[:1], lambda _: None)
+        values = values[1:]
     ends = _ends(times, lag)
     start = _settle_replay(method, times, Replay(start, values), ends, emit)
-    times, past = times[len(ends) :].clone(), Replay(start, values[len(ends) :].clone())
+    times = times[len(ends) :].clone()
+    past = Replay(start, values[len(ends) :].clone())
     return after.holding(LaggedBelief(**_filter_fields(after.belief), times=times, past=past))
 
 
@@ -174,6 +186,7 @@ def _settle_replay(
     """Smooth each window anew, in the filter's own form. It returns the first state left held."""
     start, values = replay
     steps = start.steps(Observations(times[1:], values)) if len(values) else []
+    # The times whose lags end at the same observation share one backward pass.
     distinct, firsts, counts = np.unique(ends, return_index=True, return_counts=True)
     for end, first, count in zip(distinct, firsts, counts, strict=True):
         walk = walk_back(Tape(method, start, steps[first:end]), smooth=True)

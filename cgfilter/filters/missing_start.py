@@ -36,7 +36,7 @@ def with_first_guess(record: Observations, prior: Prior) -> Observations:
     error = torch.zeros_like(values.real) if record.error is None else record.error.clone()
     elapsed = like(record.times - record.times[0], values).view(-1, *(1,) * (values.ndim - 1))
 
-    sightings = seen.cumsum(0)
+    sightings = seen.cumsum(0)  # the number of each variable's values up to each time
     earliest = seen & (sightings == 1)
     neighbours = seen & (sightings > 1) & (sightings <= 1 + _NEIGHBOURS)
     count = neighbours.sum(0)
@@ -45,10 +45,13 @@ def with_first_guess(record: Observations, prior: Prior) -> Observations:
     # Over a wait that is longer than the neighbours span, it moves farther, as a random walk does.
     wait = (elapsed * earliest).sum(0)
     span = (elapsed * neighbours).amax(0) - wait
-    variance = mean_square * (wait / span).clamp(min=1) + (error * earliest).sum(0).square()
+    guess_error = (error * earliest).sum(0)
+    variance = mean_square * (wait / span).clamp(min=1) + guess_error.square()
 
-    blind = like(blind_deviation(align(values[0], prior.mean)[0], prior).max(), values)
-    deviation = torch.where((count >= _FEWEST) & (variance > 0), _WIDENING * variance.sqrt(), blind)
+    aligned, _ = align(values[0], prior.mean)
+    blind = like(blind_deviation(aligned, prior).max(), values)
+    is_measured = (count >= _FEWEST) & (variance > 0)
+    deviation = torch.where(is_measured, _WIDENING * variance.sqrt(), blind)
     error[0] = torch.where(wanted, deviation, error[0])
     first = torch.where(wanted, guess, values[0])
     guessed = Observations(record.times, torch.cat([first[None], values[1:]]), error)

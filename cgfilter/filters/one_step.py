@@ -127,7 +127,8 @@ class OneStepCGDA(KalmanFilter):
             belief = self.with_errors(belief, observation, error)
         if not self.is_compiled(belief) or self.inflation != 1:
             return belief
-        batch, observed = belief.mean.shape[:-1].numel(), to_real(observation).shape[-1]
+        batch = belief.mean.shape[:-1].numel()
+        observed = to_real(observation).shape[-1]
         return replace(belief, check=InnovationCheck.begin(batch, observed))
 
     def step(
@@ -160,8 +161,8 @@ class OneStepCGDA(KalmanFilter):
             done, belief = recomputed(
                 self.take_chunk, belief, chunk, needed=belief.mean.requires_grad
             )
-            first, times = state.index + start + 1, chunk.times[1:]
-            emit_all(callback, first, times, done.gaussians(belief.mean))
+            first_index = state.index + start + 1  # a chunk begins with a time that is done
+            emit_all(callback, first_index, chunk.times[1:], done.gaussians(belief.mean))
         return state_at_end(state, record, belief)
 
     def smooth(
@@ -207,6 +208,9 @@ class OneStepCGDA(KalmanFilter):
         every: int = 1,
     ) -> Tensor:
         """Paths of the hidden state given the whole record, drawn backward in time.
+
+        The last state is drawn from the filter, and each earlier one from p(x | x', the record so
+        far). That is the discrete form of equation 34 of Wang, Chen and Qi.
 
         Args:
             observations: The record, with values (time, *batch, observed).

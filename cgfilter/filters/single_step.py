@@ -22,8 +22,9 @@ def single_step(
     method: KalmanFilter, state: FilterState[KalmanBelief], time: float, value: Tensor
 ) -> FilterState[KalmanBelief] | None:
     """The state after the exact `value` at `time`; or None, unless this is the plain case."""
-    model, belief, last = method.model, state.belief, state.observation
-    start, dt = belief.precise, time - state.time
+    model, belief = method.model, state.belief
+    start, last = belief.precise, state.observation
+    dt = time - state.time
     if not (
         isinstance(start, FactoredGaussian)
         and state.seen is None  # no gap is open
@@ -43,7 +44,7 @@ def single_step(
     observation = from_numpy(after)
     double = complex if last.is_complex() else float
     u1 = before.astype(double)
-    if type(model).increment is Equations.increment:
+    if type(model).increment is Equations.increment:  # the plain difference needs no tensors
         increment = after - u1
     else:
         increment = evaluate(model.increment, None, last, observation)

@@ -34,7 +34,8 @@ def record_log_likelihood(method: KalmanFilter, observations: Observations, prio
     The record is taken in parts, and autograd works each out again in place of keeping it.
     """
     state = begin(method, observations, prior, len(observations))
-    belief, batch = state.belief.unchecked(), state.belief.mean.shape[:-1]
+    belief = state.belief.unchecked()
+    batch = belief.mean.shape[:-1]
     parts = _parts(method, state, observations)
     total = state.observation.real.new_zeros(batch)
     for n, part in enumerate(parts, 1):

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cgfilter as cg
-from cgfilter.filters.ensemble.gain import Misfit, centred, random_turn, turned
+from cgfilter.filters.ensemble.gain import Misfit, centred, random_rotation, rotated
 from cgfilter.filters.ensemble.localisation import TiledGain
 from cgfilter.filters.ensemble.model_error import ModelError
 from cgfilter.filters.ensemble.noise import uncorrelated_normal
@@ -94,9 +94,11 @@ def test_on_a_linear_model_it_is_the_kalman_filter_and_smoother(
 
 
 @given(st.integers(2, 9), st.integers(1, 4))
-def test_a_turn_keeps_the_mean_and_the_covariance(members, size):
+def test_a_rotation_keeps_the_mean_and_the_covariance(members, size):
     anomalies = centred(normal(members, size))
-    mixed = turned(anomalies, *random_turn(members, anomalies, torch.Generator().manual_seed(1)))
+    mixed = rotated(
+        anomalies, *random_rotation(members, anomalies, torch.Generator().manual_seed(1))
+    )
     assert mixed.mean(0).abs().max() < 1e-12
     close(mixed.T @ mixed, anomalies.T @ anomalies, 1e-6)
 

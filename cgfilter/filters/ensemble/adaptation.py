@@ -10,7 +10,7 @@ is S times (distance / width)^2.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -26,10 +26,10 @@ class Rates:
     """How fast the ensemble learns. None has units; they were chosen on both Lorenz-96s."""
 
     sampling_loss: float = 1.5
-    """Chance correlations remove a share (signal under the taper) / N of any variance, and add as
-    much to the error. This many such shares are put back before anything is learnt."""
+    """Spurious correlations remove a share (signal under the taper) / N of any variance, and add
+    as much to the error. This many such shares are put back before anything is learnt."""
     spurious_shares: float = 1.25
-    """This many such shares of what is removed from a weakly observed layer count as chance."""
+    """This many such shares of what is removed from a weakly observed layer count as spurious."""
     least_trust: float = 0.2
     """The share of its correction that such a layer always takes."""
     scale_variance: float = 2.0
@@ -65,9 +65,11 @@ class Evidence(NamedTuple):
     scale_trace: Tensor
     """The second, which is the first's expected value."""
     scale_information: Tensor
+    """These three are for the logarithm of the variance,"""
     width_fit: Tensor
     width_trace: Tensor
     width_information: Tensor
+    """and these for that of the taper's width."""
     signal: Tensor
     """(tile, value): each value's degrees of freedom for signal, the diagonal of T^-1 S."""
 
@@ -86,17 +88,19 @@ class Evidence(NamedTuple):
         """
         inverse = torch.cholesky_inverse(factor).mT
         influence = inverse * -variance[..., None, :]
-        signal = influence.diagonal(dim1=-2, dim2=-1).add_(1)
+        signal = influence.diagonal(dim1=-2, dim2=-1).add_(1)  # in place: T^-1 S = I - T^-1 R
         row = solved[..., None, :]
         few = inverse[:_TILES_FOR_CURVATURE] @ slope[:_TILES_FOR_CURVATURE]
+        width_information = (few * few.mT).sum() / (2 * len(few))
+        # trace(A B) is the sum of the entries of A * B^T.
         return cls(
-            (row @ covariance @ row.mT).flatten(),
-            signal.sum(-1),
-            (influence * influence.mT).sum((-2, -1)) / 2,
-            (row @ slope @ row.mT).flatten(),
-            (inverse * slope).sum((-2, -1)),
-            ((few * few.mT).sum() / (2 * len(few))).expand(len(factor)),
-            signal.clamp(0, 1),
+            scale_fit=(row @ covariance @ row.mT).flatten(),
+            scale_trace=signal.sum(-1),
+            scale_information=(influence * influence.mT).sum((-2, -1)) / 2,
+            width_fit=(row @ slope @ row.mT).flatten(),
+            width_trace=(inverse * slope).sum((-2, -1)),
+            width_information=width_information.expand(len(factor)),
+            signal=signal.clamp(0, 1),
         )
 
     def allowing(self, known_share: float) -> "Evidence":
@@ -117,7 +121,8 @@ class Evidence(NamedTuple):
     def excess(self, size: int) -> Tensor:
         """The share by which the forecast's variance fell short, for `size` members; (tile,)."""
         score = (self.scale_fit - self.scale_trace) / 2
-        return score / (self.scale_information + size / RATES.scale_variance)
+        prior_information = size / RATES.scale_variance
+        return score / (self.scale_information + prior_information)
 
 
 @storable("ensemble_adaptation")
@@ -146,17 +151,15 @@ class Adaptation:
         )
         excess, score, information = torch.stack(totals).nan_to_num(0, 0, 0).tolist()
         lasting = RATES.persistence * _limited(excess)
+        inflation = (1 - 1 / RATES.inflation_memory) * self.inflation + lasting
+        model_error = min(max(self.model_error + lasting, math.log(RATES.least_model_error)), 0)
+
         # The width is an autoregressive process, and this is its Kalman filter.
         kept = 1 - 1 / RATES.width_memory
         forecast = kept**2 * self.width_variance + (1 - kept**2) * RATES.width_variance
         variance = 1 / (1 / forecast + max(information, 0))
-        return replace(
-            self,
-            inflation=(1 - 1 / RATES.inflation_memory) * self.inflation + lasting,
-            width=kept * self.width + _limited(variance * score),
-            width_variance=variance,
-            model_error=min(max(self.model_error + lasting, math.log(RATES.least_model_error)), 0),
-        )
+        width = kept * self.width + _limited(variance * score)
+        return Adaptation(inflation, width, variance, model_error)
 
 
 def _limited(step: float) -> float:
@@ -168,7 +171,7 @@ def log_inflation(asked: Tensor, sampling_share: Tensor, reach: Tensor, signal: 
 
     Args:
         asked: What the innovations ask for; see `Adaptation.asked`.
-        sampling_share: The share of each variable's variance that chance correlations removed.
+        sampling_share: The share of each variable's variance that spurious correlations removed.
         reach: How much the analysis changed each variable, from 0 to 1. The innovations say
             nothing of those that it left alone, which would otherwise grow without end.
         signal: `Evidence.usual_signal`.
@@ -186,7 +189,7 @@ def cross_layer_trust(
     """The share of its correction that each variable takes.
 
     A taper on distance cannot tell that a layer is only weakly correlated with what is observed
-    right above it. Its correction is shrunk by the share that chance alone would have made.
+    right above it. Its correction is shrunk by the share that sampling error would have made.
 
     Args:
         removed: The share of each variable's variance that the whole correction removes.
@@ -200,9 +203,8 @@ def cross_layer_trust(
         torch.stack([layer.mean() for layer in values.expand_as(removed).split(sizes)])
         for values in (removed, sampling_share)
     )
-    weakness = 1 - by_layer / by_layer.max()
+    weakness = 1 - by_layer / by_layer.max()  # 0 for the layer that is corrected most
     spurious = (RATES.spurious_shares * by_sampling / by_layer * weakness).nan_to_num(0, 0, 0)
     spurious = spurious.clamp(max=1 - RATES.least_trust)
-    return 1 - (1 - reach.square()) * torch.cat(
-        [s.expand(n) for s, n in zip(spurious, sizes, strict=True)]
-    )
+    by_variable = torch.cat([s.expand(n) for s, n in zip(spurious, sizes, strict=True)])
+    return 1 - (1 - reach.square()) * by_variable

@@ -73,6 +73,7 @@ class Ensembles:
         )
         for estimates in zip(*settled, strict=True):
             mean = self._stacked([estimate.mean for estimate in estimates])
+            # Each is a `LowRank`, whose one tensor is its rows.
             rows = [estimate.distribution.components.matrix.tensors()[0] for estimate in estimates]
             emit(replace(estimates[0], distribution=Gaussian(mean, LowRank(self._stacked(rows)))))
         return replace(self, records=records)

@@ -15,13 +15,13 @@ from typing import Generic, Protocol, TypeVar
 from torch import Tensor
 
 from cgfilter.core.tensors import from_real, to_real
-from cgfilter.filters.ensemble.gain import Gain, with_correction
+from cgfilter.filters.ensemble.gain import EnsembleGain, with_correction
 from cgfilter.filters.ensemble.members import Ensemble
 from cgfilter.filters.ensemble.observations import Comparison
 from cgfilter.filters.ensemble.smoother import PastEnsemble
 
-G = TypeVar("G", bound=Gain)
-G_contra = TypeVar("G_contra", bound=Gain, contravariant=True)
+G = TypeVar("G", bound=EnsembleGain)
+G_contra = TypeVar("G_contra", bound=EnsembleGain, contravariant=True)
 
 
 class Inflation(Protocol[G_contra]):
@@ -65,12 +65,14 @@ class Cycle(Generic[G]):
             comparison = self.observations(ensemble, forecast, self.passes)
             if comparison.is_empty:
                 return comparison.restarted(forecast), forecast.members
-            ensemble = ensemble if remaining else forecast
+            if not remaining:  # the last pass corrects the end of the interval, and not its start
+                ensemble = forecast
             if not gains:  # later innovations have been fitted once, and would look too small
                 first, first_forecast = comparison, forecast.members
-            gains.append(self.localiser(ensemble, comparison))
-            ensemble = comparison.corrected(ensemble, gains[-1])
-            ensemble = self._smoothed(_analysed(ensemble, gains[-1]), gains[-1])
+            gain = self.localiser(ensemble, comparison)
+            ensemble = comparison.corrected(ensemble, gain)
+            ensemble = self._smoothed(_analysed(ensemble, gain), gain)
+            gains.append(gain)
         ensemble = comparison.restarted(first.learnt(ensemble))
         return self.inflation(ensemble, gains), first_forecast
 
@@ -83,6 +85,6 @@ class Cycle(Generic[G]):
         return replace(ensemble, past=tuple(past))
 
 
-def _analysed(ensemble: Ensemble, gain: Gain) -> Ensemble:
+def _analysed(ensemble: Ensemble, gain: EnsembleGain) -> Ensemble:
     members = with_correction(to_real(ensemble.members), gain.correction)
     return replace(ensemble, members=from_real(members, ensemble.members.is_complex()))

@@ -18,6 +18,7 @@ from cgfilter.core.tensors import to_real
 
 MEMBER = -2
 """The axis of the members."""
+_ROUNDING = 4  # units in the last place of a value: nothing is seen more exactly than that
 
 
 class Misfit(NamedTuple):
@@ -31,7 +32,7 @@ class Misfit(NamedTuple):
     """The diagonal of R, (..., value)."""
 
 
-class Gain(Protocol):
+class EnsembleGain(Protocol):
     """The corrections of one analysis, each (..., 1 + member, n)."""
 
     @property
@@ -54,7 +55,7 @@ def misfit_of(predicted: Tensor, values: Tensor, error: Tensor) -> Misfit:
         missing = values.isnan()
     predicted, values = to_real(predicted), to_real(values)
     mean = predicted.mean(MEMBER)
-    rounding = 4 * torch.finfo(mean.dtype).eps * mean  # nothing is seen more exactly than that
+    rounding = _ROUNDING * torch.finfo(mean.dtype).eps * mean
     return Misfit(
         torch.where(missing, 0, predicted - mean),
         torch.where(missing, 0, values - mean),
@@ -79,9 +80,10 @@ def kalman_weights(factor: Tensor, misfit: Misfit, share: float | None = None) -
     """
     innovation = misfit.innovation[..., None, :]
     if share is None:
-        padded = factor + misfit.variance.sqrt().diag_embed()
-        parts = [linalg.divide(innovation, factor), -linalg.divide(misfit.anomalies, padded)]
-        whitened = torch.cat(parts, MEMBER)
+        root_sum = factor + misfit.variance.sqrt().diag_embed()  # L + R^1/2
+        of_mean = linalg.divide(innovation, factor)
+        of_anomalies = -linalg.divide(misfit.anomalies, root_sum)
+        whitened = torch.cat([of_mean, of_anomalies], MEMBER)
     else:
         rows = torch.cat([innovation, -share * misfit.anomalies], MEMBER)
         whitened = linalg.divide(rows, factor)
@@ -104,20 +106,20 @@ def with_correction(members: Tensor, correction: Tensor) -> Tensor:
     return members + correction[..., :1, :] + correction[..., 1:, :]
 
 
-def random_turn(size: int, other: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def random_rotation(size: int, other: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """A random order of `size` members, and a random phase for each wave along that order."""
     options = {"generator": generator, "device": generator.device}
     order = torch.randperm(size, **options)  # type: ignore[call-overload]
     angles = 2 * torch.pi * torch.rand(size // 2 + 1, **options)  # type: ignore[call-overload]
-    angles[0] = 0
+    angles[0] = 0  # which keeps the mean
     if size % 2 == 0:  # the shortest wave is real
         angles[-1] = 0
     angles = angles.to(other)
     return order.to(other.device), torch.polar(torch.ones_like(angles), angles)
 
 
-def turned(anomalies: Tensor, order: Tensor, phases: Tensor) -> Tensor:
-    """Anomalies with the same mean and covariance, mixed among the members by a `random_turn`.
+def rotated(anomalies: Tensor, order: Tensor, phases: Tensor) -> Tensor:
+    """Anomalies with the same mean and covariance, mixed among the members by a random rotation.
 
     A deterministic update otherwise leaves ever more of the variance to a few outliers.
     """

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cgfilter.core.tensors import from_real, like, to_real
 from cgfilter.filters.ensemble.adaptation import Adaptation, log_inflation
-from cgfilter.filters.ensemble.gain import MEMBER, random_turn, turned
+from cgfilter.filters.ensemble.gain import MEMBER, random_rotation, rotated
 from cgfilter.filters.ensemble.localiser import TrustedGain
 from cgfilter.filters.ensemble.members import Ensemble
 from cgfilter.filters.ensemble.smoother import PastEnsemble
@@ -31,21 +31,24 @@ class LearntInflation:
 
     def __call__(self, ensemble: Ensemble, gains: Sequence[TrustedGain]) -> Ensemble:
         """The `ensemble` that these `gains` have corrected, inflated and mixed."""
-        members, size = to_real(ensemble.members), len(ensemble.members)
+        members = to_real(ensemble.members)
+        size = len(members)
         mean = members.mean(MEMBER)
         anomalies = members - mean
         widening = self._widening(anomalies, ensemble.adaptation, gains[-1])
-        # One turn serves all that is correlated with the members.
-        turn = random_turn(size, members, self.generator)
-        members = mean + turned(anomalies * widening, *turn)
+        # One rotation serves all that is correlated with the members.
+        rotation = random_rotation(size, members, self.generator)
+        members = mean + rotated(anomalies * widening, *rotation)
         past = []
         for earlier in ensemble.past:
             taper = earlier.taper / float(widening.mean())
-            past.append(replace(earlier, anomalies=turned(earlier.anomalies, *turn), taper=taper))
+            past.append(
+                replace(earlier, anomalies=rotated(earlier.anomalies, *rotation), taper=taper)
+            )
         legs = ensemble.legs
         if legs is not None:
             centre = legs.carried.mean(MEMBER)
-            legs = replace(legs, carried=centre + turned(legs.carried - centre, *turn))
+            legs = replace(legs, carried=centre + rotated(legs.carried - centre, *rotation))
         adaptation = ensemble.adaptation.after(gains[-1].evidence, size)
         members = from_real(members, ensemble.members.is_complex())
         return Ensemble(members, adaptation, legs, tuple(past))
@@ -66,4 +69,4 @@ class LearntInflation:
             variance = anomalies.square().sum(MEMBER) / (len(anomalies) - 1)
             room = (like(self.climate_variance, variance) / variance).log().nan_to_num(0, 0, 0)
             exponent = torch.minimum(exponent, room.clamp(min=0))
-        return (exponent / 2).exp()
+        return (exponent / 2).exp()  # from the variance to the anomalies

@@ -79,16 +79,17 @@ class TiledGain(LocalGain):
         origin = around[:, :1]
         self._values = like((around - origin) / width, misfit.variance)
         self._variables = like((variables[tiles.variables] - origin) / width, misfit.variance)
-        self._seen = misfit.anomalies.T[self._tiles.values].mT
+        self._predicted = misfit.anomalies.T[self._tiles.values].mT  # Y, (tile, member, value)
         weights, evidence = [], []
         for batch in tiles.batches():
-            index, seen = self._tiles.values[batch], self._seen[batch]
+            index, predicted = self._tiles.values[batch], self._predicted[batch]
             squares = squared_distances(self._values[batch], self._values[batch])
-            covariance = sample_covariance(seen, seen).mul_(_taper(squares))
-            local = Misfit(seen, misfit.innovation[index], misfit.variance[index])
-            found = _update(covariance, squares.mul_(covariance), local)
-            weights.append(found[0])
-            evidence.append(found[1])
+            covariance = sample_covariance(predicted, predicted).mul_(_taper(squares))
+            slope = squares.mul_(covariance)  # by the logarithm of the width
+            local = Misfit(predicted, misfit.innovation[index], misfit.variance[index])
+            own_weights, own_evidence = _update(covariance, slope, local)
+            weights.append(own_weights)
+            evidence.append(own_evidence)
         self._weights = torch.cat(weights)
         self.evidence = Evidence(*map(torch.cat, zip(*evidence, strict=True)))
         self._nearby: Tensor | None = None
@@ -98,22 +99,24 @@ class TiledGain(LocalGain):
         for batch in self._tiles.batches():
             taper = _taper(squared_distances(self._values[batch], self._variables[batch]))
             local = anomalies.T[self._tiles.variables[batch]].mT
-            cross = sample_covariance(self._seen[batch], local).mul_(taper)
+            cross = sample_covariance(self._predicted[batch], local).mul_(taper)
             changes.append(cross.mT @ self._weights[batch].mT)
             nearby.append(self.evidence.signal[batch, None] @ taper)
         self._nearby = torch.cat(nearby).flatten()[self._tiles.slots]
         return torch.cat(changes).flatten(0, 1)[self._tiles.slots].T
 
     def of_values(self, anomalies: Tensor) -> Tensor:
+        # Unless one tile has all the values, they need tiles of their own.
         if self._tiles.values.shape != (1, len(self._places)):
             tiles = Tiles.of(self._places, self._places, self._width)
             own = TiledGain(self._misfit, self._places, self._places, self._width, tiles)
             return own.correction(anomalies)
         taper = _taper(squared_distances(self._values[0], self._values[0]))
-        return self._weights[0] @ (sample_covariance(self._seen[0], anomalies) * taper)
+        return self._weights[0] @ (sample_covariance(self._predicted[0], anomalies) * taper)
 
     def by_variable(self, of_tiles: Tensor) -> Tensor:
-        return of_tiles[self._tiles.slots // self._tiles.variables.shape[1]]
+        tile_size = self._tiles.variables.shape[1]
+        return of_tiles[self._tiles.slots // tile_size]
 
     def nearby_signal(self) -> Tensor:
         assert self._nearby is not None, "It is found along with the first correction."
@@ -127,6 +130,7 @@ class Fields:
     forward: Tensor
     """(variable of a layer, value on the lattice)"""
     backward: Tensor
+    """(value on the lattice, variable of a layer)"""
     points: Tensor
     """(value on the lattice, 2): the position of each."""
 
@@ -186,7 +190,8 @@ class DenseGain(LocalGain):
         self, misfit: Misfit, anomalies: Tensor, jacobian: Tensor, squares: Tensor, width: float
     ) -> None:
         squares = squares / width**2
-        self._anomalies, self._jacobian, self._taper = anomalies, jacobian, _taper(squares)
+        self._anomalies, self._jacobian = anomalies, jacobian
+        self._taper = _taper(squares)
         tapered = sample_covariance(anomalies, anomalies).mul_(self._taper)
         self._covariance = jacobian.T @ tapered @ jacobian
         slope = jacobian.T @ squares.mul_(tapered) @ jacobian
@@ -194,7 +199,7 @@ class DenseGain(LocalGain):
         misfit = misfit._replace(variance=misfit.variance + missed)
         one_tile = Misfit(*(part[None] for part in misfit))
         weights, self.evidence = _update(self._covariance[None], slope[None], one_tile)
-        self._weights, self._seen = weights[0], misfit.anomalies
+        self._weights, self._predicted = weights[0], misfit.anomalies
 
     def correction(self, anomalies: Tensor) -> Tensor:
         cross = sample_covariance(self._anomalies, anomalies).mul_(self._taper)
@@ -202,7 +207,7 @@ class DenseGain(LocalGain):
 
     def of_values(self, anomalies: Tensor) -> Tensor:
         # The values are the `anomalies` in other units, in which a missing one is 0.
-        units = (anomalies.norm(dim=0) / self._seen.norm(dim=0)).nan_to_num(0, 0, 0)
+        units = (anomalies.norm(dim=0) / self._predicted.norm(dim=0)).nan_to_num(0, 0, 0)
         return self._weights @ self._covariance * units
 
     def by_variable(self, of_tiles: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from cgfilter.filters.ensemble.localisation import (
     TiledGain,
 )
 from cgfilter.filters.ensemble.members import Ensemble
-from cgfilter.filters.ensemble.noise import chance_share
+from cgfilter.filters.ensemble.noise import sampling_error_share
 from cgfilter.filters.ensemble.observations import Comparison
 from cgfilter.filters.ensemble.places import (
     embedded,
@@ -40,6 +40,9 @@ MOST_DENSE = 2048
 _POINTLIKE = 0.25  # of the taper's width: a value that depends on no more has a place
 _POINTS_FOR_EACH = 1.3  # variable of a layer, so that the lattice has its shortest waves
 _WIDEST = 1e9  # times the first guess of the width: no taper, but finite
+_WIDTHS_PER_OCTAVE = 4  # for which tiles are kept, so that a learnt width seldom needs new ones
+_UNITS_AT_ONCE = 64  # states whose velocity on the lattice is found together, for memory
+_LEAST_CUTOFF = 1e-12  # of the eigenvalues that the map back from the lattice inverts
 
 
 @storable("ensemble_layout")
@@ -70,9 +73,10 @@ class Localiser:
         self._size = self._layers[-1].stop
         positions = positions_of(model, self._size)
         self._is_placed = positions is not None
-        alike = len({layer.stop - layer.start for layer in self._layers}) == 1
+        equal_layers = len({layer.stop - layer.start for layer in self._layers}) == 1
         small = self._layers[0].stop <= MOST_DENSE
-        self._in_fields = positions is None and tracers is not None and alike and small
+        # Variables without places that carry tracers are taken for modes; see `FieldGain`.
+        self._in_fields = positions is None and tracers is not None and equal_layers and small
         self._places: Tensor | None = None
         if positions is not None:
             self._places = embedded(positions, periods_of(model, positions.shape[1]))
@@ -96,6 +100,7 @@ class Localiser:
         if self._places is None and not self._in_fields:
             if count > MOST_VALUES:
                 self._require_small(count)
+            # Nothing is known of places, so all is at one point, and the taper does nothing.
             return ObservationLayout(width, places.new_zeros(count, 1))
         if observe is None or not self._is_placed:
             return ObservationLayout(width, None)
@@ -118,12 +123,10 @@ class Localiser:
         variables, misfit = self._variables(members), comparison.misfit
         if layout.values is not None:
             values = layout.values.to("cpu", torch.float64)
-            # Tiles are kept for a ladder of widths, four to an octave.
-            rung = math.ceil(4 * math.log2(width))
+            rung = math.ceil(_WIDTHS_PER_OCTAVE * math.log2(width))
+            rounded_up = 2 ** (rung / _WIDTHS_PER_OCTAVE)
             key = ("tiles", rung, len(values))
-            tiles = self._tables.get(
-                key, members, lambda: Tiles.of(variables, values, 2 ** (rung / 4))
-            )
+            tiles = self._tables.get(key, members, lambda: Tiles.of(variables, values, rounded_up))
             return TiledGain(misfit, variables, values, width, tiles)
         if comparison.places is not None and (self._is_placed or self._in_fields):
             values = self._embedded(comparison.places)
@@ -136,6 +139,7 @@ class Localiser:
             "squares", real, lambda: like(squared_distances(variables, variables), real)
         )
         mean, deviation = real.mean(0), real.std(0)
+        # H^T by central differences, over the ensemble's own spread.
         nudges = deviation.diag_embed()
         slopes = (predict(mean + nudges) - predict(mean - nudges)) / (2 * deviation[:, None])
         return DenseGain(misfit, real - mean, slopes.nan_to_num(0, 0, 0), squares, width)
@@ -167,16 +171,19 @@ class Localiser:
             axis = torch.arange(side, dtype=torch.float64, device="cpu") / side
             shares = torch.cartesian_prod(*[axis] * dimensions).view(-1, dimensions)
             lattice = tracers.corner + tracers.extent * shares
+
             # Each variable of the top layer alone, and last the state of rest.
             units = torch.eye(count + 1, real.shape[-1], dtype=real.dtype, device=real.device)
             units[-1] = 0
             points = like(lattice, real).flatten()
-            parts = from_real(units, members.is_complex()).split(64)
+            parts = from_real(units, members.is_complex()).split(_UNITS_AT_ONCE)
             speeds = torch.cat([tracers.velocity(part, points) for part in parts])
             forward = (speeds[:-1] - speeds[-1]).double()
-            cutoff = count * torch.finfo(real.dtype).eps ** 2
-            gram = torch.linalg.pinv(forward @ forward.T, rtol=max(cutoff, 1e-12), hermitian=True)
-            backward = like(forward.T @ gram, real)
+
+            # The way back is the least-squares inverse.
+            cutoff = max(count * torch.finfo(real.dtype).eps ** 2, _LEAST_CUTOFF)
+            inverse_gram = torch.linalg.pinv(forward @ forward.T, rtol=cutoff, hermitian=True)
+            backward = like(forward.T @ inverse_gram, real)
             return Fields(like(forward, real), backward, lattice.repeat_interleave(dimensions, 0))
 
         return self._tables.get("fields", members, build)
@@ -203,8 +210,8 @@ class TrustedGain:
         known_share: That of the `Comparison`.
 
     Attributes:
-        sampling_share: The share of each variable's variance that chance correlations remove: the
-            signal under its taper, over the number of members.
+        sampling_share: The share of each variable's variance that spurious correlations remove:
+            the signal under its taper, over the number of members.
         reach: How much the analysis changes each variable, from 0 to 1 for an observed one.
     """
 
@@ -214,20 +221,21 @@ class TrustedGain:
         self.local, self.known_share = local, known_share
         self.evidence = local.evidence.allowing(known_share)
         whole = local.correction(anomalies)
-        kept = (anomalies + whole[1:]).square().sum(MEMBER) / anomalies.square().sum(MEMBER)
+        analysed = anomalies + whole[1:]
+        kept = analysed.square().sum(MEMBER) / anomalies.square().sum(MEMBER)
         removed = (1 - kept).nan_to_num(0, 0, 0).clamp(min=0)
         size, variables = anomalies.shape
-        self.sampling_share = chance_share(size, variables) * local.nearby_signal() / size
+        self.sampling_share = sampling_error_share(size, variables) * local.nearby_signal() / size
         self.reach = (removed / local.evidence.usual_signal()).nan_to_num(0, 0, 0).clamp(max=1)
         self._trust = cross_layer_trust(removed, self.sampling_share, self.reach, sizes)
         self.correction = self._trust * whole
 
     def of_states(self, anomalies: Tensor) -> Tensor:
-        """See `Gain`."""
+        """See `EnsembleGain`."""
         return self._trust * self.local.correction(anomalies)
 
     def of_values(self, anomalies: Tensor) -> Tensor:
-        """See `Gain`."""
+        """See `EnsembleGain`."""
         return self.local.of_values(anomalies)
 
 

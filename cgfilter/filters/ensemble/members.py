@@ -22,6 +22,7 @@ from cgfilter.models.layered import Stepper
 from cgfilter.models.observing import TracerObserver
 
 _MOST_SUBSTEPS = 10**6
+_TIME_ROUNDING = 1e-3  # of a step: times in float32 jitter by that much
 
 
 @storable("ensemble_members")
@@ -43,7 +44,7 @@ def first_members(prior: Gaussian, mean: Tensor, size: int, generator: torch.Gen
     centre, matrix = to_real(mean), prior.matrix
     sources = matrix.rows.shape[-2] if isinstance(matrix, LowRank) else centre.shape[-1]
     noise = centred(normal((size, sources), centre, generator))
-    if size > sources:
+    if size > sources:  # orthogonal columns have exactly the identity as their sample covariance
         noise = torch.linalg.qr(noise).Q * math.sqrt(size - 1)
     if isinstance(matrix, LowRank):  # whose dense form may not fit in memory
         anomalies = noise @ like(matrix.rows, centre)
@@ -79,7 +80,7 @@ class MemberForecast:
     def __call__(self, record: Ensemble, step: Step, generator: torch.Generator) -> Ensemble:
         """The members at the end of `step`."""
         usual = self.dt or step.dt
-        count = max(math.ceil(step.dt / usual - 1e-3), 1)  # times in float32 jitter by that much
+        count = max(math.ceil(step.dt / usual - _TIME_ROUNDING), 1)
         if count > _MOST_SUBSTEPS:
             raise InputError(
                 f"The gap after t={step.time:g} is {count:,} steps of dt={usual:g}. Check the "
@@ -92,10 +93,13 @@ class MemberForecast:
             if model_error is None:
                 later = self.advance(members, start, dt, generator, uncorrelated_normal)
             else:  # whose residuals hold the model's own noise too
+                # The error is scaled by dt / usual below. A noise's variance must follow that
+                # factor, and not its square.
                 share = math.exp(record.adaptation.model_error) * usual / dt
                 error = model_error.draw(members, share, generator)
                 later = self.advance(members, start, dt).add(error, alpha=dt / usual)
             if legs is not None and self.tracers is not None:
+                # The model sees them inside its domain, but a leg must stay unwrapped.
                 inside = self.tracers.confined(legs.carried)
                 moved = self.tracers.carried(inside, members, later, dt) - inside
                 legs = replace(legs, carried=legs.carried + moved)

@@ -44,7 +44,7 @@ from cgfilter.filters.ensemble.smoother import JITTER
 from cgfilter.models.layered import LayeredModel, Stepper, checked_state, layer_slices
 from cgfilter.models.observing import Observe, TracerObserver, as_observer
 
-_SHORTEST_HISTORY = 20
+_SHORTEST_HISTORY = 20  # times
 
 
 class EnsembleKalmanFilter(Filter[Any]):
@@ -123,18 +123,20 @@ class EnsembleKalmanFilter(Filter[Any]):
         if not isinstance(prior, Gaussian):
             raise InputError("The ensemble takes one Gaussian of the whole state as its prior.")
         mean = like(checked_state(self.model, prior.mean, "The prior's mean"), observation)
-        seed, batch = 0 if generator is None else draw_seed(generator), observation.shape[:-1]
+        seed = 0 if generator is None else draw_seed(generator)
+        batch = observation.shape[:-1]
         draws = first_members(prior, mean, self.size, seeded(mean, seed))
         draws = draws.expand(*batch, -1, -1).reshape(-1, *draws.shape[-2:])
         observed = _by_record(observation, error)
-        layout = self._layout(draws[0], observed[0][0])
+        first_values, _ = observed[0]
+        layout = self._layout(draws[0], first_values)
         records = []
         for members, (values, own) in zip(draws, observed, strict=True):
             if isinstance(self._observer, TracerObserver):  # one fix says nothing of the flow
                 record = Ensemble(members, legs=first_legs(self._observer, values, self.size))
             else:
-                source = seeded(mean, seed, "first")
-                record, _ = self._cycle(_unmoved, values, own, layout, source)(Ensemble(members))
+                cycle = self._cycle(_unmoved, values, own, layout, seeded(mean, seed, "first"))
+                record, _ = cycle(Ensemble(members))
             records.append(record)
         return Ensembles(tuple(records), tuple(batch), layout, seed)
 
@@ -181,10 +183,12 @@ class EnsembleKalmanFilter(Filter[Any]):
         generator: torch.Generator,
     ) -> Cycle:
         """For the `values` (observed,) of one record, which come at the end of `forecast`."""
-        seeing = self._observer
+        observer = self._observer
         return Cycle(
             forecast,
-            Fixes(seeing) if isinstance(seeing, TracerObserver) else Values(seeing, values, error),
+            Fixes(observer)
+            if isinstance(observer, TracerObserver)
+            else Values(observer, values, error),
             LearntTaper(self._localiser, layout, self.localisation),
             LearntInflation(self.inflation, self._climate_variance, generator),
         )
@@ -212,9 +216,11 @@ class EnsembleKalmanFilter(Filter[Any]):
 
     def _layout(self, members: Tensor, values: Tensor) -> ObservationLayout:
         """For the first `members` (member, size), and observations like `values`."""
-        seeing = self._observer
-        require_fitting(seeing, members, values)
-        operator = None if isinstance(seeing, TracerObserver) else real_operator(seeing, members)
+        observer = self._observer
+        require_fitting(observer, members, values)
+        operator = (
+            None if isinstance(observer, TracerObserver) else real_operator(observer, members)
+        )
         return self._localiser.layout(members, to_real(values).shape[-1], operator)
 
     def _checked_history(self, history: ArrayLike) -> Tensor:
@@ -230,6 +236,7 @@ class EnsembleKalmanFilter(Filter[Any]):
 
 
 def _by_record(values: Tensor, error: Tensor | None) -> list[tuple[Tensor, Tensor | None]]:
+    """The values (*batch, observed) and their error, as one pair for each record."""
     rows = values.reshape(-1, values.shape[-1])
     errors = [None] * len(rows) if error is None else error.reshape(rows.shape)
     return list(zip(rows, errors, strict=True))

@@ -14,6 +14,8 @@ _RUNS = 24  # of consecutive steps, spread over the history
 _RUN_LENGTH = 24
 _MOST_ENTRIES = 2**23  # of the residuals that are kept
 _NEGLIGIBLE = 1e-3  # of a step's change: rounding, or a history from a slightly better scheme
+_TRIAL_STEPS = 2 * _RUNS  # in all runs together, which tell whether there is any error to fit
+_ROUNDING = 16  # units in the last place of a state, by which a step may be off
 _EXPLAINED = 1.5  # times the variance of the model's own noise, up to which that is all there is
 
 
@@ -34,7 +36,8 @@ class ModelError:
         advance, layers = Stepper(model), layer_slices(model)
         steps, size = len(history) - 1, history.shape[-1]
         length = min(_RUN_LENGTH, steps)
-        runs = max(min(_RUNS, steps // length, _MOST_ENTRIES // (length * size)), 1)
+        affordable = _MOST_ENTRIES // (length * size)
+        runs = max(min(_RUNS, steps // length, affordable), 1)
         starts = [round(run * (steps - length) / max(runs - 1, 1)) for run in range(runs)]
         paths = [
             history[start : start + length + 1, run % history.shape[1]]
@@ -52,11 +55,12 @@ class ModelError:
             ]
             return torch.stack(ends).unflatten(0, (runs, -1))
 
-        few = range(min(length, math.ceil(2 * _RUNS / runs)))
+        # Is any layer missed by more than the model's own noise and rounding explain?
+        few = range(min(length, math.ceil(_TRIAL_STEPS / runs)))
         missed = residuals_at(few)
         noise = residuals_at(few, noisy=True) - missed
         states = torch.stack(paths)
-        rounding = 16 * torch.finfo(history.dtype).eps * states
+        rounding = _ROUNDING * torch.finfo(history.dtype).eps * states
         allowed = _EXPLAINED * _power(noise) + _NEGLIGIBLE**2 * _power(states.diff(dim=1))
         excess = _power(missed) - allowed - _power(rounding)
         if all(float(excess[layer].sum()) <= 0 for layer in layers):
@@ -90,16 +94,18 @@ class ModelError:
 
 
 def _power(runs: Tensor) -> Tensor:
+    """The mean square of each entry of (run, step, size)."""
     return runs.abs().square().mean((0, 1))
 
 
 def _significant(estimates: Tensor) -> Tensor:
-    """The mean of independent `estimates` (run, size), shrunk by as much as it may be chance."""
+    """The mean of independent `estimates` (run, size), shrunk by its sampling variance."""
     mean = estimates.mean(0)
     if len(estimates) < 2:
         return torch.zeros_like(mean)
     sampling_variance = estimates.var(0) / len(estimates)
-    return mean * (1 - sampling_variance / mean.abs().square()).nan_to_num(0, 0, 0).clamp(min=0)
+    share = 1 - sampling_variance / mean.abs().square()
+    return mean * share.nan_to_num(0, 0, 0).clamp(min=0)
 
 
 def _lifetime(runs: Tensor) -> Tensor:

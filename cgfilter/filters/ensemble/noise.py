@@ -1,4 +1,4 @@
-"""Noise for the members that has no chance correlation with them."""
+"""Noise for the members that has no spurious correlation with them."""
 
 import math
 
@@ -10,7 +10,7 @@ from cgfilter.filters.ensemble.gain import centred
 
 _MOST_AVOIDED = 0.75  # of the members' degrees of freedom; the noise needs some of its own
 _LARGEST_STATE = 4  # variables for each member, beyond which too few of them could be avoided
-_LEAST_CHANCE = 0.1  # of the usual sampling error: a nonlinear model always makes some
+_LEAST_SHARE = 0.1  # of the usual sampling error: a nonlinear model always makes some
 
 
 def uncorrelated_normal(
@@ -19,8 +19,8 @@ def uncorrelated_normal(
     """Draws of unit variance, with no mean and no sample covariance with a small state.
 
     Noise E changes the members' covariance by (X^T E + E^T X + E^T E) / (N - 1). The first two
-    terms are chance, and over a short step far larger than the third. They vanish once E is
-    orthogonal to the anomalies X; or to their leading patterns, if those are too many.
+    terms are sampling error, and over a short step far larger than the third. They vanish once E
+    is orthogonal to the anomalies X; or to their leading patterns, if those are too many.
 
     Args:
         shape: (member, source).
@@ -30,7 +30,8 @@ def uncorrelated_normal(
     Returns:
         (member, source).
     """
-    draws, (size, variables) = centred(normal(shape, members, generator)), members.shape
+    size, variables = members.shape
+    draws = centred(normal(shape, members, generator))
     if variables > _LARGEST_STATE * size:
         return draws
     anomalies = centred(members)
@@ -39,13 +40,15 @@ def uncorrelated_normal(
     patterns = torch.linalg.svd(standardised, full_matrices=False).U[:, :count]
     # A pattern with no variance is arbitrary, and may not have been centred.
     basis = torch.linalg.qr(torch.cat([torch.ones_like(members[:, :1]), patterns], 1)).Q
-    return (draws - basis @ (basis.T @ draws)) * math.sqrt((size - 1) / (size - 1 - count))
+    orthogonal = draws - basis @ (basis.T @ draws)
+    # The projection took `count` of their degrees of freedom, and as much of their variance.
+    return orthogonal * math.sqrt((size - 1) / (size - 1 - count))
 
 
-def chance_share(size: int, variables: int) -> float:
+def sampling_error_share(size: int, variables: int) -> float:
     """The share of the usual sampling error that `size` members of such a state are left with.
 
     Members that span the state, and whose noise avoids all of it, follow a linear model exactly.
     """
     avoided = _MOST_AVOIDED * (size - 1)
-    return min(max((variables - avoided) / (size - avoided), _LEAST_CHANCE), 1)
+    return min(max((variables - avoided) / (size - avoided), _LEAST_SHARE), 1)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cgfilter.core.errors import InputError
 from cgfilter.core.tensors import from_real, like, to_real
-from cgfilter.filters.ensemble.gain import Gain, Misfit, centred, misfit_of, with_correction
+from cgfilter.filters.ensemble.gain import EnsembleGain, Misfit, centred, misfit_of, with_correction
 from cgfilter.filters.ensemble.members import Ensemble
 from cgfilter.filters.ensemble.places import tracer_periods
 from cgfilter.filters.ensemble.tracers import Legs, Rows, TracerNoises
@@ -32,7 +32,7 @@ class Comparison:
     """Of the variance of the values' errors. The rest is a white stand-in for errors that last,
     and overstates them at any one time."""
 
-    def corrected(self, ensemble: Ensemble, gain: Gain) -> Ensemble:
+    def corrected(self, ensemble: Ensemble, gain: EnsembleGain) -> Ensemble:
         """With the members' instruments corrected by `gain`."""
         return ensemble
 
@@ -59,7 +59,7 @@ class LegComparison(Comparison):
     learn: Callable[[Legs], Legs]
     """Adapts their diffusion to these rows."""
 
-    def corrected(self, ensemble: Ensemble, gain: Gain) -> Ensemble:
+    def corrected(self, ensemble: Ensemble, gain: EnsembleGain) -> Ensemble:
         if self.all_replaced:
             return ensemble
         legs = legs_of(ensemble)
@@ -111,7 +111,7 @@ class Fixes:
         goals = legs.fix.nan_to_num()[None]
         rows = legs.rows(tracers, legs.carried, goals)
         misfit = rows.whitened(passes)
-        middles = rows.places[:: len(legs.periods)].flatten()
+        middles = rows.places[:: len(legs.periods)].flatten()  # each coordinate repeats the place
 
         def operator(states: Tensor) -> Tensor:
             """A leg as the velocity at its middle, times the duration that fits the members."""

@@ -16,9 +16,13 @@ from cgfilter.models.observing import TracerObserver
 
 _PROBES = 16  # random perturbations, from which all observations are placed at once
 _SIGNIFICANT = 4.5  # standard errors; few among a million pairs reach it by chance
+_CLEAR_CORRELATION = 0.8  # which counts however short the history is
+_MOST_CORRELATION = 1 - 1e-9  # since the graph takes an edge of length 0 for none
 _MOST_SAMPLES = 4000  # of a history, for its correlations
 _WIDEST = 1e3  # times the largest distance: a taper that does nothing
+_CENTRES = 32  # places, about, over which the share under a taper is averaged
 _BISECTIONS = 20
+_LEAST_LOG = -30  # of a taper; below it the sums would be of slow, denormal numbers
 
 
 def tracer_periods(tracers: TracerObserver) -> tuple[float, ...]:
@@ -64,6 +68,7 @@ def locate(
     """
     states = members[torch.arange(_PROBES, device=members.device) % len(members)]
     scale = members.std(0)
+    # The step of a central difference that balances truncation against rounding.
     scale = torch.where(scale > 0, scale, 1.0) * torch.finfo(members.dtype).eps ** (1 / 3)
     nudges = normal(states.shape, states, seeded(states, "locate")).sign() * scale
     centre = places.mean(0)
@@ -73,8 +78,9 @@ def locate(
         change = nudges * weights.to(nudges)
         return (observe(states + change) - observe(states - change)).to("cpu").double().nan_to_num()
 
-    plain = response(torch.ones_like(places[:, 0]))
-    weighted = torch.stack([response(axis) for axis in ((places - centre) / extent).T], -1)
+    plain = response(torch.ones_like(places[:, 0]))  # h . z
+    axes = ((places - centre) / extent).T
+    weighted = torch.stack([response(axis) for axis in axes], -1)  # h . p z
     power = plain.square().sum(0).clamp(min=torch.finfo(plain.dtype).tiny)[:, None]
     found = (weighted * plain[..., None]).sum(0) / power
     scatter = (weighted - found * plain[..., None]).square().sum(0) / power
@@ -101,11 +107,12 @@ def places_from_history(history: Tensor) -> Tensor:
     before, after = (part[::stride].to("cpu", precision) for part in (history[:-1], history[1:]))
     state, change = _standardised(before), _standardised(after - before)
     strength = torch.maximum(_correlation(state, state), _correlation(change, state))
-    strength = torch.maximum(strength, strength.T).clamp(max=1 - 1e-9)
+    strength = torch.maximum(strength, strength.T).clamp(max=_MOST_CORRELATION)
     lengths = torch.where(strength > 0, (strength**-2 - 1).sqrt(), 0)
     paths = torch.from_numpy(shortest_path(lengths.numpy(), directed=False))
-    apart = 2 * max(float(paths.nan_to_num(posinf=0).max()), 1.0)
-    squares = paths.nan_to_num(posinf=apart).square()
+    unconnected = 2 * max(float(paths.nan_to_num(posinf=0).max()), 1.0)  # farther than any path
+    squares = paths.nan_to_num(posinf=unconnected).square()
+    # Double centring turns squared distances into inner products.
     gram = (squares.mean(0) + squares.mean(1)[:, None] - squares.mean() - squares) / 2
     values, vectors = torch.linalg.eigh(gram)
     places: Tensor = vectors * values.clamp(min=0).sqrt()
@@ -118,14 +125,15 @@ def _standardised(series: Tensor) -> Tensor:
 
 
 def _correlation(left: Tensor, right: Tensor) -> Tensor:
-    """Its size between standardised (time, batch, size); 0 where chance could explain it."""
+    """Its size between standardised (time, batch, size); 0 where it is not significant."""
     samples = len(left) * left.shape[1]
     correlation = (left.flatten(0, 1).T @ right.flatten(0, 1).conj()).abs() / samples
-    # Bartlett's formula: the variance of a chance correlation is the mean product of the spectra.
+    # Bartlett's formula: the variance of a spurious correlation is the mean product of the spectra.
     spectra = [to_real(torch.fft.fft(s, dim=0, norm="ortho")[..., None]) for s in (left, right)]
     first, second = (spectrum.square().sum(-1).mean(1) for spectrum in spectra)
     standard_error = (first.T @ second / (len(left) * samples)).sqrt()
-    return torch.where(correlation > (_SIGNIFICANT * standard_error).clamp(max=0.8), correlation, 0)
+    threshold = (_SIGNIFICANT * standard_error).clamp(max=_CLEAR_CORRELATION)
+    return torch.where(correlation > threshold, correlation, 0)
 
 
 def first_width(places: Tensor, values: int, members: int) -> float:
@@ -133,12 +141,14 @@ def first_width(places: Tensor, values: int, members: int) -> float:
 
     An ensemble can fit no more than that. With fewer `values` than `members` it is very wide.
     """
-    some = places[:: math.ceil(len(places) / 32)]
+    some = places[:: math.ceil(len(places) / _CENTRES)]
     squares = squared_distances(some - places.mean(0), places - places.mean(0))
     high = _WIDEST * (math.sqrt(float(squares.max())) or 1.0)
-    low, wanted = high / _WIDEST**3, -math.expm1(-members / values)
+    low = high / _WIDEST**3
+    wanted = -math.expm1(-members / values)  # about members / values, but always below 1
     for _ in range(_BISECTIONS):
         middle = math.sqrt(low * high)
-        share = float((squares / (-2 * middle**2)).clamp_(min=-30).exp_().mean())
+        taper = (squares / (-2 * middle**2)).clamp_(min=_LEAST_LOG).exp_()
+        share = float(taper.mean())
         low, high = (middle, high) if share < wanted else (low, middle)
     return high

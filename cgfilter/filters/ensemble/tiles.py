@@ -11,6 +11,7 @@ _REACH = 3.2  # widths, beyond which a Gaussian taper is under 1%
 _TILE_RADIUS = 0.75  # of that reach: smaller tiles repeat work, and larger ones solve more
 _SMALLEST_TILE = 32  # variables
 _FEW_VALUES = 256  # which one Kalman update takes faster than any tiles would
+_BATCH_ENTRIES = 2**19  # of the matrices of tiles that are worked on together: they fit the cache
 MOST_VALUES = 2048
 """In one Kalman update, whose cost is their cube."""
 
@@ -33,20 +34,23 @@ class Tiles(NamedTuple):
         if len(values) <= _FEW_VALUES:
             return whole
         reach = _REACH * width
-        while True:
+        while True:  # halve the tiles until they are small beside the taper
             points = variables[index]
             centres = points.mean(1)
             radii = (points - centres[:, None]).norm(dim=-1).amax(1)
             if radii.median() <= _TILE_RADIUS * reach or index.shape[1] < 2 * _SMALLEST_TILE:
                 break
             index = _halved(index, points)
+
+        # Each tile takes as many of its nearest values as the most crowded one has within reach.
         tree = KDTree(values.numpy())
         counts = tree.query_ball_point(centres.numpy(), (radii + reach).numpy(), return_length=True)
         count = min(max(int(counts.max()), 1), MOST_VALUES)
         if len(values) <= MOST_VALUES and len(index) * count**2 >= len(values) ** 2:
-            return whole
+            return whole  # the tiles' matrices together would be no smaller
         nearest = torch.from_numpy(tree.query(centres.numpy(), count)[1]).view(len(index), count)
         slots = torch.empty_like(whole.slots)
+        # NumPy settles a repeated variable by its last place, where PyTorch promises none.
         slots.numpy()[index.flatten().numpy()] = range(index.numel())
         return cls(index, nearest.sort().values, slots)
 
@@ -54,10 +58,10 @@ class Tiles(NamedTuple):
         """On this `device`."""
         return Tiles(*(index.to(device) for index in self))
 
-    def batches(self, entries: int = 2**19) -> list[slice]:
-        """Runs of tiles whose matrices have about this many `entries`, and so stay in the cache."""
+    def batches(self) -> list[slice]:
+        """The runs of tiles that are worked on together."""
         each = self.values.shape[1] * max(self.values.shape[1], self.variables.shape[1])
-        run = math.ceil(entries / each)
+        run = math.ceil(_BATCH_ENTRIES / each)
         return [slice(start, start + run) for start in range(0, len(self.values), run)]
 
 

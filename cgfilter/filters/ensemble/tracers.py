@@ -17,10 +17,10 @@ from cgfilter.filters.ensemble.gain import MEMBER, Misfit
 # they are few; later they are a share of all that were seen, up to a limit.
 _PATIENCE = (150, 1000)
 _PATIENCE_SHARE = 1 / 16
-_SQUARE = (2 * math.pi, 2 * math.pi)
+_SQUARE = (2 * math.pi, 2 * math.pi)  # the periods of the QG flow
 _FEW = 10  # innovations, which may all be small by chance
 _RUN_MEMORY = 0.9  # from leg to leg: a run is some twenty legs long
-_WILD = 5.0  # deviations
+_OUTLIER = 5.0  # standard deviations
 _LOST = 0.7 / (2 * math.pi)  # of the period: members so far apart say nothing linear of a leg
 
 
@@ -60,7 +60,8 @@ class Rows(NamedTuple):
         mean_miss = self.misses.mean(MEMBER)
         anomalies = (self.misses - mean_miss[..., None, :]) * weights[..., None, :]
         innovation = -mean_miss * weights
-        plausible_variance = innovation.square() / _WILD**2 - anomalies.square().mean(MEMBER)
+        # The R for which innovation^2 = _OUTLIER^2 (R + the members' variance).
+        plausible_variance = innovation.square() / _OUTLIER**2 - anomalies.square().mean(MEMBER)
         scale = plausible_variance.clamp(min=1).rsqrt()
         return Misfit(anomalies * scale[..., None, :], innovation * scale, torch.ones_like(scale))
 
@@ -99,11 +100,18 @@ class Legs:
         periods: tuple[float, ...] = _SQUARE,
     ) -> "Legs":
         """From these first fixes."""
-        start, zero = _whole(positions, len(periods)), torch.zeros_like(positions)
-        carried = start.nan_to_num()[..., None, :].expand(*start.shape[:-1], members, -1)
-        variance = zero + tracers.position_error**2
-        rate = zero.sum(-1, keepdim=True) + diffusion
-        return cls(start, carried, variance, zero + torch.nan, zero, rate, periods, 0.0)
+        start = _whole(positions, len(periods))
+        zero = torch.zeros_like(positions)
+        return cls(
+            start=start,
+            carried=start.nan_to_num()[..., None, :].expand(*start.shape[:-1], members, -1),
+            variance=zero + tracers.position_error**2,
+            fix=zero + torch.nan,
+            age=zero,
+            diffusion=zero.sum(-1, keepdim=True) + diffusion,
+            periods=periods,
+            evidence=0.0,
+        )
 
     def after(self, tracers: TracerNoises, positions: Tensor, dt: float) -> "Legs":
         """A step later, with the fixes at its end. The members have yet to carry the tracers."""
@@ -117,16 +125,22 @@ class Legs:
 
     def rows(self, tracers: TracerNoises, carried: Tensor, goals: Tensor) -> Rows:
         """How far the members' tracers are from their `goals`: the fixes, carried to that time."""
-        apart = carried - goals
-        centre = apart.mean(MEMBER, keepdim=True)
+        misses = carried - goals
+        centre = misses.mean(MEMBER, keepdim=True)
+        anomalies = misses - centre
+        # Only the mean is wrapped, so that members on both sides of an edge stay together.
         mean_miss = self._shortest(centre)
-        together = (apart - centre).square().mean(MEMBER) < (_LOST * min(self.periods)) ** 2
+
+        # A leg needs both its fixes, and members that have not lost the tracer.
+        together = anomalies.square().mean(MEMBER) < (_LOST * min(self.periods)) ** 2
         ends = torch.where(together, self.start + self.fix, torch.nan)
         usable = _whole(ends, len(self.periods)).isfinite()
         weights = usable * (self.variance + tracers.position_error**2).rsqrt()
+
+        # Its place is its middle.
         end = carried.mean(MEMBER) - torch.where(usable, mean_miss[..., 0, :], 0)
         middle = torch.where(usable, (self.start + end) / 2, end)
-        return Rows(apart - centre + mean_miss, weights, _places(middle, len(self.periods)))
+        return Rows(anomalies + mean_miss, weights, _places(middle, len(self.periods)))
 
     def restarted(
         self, tracers: TracerNoises, carried: Tensor, goals: Tensor, used: Tensor
@@ -136,14 +150,15 @@ class Legs:
         The fix and the member each miss the true place by an error of their own, and where both
         were `used` they are weighed by those.
         """
-        error, fixed = tracers.position_error**2, self.fix.isfinite()
-        trust = used * error / (self.variance + error)
-        merged = goals + trust[..., None, :] * self._shortest(carried - goals)
+        fix_variance = tracers.position_error**2
+        has_fix = self.fix.isfinite()
+        member_weight = used * fix_variance / (self.variance + fix_variance)
+        merged = goals + member_weight[..., None, :] * self._shortest(carried - goals)
         return replace(
             self,
-            start=torch.where(fixed, self.fix, self.start),
-            carried=torch.where(fixed[..., None, :], merged, carried),
-            variance=torch.where(fixed, (1 - trust) * error, self.variance),
+            start=torch.where(has_fix, self.fix, self.start),
+            carried=torch.where(has_fix[..., None, :], merged, carried),
+            variance=torch.where(has_fix, (1 - member_weight) * fix_variance, self.variance),
             fix=torch.full_like(self.fix, torch.nan),
         )
 
@@ -163,7 +178,7 @@ class Legs:
         expected = 1 + anomalies.square().mean(MEMBER)
         unseen = (1 - share) * self.learnt_share(tracers, rows)
         excess = (innovation.square() + unseen) / expected - 1
-        return self._nudged(excess.clamp(max=_WILD), rows.weights > 0, bounds)
+        return self._nudged(excess.clamp(max=_OUTLIER), rows.weights > 0, bounds)
 
     def learnt_from_runs(self, rows: Rows, bounds: tuple[float, float]) -> "Legs":
         """As `learnt_from_legs`, where it is not known how long the unresolved flow lasts.
@@ -176,23 +191,24 @@ class Legs:
         has a variance of 1.
         """
         anomalies, innovation, _ = rows.whitened()
-        standardised, used = (
-            innovation / (1 + anomalies.square().mean(MEMBER)).sqrt(),
-            rows.weights > 0,
-        )
+        expected = 1 + anomalies.square().mean(MEMBER)
+        standardised = innovation / expected.sqrt()
+        used = rows.weights > 0
         run = _RUN_MEMORY * self.run + math.sqrt(1 - _RUN_MEMORY**2) * standardised
         run = torch.where(run.isnan(), standardised, run)
-        excess = run.square().clamp(max=_WILD**2) - 1
+        excess = run.square().clamp(max=_OUTLIER**2) - 1
         return replace(self._nudged(excess, used, bounds), run=torch.where(used, run, self.run))
 
     def learnt_share(self, tracers: TracerNoises, rows: Rows) -> Tensor:
         """The share of the variance of each row's error that is due to `diffusion`."""
-        walked = (1 - 2 * (tracers.position_error * rows.weights).square()).clamp(min=0)
+        from_fixes = 2 * (tracers.position_error * rows.weights).square()  # one at each end
+        walked = (1 - from_fixes).clamp(min=0)
         return walked * self.diffusion / (tracers.noise**2 + self.diffusion)
 
     def _nudged(self, excess: Tensor, used: Tensor, bounds: tuple[float, float]) -> "Legs":
         """With the `diffusion` moved by the relative `excess` of variance in the `used` rows."""
-        total, count = (used * excess).sum(-1, keepdim=True), used.sum(-1, keepdim=True)
+        total = (used * excess).sum(-1, keepdim=True)
+        count = used.sum(-1, keepdim=True)
         # An excess is never under -1, however wrong the guess. Its logarithm shows how wrong.
         logarithmic = (count + _FEW) * (total / (count + _FEW)).log1p()
         evidence = count.to(total) + self.evidence

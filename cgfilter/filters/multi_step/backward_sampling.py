@@ -65,6 +65,7 @@ def sample_window(
     beliefs = list(start.belief)
 
     def smoothed(n: int, steps: Sequence[Step], draws: int) -> _SampledLayer:
+        """Stage `n` over the window. It leaves `beliefs[n]` at the last time that is settled."""
         tape = forward_pass(cascade.stages[n], start.holding(beliefs[n]), steps, draws, mark=count)
         beliefs[n] = tape.marked
         marks = (start.index, start.index + count)
@@ -81,17 +82,19 @@ def sample_window(
         else:
             whole = torch.cat([paths[[0, count]], layer.whole.squeeze(1)], -1)
             paths = torch.cat([paths, layer.paths.squeeze(1)], -1)
-        ends.append(whole[1])
+        at_start, at_settled = whole
+        ends.append(at_settled)
         # The next stage's mean was given where the paths stood before; these start elsewhere.
         if belief.regressions and (regression := belief.regressions[n]):
-            beliefs[n + 1] = shifted(beliefs[n + 1], regression.shift(whole[0]))
+            beliefs[n + 1] = shifted(beliefs[n + 1], regression.shift(at_start))
         u1 = join([values[:, None], paths]) if cascade.top_observed else paths
         seen = cascade.sightings(start.seen, u1[0])
         steps = split_steps(times, u1, start.dt, start.index, seen=seen)
 
     last = cascade.later[-1]
     if smooth:
-        layers.append(iter(smoothed(len(cascade.later), steps, 0).marginals[: count + 1]))
+        layer = smoothed(len(cascade.later), steps, draws=0)
+        layers.append(iter(layer.marginals[: count + 1]))
     else:
         layers.append(_filtered(last, beliefs, steps[:count]))
     for n, laws in enumerate(zip(*layers, strict=True)):

@@ -122,13 +122,14 @@ class Cascade:
     def _started(
         self, stage: LaterStep, time: float, observation: Tensor, above: Tensor, prior: Gaussian
     ) -> KalmanBelief:
+        """A later `stage` at the first time, given the sampled layers `above` it."""
         u1 = join([observation, above]) if self.top_observed else above
         try:
             return stage.initialise(time, stage.conform(u1, prior), prior, None)
         except InputError as error:
-            if self.top_observed or not _takes(
-                stage.model, join([observation, above]), prior, time
-            ):
+            if self.top_observed:
+                raise
+            if not _takes(stage.model, join([observation, above]), prior, time):
                 raise
             raise InputError(
                 f"{type(stage.model).__name__} takes the observed variables in its u1, before the "
@@ -152,6 +153,7 @@ class Cascade:
         """
         joint = beliefs[0].gaussian
         hidden = [own.mean.shape[-1] for own in beliefs]
+        # Whether each stage has all the layers below it hidden too, and not just its own.
         nested = hidden == [sum(sizes[n:]) for n in range(len(beliefs))]
         if not (self._models_agree and nested and joint.matrix.size <= _MOST_REJOINED):
             return ()

@@ -68,11 +68,13 @@ class _Guided(KalmanFilter):
         return update._replace(belief=adopted)
 
     def follow(self, update: Update, paths: Tensor, generator: torch.Generator) -> Followed:
+        # The paths move by the Kalman step, and then by what the guide's mean differs from its.
         shift = to_real(update.belief.mean) - update.forecast
         followed = super().follow(update, paths, generator)
         return followed._replace(paths=followed.paths + shift)
 
     def _adopt(self, kalman: KalmanBelief, own: object) -> _GuidedBelief:
+        """`kalman`, with the mean and the covariance of the guide's belief `own`."""
         law = self._guide.distribution(own)
         if not isinstance(law, Gaussian):
             raise InputError(f"As a first step, {type(self._guide).__name__} must give a Gaussian.")

@@ -24,7 +24,8 @@ def step_forward(
 ) -> MultiStepBelief:
     """Every stage's belief, and the paths of all but the last, one `step` later."""
     assert belief.paths is not None
-    beliefs, paths, sizes = list(belief.settled.belief), list(belief.paths), belief.sizes
+    beliefs, paths = list(belief.settled.belief), list(belief.paths)
+    sizes = belief.sizes
     read = step  # what a stage observes: the data at first, and then the layers above it
     for n, stage in enumerate(cascade.stages[:-1]):
         update = stage.update(beliefs[n], read)
@@ -37,8 +38,8 @@ def step_forward(
             correction = as_state(followed.correction)
             before = before + correction  # which leaves after - before as the model's move
             for below in range(n + 1, len(beliefs)):
-                share = correction[..., sum(sizes[n:below]) :]
-                if share.shape[-1] == beliefs[below].mean.shape[-1]:
+                share = correction[..., sum(sizes[n:below]) :]  # from that stage's layer down
+                if share.shape[-1] == beliefs[below].mean.shape[-1]:  # it may hold fewer layers
                     beliefs[below] = shifted(beliefs[below], share)
                     if below < len(paths):
                         paths[below] = paths[below] + to_real(share)

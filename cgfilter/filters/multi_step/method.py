@@ -25,6 +25,7 @@ from cgfilter.filters.multi_step.cascade import Cascade
 from cgfilter.filters.multi_step.first_step import as_first_step
 from cgfilter.filters.multi_step.forward_sampling import step_forward
 from cgfilter.filters.multi_step.published import PublishedCascade
+from cgfilter.filters.multi_step.regression import Regression
 
 _WINDOW_BYTES = 2**26  # of sampled paths
 _SHORTEST_WINDOW = 250  # steps
@@ -43,9 +44,9 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
 
         p(v2 | y) ≈ (1 / N) sum_n p(v2 | path n of v1)
 
-    (section 2c of Wang, Chen and Qi, arXiv:2412.11042). With more layers, v2 is sampled in turn.
-    The estimate holds all layers, top first. A long record is sampled in windows that overlap by a
-    quarter, so memory does not grow with it.
+    (section 2c and equations 7 and 8 of Wang, Chen and Qi, arXiv:2412.11042). With more layers, v2
+    is sampled in turn. The estimate holds all layers, top first. A long record is sampled in
+    windows that overlap by a quarter, so memory does not grow with it.
 
     The prior is one Gaussian over all layers; each step then has its own layer and all deeper ones
     hidden. Or it is one Gaussian for each step's hidden state, which begins with that step's layer
@@ -89,7 +90,8 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
         published: bool = False,
         top_observed: bool = False,
     ) -> None:
-        self.first, top = first, as_first_step(first)
+        self.first = first
+        top = as_first_step(first)
         self.needs_tuning = first.needs_tuning
         self.models = tuple(models) if isinstance(models, Sequence) else (models,)
         forms = covariance if isinstance(covariance, Sequence) else [covariance] * len(self.models)
@@ -102,7 +104,8 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
         self.members = require_count("members", members)
         self.numerics = numerics or (top.numerics if covariance is None else "fast")
         self.inflation, self.smooth, self.layer_sizes = inflation, smooth, layer_sizes
-        self.published, self._forms = published or self.numerics == "euler", tuple(forms)
+        self.published = published or self.numerics == "euler"
+        self._forms = tuple(forms)
         self.top_observed = top_observed
         self._cascades: dict[bool, Cascade] = {}
         self._cascade()  # which checks the arguments
@@ -137,7 +140,7 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
         self, time: float, observation: Tensor, prior: Prior, generator: torch.Generator | None
     ) -> MultiStepBelief:
         priors, sizes = self.split(prior)
-        mean = align(observation, priors[0].mean)[1]
+        _, mean = align(observation, priors[0].mean)
         path_size = sum(sizes[:-1]) + (observation.shape[-1] if self.top_observed else 0)
         window = self._window(mean.shape[:-1].numel() * path_size * mean.itemsize)
         seed = 0 if generator is None else draw_seed(generator)
@@ -186,6 +189,7 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
 
     def assimilate(self, belief: MultiStepBelief, step: Step) -> MultiStepBelief:
         if belief.paths is None:
+            # Backward sampling needs later observations, so this one waits for `settle`.
             times, values = (*belief.times, step.end), (*belief.values, step.after)
             return replace(belief, times=times, values=values)
         generator = seeded(step.after, belief.seed, step.index + 1)
@@ -195,8 +199,9 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
         """Every layer's filter at the last settled time."""
         cascade, settled = self._cascade(belief), belief.settled
         first, *later = (own.gaussian for own in settled.belief)
-        laws = zip([cascade.first.as_reported(first, settled), *later], belief.sizes, strict=True)
-        return cascade.mixture([law.part(0, size) for law, size in laws])
+        laws = [cascade.first.as_reported(first, settled), *later]
+        layers = [law.part(0, size) for law, size in zip(laws, belief.sizes, strict=True)]
+        return cascade.mixture(layers)
 
     def settle(self, state: FilterState[MultiStepBelief], emit: Callback) -> MultiStepBelief:
         if self.lag == 0:
@@ -205,7 +210,8 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
         limit = math.inf if self.lag is None else self.lag * (1 + _LAG_ROUNDING)
         # After a long step, the newest observation is beyond the lag of some that still wait.
         while (earlier := len(belief.times) - 1) > 0 and state.time - belief.oldest > limit:
-            belief = self._sample_backward(belief, min(self._due(belief), earlier), emit, earlier)
+            count = min(self._due(belief), earlier)
+            belief = self._sample_backward(belief, count, emit, reach=earlier)
         # A window is full, with its overlap.
         if len(belief.times) >= belief.window + belief.window // _OVERLAP_PARTS:
             return self._sample_backward(belief, belief.window, emit)
@@ -243,9 +249,8 @@ class MultiStepCGDA(Filter[MultiStepBelief]):
         )
         if not count:
             return belief
-        # Without a lag the windows overlap by so much that their paths meet.
-        rejoining = (
-            () if self.lag is None else cascade.rejoining(settled.belief, belief.sizes, ends)
-        )
+        rejoining: tuple[Regression, ...] = ()
+        if self.lag is not None:  # without one the windows overlap by so much that their paths meet
+            rejoining = cascade.rejoining(settled.belief, belief.sizes, ends)
         times, values = belief.times[count:], belief.values[count:]
         return replace(belief, settled=settled, times=times, values=values, regressions=rejoining)

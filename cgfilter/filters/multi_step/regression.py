@@ -38,12 +38,13 @@ def given_leading(prior: Gaussian, size: int) -> tuple[Gaussian, Regression | No
 
     The regression's slope is C21 C11^-1. There is none if the two parts are independent.
     """
-    total, matrix = prior.mean.shape[-1], prior.matrix.packed()
-    count = matrix.data.shape[-1]
+    total = prior.mean.shape[-1]
+    matrix = prior.matrix.packed()
+    count = matrix.data.shape[-1]  # the rows of a block
     if isinstance(matrix, Blocks) and count == 1:
         return prior.part(size, total), None
     if not isinstance(matrix, Blocks) or size * count % total:
-        matrix = Dense(matrix.dense())
+        matrix = Dense(matrix.dense())  # the cut falls within a layer
     data = matrix.data
     cut = size * data.shape[-1] // total  # the leading rows, in each block or in the whole matrix
     if not bool(data[..., cut:, :cut].any()):
@@ -53,7 +54,8 @@ def given_leading(prior: Gaussian, size: int) -> tuple[Gaussian, Regression | No
     variance = linalg.diagonal(joint)[..., None, :cut]
     scale = torch.where(variance > 0, variance.rsqrt(), 0)
     rounding = cut * torch.finfo(data.dtype).eps
-    inverse = torch.linalg.pinv(scale.mT * joint[..., :cut, :cut] * scale, rtol=rounding)
+    correlation = scale.mT * joint[..., :cut, :cut] * scale
+    inverse = torch.linalg.pinv(correlation, rtol=rounding)
     slope = (joint[..., cut:, :cut] * scale) @ inverse * scale
     # The Schur complement, C22 - C21 C11^-1 C12.
     rest = linalg.clip_positive(joint[..., cut:, cut:] - slope @ joint[..., :cut, cut:])
@@ -72,16 +74,22 @@ def on_whole_draw(joint: Gaussian, own: Gaussian, drawn: Tensor) -> Regression:
     """
     size = joint.mean.shape[-1] - own.mean.shape[-1]
     given, regression = given_leading(Gaussian(joint.mean, Dense(joint.matrix.dense())), size)
+
+    # A root of C and its inverse. C may be singular, so its eigenvalues stop at their rounding.
     values, vectors = torch.linalg.eigh(given.matrix.dense().double())
     floor = torch.finfo(drawn.dtype).eps * values[..., -1:] + torch.finfo(drawn.dtype).tiny
     deviations = values.clamp(min=floor).sqrt()[..., None, :]
-    root, inverse = vectors * deviations, (vectors / deviations).mT
-    # Where the two steps' models disagree, P may exceed C.
+    root = vectors * deviations
+    inverse = (vectors / deviations).mT
+
+    # The eigenvalues of P in units of C. Where the two steps' models disagree, they may exceed 1.
     shares, axes = torch.linalg.eigh(inverse @ own.matrix.dense().double() @ inverse.mT)
     scaled_axes = axes * shares.clamp(0, 1)[..., None, :]
-    left = like(root @ scaled_axes @ axes.mT @ inverse, drawn)  # P C^-1
+    ratio = like(root @ scaled_axes @ axes.mT @ inverse, drawn)  # P C^-1
+
     if regression is None:
-        above = left.new_zeros((*left.shape[:-1], to_real(drawn[..., :size]).shape[-1]))
+        on_x1 = ratio.new_zeros((*ratio.shape[:-1], to_real(drawn[..., :size]).shape[-1]))
     else:
-        above = left @ regression.slope.data
-    return Regression(Dense(join([above, linalg.identity(left) - left])), drawn)
+        on_x1 = ratio @ regression.slope.data
+    on_x2 = linalg.identity(ratio) - ratio
+    return Regression(Dense(join([on_x1, on_x2])), drawn)

@@ -24,7 +24,7 @@ from cgfilter.core.tensors import to_real
 
 _MOST_PARTS = 1000  # of one long step
 _LEAST_ROOM = 1e-30  # a variance that is positive even in float32, so that 0 / 0 cannot arise
-_MOST_TOGETHER = 3  # more would save little, beside the cost of the paths
+_MOST_TOGETHER = 3  # short steps in one; more would save little, beside the cost of the paths
 
 
 class Allowance(NamedTuple):
@@ -53,20 +53,26 @@ class InParts(Inflated):
     """
 
     def __init__(self, discretise: Callable[[Step], Transition], step: Step, count: int) -> None:
-        dt, change = step.dt / count, (step.after - step.before) / count
+        dt = step.dt / count
+        change = (step.after - step.before) / count
 
         def part(n: int) -> Transition:
             # Coefficients are those at the start of a step, so each starts half a step late.
-            time, before = step.time + n * dt, step.before + (n + 0.5) * change
-            ends = replace(step, before=before, after=before + change)
-            return discretise(replace(ends, time=time, end=time + dt, dt=dt))
+            before = step.before + (n + 0.5) * change
+            time = step.time + n * dt
+            return discretise(
+                replace(step, time=time, end=time + dt, dt=dt, before=before, after=before + change)
+            )
 
-        self._part, self._count, self._middle = part, count, part(count // 2)
+        self._part, self._count = part, count
+        self._middle = part(count // 2)
+        # The whole increment is `count` of the middle part's, and is that much more precise.
         super().__init__(self._middle, step, 1 / count)
 
     def advance(self, state: Tensor) -> Tensor:
         for n in range(self._count):
-            state = (self._middle if n == self._count // 2 else self._part(n)).advance(state)
+            part = self._middle if n == self._count // 2 else self._part(n)
+            state = part.advance(state)
         return state
 
     def dynamics(self, span: int) -> tuple[Packed, Packed]:
@@ -82,7 +88,8 @@ class InParts(Inflated):
 
 def _chained(step: tuple[Packed, Packed], count: int) -> tuple[Packed, Packed]:
     """F and Q of `count` such steps."""
-    whole = Kernel(step[0], step[1].shaped_as(step[0])).repeated(count)
+    propagator, noise = step
+    whole = Kernel(propagator, noise.shaped_as(propagator)).repeated(count)
     return whole.gain, whole.noise
 
 
@@ -149,10 +156,12 @@ class _PacedLaterStep(LaterStep):
         longest = self.allowance.longest_step if self.numerics == "fast" else 0.0
         for run in _runs(steps, longest):
             whole = _together(run)
-            start, belief = belief.mean, self.assimilate(belief, whole)
+            start = belief.mean
+            belief = self.assimilate(belief, whole)
             end = belief.gaussian
             for step in run[:-1]:
-                yield Gaussian(start.lerp(end.mean, (step.end - whole.time) / whole.dt), end.matrix)
+                share = (step.end - whole.time) / whole.dt
+                yield Gaussian(start.lerp(end.mean, share), end.matrix)
             yield end
         return belief
 

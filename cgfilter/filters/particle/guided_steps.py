@@ -63,31 +63,45 @@ class _StepLaw(NamedTuple):
 def guided_steps(
     model: Equations, particles: Particles, step: Step, count: int, generator: torch.Generator
 ) -> tuple[Particles, Tensor]:
-    """The particles after `step`, taken in `count` parts; and the logs of their weights' gains."""
+    """Move the particles from one observation to the next.
+
+    Args:
+        model: The equations.
+        particles: At the start of `step`.
+        step: It ends with the observation.
+        count: The number of model steps in it.
+        generator: The source of their noise.
+
+    Returns:
+        The particles at its end, and the log of the factor on each weight, (particle, *batch).
+    """
     observed, hidden, R = particles
-    shape, dt = observed.shape[:-1], step.dt / count
+    shape = observed.shape[:-1]
+    dt = step.dt / count
     u1, x = (like(_as_columns(state[None]), R) for state in (observed, hidden))
     R = arranged(R.reshape(1, -1, *R.shape[-2:]))
     guide = _Guide(model, step, observed, u1)
     accuracy = layout.tolerance(hidden) if count == 1 and step.error is None else _ROUGH
-    gains = torch.zeros_like(u1[..., 0, 0])
+    log_weights = torch.zeros_like(u1[..., 0, 0])
 
     def draw() -> Tensor:
         """Standard normals. Neighbours, often copies, take opposite ones: their errors cancel."""
-        half = normal((u1.shape[-2], (shape[0] + 1) // 2, shape[1:].numel()), hidden, generator)
+        pairs, records = (shape[0] + 1) // 2, shape[1:].numel()
+        half = normal((u1.shape[-2], pairs, records), hidden, generator)
         both = torch.stack([half, -half], 2).flatten(1, 2)[:, : shape[0]]
         return like(both, u1).flatten(1).T[None, :, :, None]
 
     for n in range(count):
         now = clock(step.time + n * dt)[None]
         rates = ModelAtSteps(model, now, guide.states(u1)[None], hidden).rates()
-        law = _step_law(_arranged(integrate(rates, dt, accuracy)), x, R)
+        change = integrate(rates, dt, accuracy)
+        law = _step_law(_arranged(change), x, R)
         remaining = (count - 1 - n) * dt
-        e, gain = guide.steer(draw, law, _arranged(rates), u1, dt, remaining)
+        e, log_weight = guide.steer(draw, law, _arranged(rates), u1, dt, remaining)
         u1 = u1 + law.c + product(law.L, e)
         x = law.mean + product(law.K, e)
         R = law.covariance
-        gains = gains + gain
+        log_weights = log_weights + log_weight
 
     observed = guide.states(u1).to(observed.dtype)
     # A value without error is reached up to rounding, which must not build up.
@@ -98,7 +112,7 @@ def guided_steps(
         layout.as_states(x[0, ..., 0], hidden).contiguous(),
         covariance.reshape(particles.covariance.shape),
     )
-    return after, gains.view(shape)
+    return after, log_weights.view(shape)
 
 
 def _as_columns(vectors: Tensor) -> Tensor:
@@ -111,28 +125,30 @@ def _arranged(change: Change) -> Change:
 
 def _step_law(change: Change, x: Tensor, R: Tensor) -> _StepLaw:
     """Carry N(x, R) over a step, and split the result into what du1 tells and the rest."""
-    size, B = change.observed, change.mean[..., :-1]
-    P = B + linalg.identity(change.covariance)[:, size:]  # takes x to (du1, x')
-    mean = product(P, x) + change.mean[..., -1:]
+    size = change.observed
+    slope, offset = change.mean[..., :-1], change.mean[..., -1:]  # of (du1, dx), as a function of x
+    P = slope + linalg.identity(change.covariance)[:, size:]  # takes x to (du1, x')
+    mean = product(P, x) + offset
     joint = product(product(P, R), P.mT) + change.covariance
     # The leading columns of the joint covariance's Cholesky factor are L above K.
     factor = whiten(joint[..., :size, :size], joint[..., :size, :])[1].mT
-    K, spread = factor[..., size:, :], joint[..., size:, size:]
-    rest = spread - product(K, K.mT)
-    return _StepLaw(mean[..., :size, :], factor[..., :size, :], mean[..., size:, :], K, rest)
+    L, K = factor[..., :size, :], factor[..., size:, :]
+    covariance = joint[..., size:, size:] - product(K, K.mT)
+    return _StepLaw(mean[..., :size, :], L, mean[..., size:, :], K, covariance)
 
 
 class _Guide:
     """The proposal that steers particles like `observed` to the observation that ends `step`."""
 
     def __init__(self, model: Equations, step: Step, observed: Tensor, u1: Tensor) -> None:
-        self._model, self._like = model, like(observed, u1)
+        self._model = model
+        self._like = like(observed, u1)
         self._target = like(step.after, u1).nan_to_num().expand_as(observed)
         seen = ~step.after.isnan()
-        self._idle, self._complete = not bool(seen.any()), bool(seen.all())
-        self._present = arranged(
-            layout.as_flags(seen.expand_as(observed)[None], self._like)[..., None]
-        )
+        self._all_missing = not bool(seen.any())
+        self._complete = bool(seen.all())
+        flags = layout.as_flags(seen.expand_as(observed)[None], self._like)
+        self._present = arranged(flags[..., None])
         error = real_deviations(0.0 if step.error is None else step.error, self._like)
         self._error = _as_columns(error.expand(*observed.shape[:-1], -1)[None])
         self._eye = linalg.identity(u1.mT)
@@ -154,8 +170,9 @@ class _Guide:
         """e for a step that ends a time `T` before the observation, and the log of its weight."""
         size = rates.observed
         A1, A0 = rates.mean[..., :size, :-1], rates.mean[..., :size, -1:]
-        before, self._rate = self._rate, A0 + product(A1, law.mean)
-        if self._idle:
+        before = self._rate
+        self._rate = A0 + product(A1, law.mean)
+        if self._all_missing:
             return draw(), 0.0
         reached = self.states(torch.add(u1 + law.c, self._rate, alpha=T))
         miss = evaluate(self._model.increment, None, reached, self._target)
@@ -177,15 +194,18 @@ class _Guide:
         return e, log_density - _log_density(*whiten(S, r - product(M, e)))
 
     def _arrive(self, draw: Callable[[], Tensor], r: Tensor, M: Tensor) -> tuple[Tensor, Tensor]:
+        """`steer` at T = 0, where the weight is the density of the observation."""
         r, M, S = self._masked(r, M, self._error.square() * self._eye)
         e, log_density = _conditioned(draw(), r, M, S, self._error * draw())
-        return e, log_density - self._present.sum((-2, -1)) * (math.log(2 * math.pi) / 2)
+        constant = self._present.sum((-2, -1)) * (math.log(2 * math.pi) / 2)
+        return e, log_density - constant
 
     def _extrapolation_variance(self, change: Tensor, dt: float, T: float) -> Tensor:
         """The variance that u1 gains in `T` if its rate goes on changing as it just did.
 
         What the particles of a record share counts as an acceleration, and the rest as noise.
         """
+        # As (variable, particle, record).
         rows = change[0, :, :, 0].T.unflatten(1, (len(self._like), -1))
         common = rows.mean(1, keepdim=True)
         scatter = (rows - common).square().mean(1, keepdim=True)

@@ -126,9 +126,11 @@ class ParticleCGDA(Filter[ParticleBelief]):
             known = 0.0 if error is None else error
             error = torch.where(missing, blind_deviation(observation, prior), known)
             observation = torch.where(missing, 0, observation)
-        shape, centre = (self.particles, *mean.shape[:-1]), to_real(observation)
+        shape = (self.particles, *mean.shape[:-1])
+        centre = to_real(observation)
         size = centre.shape[-1] + to_real(mean).shape[-1]
-        require_memory(8 * _WORKSPACE * math.prod(shape) * size**2, "particles", mean.device)
+        matrix_bytes = size**2 * torch.float64.itemsize
+        require_memory(_WORKSPACE * math.prod(shape) * matrix_bytes, "particles", mean.device)
         self.model.check(observation, mean, time)
 
         seed = 0 if generator is None else draw_seed(generator)
@@ -148,10 +150,10 @@ class ParticleCGDA(Filter[ParticleBelief]):
         particles, log_weights = _resampled(belief, generator)
         count = self._count(step)
         try:
-            particles, gains = guided_steps(self.model, particles, step, count, generator)
+            particles, log_factors = guided_steps(self.model, particles, step, count, generator)
         except InputError as error:
             raise InputError(f"{error} It failed at a particle. {self.remedy()}") from None
-        log_weights = log_weights + gains
+        log_weights = log_weights + log_factors
         total = log_weights.logsumexp(0)  # log p(this observation | the earlier ones)
         if not bool(total.isfinite().all()):
             raise NumericalError(f"The particles diverged before t={step.end:g}. {self.remedy()}")
@@ -201,26 +203,31 @@ class ParticleCGDA(Filter[ParticleBelief]):
 def _resampled(belief: ParticleBelief, generator: torch.Generator) -> tuple[Particles, Tensor]:
     """Systematic resampling, of each record whose particles are worth less than half of them."""
     log_weights = belief.log_weights
-    count, places = len(log_weights), _places(log_weights)
+    count = len(log_weights)
+    numbers = _numbers(log_weights)
     due = belief.effective_size < _RESAMPLE_BELOW * count
     if not bool(due.any()):
         return belief.particles, log_weights
     # Evenly spaced levels, with one random offset, each pick the particle whose weight spans them.
     offset = torch.rand(due.shape, generator=generator, device=generator.device).to(log_weights)
     edges = log_weights.exp().cumsum(0)
-    levels = (places + offset) / count * edges[-1]
+    levels = (numbers + offset) / count * edges[-1]
     rows = (values.movedim(0, -1).contiguous() for values in (edges, levels))
     index = torch.searchsorted(*rows, right=True).movedim(-1, 0).clamp(max=count - 1)
-    particles = _chosen(belief.particles, torch.where(due, index, places))
+    particles = _chosen(belief.particles, torch.where(due, index, numbers))
     return particles, torch.where(due, -math.log(count), log_weights)
 
 
-def _places(values: Tensor) -> Tensor:
+def _numbers(values: Tensor) -> Tensor:
     """The number of each particle, to broadcast against (particle, *batch)."""
     return torch.arange(len(values), device=values.device).view(-1, *(1,) * (values.ndim - 1))
 
 
 def _chosen(particles: Particles, index: Tensor) -> Particles:
     """The particles with these numbers, (particle, *batch)."""
-    parts = (p.take_along_dim(index[(..., *(None,) * (p.ndim - index.ndim))], 0) for p in particles)
-    return Particles(*parts)
+
+    def take(part: Tensor) -> Tensor:
+        trailing = (1,) * (part.ndim - index.ndim)
+        return part.take_along_dim(index.reshape(*index.shape, *trailing), 0)
+
+    return Particles(*map(take, particles))

@@ -33,13 +33,15 @@ def concatenate(stacks: Sequence[Tensor], dim: int) -> Tensor:
     """`torch.cat` that keeps the layout."""
     if not _is_long(stacks[0]):
         return torch.cat(list(stacks), dim)
-    return _swap(torch.cat([_swap(stack) for stack in stacks], (dim + 2) % 4))
+    swapped_dim = (dim + 2) % 4
+    return _swap(torch.cat([_swap(stack) for stack in stacks], swapped_dim))
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
     """a b"""
     if not (_is_long(a) and b.shape[-1] <= _LARGEST):
         return linalg.times(a, b)
+    # The sum of the outer products of a's columns and b's rows.
     columns, rows = a.unsqueeze(-2).unbind(-1), b.unsqueeze(-3).unbind(-2)
     result = columns[0] * rows[0]
     for column, row in zip(columns[1:], rows[1:], strict=True):
@@ -70,7 +72,8 @@ def _eliminate(covariance: Tensor, columns: Sequence[Tensor]) -> tuple[Tensor, .
     """Gaussian elimination, a row at a time."""
     size, limits = covariance.shape[-1], torch.finfo(covariance.dtype)
     floors = linalg.diagonal(covariance).detach().abs() * (size * limits.eps) + limits.tiny**0.5
-    rest, roots, rows = concatenate([covariance, *columns], -1), [], []
+    rest = concatenate([covariance, *columns], -1)
+    roots, rows = [], []
     for n, floor in enumerate(floors[..., None, None].unbind(-3)):
         left = size - n - 1  # the covariance's columns that remain, before those of `columns`
         roots.append(torch.maximum(rest[..., :1, :1], floor).sqrt())
