@@ -14,6 +14,7 @@ from cgfilter.fitting.trainable import Trainable
 # Steps as shares of a parameter's size. Several, so that rounding shows as their disagreement.
 _STEPS = {torch.float64: (1e-5, 3e-6, 1e-4), torch.float32: (2e-3, 1e-3, 5e-3)}
 _AGREEMENT = 0.01  # the share by which a slope may differ from the gradient
+_FEWEST_SLOPES = 3  # that must be found, and agree, before a gradient is called cut
 _NEGLIGIBLE = 1e-3  # a change of the log-likelihood over the whole size of a parameter
 _NUDGE = 0.05  # of each parameter's size: enough to leave a stationary point
 _OUT_OF_DOMAIN = (CGFilterError, ValueError, OverflowError)  # `math` raises the last two
@@ -107,4 +108,4 @@ def _misses(
             margin = slack + (high - low)
             if not math.isfinite(margin) or low - margin <= claimed <= high + margin:
                 return False
-    return len(slopes) > 2
+    return len(slopes) >= _FEWEST_SLOPES

@@ -25,6 +25,8 @@ from cgfilter.io.resources import require_memory
 
 _EVALUATIONS = 500
 _REPORT_SECONDS = 2.0
+_MOST_PRINTED = 6  # entries of one parameter
+_HESSIAN_BYTES = 64  # for each entry: room for eight copies in float64
 
 Case = tuple[Observations, Gaussian]
 
@@ -51,7 +53,7 @@ class Fit:
     def __str__(self) -> str:
         width, lines = max(map(len, self.parameters)), []
         for name, value in self.parameters.items():
-            if value.numel() > 6:
+            if value.numel() > _MOST_PRINTED:
                 lines.append(f"{name:{width}}  {value.numel()} values")
                 continue
             cells = [f"{entry:.5g}" for entry in value.flatten().tolist()]
@@ -105,7 +107,8 @@ def fit(
     count = len(unknowns.read())
     wanted = count <= FEW if standard_errors is None else standard_errors
     if wanted:
-        require_memory(64 * count**2, "the number of parameters, or set standard_errors=False")
+        remedy = "the number of parameters, or set standard_errors=False"
+        require_memory(_HESSIAN_BYTES * count**2, remedy)
     report = progress if callable(progress) else _printer() if progress else lambda _: None
 
     for record, first in cases:
@@ -123,10 +126,10 @@ def fit(
     errors = {} if covariance is None else unknowns.split(covariance.diagonal().sqrt())
     if not converged and evaluations is None:
         _warn("The fit has not converged. Call fit again to go on, or start from other values.")
-    if loose := [name for name, error in errors.items() if not error.isfinite().all()]:
+    if undetermined := [name for name, error in errors.items() if not error.isfinite().all()]:
         _warn(
-            f"The record does not determine {', '.join(loose)}: the likelihood is flat there, or "
-            "not at a maximum. Hold some fixed, by naming the others in parameters=[...]."
+            f"The record does not determine {', '.join(undetermined)}: the likelihood is flat "
+            "there, or not at a maximum. Hold some fixed, by naming the others in parameters=[...]."
         )
     for message, category in complaints:
         warnings.warn(message, category, stacklevel=2)
@@ -231,7 +234,8 @@ def _printer() -> Callable[[float], None]:
 
     def report(value: float) -> None:
         nonlocal due, count
-        count, elapsed = count + 1, time.monotonic() - began
+        count += 1
+        elapsed = time.monotonic() - began
         if elapsed >= due:
             say(f"Fit: log-likelihood {value:.2f} at evaluation {count}, {elapsed:.0f} s")
             due = elapsed + _REPORT_SECONDS

@@ -12,13 +12,25 @@ from cgfilter.core.errors import CGFilterError, NumericalError
 from cgfilter.fitting.trainable import Trainable
 
 FEW = 40  # up to this many numbers, the Hessian is worth its one gradient for each
+
+# Of the search. A gain is one of log-likelihood.
 _ROUND = 20  # iterations between two Hessians
-_GAIN = 1e-3  # of log-likelihood left to gain: a twentieth of a standard error
+_GAIN = 1e-3  # left at a maximum: a twentieth of a standard error
+_STALLED_GAIN = 100 * _GAIN  # that may be left where the search stalls, if it is to count as one
+_ITERATION_GAIN = _GAIN / 100  # below which L-BFGS ends its round
+_SIZES_PER_STEP = 3  # first steps in a parameter's size, so that one carries no amplitude to zero
+_MOST_SHRINKING = 100  # of the size that an entry is taken to have, from its first one
+_SADDLE_STEPS = (1.0, -1.0, 0.1, -0.1)  # that are tried off a saddle, in units of its curvature
 _NEWTON_STEPS = 10  # each gains a digit or more of the gradient
-_SAFETY = 10  # on an estimate of a Hessian's error
-_CLEAR = 0.01  # an eigenvalue of the scaled Hessian that is never put down to its errors
+_SAME_VALUE = 1e-12  # the relative difference of two log-likelihoods that is mere rounding
+
+# Of the Hessian, which is scaled to a unit diagonal.
+_STEP_POWER = 0.45  # of the precision, as a forward difference's step; a half is the usual one
+_BEST_ACCURACY = 1e-6  # that forward differences are credited with
+_SAFETY = 10  # on an estimate of its error
+_CLEAR = 0.01  # an eigenvalue that is never put down to its errors
 _NO_EFFECT = 1e-8  # a change of the log-likelihood over a parameter's size that is mere rounding
-_ROUGH = 1e-4  # an error of the Hessian that betrays single precision inside a model
+_ROUGH = 1e-4  # an error that betrays single precision inside a model
 
 
 class Objective:
@@ -32,7 +44,7 @@ class Objective:
 
     def sizes_at(self, point: Tensor) -> Tensor:
         """A size for each entry, even for one that has come to lie at zero."""
-        return torch.maximum(point.abs(), self.first_sizes / 100)
+        return torch.maximum(point.abs(), self.first_sizes / _MOST_SHRINKING)
 
     @torch.no_grad()
     def value(self, point: Tensor) -> float:
@@ -57,7 +69,15 @@ class Objective:
 
 
 class Curvature:
-    """The observed information, by the eigenvectors of its form with a unit diagonal."""
+    """The observed information, by the eigenvectors of its form with a unit diagonal.
+
+    Args:
+        information: Minus the Hessian of the log-likelihood, by finite differences.
+        sizes: A typical size of each parameter.
+        accuracy: An eigenvalue below this counts as zero.
+        no_effect: A parameter that changes the log-likelihood by less over its size has no
+            curvature to be scaled by, and is scaled by that size.
+    """
 
     def __init__(
         self, information: Tensor, sizes: Tensor, accuracy: float, no_effect: float = 0.0
@@ -67,7 +87,6 @@ class Curvature:
         scaled = information * self._units.outer(self._units)
         self.values, self._vectors = torch.linalg.eigh(linalg.hermitian(scaled))
         self._sizes, self.accuracy = sizes, accuracy
-        """An eigenvalue below this counts as zero."""
         self.asymmetry = float(torch.linalg.matrix_norm(scaled - scaled.T, 2)) / 2
         """A sample of the error of the differences, since the true matrix is symmetric."""
 
@@ -94,8 +113,9 @@ class Curvature:
         """The inverse, with an infinite variance for whatever moves along a flat direction."""
         flat = self.values <= self.accuracy
         axes = self.axes()[:, ~flat]
-        loose = self._vectors[:, flat].square().sum(1) > min(100 * self.accuracy, _CLEAR)
-        return axes @ axes.T + torch.where(loose, math.inf, 0.0).diag()
+        flat_share = self._vectors[:, flat].square().sum(1)  # of each parameter's own direction
+        undetermined = flat_share > min(_SAFETY**2 * self.accuracy, _CLEAR)
+        return axes @ axes.T + torch.where(undetermined, math.inf, 0.0).diag()
 
 
 class Search:
@@ -114,7 +134,7 @@ class Search:
         try:
             value, gradient = self._objective.with_gradient(point)
         except CGFilterError:
-            self.history += self.history[-1:]
+            self.history += self.history[-1:]  # a failure uses up the budget too
             raise
         self.history.append(max([value, *self.history[-1:]]))
         self._report(self.history[-1])
@@ -129,8 +149,7 @@ class Search:
         With the Hessian, each round starts in coordinates that are free of the parameters' units
         and correlations, and Newton's step tells how much is left to gain.
         """
-        # A first step of one unit then carries no amplitude to zero.
-        axes = self._objective.first_sizes / 3
+        axes = self._objective.first_sizes / _SIZES_PER_STEP
         while (left := budget - len(self.history)) > 0:
             before = self.value
             self._climb(axes, _ROUND if with_hessian else left, left)
@@ -141,7 +160,7 @@ class Search:
                 axes = self.curvature().axes()
                 gain = self.curvature().gain(self.gradient)
                 if (gain < _GAIN or stalled) and not self._leave_saddle():
-                    return gain < 100 * _GAIN
+                    return gain < _STALLED_GAIN
             elif stalled:
                 return True
         return False
@@ -168,7 +187,7 @@ class Search:
             [z],
             max_iter=iterations,
             max_eval=evaluations + 1,
-            tolerance_change=_GAIN / 100,
+            tolerance_change=_ITERATION_GAIN,
             line_search_fn="strong_wolfe",
         ).step(loss)
 
@@ -177,7 +196,7 @@ class Search:
         curvature = self.curvature()
         if curvature.values[0] > -curvature.accuracy:
             return False
-        for length in (1.0, -1.0, 0.1, -0.1):
+        for length in _SADDLE_STEPS:
             point = self.point + length * curvature.axes()[:, 0]
             with suppress(CGFilterError):
                 value, gradient = self._evaluate(point)
@@ -189,12 +208,14 @@ class Search:
     def curvature(self) -> Curvature:
         """At `point`, by forward differences of the gradient."""
         if self._curvature is None:
-            step = torch.finfo(self._objective.precision).eps ** 0.45
+            step = torch.finfo(self._objective.precision).eps ** _STEP_POWER
             sizes = self._objective.sizes_at(self.point)
-            self._curvature = Curvature(self._information(step * sizes), sizes, max(step, 1e-6))
+            information = self._information(step * sizes)
+            self._curvature = Curvature(information, sizes, max(step, _BEST_ACCURACY))
         return self._curvature
 
     def _information(self, steps: Tensor) -> Tensor:
+        """Minus the Hessian, from the change of the gradient over one step in each entry."""
         changes = [self.gradient - self._evaluate(self.point + shift)[1] for shift in steps.diag()]
         return torch.stack(changes) / steps[:, None]
 
@@ -246,5 +267,5 @@ class Search:
             point[index] *= -1
             with suppress(CGFilterError):
                 value, gradient = self._evaluate(point)
-                if math.isclose(value, self.value, rel_tol=1e-12):
+                if math.isclose(value, self.value, rel_tol=_SAME_VALUE):
                     self._move(point, value, gradient)

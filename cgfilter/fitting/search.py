@@ -18,10 +18,23 @@ from cgfilter.evaluation.views import View, view_of
 from cgfilter.filters.multi_step.method import MultiStepCGDA
 from cgfilter.fitting.tuned import TunedFilter, Tuning, configured
 
+# Of a trial.
+_FEWEST_TIMES = 20
 _SKIP = 0.25  # of the record, for the filter to forget its prior
-_SCORED_TIMES = 100
+_SCORED_TIMES = 100  # about
+_MISS_STRIDE = 2  # steps between two errors that are kept
+
+# Of the factor on a layer's spread. All but the count are in its logarithm.
+_SPREAD_BOUNDS = (-3.0, 4.0)
+_SPREAD_NUDGE = 0.01  # on each side of a point, to find the slope there
+_BISECTIONS = 9  # which leave the factor within 1%
+
+# Of the search.
 _GAIN = 0.01  # the relative improvement that is worth another trial
-_MOST_MOVES = 5
+_MOST_MOVES = 5  # of one setting
+_FACTOR = 2  # by which a setting is moved
+_PATH_FACTOR = 4  # likewise, for the inflation of sampled paths
+_PUBLISHED_INFLATION = 16.0  # where that starts, since the paper has no allowance for rough paths
 
 Settings = dict[str, float]
 
@@ -49,15 +62,18 @@ class Judge:
 
     def __call__(self, method: Filter, tuning: Tuning) -> Trial:
         """Run the filter, and find each layer's best factor on its spread."""
-        length, probes = len(self.truth), like(self.view.probes(), self.truth)
+        length = len(self.truth)
+        first = round(_SKIP * length)
+        stride = max(1, (length - first) // _SCORED_TIMES)
+        probes = like(self.view.probes(), self.truth)  # (layer, probe, hidden)
         weights = probes.flatten(0, 1).to(self.truth.dtype)
-        first, marginals, actual, misses = round(_SKIP * length), [], [], []
+        marginals, actual, misses = [], [], []
 
         def watch(estimate: Estimate) -> None:
             truth, scored = self.truth[estimate.index], estimate.index - first
-            if scored >= 0 and scored % 2 == 0:
+            if scored >= 0 and scored % _MISS_STRIDE == 0:
                 misses.append(estimate.mean - truth)
-            if scored >= 0 and scored % max(1, (length - first) // _SCORED_TIMES) == 0:
+            if scored >= 0 and scored % stride == 0:
                 marginals.append(estimate.distribution.marginal(weights))
                 actual.append((weights @ truth).real)
 
@@ -68,42 +84,39 @@ class Judge:
             )
         except NumericalError:
             return Trial(math.inf, tuning, self.truth[:0])
-        means, deviations = (
-            torch.stack(part, 1) for part in zip(*map(_fields, marginals), strict=True)
-        )
-        values, shares = (
-            torch.stack(actual),
-            [m.weights for m in marginals if m.weights is not None],
-        )
-        share = torch.stack(shares, 1) if shares else None
 
-        def crps(log_factor: Tensor) -> Tensor:
-            factors = log_factor.exp().repeat_interleave(probes.shape[1])
-            scores = Marginal(means, deviations * factors, share).crps(values)
-            return scores.view(len(values), len(probes), -1).mean((0, 2))
-
-        best = _minimise(
-            crps, values.new_full((len(probes),), -3.0), values.new_full((len(probes),), 4.0)
-        )
-        spread = torch.cat(
-            [f.expand(size) for f, size in zip(best.exp(), self.view.sizes, strict=True)]
-        )
-        return Trial(
-            float(crps(best).log().sum()), replace(tuning, spread=spread), torch.stack(misses)
-        )
+        log_factors, scores = _best_spread(marginals, torch.stack(actual), len(probes))
+        by_layer = zip(log_factors.exp(), self.view.sizes, strict=True)
+        spread = torch.cat([factor.expand(size) for factor, size in by_layer])
+        return Trial(float(scores.log().sum()), replace(tuning, spread=spread), torch.stack(misses))
 
 
-def _fields(marginal: Marginal) -> tuple[Tensor, Tensor]:
-    return marginal.means, marginal.deviations
+def _best_spread(marginals: list[Marginal], actual: Tensor, layers: int) -> tuple[Tensor, Tensor]:
+    """The logarithm of the best factor on each layer's deviations, and the mean CRPS with it.
 
+    Args:
+        marginals: The estimate of the probes at each scored time.
+        actual: Their true values, (time, layer * probe).
+        layers: The number of layers.
+    """
+    means = torch.stack([one.means for one in marginals], 1)
+    deviations = torch.stack([one.deviations for one in marginals], 1)
+    all_weights = [one.weights for one in marginals if one.weights is not None]
+    weights = torch.stack(all_weights, 1) if all_weights else None
 
-def _minimise(function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
-    """The minimum of each entry of `function` between two bounds, by bisection on its slope."""
-    for _ in range(9):
+    def crps(log_factors: Tensor) -> Tensor:
+        factors = log_factors.exp().repeat_interleave(actual.shape[1] // layers)
+        scores = Marginal(means, deviations * factors, weights).crps(actual)
+        return scores.view(len(actual), layers, -1).mean((0, 2))
+
+    # Each layer's score depends on its own factor alone, so all bisect on their slopes at once.
+    low, high = (actual.new_full((layers,), bound) for bound in _SPREAD_BOUNDS)
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        falling = function(middle + 0.01) < function(middle - 0.01)
+        falling = crps(middle + _SPREAD_NUDGE) < crps(middle - _SPREAD_NUDGE)
         low, high = torch.where(falling, middle, low), torch.where(falling, high, middle)
-    return (low + high) / 2
+    best = (low + high) / 2
+    return best, crps(best)
 
 
 def descend(trial: Callable[[Settings], Trial], settings: Settings, factors: Settings) -> Trial:
@@ -120,7 +133,7 @@ def descend(trial: Callable[[Settings], Trial], settings: Settings, factors: Set
                     best, settings = result, candidate
                 if not gain > _GAIN:
                     break
-            if settings[name] != start:
+            if settings[name] != start:  # this direction paid, so the other cannot
                 break
     if best.score == math.inf:
         raise NumericalError("The filter diverged in training with every setting tried.")
@@ -134,7 +147,8 @@ def search(method: Filter, judge: Judge) -> Trial:
         name: require_positive(f"The tunable attribute {name}", getattr(method, name, None))
         for name in method.tunable
     }
-    return descend(lambda own: judge(method, Tuning.of(own)), start, dict.fromkeys(start, 2))
+    factors: Settings = dict.fromkeys(start, _FACTOR)
+    return descend(lambda own: judge(method, Tuning.of(own)), start, factors)
 
 
 @search.register
@@ -144,7 +158,8 @@ def _search_layers(method: MultiStepCGDA, judge: Judge) -> Trial:
     def trial(own: Settings) -> Trial:
         return judge(method, replace(Tuning.of(own, first), published=method.published))
 
-    return descend(trial, {"inflation": 16.0 if method.published else 1.0}, {"inflation": 4})
+    start = _PUBLISHED_INFLATION if method.published else 1.0
+    return descend(trial, {"inflation": start}, {"inflation": _PATH_FACTOR})
 
 
 @torch.no_grad()
@@ -174,10 +189,11 @@ def tune(
     """
     if not isinstance(method, Filter) or not isinstance(prior, Gaussian):
         raise InputError("tune takes a Filter, and one Gaussian prior over all its layers.")
-    if truth.shape != (len(observations), *prior.mean.shape) or truth.ndim != 2 or len(truth) < 20:
+    matches = truth.shape == (len(observations), *prior.mean.shape)
+    if not matches or truth.ndim != 2 or len(truth) < _FEWEST_TIMES:
         raise InputError(
-            f"The truth must have shape ({len(observations)}, {prior.mean.shape[-1]}), at 20 times "
-            f"or more and without batch axes; not {tuple(truth.shape)}."
+            f"The truth must have shape ({len(observations)}, {prior.mean.shape[-1]}), at "
+            f"{_FEWEST_TIMES} times or more and without batch axes; not {tuple(truth.shape)}."
         )
     top, sizes = method, tuple(truth.shape[1:])
     if isinstance(method, MultiStepCGDA):

@@ -56,16 +56,19 @@ class Trainable:
         numbers = self.tensors.keys() - self._held.keys()
         before = [(t, t.dtype, t.requires_grad) for t in self._held.values() if t.is_leaf]
         try:
-            for tensor, _, _ in before if double else ():
-                tensor.data = cast(tensor.data, tensor.device, torch.float64)
+            if double:
+                for tensor, _, _ in before:
+                    tensor.data = cast(tensor.data, tensor.device, torch.float64)
             for tensor in self.tensors.values():
                 tensor.requires_grad_()
             for name in numbers:
+                # The model may be a frozen dataclass.
                 object.__setattr__(self._model, name, self.tensors[name])
             yield
         finally:
-            for tensor, dtype, flag in before:
-                tensor.requires_grad_(flag).data = tensor.data.to(dtype)
+            for tensor, dtype, required_grad in before:
+                tensor.requires_grad_(required_grad)
+                tensor.data = tensor.data.to(dtype)
             for name in numbers:
                 object.__setattr__(self._model, name, self.tensors[name].item())
 
@@ -122,6 +125,7 @@ def _tensors(model: object) -> dict[str, Tensor]:
             found |= dict([*value.named_parameters(name), *value.named_buffers(name)])
         elif isinstance(value, Tensor):
             found[name] = value
+    # A tensor that is held under two names must be fitted once.
     first = {id(tensor): name for name, tensor in reversed(found.items())}
     floating = {n: t for n, t in found.items() if t.is_floating_point() or t.is_complex()}
     return {name: tensor for name, tensor in floating.items() if first[id(tensor)] == name}

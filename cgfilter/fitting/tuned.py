@@ -49,8 +49,9 @@ class Tuning:
             first: The tuning of a multi-step filter's first step.
         """
         rest = dict(settings)
-        inflation, model_noise = rest.pop("inflation", 1.0), rest.pop("model_noise", None)
-        return cls(inflation, None, model_noise, first, None, rest)
+        inflation = rest.pop("inflation", 1.0)
+        model_noise = rest.pop("model_noise", None)
+        return cls(inflation, model_noise=model_noise, first=first, others=rest)
 
 
 def configured(method: Method, tuning: Tuning) -> Method:
@@ -82,7 +83,8 @@ class TunedFilter(Filter[Belief]):
     def __init__(self, method: Filter[Belief], tuning: Tuning) -> None:
         if not isinstance(method, Filter) or not isinstance(tuning, Tuning):
             raise InputError("TunedFilter takes a Filter and a Tuning.")
-        self.method, self.tuning, self._tables = configured(method, tuning), tuning, Tables()
+        self.method = configured(method, tuning)
+        self.tuning, self._tables = tuning, Tables()
         self.honours_error = self.method.honours_error
 
     @property
@@ -119,7 +121,7 @@ class TunedFilter(Filter[Belief]):
 
         def keep(estimate: Estimate) -> None:
             if estimate.index == 0:
-                require_room(length, every, 2 * estimate.mean.nbytes)
+                require_room(length, every, 2 * estimate.mean.nbytes)  # a mean and a variance
             recorder(self._calibrated(estimate))
 
         plain = self.method.run(

@@ -64,4 +64,5 @@ def by_wavenumber(modes: Modes, values: Tensor) -> Tensor:
     """
     size = modes.k_squared.sqrt()
     bins = torch.arange(int(size.max().ceil()) + 1, device="cpu")
-    return values @ like((1 - (size[:, None] - bins).abs()).clamp(min=0), values)
+    shares = (1 - (size[:, None] - bins).abs()).clamp(min=0)  # (mode, wavenumber)
+    return values @ like(shares, values)

@@ -62,9 +62,8 @@ class Gauges(Instrument):
         """
         if require_count("gauges.grid", side) ** 2 > _MOST_POINTS:
             raise InputError(f"A grid of gauges is limited to 256 a side, not {side}.")
-        axis = (
-            torch.arange(side, dtype=torch.float64, device="cpu") * (2 * math.pi / side) - math.pi
-        )
+        spacing = 2 * math.pi / side
+        axis = torch.arange(side, dtype=torch.float64, device="cpu") * spacing - math.pi
         return cls(axis.repeat(side), axis.repeat_interleave(side), **options)
 
     @property
@@ -110,5 +109,6 @@ class Gauges(Instrument):
         points = like(self.points, other)
         if self.quantity == "velocity":
             return Velocities(Tracers(mean_flow=self.mean_flow), modes, other).at(points.flatten())
-        itself = like(self.fields(modes), other)
-        return PointReadings.of(Separable(modes, other), itself, points.new_zeros(1, 1), points)
+        factors = like(self.fields(modes), other)
+        no_offset = points.new_zeros(1, 1)
+        return PointReadings.of(Separable(modes, other), factors, no_offset, points)

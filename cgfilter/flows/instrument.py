@@ -97,11 +97,13 @@ class Instrument(ABC):
     def measurement(self, look: Look) -> Measurement:
         """From its own values at the two ends of a step."""
         before = look.step.before
-        return Measurement(before.nan_to_num(), before.isfinite().to(before.dtype) / self.noise)
+        weights = before.isfinite().to(before.dtype) / self.noise
+        return Measurement(before.nan_to_num(), weights)
 
     def information(self, modes: Modes) -> Tensor:
         """What one value of unit noise tells about each mode on average, float64 (mode,)."""
-        return self.weights(modes).to("cpu", torch.complex128).abs().square().mean(0) / 2
+        weights = self.weights(modes).to("cpu", torch.complex128)
+        return weights.abs().square().mean(0) / 2  # shared by the real and the imaginary part
 
     def fields(self, modes: Modes) -> Tensor:
         """What it reads at each of its `places`, as factors on psi: complex128 (field, mode).

@@ -56,7 +56,7 @@ class Modes:
         Returns:
             Each one's position, or -1 where it is not a mode.
         """
-        edge = self.radius + 1
+        edge = self.radius + 1  # a border of -1, to which all larger wavenumbers are clamped
         table = torch.full((2 * edge + 1, 2 * edge + 1), -1, device="cpu")
         table[self.kx + edge, self.ky + edge] = torch.arange(len(self), device="cpu")
         rows, columns = (torch.as_tensor(k, device="cpu").long() for k in (kx, ky))
@@ -79,6 +79,7 @@ class Modes:
                 f"{coefficients.shape[-1]}. Split layers with unflatten(-1, (-1, len(modes)))."
             )
         spectrum = coefficients.new_zeros((*coefficients.shape[:-1], points * points))
+        # Doubling each mode and taking the real part stands for adding its mirror image.
         spectrum = spectrum.index_copy(-1, index, 2 * sign * coefficients)
         field: Tensor = torch.fft.ifft2(spectrum.unflatten(-1, (points, points)), norm="forward")
         return field.real
@@ -148,5 +149,6 @@ class Modes:
         require_count(
             f"The number of grid points at radius {self.radius}", points, 2 * self.radius + 1
         )
-        index = self.ky % points * points + self.kx
-        return like(index, other), like(1 - 2 * ((self.kx + self.ky) % 2), other)
+        index = (self.ky % points) * points + self.kx
+        sign = 1 - 2 * ((self.kx + self.ky) % 2)  # exp(-i pi (kx + ky))
+        return like(index, other), like(sign, other)

@@ -85,6 +85,7 @@ class Modulated(Blocks):
 
     def quadratic(self, vector: Tensor) -> Tensor:
         _, field, excess = self._excess(vector)
+        # The sum over the grid of (g - 1) field^2. Its mean counts each mode and its mirror image.
         change = linalg.matvec(excess.flatten(-2)[..., None, :], field.square().flatten(-2))[..., 0]
         even = torch.linalg.vecdot(super().apply(vector), vector)
         points = field.shape[-2:].numel()
@@ -115,7 +116,7 @@ class Modulated(Blocks):
         return Dense(self.dense()).colour(noise)
 
     def select(self, start: int, stop: int) -> Packed:
-        layer = self.size // self.data.shape[-1]
+        layer = self.size // self.data.shape[-1]  # the real variables in each
         if start % layer or stop % layer:
             return Dense(self.dense()[..., start:stop, start:stop].clone())
         chosen = slice(start // layer, stop // layer)

@@ -24,7 +24,8 @@ class QGFlow:
         q = lap(psi) + S psi + h
 
     The drag and the topography h belong to the bottom layer. Two equal layers are the system of
-    arXiv:2412.11042. The first five arguments may be tensors that require a gradient.
+    arXiv:2412.11042 (equations 16 to 18). The first five arguments may be tensors that require a
+    gradient.
 
     Args:
         beta: The northward gradient of the Coriolis parameter.
@@ -66,10 +67,12 @@ class QGFlow:
             raise InputError("depths must list at least two layers, top first.")
         self.layers = len(depths)
         self.depths = tuple(require_positive("Each depth", depth) for depth in depths)
-        gravities = _listed("reduced_gravities", reduced_gravities, self.layers - 1)
+        interfaces = self.layers - 1
+        gravities = (
+            _listed("reduced_gravities", reduced_gravities, interfaces) or [1.0] * interfaces
+        )
         self.reduced_gravities = tuple(
-            require_positive("Each reduced gravity", g)
-            for g in gravities or [1.0] * len(depths[1:])
+            require_positive("Each reduced gravity", g) for g in gravities
         )
         self._mean_flows = _listed("mean_flows", mean_flows, self.layers)
         if damping is not None and not _is_table(damping, self.layers):
@@ -121,12 +124,14 @@ class QGFlow:
         """
         speeds, vectors = torch.linalg.eig(self.wave_speeds(modes).detach())
         order = (speeds.real + _ORDER_TIE * speeds.imag).argsort(-1, descending=True)
-        speeds, vectors = speeds.gather(-1, order), vectors.take_along_dim(order[:, None], -1)
+        speeds = speeds.gather(-1, order)
+        vectors = vectors.take_along_dim(order[:, None], -1)
         defective = ~(torch.linalg.cond(vectors) < _DEFECTIVE)
         vectors[defective] = torch.linalg.eig(self.stretching().detach()).eigenvectors
         # Each eigenvector's phase is fixed by making its largest entry positive.
         layer = torch.arange(self.layers, dtype=torch.float64, device="cpu")[:, None]
-        largest = vectors.gather(1, (vectors.abs() + _PHASE_TIE * layer).argmax(1, keepdim=True))
+        sizes = vectors.abs() + _PHASE_TIE * layer
+        largest = vectors.gather(1, sizes.argmax(1, keepdim=True))
         return modes.kx[:, None] * speeds, vectors / largest.sgn()
 
     def replace(self, **changes: object) -> "QGFlow":
@@ -201,7 +206,7 @@ class QGFlow:
             float64 (mode, layer, layer).
         """
         vorticity, flows = self.vorticity_operator(modes), self.mean_flows
-        gradient = _double(self.beta) - self.stretching() @ flows
+        gradient = _double(self.beta) - self.stretching() @ flows  # of the mean q, northward
         return -torch.linalg.solve(vorticity, flows[:, None] * vorticity + gradient.diag())
 
     def linear_terms(
@@ -219,6 +224,7 @@ class QGFlow:
         inverse = torch.linalg.inv(self.vorticity_operator(modes)).to(torch.complex128)
         ikx = 1j * modes.kx.double()
         viscosity = _double(self.hyperviscosity) * modes.k_squared**4
+        # The drag acts on the bottom layer's q and depends on its psi, so it fills the last column.
         friction = _double(self.drag) * modes.k_squared[:, None] * inverse[..., -1]
         operator = (
             ikx[:, None, None] * self.wave_speeds(modes)
@@ -229,6 +235,7 @@ class QGFlow:
             rings = rings_of(modes).clamp(max=self.damping.shape[1] - 1)
             rates = _double(self.damping).T[rings, :, None]
             operator = operator - inverse @ (rates * self.vorticity_operator(modes)).to(inverse)
+        # The bottom layer's q holds h, which its mean flow advects and the hyperviscosity damps.
         source = -(ikx * self.mean_flows[-1] + viscosity) * self.topography.on(modes)
         forcing = inverse[..., -1].T * source
         if closure is not None:

@@ -75,14 +75,17 @@ class PointReadings(Readings):
         return cls(separable, factors, offset, *separable.basis(points.mT.contiguous()).unbind(-3))
 
     def __call__(self, psi: Tensor) -> Tensor:
+        # sum_ab X_a(x) C_ab Y_b(y): over b by one product for all fields, and then over a.
         cells = self.separable.pack(psi[..., None, :] * self.factors)
-        along = (cells.flatten(-3, -2) @ self.along_y).unflatten(-2, cells.shape[-3:-1])
-        return ((along * self.along_x[..., None, :, :]).sum(-2) + self.offset).mT.flatten(-2)
+        over_y = (cells.flatten(-3, -2) @ self.along_y).unflatten(-2, cells.shape[-3:-1])
+        values = (over_y * self.along_x[..., None, :, :]).sum(-2)  # (*batch, field, point)
+        return (values + self.offset).mT.flatten(-2)
 
     def adjoint(self, weights: Tensor) -> Tensor:
-        by_field = weights.unflatten(-1, (self.along_x.shape[-1], len(self.factors))).mT
-        along = self.along_x[..., None, :, :] * by_field.contiguous()[..., None, :]
-        cells = (along.flatten(-3, -2) @ self.along_y.mT).unflatten(-2, along.shape[-3:-1])
+        points, fields = self.along_x.shape[-1], len(self.factors)
+        by_field = weights.unflatten(-1, (points, fields)).mT.contiguous()
+        weighted = self.along_x[..., None, :, :] * by_field[..., None, :]
+        cells = (weighted.flatten(-3, -2) @ self.along_y.mT).unflatten(-2, weighted.shape[-3:-1])
         return torch.linalg.vecdot(self.factors, self.separable.unpack(cells), dim=-2)
 
     def matrix(self) -> Tensor:

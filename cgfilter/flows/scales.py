@@ -13,7 +13,7 @@ _EDGE = 0.85  # of the radius: the modes beyond this stand for the unresolved on
 # units, and serves every flow.
 _MIXING = 4.0
 _LEAST_ENERGY = 1e-100  # of a mode, so that a flow at rest has finite scales
-_HOPELESS = 20.0  # decorrelation times, at which `staleness` is capped so that it cannot overflow
+_LONGEST_LAG = 20.0  # decorrelation times, at which `staleness` is capped against overflow
 
 
 def edge(modes: Modes) -> Tensor:
@@ -40,6 +40,7 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, modes: Modes, variance: Tensor, decay: Tensor) -> "Scales":
         """From each mode's variance and rate of decorrelation, float64 (mode,)."""
+        # A mode and its mirror image add 2 k^2 variance to u^2 + v^2, so this much to each.
         energy = (modes.k_squared * variance).clamp(min=_LEAST_ENERGY)
         total = float(energy.sum())
         sweeping = math.sqrt(2 * total) * modes.radius
@@ -53,12 +54,16 @@ class Scales(NamedTuple):
         )
 
     def staleness(self, before: Tensor, after: Tensor) -> Tensor:
-        """The variance by which the velocity now misses its mean from `before` now to `after`.
+        """The variance by which the velocity now differs from its mean over a leg.
+
+        The leg began a time `before` ago, and ends a time `after` from now.
 
         For a Markov velocity that is V z to first order, with z the decay times
         2 E|s| - E|s - s'| over the times s, s' of the leg. It goes on as V (exp(z) - 1), since a
         long leg also keeps less and less of the signal.
         """
         length = before + after
-        z = self.decay * ((before.square() + after.square()) / length - length / 3)
-        return self.velocity_variance * torch.expm1(z.clamp(max=_HOPELESS))
+        from_now = (before.square() + after.square()) / length  # 2 E|s|
+        within_leg = length / 3  # E|s - s'|
+        z = self.decay * (from_now - within_leg)
+        return self.velocity_variance * torch.expm1(z.clamp(max=_LONGEST_LAG))

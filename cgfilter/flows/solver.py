@@ -49,6 +49,10 @@ class QGSolver:
     def step(self, psi: Tensor) -> Tensor:
         """The stream function one step later, by the classical fourth-order scheme.
 
+        With E = exp(L dt / 2), and k1 to k4 the other terms at the four stages,
+
+            psi' = E (E psi + (E k1 + 2 k2 + 2 k3) dt / 6) + k4 dt / 6.
+
         Args:
             psi: Complex (*batch, layer, mode).
 
@@ -58,12 +62,14 @@ class QGSolver:
         terms = self._tables.get("terms", psi, lambda: QGTerms(self.flow, self.modes, psi))
         half = self._tables.get("half", psi, lambda: terms.propagator(self.dt / 2)).mix
         dt = self.dt
-        centre, k1 = half(psi), half(terms.nonlinear(psi))
+        # All but the last stage are held as of the middle of the step.
+        centre = half(psi)
+        k1 = half(terms.nonlinear(psi))
         k2 = terms.nonlinear(centre.add(k1, alpha=dt / 2))
         k3 = terms.nonlinear(centre.add(k2, alpha=dt / 2))
         k4 = terms.nonlinear(half(centre.add(k3, alpha=dt)))
-        early = centre.add(k1, alpha=dt / 6).add(k2 + k3, alpha=dt / 3)
-        return half(early).add(k4, alpha=dt / 6)
+        all_but_last = centre.add(k1, alpha=dt / 6).add(k2 + k3, alpha=dt / 3)
+        return half(all_but_last).add(k4, alpha=dt / 6)
 
 
 class QGTerms:
@@ -78,7 +84,7 @@ class QGTerms:
         self._forcing = like(forcing, other).contiguous()
         self._bottom = like(flow.bottom_vorticity(modes), other)
         self._vorticity = Blocks(flow.vorticity_operator(modes).to(inverse.dtype)).like(other)
-        self._inverse = Blocks(-inverse).like(other)
+        self._minus_inverse = Blocks(-inverse).like(other)
 
     def propagator(self, dt: float) -> Blocks:
         """exp(L dt)"""
@@ -87,4 +93,5 @@ class QGTerms:
     def nonlinear(self, psi: Tensor) -> Tensor:
         """Everything but L psi, (*batch, layer, mode)."""
         q = self.grid.values(self._vorticity.mix(psi) + self._bottom)
-        return self._inverse.mix(self.grid.advect(self.grid.gradient(psi), q)) + self._forcing
+        advection = self.grid.advect(self.grid.gradient(psi), q)  # J(psi, q)
+        return self._minus_inverse.mix(advection) + self._forcing

@@ -10,7 +10,8 @@ from torch import Tensor
 from cgfilter.core.errors import InputError, require_number
 from cgfilter.flows.modes import Modes
 
-_SAMPLES = 256
+_SAMPLES = 256  # points on each side of the grid on which a function is sampled
+_ROUNDING = 1e-13  # of its largest coefficient: smaller ones are dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Topography:
         """The coefficients on `modes`, complex128 (mode,). Terms beyond them are left out."""
         values = self.coefficients.to("cpu", torch.complex128)
         result = values.new_zeros(len(modes))
+        # A term in the other half plane is the conjugate of the mode at -k.
         for sign, terms in ((1, values), (-1, values.conj())):
             index = modes.index(sign * self.kx, sign * self.ky)
             result = result.index_add(0, index[index >= 0], terms[index >= 0])
@@ -74,5 +76,6 @@ def _sample(height: Callable[[Tensor, Tensor], Tensor]) -> Topography:
         raise InputError("The topography is not finite everywhere on [-pi, pi)^2.")
     modes = Modes(_SAMPLES // 2 - 1, square=True)
     values = modes.from_grid(field)
-    keep = (values.abs() > 1e-13 * values.abs().max()) | values.requires_grad
+    # A coefficient that is zero may still have a gradient.
+    keep = (values.abs() > _ROUNDING * values.abs().max()) | values.requires_grad
     return Topography(modes.kx[keep], modes.ky[keep], values[keep])

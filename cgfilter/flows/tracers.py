@@ -88,22 +88,28 @@ class Tracers(Instrument):
         if step.complete and not (self.position_error or self.is_long(step.dt, scales)):
             weights = torch.ones_like(step.before) * (math.sqrt(step.dt) / self.noise)
             return Measurement(wrap(step.after - step.before) / step.dt, weights, step.dt)
+
         start, age = step.seen or (step.before, torch.zeros_like(step.before))
         # Two coordinates that were last seen at different times are no fix.
         unpaired = self.places(age).diff()[..., 0] != 0
         leg = self.whole(wrap(step.after - start).masked_fill(unpaired, torch.nan))
-        present, leg, age = leg.isfinite(), leg.nan_to_num(), like(age, leg)
+        present = leg.isfinite()
+        leg = leg.nan_to_num()
+        age = like(age, leg)
         length = age + step.dt
+
         where = start.nan_to_num()
         variance = self.noise**2 / length
-        ends = 2 * (self.position_error / length).square()
+        from_fixes = 2 * (self.position_error / length).square()
         if scales is not None:
+            is_long = self._outweighed(length, scales)
             stale = scales.staleness(age + look.delay, length - age - look.delay)
-            long = self._outweighed(length, scales)
-            variance = variance + long * (stale + scales.diffusion / length)
-            ends = -ends * torch.expm1(-scales.sweeping * length)
-            where = where + long * leg / 2
-        return Measurement(leg / length, present * (variance + ends).rsqrt(), length, where)
+            variance = variance + is_long * (stale + scales.diffusion / length)
+            uncancelled = -torch.expm1(-scales.sweeping * length)
+            from_fixes = from_fixes * uncancelled
+            where = where + is_long * leg / 2
+        weights = present * (variance + from_fixes).rsqrt()
+        return Measurement(leg / length, weights, length, where)
 
     def is_long(self, dt: float, scales: Scales | None) -> bool:
         """Whether the flow changes enough in a step to matter beside the tracers' own noise."""
@@ -112,6 +118,7 @@ class Tracers(Instrument):
         return bool(self._outweighed(dt, scales))
 
     def _outweighed(self, length: float | Tensor, scales: Scales) -> bool | Tensor:
+        """Whether, in legs of this `length`, the flow's change outweighs the tracers' noise."""
         if self.all_legs_long:
             return length > 0
         noise = float(torch.as_tensor(self.noise, device="cpu").detach()) ** 2
@@ -140,7 +147,8 @@ class Tracers(Instrument):
 
 def wrap(positions: Tensor) -> Tensor:
     """The periodic image in [-pi, pi]; exact for what is already there."""
-    return positions.add((positions * (0.5 / math.pi)).round(), alpha=-2 * math.pi)
+    turns = (positions * (0.5 / math.pi)).round()
+    return positions.add(turns, alpha=-2 * math.pi)
 
 
 class Velocities(Operator):
@@ -171,8 +179,9 @@ class TracerSolver:
     def __init__(self, tracers: Tracers, modes: Modes, dt: float, other: Tensor) -> None:
         self._tracers, self._dt = tracers, dt
         self._heun = tracers.convention == "physical"
-        few = tracers.convention == "paper"
-        felt = Modes(min(PAPER_WAVENUMBER, modes.radius), square=True) if few else modes
+        felt = modes  # the modes that move the tracers
+        if tracers.convention == "paper":
+            felt = Modes(min(PAPER_WAVENUMBER, modes.radius), square=True)
         index = modes.index(felt.kx, felt.ky)
         self._index, self._present = like(index.clamp(min=0), other), like(index >= 0, other)
         self._velocities = Velocities(tracers, felt, other)
@@ -185,7 +194,8 @@ class TracerSolver:
         diffused = positions + self._tracers.noise * math.sqrt(self._dt) * noise
         velocity = self._velocity(positions, psi)
         if self._heun:
-            velocity = (velocity + self._velocity(diffused + self._dt * velocity, psi_next)) / 2
+            predicted = diffused + self._dt * velocity
+            velocity = (velocity + self._velocity(predicted, psi_next)) / 2
         return wrap(diffused + self._dt * velocity)
 
     def _velocity(self, positions: Tensor, psi: Tensor) -> Tensor:

@@ -18,20 +18,31 @@ _MATRIX_RADIUS = 26  # up to here two small matrix products beat an FFT
 class Separable:
     """A field as sum_ab X_a(x) C_ab Y_b(y), with X and Y cos(j .) then sin(j .), j = 0..radius.
 
-    Because the basis separates, no table of points by modes is ever needed.
+    Because the basis separates, no table of points by modes is ever needed. A mode with the
+    coefficient re + i im fills four *cells* of C. With cx = cos(kx x), sy = sin(|ky| y) and so on,
+
+        2 Re(c exp(i k.x)) = 2 re (cx cy - s sx sy) - 2 im (sx cy + s cx sy),    s = sign(ky).
+
+    Args:
+        modes: The wavenumbers.
+        other: A tensor with the device and precision that the tables are to have.
     """
 
     def __init__(self, modes: Modes, other: Tensor) -> None:
         half = modes.radius + 1
         self.width = 2 * half
-        cx, sx, cy, sy = modes.kx, modes.kx + half, modes.ky.abs(), modes.ky.abs() + half
-        # 2 Re(c exp(i k.x)) = 2 re (cx cy - s sx sy) - 2 im (sx cy + s cx sy), s = sign(ky)
-        rows = torch.stack([cx, sx, sx, cx], -1).reshape(-1, 2).T
-        columns = torch.stack([cy, sy, cy, sy], -1).reshape(-1, 2).T
+
+        def by_variable(*terms: Tensor) -> Tensor:
+            """The four terms above, each (mode,), as two for each real variable: (2, 2 mode)."""
+            return torch.stack(terms, -1).reshape(-1, 2).T
+
+        cx, sx = modes.kx, modes.kx + half  # where those functions stand in the basis
+        cy, sy = modes.ky.abs(), modes.ky.abs() + half
         one, s = torch.ones_like(modes.k_squared), modes.ky.sign().double()
-        weights = 2 * torch.stack([one, -s, -one, -s], -1).reshape(-1, 2).T
-        cells = rows * self.width + columns
+        cells = by_variable(cx, sx, sx, cx) * self.width + by_variable(cy, sy, cy, sy)
+        weights = 2 * by_variable(one, -s, -one, -s)
         self._cells, self._weights = (_rows(t, other) for t in (cells, weights))
+
         # The same map by cell: each takes one term from ky >= 0 and one from ky < 0.
         side = (modes.ky < 0).long().repeat_interleave(2).expand(2, -1)
         sources = cells.new_zeros((2, self.width**2))
@@ -39,6 +50,7 @@ class Separable:
         sources[side, cells] = torch.arange(cells.shape[1], device="cpu").expand(2, -1)
         factors[side, cells] = weights
         self._sources, self._factors = (_rows(t, other) for t in (sources, factors))
+
         # Both functions as cos(j x + phase).
         wavenumber = torch.arange(half, dtype=torch.float64, device="cpu").repeat(2)[:, None]
         phase = wavenumber.new_tensor([0, -math.pi / 2]).repeat_interleave(half)[:, None]
