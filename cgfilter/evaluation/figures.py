@@ -11,8 +11,12 @@ from cgfilter.evaluation import style
 from cgfilter.evaluation.report import layer_name
 from cgfilter.evaluation.style import panels
 
-_MOST_POINTS = 4000
+_MOST_POINTS = 4000  # of a curve
 _MOST_VARIABLES = 6
+_SPREAD_HEADROOM = 1.2  # the end of its colour scale, over the largest spread
+# The axis of the errors ends a little above this quantile, so that a transient at the start does
+# not flatten the rest.
+_TOP_QUANTILE, _TOP_HEADROOM = 0.95, 1.25
 
 
 def maps(posterior: xr.Dataset) -> Figure:
@@ -24,22 +28,20 @@ def maps(posterior: xr.Dataset) -> Figure:
         fields = {"truth": last.psi_truth, "estimate": last.psi_mean, "error": error, **fields}
     figure, axes = panels(layers, len(fields), 3.1, 2.8, sharex=True, sharey=True)
     scale_down, length = (1e3, " (km)") if last.x.attrs.get("units") == "m" else (1, "")
-    x, y, psi = last.x / scale_down, last.y / scale_down, rf"$\psi${_units(last.psi_mean)}"
+    x, y = last.x / scale_down, last.y / scale_down
+    psi = rf"$\psi${_units(last.psi_mean)}"
     for layer, row in enumerate(axes):
         limit = max(float(abs(field[layer]).max()) for field in fields.values()) or 1.0
         for axis, (name, field) in zip(row, fields.items(), strict=True):
             scale = {"cmap": style.DIVERGING, "vmin": -limit, "vmax": limit}
             if name == "spread":
-                scale = {
-                    "cmap": style.SEQUENTIAL,
-                    "vmin": 0,
-                    "vmax": 1.2 * float(field[layer].max()) or 1,
-                }
+                top = _SPREAD_HEADROOM * float(field[layer].max()) or 1
+                scale = {"cmap": style.SEQUENTIAL, "vmin": 0, "vmax": top}
             mesh = axis.pcolormesh(x, y, field[layer], rasterized=True, **scale)
             axis.set(title=f"{name}, {layer_name(layer, layers)}", aspect="equal")
             axis.set(xlabel=f"x{length}", ylabel=f"y{length}")
             axis.label_outer()
-            if name == list(fields)[-2]:
+            if name == list(fields)[-2]:  # the last of those that share a colour scale
                 figure.colorbar(mesh, ax=row[:-1], label=psi, shrink=0.8, pad=0.01)
         figure.colorbar(mesh, ax=row[-1], label=f"standard deviation of {psi}", shrink=0.8)
     figure.suptitle(f"Stream function at {_moment(last.time.values)}")
@@ -93,8 +95,8 @@ def errors(series: xr.Dataset, label: str, others: Mapping[str, xr.Dataset]) -> 
             if name in source:
                 curve = source[name][:: max(1, source.sizes["time"] // _MOST_POINTS), layer]
                 axis.plot(curve.time, curve, line, color=colour, lw=1.2, label=text)
-        # A transient at the start must not flatten the rest.
-        top = 1.25 * max(np.quantile(line.get_ydata(), 0.95) for line in axis.lines) or 1.0
+        usual = max(np.quantile(line.get_ydata(), _TOP_QUANTILE) for line in axis.lines)
+        top = _TOP_HEADROOM * usual or 1.0
         name = f"rms{_units(series.spread)}, {layer_name(layer, layers)}"
         axis.set(ylabel=name, ylim=(0, top), xmargin=0)
     axes[-1, 0].set_xlabel("time")

@@ -19,6 +19,7 @@ from cgfilter.io.resources import require_memory
 _CHUNK_ENTRIES = 2**21  # of the covariances that are worked on at one time
 _WORKSPACE = 8  # copies of a covariance that the work holds
 _ROUNDING = 4  # times the rounding margin by which covariances are kept positive
+_SAME_TIME = 1e-3  # steps by which the prior's times may differ from the posterior's
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,25 +59,27 @@ def relative_entropy(
     """
     posterior, prior = _unwrapped("posterior", posterior), _unwrapped("prior", prior)
     _require_alike(posterior, prior)
-    ours, theirs = _first(posterior).mean, _first(prior).mean
+    mean, prior_mean = _first(posterior).mean, _first(prior).mean
     try:
-        batch = torch.broadcast_shapes(ours.shape[:-1], theirs.shape[:-1])
+        batch = torch.broadcast_shapes(mean.shape[:-1], prior_mean.shape[:-1])
     except RuntimeError:
         raise InputError(
-            f"The posterior has batch shape {tuple(ours.shape[:-1])}, which does not go with the "
-            f"prior's {tuple(theirs.shape[:-1])}."
+            f"The posterior has batch shape {tuple(mean.shape[:-1])}, which does not go with the "
+            f"prior's {tuple(prior_mean.shape[:-1])}."
         ) from None
-    entries = batch.numel() * to_real(ours).shape[-1] ** 2
-    require_memory(8 * _WORKSPACE * entries, "the batch, or compare a `part` of the state")
+    entries = batch.numel() * to_real(mean).shape[-1] ** 2  # of the covariances at one time
+    size = _WORKSPACE * entries * torch.float64.itemsize
+    require_memory(size, "the batch, or compare a `part` of the state")
 
     length = max(1, _CHUNK_ENTRIES // entries)
-    laws = _chunks(posterior, length, len(batch), ours.device)
-    references = map(_Reference, _chunks(prior, length, len(batch), ours.device))
+    chunks = _chunks(posterior, length, len(batch), mean.device)
+    priors = map(_WhitenedPrior, _chunks(prior, length, len(batch), mean.device))
     if isinstance(prior, Posterior):
-        parts = [reference.compare(law) for reference, law in zip(references, laws, strict=True)]
+        parts = [one.compare(chunk) for one, chunk in zip(priors, chunks, strict=True)]
     else:
-        parts = list(map(next(references).compare, laws))
-    signal, dispersion = (like(torch.cat(part), ours) for part in zip(*parts, strict=True))
+        only = next(priors)
+        parts = [only.compare(chunk) for chunk in chunks]
+    signal, dispersion = (like(torch.cat(part), mean) for part in zip(*parts, strict=True))
     if not isinstance(posterior, Posterior):
         signal, dispersion = signal[0], dispersion[0]
     return RelativeEntropy(signal + dispersion, signal, dispersion)
@@ -97,11 +100,11 @@ def _unwrapped(name: str, given: object) -> Posterior | Distribution:
     )
 
 
-def _first(laws: Posterior | Distribution) -> Distribution:
-    if not isinstance(laws, Posterior):
-        return laws
+def _first(distributions: Posterior | Distribution) -> Distribution:
+    if not isinstance(distributions, Posterior):
+        return distributions
     try:
-        return laws.at(0)
+        return distributions.at(0)
     except InputError:
         raise InputError(
             "The relative entropy needs whole covariances, and those of this run were too large to "
@@ -112,8 +115,8 @@ def _first(laws: Posterior | Distribution) -> Distribution:
 
 def _require_alike(posterior: Posterior | Distribution, prior: Posterior | Distribution) -> None:
     ours, theirs = (
-        f"{law.mean.shape[-1]} {'complex' if law.mean.is_complex() else 'real'}"
-        for law in (posterior, prior)
+        f"{distribution.mean.shape[-1]} {'complex' if distribution.mean.is_complex() else 'real'}"
+        for distribution in (posterior, prior)
     )
     if ours != theirs:
         raise InputError(f"The posterior has {ours} variables, but the prior has {theirs}.")
@@ -121,7 +124,7 @@ def _require_alike(posterior: Posterior | Distribution, prior: Posterior | Distr
         return
     if isinstance(posterior, Posterior) and len(posterior) == len(prior):
         step = float(prior.times.diff().min()) if len(prior) > 1 else 1.0
-        if torch.allclose(posterior.times, prior.times, rtol=0, atol=1e-3 * step):
+        if torch.allclose(posterior.times, prior.times, rtol=0, atol=_SAME_TIME * step):
             return
     raise InputError(
         "A prior that is a Posterior must have the times of the posterior. For one of its "
@@ -138,42 +141,49 @@ class _Moments(NamedTuple):
 
 
 def _chunks(
-    laws: Posterior | Distribution, length: int, batch_axes: int, device: torch.device
+    distributions: Posterior | Distribution, length: int, batch_axes: int, device: torch.device
 ) -> Iterator[_Moments]:
     """The moments of `length` times at once. One distribution counts as one time."""
-    count = len(laws) if isinstance(laws, Posterior) else 1
+    count = len(distributions) if isinstance(distributions, Posterior) else 1
     for start in range(0, count, length):
-        indices = range(start, min(start + length, count))
-        chosen = [laws.at(n) for n in indices] if isinstance(laws, Posterior) else [laws]
-        mean = to_real(torch.stack([law.mean for law in chosen]))
-        covariance = torch.stack([_covariance(law) for law in chosen])
+        if isinstance(distributions, Posterior):
+            chosen = [distributions.at(n) for n in range(start, min(start + length, count))]
+        else:
+            chosen = [distributions]
+        mean = to_real(torch.stack([distribution.mean for distribution in chosen]))
+        covariance = torch.stack([_covariance(distribution) for distribution in chosen])
+        # Missing batch axes go in after time, so that the two sides broadcast.
         padding = (slice(None), *(None,) * (batch_axes + 2 - mean.ndim))
-        moments = (cast(m[padding], device, torch.float64) for m in (mean, covariance))
-        yield _Moments(next(moments), next(moments), mean.dtype)
+        yield _Moments(
+            mean=cast(mean[padding], device, torch.float64),
+            covariance=cast(covariance[padding], device, torch.float64),
+            precision=mean.dtype,
+        )
 
 
-def _covariance(law: Distribution) -> Tensor:
+def _covariance(distribution: Distribution) -> Tensor:
     """That within the components, plus that between them."""
-    if isinstance(law, Gaussian):
-        return law.covariance
-    offsets = to_real(law.components.mean - law.mean)
-    shares = 1 / len(offsets) if law.weights is None else law.weights[..., None]
+    if isinstance(distribution, Gaussian):
+        return distribution.covariance
+    offsets = to_real(distribution.components.mean - distribution.mean)
+    shares = 1 / len(offsets) if distribution.weights is None else distribution.weights[..., None]
     between = torch.einsum("m...i,m...j->...ij", shares * offsets, offsets)
-    return law.average(law.components.covariance) + between
+    return distribution.average(distribution.components.covariance) + between
 
 
-def _correlation(law: _Moments) -> tuple[Tensor, Tensor, float]:
+def _correlation(moments: _Moments) -> tuple[Tensor, Tensor, float]:
     """The covariance free of units, those units, and the eigenvalue that is mere rounding."""
-    deviations = linalg.diagonal(law.covariance).clamp(min=0).sqrt()
+    deviations = linalg.diagonal(moments.covariance).clamp(min=0).sqrt()
     # A variable that is fixed has no unit of its own. Only rounding may then move it.
     largest = deviations.amax(-1, keepdim=True)
-    fallback = torch.where(largest > 0, largest, 1.0) * math.sqrt(torch.finfo(law.precision).eps)
+    epsilon = torch.finfo(moments.precision).eps
+    fallback = torch.where(largest > 0, largest, 1.0) * math.sqrt(epsilon)
     units = torch.where(deviations > 0, deviations, fallback)
-    rounding = _ROUNDING * linalg.rounding_margin(units.shape[-1], law.precision)
-    return law.covariance / units[..., :, None] / units[..., None, :], units, rounding
+    rounding = _ROUNDING * linalg.rounding_margin(units.shape[-1], moments.precision)
+    return moments.covariance / units[..., :, None] / units[..., None, :], units, rounding
 
 
-class _Reference:
+class _WhitenedPrior:
     """A prior, by the directions in which it is free and those that it holds fixed."""
 
     def __init__(self, prior: _Moments) -> None:
@@ -185,15 +195,15 @@ class _Reference:
         self._whitening = vectors.mT / units[..., None, :] / values.sqrt()[..., None]
         self._log_determinant = values.log().sum(-1) + 2 * units.log().sum(-1)
 
-    def compare(self, law: _Moments) -> tuple[Tensor, Tensor]:
-        """The signal and the dispersion of `law`."""
+    def compare(self, posterior: _Moments) -> tuple[Tensor, Tensor]:
+        """The signal and the dispersion of `posterior`."""
         free, whitening, rank = self._free, self._whitening, self._free.sum(-1)
-        shift = (whitening @ (law.mean - self._prior.mean)[..., None])[..., 0]
-        covariance = whitening @ law.covariance @ whitening.mT
+        shift = (whitening @ (posterior.mean - self._prior.mean)[..., None])[..., 0]
+        covariance = whitening @ posterior.covariance @ whitening.mT
         variances = linalg.diagonal(covariance)
 
         # From its own correlations, a determinant keeps its digits however the variances differ.
-        correlation, units, rounding = _correlation(law)
+        correlation, units, rounding = _correlation(posterior)
         values = torch.linalg.eigvalsh(correlation)
         log_ratio = values.log().sum(-1) + 2 * units.log().sum(-1) - self._log_determinant
         if not bool(free.all()):
@@ -205,12 +215,16 @@ class _Reference:
 
         # What rounding alone can put into a fixed direction, as a variance.
         rounding_of_both = max(rounding, self._rounding)
-        spread = (whitening.square() @ linalg.diagonal(law.covariance)[..., None])[..., 0]
-        location = (whitening.abs() @ law.mean.abs()[..., None])[..., 0]
-        noise = rounding_of_both * spread.clamp(min=1)
-        moved = (~free & (shift.square() > noise + (rounding_of_both * location).square())).any(-1)
-        freed = (~free & (variances > noise)).any(-1)
-        certain = (values > rounding).sum(-1) < rank
-        return signal.masked_fill(moved, math.inf), dispersion.masked_fill(
-            freed | certain, math.inf
-        )
+        own_variances = linalg.diagonal(posterior.covariance)
+        spread = (whitening.square() @ own_variances[..., None])[..., 0]
+        location = (whitening.abs() @ posterior.mean.abs()[..., None])[..., 0]
+        variance_noise = rounding_of_both * spread.clamp(min=1)
+        shift_noise = variance_noise + (rounding_of_both * location).square()
+
+        # The divergence is infinite if the two do not vary in the same subspace.
+        moved = (~free & (shift.square() > shift_noise)).any(-1)
+        freed = (~free & (variances > variance_noise)).any(-1)
+        collapsed = (values > rounding).sum(-1) < rank
+        signal = signal.masked_fill(moved, math.inf)
+        dispersion = dispersion.masked_fill(freed | collapsed, math.inf)
+        return signal, dispersion

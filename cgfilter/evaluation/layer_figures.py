@@ -1,5 +1,6 @@
 """A picture of each layer of a layered model: truth, estimate, error and spread."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,8 @@ def layers(posterior: xr.Dataset) -> Figure:
             recent = {"time": slice(-_MOST_TIMES, None), "variable": slice(_MOST_COLUMNS)}
             field, draw = field.isel(recent), _against_time
         error = field.state_mean - field.state_truth
-        state = _about(field.state_truth.values, float(field.state_truth.mean()))
-        misses = _about(error.values, 0.0)
+        state = _centred_scale(field.state_truth.values, float(field.state_truth.mean()))
+        misses = _centred_scale(error.values, 0.0)
         spread = Normalize(0, float(field.state_std.max()) or 1.0)
         pictures = {
             "truth": (field.state_truth, ScalarMappable(state, style.DIVERGING)),
@@ -59,7 +60,7 @@ def flows(velocity: xr.Dataset) -> Figure:
     """
     figure, axes = style.panels(velocity.sizes["layer"], 3, 3.6, 3.1, sharex=True, sharey=True)
     x, y = velocity.x.values, velocity.y.values
-    sparse = slice(None, None, -(-len(x) // _MOST_ARROWS))
+    sparse = slice(None, None, math.ceil(len(x) / _MOST_ARROWS))
     for layer, row in enumerate(axes):
         truth, estimate = velocity.truth.values[layer], velocity.estimate.values[layer]
         fastest = float(np.linalg.norm([truth, estimate], axis=-1).max()) or 1.0
@@ -82,18 +83,16 @@ def _fields(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     """The layers by name. One with several entries at each place, such as u and v, is split."""
     count, fields = int(posterior.layer.max()) + 1, {}
     for layer in range(count):
-        own, name = (
-            posterior.isel(variable=posterior.layer.values == layer),
-            layer_name(layer, count),
-        )
+        own = posterior.isel(variable=posterior.layer.values == layer)
+        name = layer_name(layer, count)
         # An axis that the layer does not extend along, such as its depth, would make an empty map.
         own = own.drop_vars([axis for axis in "xy" if axis in own and not np.ptp(own[axis].values)])
         axes = [axis for axis in "xy" if axis in own]
         if not axes:
             fields[name] = own
             continue
-        repeat = own.coords.to_dataset()[axes].drop_vars("layer").to_dataframe()
-        repeat = repeat.groupby(axes).cumcount().to_numpy()
+        places = own.coords.to_dataset()[axes].drop_vars("layer").to_dataframe()
+        repeat = places.groupby(axes).cumcount().to_numpy()  # the earlier entries at each's place
         if repeat.max() >= _MOST_FIELDS:  # places that tell the entries apart no better than this
             fields[name] = own.drop_vars(axes)
             continue
@@ -103,7 +102,7 @@ def _fields(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     return fields
 
 
-def _about(values: np.ndarray, centre: float) -> Normalize:
+def _centred_scale(values: np.ndarray, centre: float) -> Normalize:
     reach = float(np.abs(values - centre).max()) or 1.0
     return Normalize(centre - reach, centre + reach)
 

@@ -19,13 +19,18 @@ _QUANTITIES = {
     "u": ("m s-1", "velocity along x, with the mean flow"),
     "v": ("m s-1", "velocity along y"),
 }
-_STORED_POINTS = 200 * 64**2  # times by points of one field
+_MOST_SNAPSHOTS = 200
+_STORED_POINTS = _MOST_SNAPSHOTS * 64**2  # of one field, all times together
 
 
 class PhysicalView(FieldView):
     """The stream function and the velocity on the axes of `frame`, in SI units.
 
-    `mean_flows` are the layers' own, in m/s.
+    Args:
+        modes: Those of each layer.
+        frame: The model's units, and the axes of its square.
+        mean_flows: Each layer's, in m/s.
+        point: The (x, y) whose value is followed in time, in the model's units.
     """
 
     dims = ("layer", "quantity", "y", "x")
@@ -35,12 +40,16 @@ class PhysicalView(FieldView):
     ) -> None:
         super().__init__(modes, len(mean_flows), point)
         self.frame, self.mean_flows, self.points = frame, mean_flows, len(frame.x)
-        self.snapshots = min(max(_STORED_POINTS // self.points**2, FieldView.snapshots), 200)
-        self._unit = frame.length * frame.speed
+        affordable = _STORED_POINTS // self.points**2
+        self.snapshots = min(max(affordable, FieldView.snapshots), _MOST_SNAPSHOTS)
+        self._unit = frame.length * frame.speed  # of the stream function
         kx, ky = modes.kx.double(), modes.ky.double()
+        # From a coefficient of psi to those of psi, u = -dpsi/dy and v = dpsi/dx.
+        quantities = torch.stack([torch.full_like(kx, frame.length) + 0j, -1j * ky, 1j * kx])
+        # The modes' grid starts at -pi. This moves its first point to the frame's.
         x, y = (float(axis[0]) / frame.length + math.pi for axis in (frame.x, frame.y))
-        slopes = torch.stack([torch.full_like(kx, frame.length) + 0j, -1j * ky, 1j * kx])
-        self.factors = frame.speed * slopes * torch.exp(1j * (kx * x + ky * y))
+        shift = torch.exp(1j * (kx * x + ky * y))
+        self.factors = frame.speed * quantities * shift
 
     def layer_mean(self, power: Tensor) -> Tensor:
         return super().layer_mean(power) * self._unit**2
@@ -52,19 +61,12 @@ class PhysicalView(FieldView):
         return super().draw(coefficients[..., None, :] * like(self.factors, coefficients))
 
     def coordinates(self) -> dict[str, object]:
-        axes = {
-            name: (
-                name,
-                axis,
-                {
-                    "units": "m",
-                    "standard_name": f"projection_{name}_coordinate",
-                    "axis": name.upper(),
-                },
-            )
-            for name, axis in (("y", self.frame.y), ("x", self.frame.x))
-        }
-        return super().coordinates() | axes | {"quantity": list(_QUANTITIES)}
+        coordinates = super().coordinates()
+        for name, axis in (("y", self.frame.y), ("x", self.frame.x)):
+            standard_name = f"projection_{name}_coordinate"
+            attributes = {"units": "m", "standard_name": standard_name, "axis": name.upper()}
+            coordinates[name] = (name, axis, attributes)
+        return coordinates | {"quantity": list(_QUANTITIES)}
 
     def times(self, times: Tensor) -> np.ndarray:
         return as_dates(self.frame.start + self.frame.time * times.numpy()).astype("M8[ns]")
@@ -80,6 +82,7 @@ class PhysicalView(FieldView):
         return dataset
 
     def _maps(self, stacked: xr.Dataset) -> xr.Dataset:
+        """A variable for each of the quantities that `stacked` has along one dimension."""
         maps = stacked.drop_dims("quantity")
         for name, (units, text) in _QUANTITIES.items():
             one = stacked.sel(quantity=name, drop=True)

@@ -72,15 +72,21 @@ class Report:
 
 
 def score_table(summaries: Mapping[str, Mapping[str, Sequence[float] | float | None]]) -> Table:
-    """Each method's scores, beside climatology's error where the truth is known."""
+    """Each method's scores, beside climatology's error where the truth is known.
+
+    Args:
+        summaries: `Scorer.summary` by label. The last is the run's own, which decides the rows.
+    """
     own = list(summaries.values())[-1]
     if "climatology_rmse" in own:
         summaries = {"climatology": {"rmse": own["climatology_rmse"]}, **summaries}
     rows = []
     for name, text in _ROWS.items():
+        if name not in own:
+            continue
         columns = [_cells(summary.get(name)) for summary in summaries.values()]
-        by_layer = isinstance(own.get(name), Sequence)
-        for layer, cells in enumerate(zip_longest(*columns, fillvalue="") if name in own else ()):
+        by_layer = isinstance(own[name], Sequence)
+        for layer, cells in enumerate(zip_longest(*columns, fillvalue="")):
             label = f"{text}, {layer_name(layer, len(columns[-1]))}" if by_layer else text
             rows.append([label, *cells])
     return Table(["", *summaries], rows)
@@ -89,30 +95,23 @@ def score_table(summaries: Mapping[str, Mapping[str, Sequence[float] | float | N
 def comparison_table(summaries: Mapping[str, Mapping[str, Sequence[float]]]) -> Table:
     """A row for the time mean and for each method, in each layer. It needs a known truth."""
     climatology = next(iter(summaries.values()))["climatology_rmse"]
-    keys = ("spread_error_ratio", "coverage_90", "crps")
+    header = ["", "RMSE", "relative", "spread/error", "90% covers", "CRPS"]
     rows = []
-    for layer, guessed in enumerate(climatology):
+    for layer, climatology_error in enumerate(climatology):
         if len(climatology) > 1:
-            rows.append([layer_name(layer, len(climatology)).capitalize(), *[""] * 5])
-        rows.append(["time mean", _figures(guessed), *[""] * 4])
+            rows.append([layer_name(layer, len(climatology)).capitalize()])
+        rows.append(["time mean", _significant(climatology_error)])
         for label, own in summaries.items():
             error = own["rmse"][layer]
-            if is_exact(error, guessed):
-                rows.append([label, "exact", *[""] * 4])
+            if is_exact(error, climatology_error):
+                rows.append([label, "exact"])
                 continue
-            relative = cell(error / guessed if guessed else None)
-            spread, covered, crps = (own[key][layer] for key in keys)
-            rows.append(
-                [
-                    label,
-                    _figures(error),
-                    relative,
-                    cell(spread, 2),
-                    cell(covered, 2),
-                    _figures(crps),
-                ]
-            )
-    return Table(["", "RMSE", "relative", "spread/error", "90% covers", "CRPS"], rows)
+            relative = cell(error / climatology_error if climatology_error else None)
+            spread = cell(own["spread_error_ratio"][layer], 2)
+            coverage = cell(own["coverage_90"][layer], 2)
+            crps = _significant(own["crps"][layer])
+            rows.append([label, _significant(error), relative, spread, coverage, crps])
+    return Table(header, [row + [""] * (len(header) - len(row)) for row in rows])
 
 
 def is_exact(error: float, climatology_error: float) -> bool:
@@ -120,7 +119,7 @@ def is_exact(error: float, climatology_error: float) -> bool:
     return error <= _ROUNDING * climatology_error
 
 
-def _figures(value: float) -> str:
+def _significant(value: float) -> str:
     """Three significant figures, since a model's units may be any."""
     return f"{value:#.3g}".rstrip(".")
 

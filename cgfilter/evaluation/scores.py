@@ -1,5 +1,6 @@
 """Scores that accumulate as a filter runs."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,11 +16,12 @@ from cgfilter.evaluation.views import View
 _VERIFICATIONS = 200  # times at which the whole distribution is scored
 _BLOCKS = 10  # for the standard error of a time mean
 _RANK_BINS = 10
-_BATCH = 50
+_BATCH = 50  # estimates that are scored together
+_LARGEST_WAITING = 2**20  # bytes of a covariance; a larger one is scored at once, and let go
 
 
-class Reference(NamedTuple):
-    """What is known about some consecutive times, beyond what the filter sees."""
+class Verification(NamedTuple):
+    """What some consecutive estimates are scored against, which the filter does not see."""
 
     truth: Tensor | None = None
     """(time, hidden)"""
@@ -30,20 +32,40 @@ class Reference(NamedTuple):
 
 
 def velocity_sums(observed: Tensor, predicted: Tensor, noise_variance: Tensor) -> Tensor:
-    """Sums over tracers, (time, 6), from velocities (time, 2 tracers), NaN in gaps."""
-    present = observed.isfinite().unflatten(-1, (-1, 2)).all(-1).repeat_interleave(2, -1)
-    velocity, miss = (torch.where(present, v, 0) for v in (observed, observed - predicted))
+    """The sums over held-out tracers from which `holdout_skill` follows.
+
+    Args:
+        observed: Their velocities (time, 2 tracers), NaN in gaps.
+        predicted: The filter's, of the same shape.
+        noise_variance: That of each observed value.
+
+    Returns:
+        (time, 6): the number of values; the sums of their noise variances, squares and squared
+        errors; and the sums of the eastward and of the northward ones.
+    """
+    tracer_present = observed.isfinite().unflatten(-1, (-1, 2)).all(-1)
+    present = tracer_present.repeat_interleave(2, -1)
+    velocity = torch.where(present, observed, 0)
+    error = torch.where(present, observed - predicted, 0)
     count = present.sum(-1).to(observed.dtype)
-    squares = [v.square().sum(-1) for v in (velocity, miss)]
-    totals = velocity.unflatten(-1, (-1, 2)).sum(-2).unbind(-1)
-    return torch.stack([count, (present * noise_variance).sum(-1), *squares, *totals], -1)
+    noise = (present * noise_variance).sum(-1)
+    squares = velocity.square().sum(-1)
+    squared_errors = error.square().sum(-1)
+    east, north = velocity.unflatten(-1, (-1, 2)).sum(-2).unbind(-1)
+    return torch.stack([count, noise, squares, squared_errors, east, north], -1)
 
 
 def holdout_skill(sums: Tensor) -> float | None:
-    """The share of the velocity variance, net of noise, that was predicted, if there is any."""
-    count, noise, square, miss, east, north = sums.double().sum(0).tolist()
-    variance = square - 2 * (east**2 + north**2) / max(count, 1) - noise
-    return 1 - (miss - noise) / variance if variance > 0 else None
+    """1 - (squared error - noise) / (variance - noise), from `velocity_sums` (time, 6).
+
+    It is the share of the velocities' variance, net of noise, that was predicted. It is None if
+    the noise explains all the variance.
+    """
+    count, noise, squares, squared_errors, east, north = sums.double().sum(0).tolist()
+    # Each component has its own mean, over half of the values.
+    squared_means = 2 * (east**2 + north**2) / max(count, 1)
+    signal = squares - squared_means - noise
+    return 1 - (squared_errors - noise) / signal if signal > 0 else None
 
 
 def block_error(series: Tensor) -> Tensor:
@@ -55,7 +77,12 @@ def block_error(series: Tensor) -> Tensor:
 class Scorer:
     """A filter's callback. `tallies` holds all it has gathered, so that a checkpoint can.
 
-    `reference(first, count)` describes those times. Estimates come in order, `steps + 1` of them.
+    Args:
+        view: How a state is seen.
+        steps: The length of the record. Estimates come in order, `steps + 1` of them.
+        skip: The share of the record, at its start, that `summary` leaves out.
+        climatology: The time mean (hidden,), whose error is scored beside the filter's.
+        reference: `reference(first, count)` gives what so many estimates are scored against.
     """
 
     def __init__(
@@ -64,7 +91,7 @@ class Scorer:
         steps: int,
         skip: float,
         climatology: Tensor,
-        reference: Callable[[int, int], Reference],
+        reference: Callable[[int, int], Verification],
     ) -> None:
         self.view, self._steps, self._reference = view, steps, reference
         self._climatology, self._probes = climatology, like(view.probes(), climatology)
@@ -79,8 +106,9 @@ class Scorer:
     def __call__(self, estimate: Estimate) -> None:
         self.waiting.append(estimate)
         self.count += 1
-        dense = sum(t.nbytes for t in estimate.distribution.components.matrix.tensors()) > 2**20
-        if dense or (estimate.index + 1) % _BATCH == 0:
+        covariance = estimate.distribution.components.matrix
+        large = sum(part.nbytes for part in covariance.tensors()) > _LARGEST_WAITING
+        if large or (estimate.index + 1) % _BATCH == 0:
             self.flush()
 
     def flush(self) -> None:
@@ -98,7 +126,8 @@ class Scorer:
             "point_mean": self._at_point(mean),
         }
         if truth is not None:
-            rows["rmse"], rows["point_truth"] = view.rms(mean - truth), self._at_point(truth)
+            rows["rmse"] = view.rms(mean - truth)
+            rows["point_truth"] = self._at_point(truth)
             rows["climatology_rmse"] = view.rms(self._climatology - truth)
         if unresolved is not None:
             rows["unresolved_rms"] = unresolved
@@ -115,9 +144,12 @@ class Scorer:
                 self._verify(estimate.distribution, actual, position)
 
     def _at_point(self, states: Tensor) -> Tensor:
-        return (states @ like(self._probes[:, 0], states).to(states.dtype).T).real
+        """(time, layer): the values of `states` (time, hidden) at the first of the probes."""
+        weights = like(self._probes[:, 0], states).to(states.dtype)
+        return (states @ weights.T).real
 
     def _store(self, name: str, length: int, first: int, rows: Tensor) -> None:
+        """Put `rows` into the tally `name`, from its row `first` on. It has `length` in all."""
         if name not in self.tallies:
             self.tallies[name] = rows.new_zeros((length, *rows.shape[1:]), device="cpu")
         self.tallies[name][first : first + len(rows)] = rows
@@ -129,11 +161,14 @@ class Scorer:
             "std": self.view.deviation(estimate.distribution).float(),
             **({} if truth is None else {"truth": truth}),
         }
-        length, position = (-(-n // self._snapshot_every) for n in (self._steps, estimate.index))
+        # Rounded up, so that the last time has a place of its own between two regular ones.
+        position = math.ceil(estimate.index / self._snapshot_every)
+        length = math.ceil(self._steps / self._snapshot_every) + 1
         for name, value in rows.items():
-            self._store(f"snapshot_{name}", length + 1, position, value[None])
+            self._store(f"snapshot_{name}", length, position, value[None])
 
     def _verify(self, distribution: Distribution, truth: Tensor, position: int) -> None:
+        """Store the CRPS at each probe, and the truth's rank: the probability of less than it."""
         weights = like(self._probes, distribution.mean).flatten(0, 1)
         marginal = distribution.marginal(weights)
         actual = (weights.to(distribution.mean.dtype) @ truth.to(distribution.mean.dtype)).real
@@ -150,7 +185,7 @@ class Scorer:
         }
         summary: dict[str, Tree] = {name: series.mean(0) for name, series in scored.items()}
         if "rmse" in scored:
-            rank = self.tallies["rank"].double().transpose(0, 1).flatten(1)
+            rank = self.tallies["rank"].double().transpose(0, 1).flatten(1)  # (layer, case)
             counts = torch.stack([layer.histc(_RANK_BINS, 0, 1) for layer in rank])
             summary |= {
                 "rmse_standard_error": block_error(scored["rmse"]),

@@ -19,7 +19,9 @@ from cgfilter.flows.modes import Modes
 from cgfilter.flows.modulated import Modulated
 
 _PROBES = 64  # points in each layer at which the posterior's calibration is scored
-_PLASTIC = 1.324717957244746  # steps of its powers scatter points evenly over a square
+_FEWEST_POINTS = 64  # along a side of a stored field
+# The real root of p^3 = p + 1. Steps of (1 / p, 1 / p^2) scatter points evenly over a square.
+_PLASTIC = 1.324717957244746
 _GOLDEN = (1 + math.sqrt(5)) / 2
 _SNAPSHOT_ENTRIES = 2**20  # of each stored field of a layered model, all times together
 _FEWEST_SNAPSHOTS = 10
@@ -30,7 +32,9 @@ class View(ABC):
     """Turns states (..., hidden) and distributions into what is scored, stored and drawn."""
 
     name: str
+    """What the stored variables are called, before `_mean`, `_std` and `_truth`."""
     dims: tuple[str, ...]
+    """Those of one rendered state."""
     layers: int
     sizes: Sequence[int]
     """The entries of the state in each layer."""
@@ -66,7 +70,7 @@ class View(ABC):
         return dataset
 
     def rms(self, state: Tensor) -> Tensor:
-        """(..., hidden) to (..., layer)"""
+        """The rms of each layer, (..., layer), of states (..., hidden)."""
         return self.layer_mean((state * state.conj()).real).sqrt()
 
     def spread_over_error(self, spread: Tensor, error: Tensor) -> Tensor:
@@ -75,41 +79,53 @@ class View(ABC):
 
 
 class FieldView(View):
-    """`layers` stream functions on `modes`, one after another."""
+    """Stream functions as Fourier coefficients, one layer after another.
 
-    name, snapshots = "psi", 50
+    Args:
+        modes: Those of each layer.
+        layers: How many there are.
+        point: The (x, y) whose value is followed in time.
+    """
+
+    name = "psi"
+    snapshots = 50
     dims: tuple[str, ...] = ("layer", "y", "x")
 
     def __init__(self, modes: Modes, layers: int, point: Sequence[float] = (0.0, 0.0)) -> None:
         self.modes, self.layers, self.point = modes, layers, point
         self.sizes = [len(modes)] * layers
-        self.points = max(64, 2 * modes.radius + 2)
+        self.points = max(_FEWEST_POINTS, 2 * modes.radius + 2)
         self.factors = torch.ones(len(modes), dtype=torch.complex128, device="cpu")
         """(*quantity, mode): those by which `draw` multiplies the coefficients."""
 
     def layer_mean(self, power: Tensor) -> Tensor:
+        # Parseval's sum. Each mode also stands for its conjugate, which is not stored.
         return 2 * power.unflatten(-1, (self.layers, -1)).sum(-1)
 
     def probes(self) -> Tensor:
-        count = torch.arange(_PROBES, dtype=torch.float64, device="cpu") * (2 * math.pi)
-        x, y = self.point[0] + count / _PLASTIC, self.point[1] + count / _PLASTIC**2
+        turns = torch.arange(_PROBES, dtype=torch.float64, device="cpu") * (2 * math.pi)
+        x = self.point[0] + turns / _PLASTIC
+        y = self.point[1] + turns / _PLASTIC**2
         return torch.stack(
             [self.modes.point_weights(x, y, n, self.layers) for n in range(self.layers)]
         )
 
     def draw(self, coefficients: Tensor) -> Tensor:
-        """What is shown of one layer: a linear map from (..., mode) to real (..., y, x)."""
+        """One layer on the grid: a linear map from (..., mode) to real (..., y, x)."""
         return self.modes.to_grid(coefficients, self.points)
 
     def dense_variance(self, covariance: Tensor) -> Tensor:
         """The variance of `draw`, from the real covariance of one layer's leading modes.
 
-        It is 2 Re sum_kl (E[c_k conj(c_l)] exp(i (k - l).x) + E[c_k c_l] exp(i (k + l).x)).
+        It is 2 Re sum_kl (E[c_k conj(c_l)] exp(i (k - l).x) + E[c_k c_l] exp(i (k + l).x)). The
+        terms are summed by their wavenumber k - l or k + l, so that one FFT gives every point.
         """
         count, points = len(covariance) // 2, self.points
+        # With c = a + i b, these are the covariances (mode, mode) of a with a, a with b, and so on.
         (aa, ab), (ba, bb) = covariance.reshape(count, 2, count, 2).permute(1, 3, 0, 2)
         kx, ky = (like(k[:count], aa) for k in (self.modes.kx, self.modes.ky))
-        factors = like(self.factors[..., :count], aa) * (1 - 2 * ((kx + ky) % 2))  # x starts at -pi
+        phase = 1 - 2 * ((kx + ky) % 2)  # exp(i k.x) at the grid's first point, (-pi, -pi)
+        factors = like(self.factors[..., :count], aa) * phase
         spectrum = factors.new_zeros((*factors.shape[:-1], points**2))
         for sign, other, moments in (
             (-1, factors.conj(), torch.complex(aa + bb, ba - ab)),
@@ -126,6 +142,7 @@ class FieldView(View):
 
     def deviation(self, distribution: Distribution) -> Tensor:
         members, size = distribution.components, 2 * len(self.modes)
+        # A mixture's variance is that between its members' means, plus the mean of their own.
         variance = distribution.average(self.render(members.mean - distribution.mean).square())
         for layer in range(self.layers):
             entries = slice(layer * size, (layer + 1) * size)
@@ -139,40 +156,46 @@ class FieldView(View):
 
 
 @singledispatch
-def _variance(matrix: Matrix, layer: slice, view: FieldView, law: Distribution) -> Tensor:
-    """That of `view.draw` for the entries of one `layer`, averaged over the members of `law`."""
+def _variance(matrix: Matrix, layer: slice, view: FieldView, mixture: Distribution) -> Tensor:
+    """That of `view.draw` for the entries of one `layer`, averaged over the mixture's members."""
     part, count = matrix.select(layer.start, layer.stop), len(view.modes)
     if not isinstance(part, Blocks | ByScale):
-        return view.dense_variance(law.average(part.dense().reshape(-1, part.size, part.size)))
+        return view.dense_variance(mixture.average(part.dense().reshape(-1, part.size, part.size)))
+    # Modes that are independent of each other have the same variance at every point.
     blocks = part if isinstance(part, Blocks) else part.small
-    power = law.average(blocks.diagonal().reshape(-1, blocks.size // 2, 2).sum(-1))
+    power = mixture.average(blocks.diagonal().reshape(-1, blocks.size // 2, 2).sum(-1))
     gains = like(view.factors[..., count - len(power) :].abs().square(), power)
-    even = 2 * (gains @ power)[..., None, None]
+    uniform = 2 * (gains @ power)[..., None, None]
     if isinstance(part, Modulated):
         excess = part.excess_variance(like(view.factors, power))
-        return even + view.modes.to_grid(excess, view.points)
+        return uniform + view.modes.to_grid(excess, view.points)
     if isinstance(part, Blocks):
-        return even
-    return even + view.dense_variance(law.average(part.data.reshape(-1, *part.data.shape[-2:])))
+        return uniform
+    return uniform + view.dense_variance(
+        mixture.average(part.data.reshape(-1, *part.data.shape[-2:]))
+    )
 
 
 @_variance.register
-def _(matrix: LowRank, layer: slice, view: FieldView, law: Distribution) -> Tensor:
+def _(matrix: LowRank, layer: slice, view: FieldView, mixture: Distribution) -> Tensor:
     return view.draw(to_complex(matrix.rows[:, layer].contiguous())).square().sum(0)
 
 
 @_variance.register
-def _(matrix: Scaled, layer: slice, view: FieldView, law: Distribution) -> Tensor:
-    return _variance(matrix.inner, layer, view, law) * matrix.factors[layer.start].square()
+def _(matrix: Scaled, layer: slice, view: FieldView, mixture: Distribution) -> Tensor:
+    return _variance(matrix.inner, layer, view, mixture) * matrix.factors[layer.start].square()
 
 
 class VectorView(View):
     """Plain variables in layers of these `sizes`. A complex one shows as its two parts."""
 
-    name, dims, snapshots = "state", ("variable",), 1000
+    name = "state"
+    dims = ("variable",)
+    snapshots = 1000
 
     def __init__(self, sizes: Sequence[int], is_complex: bool) -> None:
-        self.sizes, self.layers, self._width = list(sizes), len(sizes), 2 if is_complex else 1
+        self.sizes, self.layers = list(sizes), len(sizes)
+        self._width = 2 if is_complex else 1  # real values to an entry
 
     def layer_mean(self, power: Tensor) -> Tensor:
         return torch.stack([part.mean(-1) for part in power.split(self.sizes, -1)], -1)

@@ -4,7 +4,7 @@ from cgfilter.core.storable import Tree
 from cgfilter.evaluation.report import is_exact
 from cgfilter.experiments.problems.problem import LayeredProblem, Problem
 
-_CLEARLY = 2.0  # standard errors
+_CLEARLY = 2.0  # standard errors by which a filter must be worse than the time mean
 _TOO_NARROW = 0.75  # the coverage of 90% intervals below which they mislead
 
 
@@ -12,14 +12,14 @@ def score_warnings(name: str, summary: Tree, problem: Problem | LayeredProblem) 
     """For the filter `name`: each way in which its `summary` is bad, with what to do about it."""
     if "rmse" not in summary:
         return []
-    keys = ("rmse", "climatology_rmse", "rmse_standard_error", "coverage_90")
-    layers = list(enumerate(zip(*(summary[key] for key in keys), strict=True), 1))
-    worse = [n for n, (rmse, prior, noise, _) in layers if rmse > prior + _CLEARLY * (noise or 0)]
-    narrow = [
-        n
-        for n, (rmse, prior, _, covered) in layers
-        if covered < _TOO_NARROW and not is_exact(rmse, prior)
-    ]
+    worse, narrow = [], []  # layers, counted from 1
+    for layer, error in enumerate(summary["rmse"]):
+        climatology_error = summary["climatology_rmse"][layer]
+        margin = _CLEARLY * (summary["rmse_standard_error"][layer] or 0)
+        if error > climatology_error + margin:
+            worse.append(layer + 1)
+        if summary["coverage_90"][layer] < _TOO_NARROW and not is_exact(error, climatology_error):
+            narrow.append(layer + 1)
     warnings = []
     if worse:
         fix = _better(name, problem)

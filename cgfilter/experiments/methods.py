@@ -28,8 +28,9 @@ from cgfilter.fitting.tuned import TunedFilter
 from cgfilter.io.console import progress_bar, say
 from cgfilter.qg.ensemble import EnsembleFilter
 
-_USUAL_TRIALS = 10
+_USUAL_TRIALS = 10  # runs of a tuning, for its progress bar
 _SETUP_KEYS = ("members", "ensemble", "inflation", "lag", "smooth", "localisation")
+# Why a filter cannot run, by the argument that it asks for and that the problem lacks.
 _LACKING = {
     "flow": "forecasts with the QG flow, seen by tracers or gauges. Use filter=one_step.",
     "models": "needs a model for each hidden lower layer, in model.lower. Use filter=one_step.",
@@ -162,14 +163,14 @@ def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Pro
     """The class, with those of the problem's parts and of the shared keys that it asks for."""
     cls = filter_class(options)
     asked = targets.parameters(cls)
-    layered = "first" in asked
+    multi_step = "first" in asked  # it is built around a filter of the top layer
     model, inflation = problem.model, options.inflation
-    if inflation is None and layered:
+    if inflation is None and multi_step:
         inflation = problem.path_inflation
     elif inflation is None and issubclass(cls, OneStepCGDA):  # allow for the unresolved modes
         model, inflation = problem.inflated or model, problem.inflation
     has_later_steps = problem.lower and (problem.top_observed or not problem.known)
-    takes_lag = layered or options.adaptive or _built_as_one_step(options)
+    takes_lag = multi_step or options.adaptive or _built_as_one_step(options)
     offered = {
         "model": model,
         "models": problem.lower if has_later_steps else None,
@@ -177,7 +178,7 @@ def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Pro
         "layer_sizes": problem.layer_sizes,
         "top_observed": problem.top_observed or None,
         "numerics": numerics.name,
-        "covariance": _form(numerics.later if layered else numerics.first),
+        "covariance": _form(numerics.later if multi_step else numerics.first),
         "inflation": inflation,
         "size": options.ensemble,
         "published": options.published,
@@ -187,7 +188,7 @@ def _construct(options: FilterSettings, numerics: NumericsSettings, problem: Pro
     for name, lack in _LACKING.items():
         if name in asked and offered[name] is None:
             raise InputError(f"The {options.label} filter {lack}")
-    if layered:
+    if multi_step:
         first = replace(options.choosing(options.first), inflation=None, own={})
         if "first" in targets.parameters(filter_class(first)):
             raise InputError(f"filter.first={options.first} has steps of its own. Use one_step.")

@@ -49,7 +49,19 @@ def solve(
     watch: Stopwatch,
     tables: Sequence[Table] = (),
 ) -> Tree:
-    """Run the filter and its rivals, score them and report. `tables` follow the scores."""
+    """Run the filter and its rivals, score them, and write the files and the report.
+
+    Args:
+        settings: The run's.
+        options: The chosen filter.
+        problem: What every filter is run on.
+        folder: The run's.
+        watch: Has timed the earlier stages.
+        tables: For the report, after the scores.
+
+    Returns:
+        The content of metrics.json.
+    """
     name = options.label
     for note in problem.notes:
         say(note)
@@ -59,7 +71,8 @@ def solve(
     def run(label: str, method: Filter) -> ScoredPass:
         return assimilate(method, problem, settings, label, Checkpoint.named(folder, label))
 
-    passes, left_out = {name: run(name, method)}, []
+    passes = {name: run(name, method)}
+    left_out = []
     others = rivals(settings, options, problem)
     for other in others:
         try:
@@ -72,6 +85,7 @@ def solve(
     wanted = settings.scores.baseline and scorable and "one_step" not in passes
     if wanted and (baseline := _baseline(problem)) is not None:
         passes["one_step"] = run("one_step", baseline)
+    # The tables have the chosen filter last.
     summaries = {label: done.scorer.summary() for label, done in reversed(passes.items())}
     metrics = {
         "steps": problem.record.steps,
@@ -122,11 +136,14 @@ def _report(
     series = others.pop(name)
     write_dataset(folder / "posterior.nc", posterior)
     write_dataset(folder / "series.nc", series)
-    state = figures.maps if "psi_mean" in posterior else figures.variables
     drawn = {}
     if isinstance(problem, LayeredProblem):
         drawn = {**_flow_figure(problem, passes[name]), "layers": layers(posterior)}
-    drawn |= {state.__name__: state(posterior), "errors": figures.errors(series, name, others)}
+    if "psi_mean" in posterior:
+        drawn["maps"] = figures.maps(posterior)
+    else:
+        drawn["variables"] = figures.variables(posterior)
+    drawn["errors"] = figures.errors(series, name, others)
     if "rank_histogram" in summary:
         drawn["ranks"] = figures.ranks(summary["rank_histogram"])
     for key, figure in drawn.items():

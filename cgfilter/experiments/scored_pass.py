@@ -1,5 +1,6 @@
 """One pass of a filter over a record, scored as it goes and checkpointed against a crash."""
 
+import math
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -41,7 +42,16 @@ def assimilate(
     label: str,
     checkpoint: Checkpoint | None = None,
 ) -> ScoredPass:
-    """Run `method`, from `checkpoint` if that exists. The result is the same either way."""
+    """Run a filter over a problem's record, and score it.
+
+    Args:
+        method: The filter.
+        problem: Its record and prior, and what it is scored against.
+        settings: The run's.
+        label: Names the filter in the progress bar.
+        checkpoint: Where to save the pass as it goes. If that exists the pass goes on from it, and
+            has the same result as one that never stopped.
+    """
     record = problem.record
     scorer = Scorer(
         problem.view, record.steps, settings.scores.skip, problem.climatology.mean, record.reference
@@ -52,11 +62,11 @@ def assimilate(
         state = _restore(checkpoint, result, record, settings)
         checkpoint = checkpoint.every(settings.checkpoint_seconds, time.perf_counter)
     first = record.observations(0)
+    # Inference mode is a sixth faster, but a user's model or filter may need autograd.
+    without_gradients = torch.inference_mode if problem.built_in and shipped else torch.no_grad
     with (
         progress_bar(f"Assimilate ({label})", record.steps + 1, scorer.count) as advance,
-        torch.inference_mode()
-        if problem.built_in and shipped
-        else torch.no_grad(),  # a sixth faster
+        without_gradients(),
         ExitStack() as stack,
     ):
 
@@ -72,9 +82,10 @@ def assimilate(
             )
             for estimate in state.estimates:
                 emit(estimate)
-        law = method.distribution(state.belief).components
-        stack.enter_context(threads_for(sum(t.numel() for t in (law.mean, *law.matrix.tensors()))))
-        stride = 1
+        gaussians = method.distribution(state.belief).components
+        size = sum(part.numel() for part in (gaussians.mean, *gaussians.matrix.tensors()))
+        stack.enter_context(threads_for(size))
+        stride = 1  # the steps that are fed at a time
         while scorer.count <= record.steps:
             if state.index < record.steps:
                 done = state.index % CHUNK
@@ -82,12 +93,13 @@ def assimilate(
                 state = method.feed(state, piece[done + 1 : done + 1 + stride], emit)
             else:
                 state = method.finish(state, emit)
-            if state.index % CHUNK == 0 or scorer.count > record.steps:
+            finished = scorer.count > record.steps
+            if state.index % CHUNK == 0 or finished:
                 scorer.flush()
             now = time.perf_counter()
-            stride = min(2 * stride, CHUNK) if now - began < _FEED_SECONDS else -(-stride // 2)
-            result.seconds, began = result.seconds + now - began, now
-            finished = scorer.count > record.steps
+            elapsed, began = now - began, now
+            result.seconds += elapsed
+            stride = min(2 * stride, CHUNK) if elapsed < _FEED_SECONDS else math.ceil(stride / 2)
             # Only between the scorer's batches, whose sizes decide the last digit of a score.
             if checkpoint and (checkpoint.due or finished) and not scorer.waiting:
                 _save(checkpoint, result, record, state)
@@ -102,8 +114,8 @@ def _with_known(estimate: Estimate, problem: Task) -> Estimate:
     below = rest if isinstance(rest, Gaussian) else rest.components
     top = Gaussian.diagonal(truth[0, : problem.known].to(rest.mean.dtype), 0.0)
     whole = Gaussian(join([top.mean, below.mean]), Independent((top.matrix, below.matrix)))
-    law = whole if below is rest else GaussianMixture(whole, rest.weights)
-    return Estimate(estimate.index, estimate.time, law)
+    distribution = whole if below is rest else GaussianMixture(whole, rest.weights)
+    return Estimate(estimate.index, estimate.time, distribution)
 
 
 def _save(

@@ -50,7 +50,7 @@ def run(settings: Settings, folder: Path) -> Tree:
     layers = len(settings.flow.depths or (1, 1))
     require_output_disk(folder, settings.steps, layers)
     if is_flow_model(settings):
-        size = _memory(settings, options, layers)
+        size = _peak_bytes(settings, options, layers)
         require_memory(size, "filter.members, radius or steps", settings.torch_device())
         with threads_for(layers * settings.simulation.resolution**2):
             problem = twin_problem(settings, watch)
@@ -114,10 +114,14 @@ def _wants_filter(settings: Settings, options: FilterSettings) -> bool:
     return True
 
 
-def _memory(settings: Settings, options: FilterSettings, layers: int) -> int:
-    """A rough peak in bytes: the members' paths and products, dense covariances, and the scores."""
-    real, members = 3.2 * settings.radius**2, 1 if options.label == "one_step" else options.members
-    size = 1500 * members * real * layers + 40 * settings.steps * layers
+def _peak_bytes(settings: Settings, options: FilterSettings, layers: int) -> int:
+    """A rough estimate of the memory that the run needs at one time."""
+    variables = 3.2 * settings.radius**2  # real ones in a layer: the area of a disc, rounded up
+    members = 1 if options.label == "one_step" else options.members
+    paths_and_products = 1500 * members * variables * layers
+    scores = 40 * settings.steps * layers
+    numbers = paths_and_products + scores
     if settings.numerics.name != "fast":
-        size += 12 * real**2 * (layers**2 + members * (layers - 1) ** 2)
-    return int(size * settings.precision.itemsize)
+        # Dense covariances: one of all the layers, and each member's of the lower ones.
+        numbers += 12 * variables**2 * (layers**2 + members * (layers - 1) ** 2)
+    return int(numbers * settings.precision.itemsize)

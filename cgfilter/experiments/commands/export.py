@@ -11,7 +11,7 @@ from cgfilter.config.schema import parse
 from cgfilter.config.settings import Settings
 from cgfilter.core.errors import InputError, require_choice, require_count
 from cgfilter.experiments.problems.calibrate import build_truth, calibrate, simulate
-from cgfilter.experiments.problems.flow import build_tracers
+from cgfilter.experiments.problems.instruments import build_tracers
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.tracers import wrap
 from cgfilter.io.console import say
@@ -22,9 +22,15 @@ from cgfilter.io.tracks import writers
 from cgfilter.io.tracks.table import MOST_FIXES
 from cgfilter.qg.truth import Simulation
 
+_FEWEST_POINTS = 32  # along a side of the flow's grid
+# Rough peaks of memory, in bytes: for each value of the flow on that grid, and for each fix.
+_BYTES_PER_VALUE, _BYTES_PER_FIX = 48, 300
+
 
 @dataclass(frozen=True)
-class _Options:
+class _ExportOptions:
+    """The keys under `experiment`, which conf/experiment/export.yaml sets."""
+
     name: str
     format: str
     layout: str
@@ -40,12 +46,14 @@ class _Options:
 
 def run(settings: Settings, folder: Path) -> dict[str, object]:
     """Write the tracks, the flow and, in the model's units, the calibration."""
-    options, watch = parse(_Options, settings.experiment, "experiment."), Stopwatch()
+    options, watch = parse(_ExportOptions, settings.experiment, "experiment."), Stopwatch()
     truth, modes, count = build_truth(settings), Modes(settings.radius), settings.tracers.count
-    points, times = max(32, 2 * modes.radius + 2), settings.steps // options.every + 1
+    points = max(_FEWEST_POINTS, 2 * modes.radius + 2)
+    times = settings.steps // options.every + 1
     if times * count > MOST_FIXES:
         raise InputError(f"An export is limited to {MOST_FIXES:,} fixes. Raise experiment.every.")
-    require_memory(times * (48 * truth.flow.layers * points**2 + 300 * count), "steps or radius")
+    bytes_per_time = _BYTES_PER_VALUE * truth.flow.layers * points**2 + _BYTES_PER_FIX * count
+    require_memory(times * bytes_per_time, "steps or radius")
     writers.require_format(options.format)
     tracers = build_tracers(settings, truth.flow)
     scales = _scales(settings, options.units, tracers.convention)
@@ -54,8 +62,10 @@ def run(settings: Settings, folder: Path) -> dict[str, object]:
     psi, positions = [], []
     for chunk in simulation.chunks(settings.steps):
         steps = chunk.first + torch.arange(len(chunk.psi), device=chunk.psi.device)
-        kept = (steps % options.every == 0) & ((steps > chunk.first) | (steps == 0))
-        psi.append(modes.to_grid(chunk.psi[kept].cpu(), points) if kept.any() else None)
+        new = (steps > chunk.first) | (steps == 0)  # a chunk starts with the end of the one before
+        kept = new & (steps % options.every == 0)
+        if kept.any():
+            psi.append(modes.to_grid(chunk.psi[kept].cpu(), points))
         positions.append(wrap(chunk.positions[kept].cpu().double()))
     watch.lap("simulate")
 
@@ -63,7 +73,7 @@ def run(settings: Settings, folder: Path) -> dict[str, object]:
     tracks = writers.track_dataset(
         clock, torch.cat(positions).numpy().reshape(times, -1, 2), scales
     )
-    field = torch.cat([part for part in psi if part is not None]).numpy()
+    field = torch.cat(psi).numpy()
     bottom = modes.to_grid(truth.flow.topography.on(modes).cpu(), points).numpy()
     flow = writers.flow_dataset(clock, field, bottom, truth.flow, scales)
     files = [

@@ -1,5 +1,6 @@
 """How a file of tracks is understood, in words and in a picture, before anything is run on it."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,13 @@ from cgfilter.io.console import duration, print_facts, print_table
 from cgfilter.io.tracks.cells import as_dates
 from cgfilter.io.tracks.model_tracks import read_authors_file
 from cgfilter.io.tracks.record import Tracks
+from cgfilter.io.units import DAY
 
-_MOST_LISTED = 10
-_MOST_DRAWN = 300, 2000  # tracers, and fixes of each
+_MOST_LISTED = 10  # tracers in the table
+_MOST_DRAWN, _MOST_FIXES = 300, 2000  # tracers in the figure, and fixes of each
+_MOST_NAMED, _LONGEST_NAME = 25, 20  # tracers on its axis, and characters of each
+_MOST_LEGS = 10**5  # that the median interval and speed are taken from
+_POLAR = 80  # degrees: the figure is stretched no more than at this latitude
 _CAPTION = "Left: the tracks, each with a dot at its first fix. Right: the times of the fixes."
 
 
@@ -87,7 +92,8 @@ def _where(tracks: Tracks, value: float, axis: int) -> str:
     if tracks.units != "degrees":
         return f"{value:.7g}" + " m" * (tracks.units == "metres")
     value = (value + 180) % 360 - 180
-    return f"{abs(value):.4f}°{('EW', 'NS')[axis][int(value < 0)]}"
+    positive, negative = ("N", "S") if axis else ("E", "W")
+    return f"{abs(value):.4f}°{negative if value < 0 else positive}"
 
 
 def _unwrapped(tracks: Tracks) -> np.ndarray:
@@ -111,7 +117,7 @@ def _extent(tracks: Tracks) -> list[tuple[str, str]]:
     ]
     if not len(legs := np.flatnonzero(tracks.joined)):
         return facts
-    legs = legs[:: len(legs) // 10**5 + 1]
+    legs = legs[:: len(legs) // _MOST_LEGS + 1]
     start, end, intervals = position[legs], position[legs + 1], np.diff(tracks.time)[legs]
     if tracks.units == "degrees":
         lengths = pyproj.Geod(ellps="WGS84").inv(*start.T.tolist(), *end.T.tolist())[2]
@@ -142,22 +148,23 @@ def _tracers(tracks: Tracks) -> Table:
 def _figure(tracks: Tracks) -> Figure:
     figure, ((plan, timeline),) = panels(1, 2, 5.5, 4.5)
     position, model = _unwrapped(tracks), tracks.units == "model"
-    elapsed = (tracks.time - tracks.time.min()) / (1 if model else 86400)
-    own = list(pd.Series(tracks.tracer).groupby(tracks.tracer).indices.values())
-    drawn = own[:: -(-len(own) // _MOST_DRAWN[0])]
+    elapsed = (tracks.time - tracks.time.min()) / (1 if model else DAY)
+    by_tracer = list(pd.Series(tracks.tracer).groupby(tracks.tracer).indices.values())
+    drawn = by_tracer[:: math.ceil(len(by_tracer) / _MOST_DRAWN)]
     for place, fixes in enumerate(drawn):
-        fixes, colour = fixes[:: len(fixes) // _MOST_DRAWN[1] + 1], CYCLE[place % len(CYCLE)]
+        fixes = fixes[:: len(fixes) // _MOST_FIXES + 1]
+        colour = CYCLE[place % len(CYCLE)]
         line = {"ls": "", "marker": ","} if model else {"lw": 0.8}  # the model's tracks wrap around
         plan.plot(*position[fixes].T, color=colour, **line)
         plan.plot(*position[fixes[0]], "o", color=colour, ms=3)
         timeline.plot(elapsed[fixes], np.full(len(fixes), place), ".", color=colour, ms=2)
     labels = {"degrees": ("longitude (°E)", "latitude (°N)"), "metres": ("x (m)", "y (m)")}
     x, y = labels.get(tracks.units, ("x", "y"))
-    plan.set(xlabel=x, ylabel=y, title=f"{len(drawn):,} of {len(own):,} tracers")
-    latitude = min(80, abs(np.median(position[:, 1]))) * (tracks.units == "degrees")
+    plan.set(xlabel=x, ylabel=y, title=f"{len(drawn):,} of {len(by_tracer):,} tracers")
+    latitude = min(_POLAR, abs(np.median(position[:, 1]))) if tracks.units == "degrees" else 0
     plan.set_aspect(1 / np.cos(np.radians(latitude)), adjustable="datalim")
-    named = range(0, len(drawn), len(drawn) // 25 + 1)
-    names = [tracks.ids[tracks.tracer[drawn[place][0]]][:20] for place in named]
+    named = range(0, len(drawn), len(drawn) // _MOST_NAMED + 1)
+    names = [tracks.ids[tracks.tracer[drawn[place][0]]][:_LONGEST_NAME] for place in named]
     timeline.set_yticks(named, names, parse_math=False, fontsize=8)
     timeline.set_xlabel(f"{'time' if model else 'days'} since {_when(tracks, tracks.time.min())}")
     timeline.invert_yaxis()

@@ -54,10 +54,9 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
         watch.lap(description.lower())
 
     holdout, source = settings.observations.holdout, settings.calibration.path
-    record = zlib.crc32(
-        b"".join(v.tobytes() for v in (tracks.tracer, tracks.time, tracks.position))
-    )
-    keep = Stages(folder, record, settings.torch_device())
+    arrays = (tracks.tracer, tracks.time, tracks.position)
+    checksum = zlib.crc32(b"".join(array.tobytes() for array in arrays))
+    keep = Stages(folder, checksum, settings.torch_device())  # which refuses other tracks
     ocean = settings.ocean
     found = estimate(
         tracks,
@@ -75,8 +74,8 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
     )
     write_dataset(folder / "posterior.nc", found.maps)
     save(found.calibration, folder / "calibration.npz")
-    doubts, paths = [*found.warnings, *_unused(settings)], None
-    with _warnings_into(doubts):
+    cautions, paths = [*found.warnings, *_unused(settings)], None
+    with _warnings_into(cautions):
         write_dataset(folder / "currents.nc", found.gridded(ocean.forecast_hours))
         watch.lap("currents")
         if points is not None:
@@ -86,9 +85,9 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
     with phase("Score", 1) as advance:
         clusters, forecast = keep("trials", lambda: (found.cluster_scores, found.forecast_scores))
         advance(1)
-    page = report(found, clusters, forecast, paths, settings.observations.name, doubts, folder)
+    page = report(found, clusters, forecast, paths, settings.observations.name, cautions, folder)
     page.write(folder)
-    for note in (*(f"Warning: {doubt}" for doubt in doubts), *page.notes):
+    for note in (*(f"Warning: {caution}" for caution in cautions), *page.notes):
         say(note)
     print_table(*page.tables[0])
     legs = found.survey.legs
@@ -104,7 +103,7 @@ def run(settings: Settings, tracks: Tracks, folder: Path) -> dict[str, object]:
         "step_seconds": legs.step,
         "dropped": found.dropped,
         "calibration": found.calibration.parameters(),
-        "warnings": doubts,
+        "warnings": cautions,
     }
 
 
@@ -128,30 +127,36 @@ def _require_release(points: pd.DataFrame | None, settings: Settings, area: Surv
 
 
 @contextmanager
-def _warnings_into(doubts: list[str]) -> Iterator[None]:
+def _warnings_into(cautions: list[str]) -> Iterator[None]:
     """Collect the library's warnings, so that they reach the report."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         yield
-    doubts += [str(one.message) for one in caught if one.category is UserWarning]
+    cautions += [str(one.message) for one in caught if one.category is UserWarning]
 
 
 def _unused(settings: Settings) -> list[str]:
     """A warning that names each setting that was changed to no effect."""
-    defaults = with_defaults(Settings, {})
-    usual = dict(leaves(defaults))
-    for choice in yaml.safe_load((CONF / "config.yaml").read_text(encoding="utf-8"))["defaults"]:
-        for group, option in choice.items() if isinstance(choice, dict) else ():
-            text = (CONF / group / f"{option}.yaml").read_text(encoding="utf-8")
-            usual |= leaves(yaml.safe_load(text), f"{group}.")
-    del usual["filter._target_"]  # a shipped filter is known by its name
+    usual = _default_values()
     changed = [
         key
         for key, value in leaves(asdict(settings))
         if value != usual.get(key) and key not in _USED and key.partition(".")[0] not in _USED
     ]
     if settings.ocean.release is None:
-        wanted = (f"ocean.{name}" for name in ("hours", "members"))
-        changed += [key for key in wanted if getattr(settings.ocean, key[6:]) != usual[key]]
-    text = f"These settings do not apply to this run, and are not used: {', '.join(changed)}."
-    return [text] * bool(changed)
+        of_release = {"ocean.hours": settings.ocean.hours, "ocean.members": settings.ocean.members}
+        changed += [key for key, value in of_release.items() if value != usual[key]]
+    if not changed:
+        return []
+    return [f"These settings do not apply to this run, and are not used: {', '.join(changed)}."]
+
+
+def _default_values() -> dict[str, object]:
+    """By dotted key: the dataclasses' defaults, under those of each group's default option."""
+    values = dict(leaves(with_defaults(Settings, {})))
+    for choice in yaml.safe_load((CONF / "config.yaml").read_text(encoding="utf-8"))["defaults"]:
+        for group, option in choice.items() if isinstance(choice, dict) else ():
+            text = (CONF / group / f"{option}.yaml").read_text(encoding="utf-8")
+            values |= leaves(yaml.safe_load(text), f"{group}.")
+    del values["filter._target_"]  # a shipped filter is known by its name
+    return values

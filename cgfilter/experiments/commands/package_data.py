@@ -17,14 +17,16 @@ from cgfilter.io.store.cache import Cache, entry_name
 
 
 @dataclass(frozen=True)
-class _Options:
+class _PackageDataOptions:
+    """The keys under `experiment`, which conf/experiment/package_data.yaml sets."""
+
     name: str
     radii: list[int]
 
 
 def run(settings: Settings, folder: Path) -> Tree:
     """Write the entries for the configured flow, ignoring those that are shipped already."""
-    radii = parse(_Options, settings.experiment, "experiment.").radii
+    radii = parse(_PackageDataOptions, settings.experiment, "experiment.").radii
     truth = build_truth(settings, Cache(settings.cache, shipped=False))
     record = training_record(settings.calibration, truth, max(radii))
     entries = [
@@ -32,13 +34,8 @@ def run(settings: Settings, folder: Path) -> Tree:
     ]
     for radius in radii:
         calibration = fit(settings.calibration, *record, radius)
-        entries.append(
-            (
-                "calibration",
-                calibration_key(settings.calibration, truth, radius),
-                to_tree(calibration),
-            )
-        )
+        key = calibration_key(settings.calibration, truth, radius)
+        entries.append(("calibration", key, to_tree(calibration)))
     for kind, key, tree in entries:
         write_archive(folder / entry_name(kind, key), kind, tree)
     return {"files": [entry_name(kind, key) for kind, key, _ in entries]}

@@ -31,12 +31,17 @@ PUBLISHED = {
 }
 """The RMSE of each layer."""
 
-_THEIR_TRACERS = TracerSettings(64, 0.1, "reversed", 20, 0.01)
+_THEIR_TRACERS = TracerSettings(
+    count=64, noise=0.1, convention="reversed", every=20, position_error=0.01
+)
 _THEIR_STEP = 0.002
+_QUICK_FIXES, _QUICK_SKIP = 12, 4
 
 
 @dataclass(frozen=True)
-class _Options:
+class _RareFixesOptions:
+    """The keys under `experiment`, which conf/experiment/rare_fixes.yaml explains."""
+
     name: str
     quick: bool
     filters: list[str]
@@ -50,11 +55,12 @@ class _Options:
 
 def run(settings: Settings, folder: Path) -> Tree:
     """Fill `folder`, and return the metrics."""
-    options, watch = parse(_Options, settings.experiment, "experiment."), Stopwatch()
+    options, watch = parse(_RareFixesOptions, settings.experiment, "experiment."), Stopwatch()
     shared = FilterSettings.of(settings.filter)
     if options.quick:
-        settings = replace(settings, steps=min(settings.steps, 12 * settings.tracers.every))
-        options = replace(options, skip=min(options.skip, 4))
+        steps = min(settings.steps, _QUICK_FIXES * settings.tracers.every)
+        settings = replace(settings, steps=steps)
+        options = replace(options, skip=min(options.skip, _QUICK_SKIP))
         shared = replace(shared, members=2, ensemble=16, tune=False)
     chosen = [shared.choosing(name) for name in options.filters]
     for one in chosen:
@@ -75,13 +81,14 @@ def run(settings: Settings, folder: Path) -> Tree:
         passes[one.label] = assimilate(method, problem, settings, one.label, checkpoint)
 
     scores = {label: _scores(done, fixes) for label, done in passes.items()}
-    climatology = _whole(passes[chosen[0].label].scorer, "climatology_rmse")
+    climatology = _total_rmse(passes[chosen[0].label].scorer, "climatology_rmse")
     notes = [
         *problem.notes,
         f"Each RMSE is one root over space and {fixes - options.skip + 1} fixes, against the whole "
         "stream function. Each row gives the layers, top first.",
-        *["The published figures are for other settings than these."] * _differs(settings, problem),
     ]
+    if _differs(settings, problem):
+        notes.append("The published figures are for other settings than these.")
     table = _table(climatology, scores)
     style.save_figure(_figure({k: done.scorer for k, done in passes.items()}), folder, "errors")
     captions = {"errors": "The error on the resolved modes against time."}
@@ -96,14 +103,14 @@ def _mean_square(scorer: Scorer, name: str) -> torch.Tensor:
     return scorer.tallies[name][scorer.first_scored :].double().square().mean(0)
 
 
-def _whole(scorer: Scorer, name: str) -> list[float]:
+def _total_rmse(scorer: Scorer, name: str) -> list[float]:
     """The root of the mean square of an error, with the unresolved modes counted as missed."""
     return (_mean_square(scorer, name) + _mean_square(scorer, "unresolved_rms")).sqrt().tolist()
 
 
 def _scores(done: ScoredPass, fixes: int) -> Tree:
     summary = done.scorer.summary()
-    whole = {"rmse": _whole(done.scorer, "rmse"), "resolved_rmse": summary["rmse"]}
+    whole = {"rmse": _total_rmse(done.scorer, "rmse"), "resolved_rmse": summary["rmse"]}
     return summary | whole | {"seconds_per_fix": done.seconds / fixes}
 
 

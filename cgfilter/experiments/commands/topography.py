@@ -33,7 +33,9 @@ from cgfilter.qg.truth import Simulation, Truth
 
 
 @dataclass(frozen=True)
-class _Options:
+class _TopographyOptions:
+    """The keys under `experiment`, which conf/experiment/topography.yaml explains."""
+
     name: str
     quick: bool
     radius: int
@@ -51,7 +53,7 @@ class _Options:
 
 def run(settings: Settings, folder: Path) -> Tree:
     """Fill `folder`, and return the metrics. The estimator only ever observes the truth."""
-    options, watch = parse(_Options, settings.experiment, "experiment."), Stopwatch()
+    options, watch = parse(_TopographyOptions, settings.experiment, "experiment."), Stopwatch()
     if options.quick:
         settings = _quick(settings)
     _check(settings, options)
@@ -74,10 +76,10 @@ def run(settings: Settings, folder: Path) -> Tree:
         return _observe(settings, replace(truth, flow=flow, cache=scratch), history, cache)
 
     checkpoint = Checkpoint.named(folder, "topography").path
-    most = settings.steps * (options.passes + options.replicas) + (settings.steps + 1) // 2
+    most_steps = settings.steps * (options.passes + options.replicas) + (settings.steps + 1) // 2
 
     def search() -> ParameterEstimate:
-        with progress_bar("Estimate (steps, at most)", most) as advance:
+        with progress_bar("Estimate (steps, at most)", most_steps) as advance:
             return estimate_parameters(
                 guess.flow,
                 calibration,
@@ -134,6 +136,7 @@ def _verdict(estimate: ParameterEstimate, replicas: int) -> str:
 
 
 def _quick(settings: Settings) -> Settings:
+    """A short record of a flow on a coarse grid, which needs more hyperviscosity."""
     return replace(
         settings,
         radius=min(settings.radius, 11),
@@ -145,7 +148,7 @@ def _quick(settings: Settings) -> Settings:
     )
 
 
-def _check(settings: Settings, options: _Options) -> None:
+def _check(settings: Settings, options: _TopographyOptions) -> None:
     """Refuse before anything is simulated."""
     check_unknowns(options.radius, options.scalars, options.height, settings.radius)
     require_count("With experiment=topography, steps", settings.steps, FEWEST_STEPS)
@@ -154,12 +157,19 @@ def _check(settings: Settings, options: _Options) -> None:
             "experiment=topography simulates its own record: leave out observations.path and "
             "observations.holdout. For a file, call cgfilter.estimate_parameters from Python."
         )
-    modes, forecasts = 1.6 * settings.radius**2, 3.2 * options.radius**2 + 10
-    rows = 2 * settings.tracers.count + 2 * settings.gauges.grid**2
-    numbers = settings.steps * (10 * modes + 3 * rows)
-    numbers += forecasts * (400 * modes + 8 * settings.radius * rows)
-    size = int(numbers * settings.precision.itemsize)
+    size = _peak_bytes(settings, options)
     require_memory(size, "steps, radius or tracers.count", settings.torch_device())
+
+
+def _peak_bytes(settings: Settings, options: _TopographyOptions) -> int:
+    """A rough estimate of the memory that the run needs at one time."""
+    modes = 1.6 * settings.radius**2  # half a disc, rounded up
+    forecasts = 3.2 * options.radius**2 + 10  # about one for each real unknown
+    observed = 2 * settings.tracers.count + 2 * settings.gauges.grid**2
+    per_step = 10 * modes + 3 * observed
+    per_forecast = 400 * modes + 8 * settings.radius * observed
+    numbers = settings.steps * per_step + forecasts * per_forecast
+    return int(numbers * settings.precision.itemsize)
 
 
 def _observe(settings: Settings, truth: Truth, history: str, cache: RunCache) -> Observations:

@@ -18,7 +18,8 @@ from cgfilter.io.console import print_table
 from cgfilter.io.store.results import write_dataset
 from cgfilter.qg.topography.parameters import ParameterEstimate
 
-_POINTS = 64
+_POINTS = 64  # along a side of the maps
+_MOST_LABELS = 40  # of wavenumbers
 _INTERVAL = 1.753  # Student's 95th percentile, for a jackknife over 16 blocks
 _ROWS = {
     "pattern_correlation": "pattern correlation",
@@ -41,7 +42,16 @@ def write(
     guess: QGFlow,
     notes: list[str],
 ) -> dict[str, object]:
-    """Write topography.nc, the figures and the report, and return the scores."""
+    """Write topography.nc, the figures and the report, and return the scores.
+
+    Args:
+        folder: The run's.
+        estimate: What was found.
+        radius: The largest wavenumber of the bottom that was estimated.
+        truth: The flow that was observed.
+        guess: The one that the search began with.
+        notes: For the top of the report.
+    """
     report = Report("cgfilter: topography", notes)
     flows = {"truth": truth, "first_guess": guess, "estimate": estimate.flow}
     scalars = {
@@ -98,15 +108,16 @@ def _fields(bottom: Gaussian, modes: Modes, truth: QGFlow) -> xr.Dataset:
 def _scores(fields: xr.Dataset) -> dict[str, float | None]:
     """A flat bottom has no pattern, and so no correlation."""
     mean, std, truth = (fields[f"h_{name}"].to_numpy() for name in ("mean", "std", "truth"))
-    size, own, error, spread = (
-        math.sqrt(np.mean(field**2)) for field in (truth, mean, mean - truth, std)
-    )
-    correlation = float(np.mean(mean * truth)) / (size * own) if size * own else None
+
+    def rms(field: np.ndarray) -> float:
+        return math.sqrt(np.mean(field**2))
+
+    norms = rms(truth) * rms(mean)
     return {
-        "pattern_correlation": correlation,
-        "rms": size,
-        "rmse": error,
-        "standard_error": spread,
+        "pattern_correlation": float(np.mean(mean * truth)) / norms if norms else None,
+        "rms": rms(truth),
+        "rmse": rms(mean - truth),
+        "standard_error": rms(std),
     }
 
 
@@ -133,10 +144,10 @@ def _coefficients(errors: np.ndarray, widths: np.ndarray, modes: Modes) -> Figur
     figure, axes = style.panels(1, 1, 9, 3.2)
     axis, places = axes[0, 0], np.arange(len(modes))
     for part, (name, colour) in enumerate((("real", style.BLUE), ("imaginary", style.VERMILION))):
-        x = places + 0.3 * part - 0.15
+        x = places + 0.3 * part - 0.15  # side by side
         axis.errorbar(x, errors[part::2], widths[part::2], fmt=".", color=colour, label=name)
     axis.axhline(0, color=style.BLACK, lw=0.8)
-    labelled = places[:: 1 + len(modes) // 40]
+    labelled = places[:: 1 + len(modes) // _MOST_LABELS]
     axis.set_xticks(labelled, [f"{modes.kx[n]}, {modes.ky[n]}" for n in labelled], rotation=90)
     axis.set(xlabel="wavenumber", ylabel="estimate less truth")
     style.legend_above(figure, axis)

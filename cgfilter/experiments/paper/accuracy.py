@@ -18,7 +18,7 @@ PUBLISHED = {
     (111.0, "one_step"): 0.137,
     (111.0, "multi_step"): 0.113,
 }
-"""The lower layer's RMSE by beta and method, as the paper prints it. Only ever shown."""
+"""The lower layer's RMSE by beta and method, as the paper prints it. No result depends on it."""
 
 _KEPT = ("rmse", "rmse_standard_error", "spread", "climatology_rmse")
 _LAYERS = ("upper layer", "lower layer")

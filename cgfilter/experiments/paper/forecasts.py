@@ -21,7 +21,8 @@ from cgfilter.flows.tracers import Tracers
 from cgfilter.qg.conditional import QGConditionalGaussian
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 
-_STARTS = 16
+_STARTS = 16  # times of the true flow that forecasts begin at
+_TALLEST = 3  # the top of a panel, in errors of climatology
 _LEAD = 250  # steps
 _REPORTED = 10  # leads that the metrics keep
 _MODELS = {
@@ -64,7 +65,7 @@ def free_forecasts(study: Study) -> StudyResult:
         axis.plot(times, climatology[:, layer], ":", color=style.GREY, label="climatology")
         axis.set(title=layer_name(layer, 2), xlabel="lead time", ylabel=r"RMSE of $\psi$")
         # The bare linear model may be unstable, and must not flatten the rest.
-        top = min(axis.get_ylim()[1], 3 * float(climatology[:, layer].mean()))
+        top = min(axis.get_ylim()[1], _TALLEST * float(climatology[:, layer].mean()))
         axis.set(xmargin=0, ylim=(0, top))
     style.legend_above(figure, axes[0], 3)
     kept = torch.linspace(0, lead, _REPORTED + 1)[1:].ceil().long().unique()
@@ -105,6 +106,7 @@ def conditional_path(
         u1, u2 = state.unbind(-2)
         return torch.stack([model.observed_drift(u1, u2, t), model.hidden_drift(u1, u2, t)], -2)
 
+    # The real and the imaginary part share the variance sigma^2 dt.
     amplitudes = like(torch.stack([model.sigma1, model.sigma2]), psi) * math.sqrt(dt / 2)
     while True:
         yield psi
@@ -118,14 +120,16 @@ def eigenmode_path(
     model: LinearEigenmodeLSM, psi: Tensor, dt: float, steps: int, generator: torch.Generator
 ) -> Tensor:
     """A path of the linear stochastic model from `psi`, (time, ..., layer, mode)."""
-    times, tracer = torch.arange(steps + 1, dtype=torch.float64) * dt, psi.real.new_zeros(2)
-    return model.simulate(tracer, psi.flatten(-2), times, generator)[1].unflatten(
-        -1, psi.shape[-2:]
-    )
+    times = torch.arange(steps + 1, dtype=torch.float64) * dt
+    tracer = psi.real.new_zeros(2)  # the model needs one to observe, whose path is not used
+    _, path = model.simulate(tracer, psi.flatten(-2), times, generator)
+    return path.unflatten(-1, psi.shape[-2:])
 
 
 def _runge_kutta(drift: Callable[[Tensor], Tensor], state: Tensor, dt: float) -> Tensor:
+    """One step of the classical fourth-order method."""
     k1 = drift(state)
     k2 = drift(state + dt / 2 * k1)
     k3 = drift(state + dt / 2 * k2)
-    return state + dt / 6 * (k1 + 2 * (k2 + k3) + drift(state + dt * k3))
+    k4 = drift(state + dt * k3)
+    return state + dt / 6 * (k1 + 2 * (k2 + k3) + k4)

@@ -31,6 +31,7 @@ class Shape(NamedTuple):
     """The depth of its deepest valley, over the height of its highest peak; 0 if unimodal."""
     skewness: Tensor
     peaks: Tensor
+    """The number of local maxima of its density."""
 
 
 def shape(marginal: Marginal) -> Shape:
@@ -39,14 +40,19 @@ def shape(marginal: Marginal) -> Shape:
     z = like(torch.linspace(-_REACH, _REACH, _SAMPLES), mean)[:, None]
     density = marginal.density(mean + deviation * z) * deviation
     gaussian = torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi)
-    banks = torch.minimum(density.cummax(0).values, density.flip(0).cummax(0).values.flip(0))
+    # A valley is as deep as the lower of the highest peaks on its two sides.
+    highest_to_left = density.cummax(0).values
+    highest_to_right = density.flip(0).cummax(0).values.flip(0)
+    valley_depth = torch.minimum(highest_to_left, highest_to_right) - density
+    # A Gaussian whose mean is d from the mixture's has the third moment d^3 + 3 d s^2 about that.
     offsets = marginal.means - mean
-    third = (offsets**3 + 3 * offsets * marginal.deviations.square()).mean(0)
+    third_moment = (offsets**3 + 3 * offsets * marginal.deviations.square()).mean(0)
+    is_peak = (density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:])
     return Shape(
-        torch.trapezoid((density - gaussian).abs(), z, dim=0) / 2,
-        (banks - density).amax(0) / density.amax(0),
-        third / deviation**3,
-        ((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:])).sum(0),
+        distance=torch.trapezoid((density - gaussian).abs(), z, dim=0) / 2,
+        dip=valley_depth.amax(0) / density.amax(0),
+        skewness=third_moment / deviation**3,
+        peaks=is_peak.sum(0),
     )
 
 
@@ -83,13 +89,14 @@ def posterior_pdfs(study: Study) -> StudyResult:
 def _marginals(study: Study) -> tuple[Tensor, Tensor, dict[str, Marginal]]:
     """Rows (t, x, y), the true value at each, and each method's marginals there."""
     steps = min(_STEPS, study.settings.steps)
-    indices = list(range(steps, steps // 4, -math.ceil(0.75 * steps / _TIMES)))[::-1]
+    spacing = math.ceil(0.75 * steps / _TIMES)
+    indices = sorted(range(steps, steps // 4, -spacing))  # counted back, to end on the last step
     problem = twin_problem(study.variant(steps=steps), Stopwatch())
     observations, states = problem.record.whole()
     assert states is not None
     axis = torch.linspace(-math.pi, math.pi, _SIDE + 1, dtype=torch.float64)[:-1]
     x, y = torch.cartesian_prod(axis, axis).T
-    weights = like(Modes(study.settings.radius).point_weights(x, y, 1, 2), states)
+    weights = like(Modes(study.settings.radius).point_weights(x, y, 1, 2), states)  # lower layer
 
     def marginals(method: str) -> Marginal:
         settings, found = study.settings, []

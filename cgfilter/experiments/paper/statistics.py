@@ -36,15 +36,15 @@ def spectra(study: Study) -> StudyResult:
     simulation = study.true_flow(steps)
     flow, modes = simulation.truth.flow, simulation.modes
 
-    def of(psi: Tensor) -> Tensor:
+    def spectra_of(psi: Tensor) -> Tensor:
         return torch.stack(energy.spectra(flow, modes, psi), -2).double().cpu()
 
-    true = [of(chunk.psi[:-1:_THINNING]) for chunk in simulation.chunks(steps)]
+    true = [spectra_of(chunk.psi[:-1:_THINNING]) for chunk in simulation.chunks(steps)]
     curves = {"truth": torch.cat(true).mean(0)}
     for name, model in _models(study, simulation).items():
         law = model.stationary()
         draws = law.sample(_DRAWS, seeded(law.mean, "spectra", study.settings.seed))
-        curves[name] = of(draws.unflatten(-1, (2, -1))).mean(0)
+        curves[name] = spectra_of(draws.unflatten(-1, (2, -1))).mean(0)
     figure, axes = style.panels(2, 2, 4.2, 3, sharex=True)
     wavenumbers = range(1, modes.radius + 1)
     for n, (axis, title) in enumerate(zip(axes.flat, _TITLES, strict=True)):

@@ -24,7 +24,9 @@ from cgfilter.qg.truth import Simulation, Truth
 _STRIDE = 4  # steps between the samples of the training record
 _LAG = 2  # samples across which residuals are taken: the authors' 8 steps
 _FEWEST_SAMPLES = 40
-_QUICK = 5.0  # seconds, not worth a warning
+_QUICK = 5.0  # seconds of simulation that are not worth a warning
+_WORKSPACE = 4  # copies of the training record that a fit holds
+_SAME_KD = 0.01  # the relative difference from a file's deformation wavenumber that passes
 
 
 def build_truth(settings: Settings, cache: Cache | None = None) -> Truth:
@@ -46,7 +48,7 @@ def _topography(path: Path, resolution: int, cache: Cache) -> Topography:
 
 
 def simulate(simulation: Simulation, length: int, purpose: str) -> None:
-    """Make sure that `length` stored steps exist, and say how long that will take."""
+    """Make sure that `length` stored steps exist. A wait is announced, with its `purpose`."""
     cache, steps = simulation.truth.cache, simulation.missing_steps(length)
     shared = cache.shared if isinstance(cache, RunCache) else cache
     missing = min(length, steps // simulation.stride)
@@ -84,7 +86,7 @@ def fit(
 ) -> Calibration:
     """The calibration at `radius`, which is at most that of the training record."""
     truth, modes = simulation.truth, Modes(radius)
-    size = 4 * length * simulation.bytes_per_time()
+    size = _WORKSPACE * length * simulation.bytes_per_time()
     require_memory(size, "calibration.duration or radius", truth.device)
     simulate(
         simulation, length, "This flow has no calibration yet. Simulating its training stretch"
@@ -131,6 +133,6 @@ def _from_gridded(settings: Settings, flow: QGFlow, path: Path) -> Calibration:
         unit = settings.ocean.seconds_per_unit(float(flow.beta), length, gridded.parameter("beta"))
         say(f"For {path}, the model's units are {length:.6g} m and {unit:.6g} s.")
     radius = gridded.parameter("rd")
-    if radius and not math.isclose(length / radius, float(flow.kd), rel_tol=0.01):
+    if radius and not math.isclose(length / radius, float(flow.kd), rel_tol=_SAME_KD):
         say(f"Warning: {path} has flow.kd={length / radius:.4g}, not {float(flow.kd):g}.")
     return fit_gridded(gridded, flow, modes, unit, settings.calibration.method)

@@ -74,12 +74,13 @@ def track_problem(settings: Settings, file: TrackFile, watch: Stopwatch) -> Prob
 def _window(
     observations: Observations, window: list[object] | None
 ) -> tuple[torch.Tensor, torch.Tensor]:
+    """The times and the values within `window`, either of whose ends may be None."""
     start, end = (
         open_end if edge is None else require_number("Each end of observations.window", edge)
         for edge, open_end in zip(window or (None, None), (-math.inf, math.inf), strict=True)
     )
     times = observations.times
-    slack = 1e-9 * float(times.abs().max())
+    slack = 1e-9 * float(times.abs().max())  # a time on an edge is inside, however it was rounded
     inside = (times >= start - slack) & (times <= end + slack)
     values = observations.values[inside]
     if not bool(values.diff(dim=0).isfinite().any()):

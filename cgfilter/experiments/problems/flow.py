@@ -64,7 +64,7 @@ def build_models(
     targets.require_arguments(target, options, "model.", asdict(chosen))
     custom, linear = {"model_class": target, **options}, issubclass(target, LinearEigenmodeLSM)
     fixed = fixed_instruments(settings, flow)
-    gauges: dict[str, Any] = {"gauges": fixed if fixed[1:] else fixed[0]} if fixed else {}
+    gauges: dict[str, Any] = {"gauges": fixed if len(fixed) > 1 else fixed[0]} if fixed else {}
     correlated = chosen.correlated_noise
     first = calibration.linear_model(
         tracers,
@@ -80,8 +80,11 @@ def build_models(
 
 
 def _unresolved_inflation(linear: LinearEigenmodeLSM, dt: float) -> float | None:
-    """Modes beyond the radius move the tracers too, like more diffusion. This is the factor on
-    their own. Over a long step `dt` the tracers allow for it themselves."""
+    """The factor on the tracers' noise variance that stands for the modes beyond the radius.
+
+    Those move the tracers too, like more diffusion. It is None if the tracers feel none of them,
+    and over a long step `dt`, where the tracers' own model allows for them.
+    """
     tracers, scales = linear.tracers, linear.scales
     all_felt_are_resolved = tracers.convention == "paper" and linear.modes.radius > PAPER_WAVENUMBER
     if all_felt_are_resolved or tracers.is_long(dt, scales):
@@ -141,13 +144,21 @@ def flow_problem(
     record: PiecewiseRecord,
     shift: float = 0.0,
 ) -> Problem:
-    """The models for `count` tracers, in a frame where the flow is moved east by `shift`."""
+    """The flow's models and training twin, for a record from a simulation or from a file.
+
+    Args:
+        settings: The run's.
+        truth: The flow, which the training twin is simulated from.
+        calibration: That of the flow.
+        tracers: How they move.
+        count: How many of them the filter sees.
+        record: What it is fed.
+        shift: How far east the flow is moved in the record's frame.
+    """
     as_published = replace(settings, filter={**settings.filter, "published": True})
     again = partial(flow_problem, as_published, truth, calibration, tracers, count, record, shift)
-    flow, modes = (
-        truth.flow.replace(topography=truth.flow.topography.shifted(shift)),
-        calibration.modes,
-    )
+    flow = truth.flow.replace(topography=truth.flow.topography.shifted(shift))
+    modes = calibration.modes
     calibration = calibration.shifted(shift)
     linear, lower = build_models(settings, flow, calibration, tracers)
     steps = max(settings.calibration.filter_steps, _FEWEST_FIXES * (tracers.every - 1))
@@ -159,6 +170,7 @@ def flow_problem(
             twin, steps, settings.precision, linear.network.instruments, None, shift
         )
 
+    # Later settings join the key only where they are in use, so that old entries keep their names.
     key = {
         **calibration_key(settings.calibration, truth, modes.radius),
         "tracers": [float(tracers.noise), tracers.convention, count, shift],
@@ -170,12 +182,12 @@ def flow_problem(
         key["fixes"] = [tracers.every, tracers.position_error]
     if tracers.long_legs is not None:
         key["long_legs"] = tracers.long_legs
-    if not settings.published:  # what is fitted for the published method keeps its old name
-        key |= {"local_spread": True} if settings.numerics.local_spread else {}
-    key |= {"gauge_noise": "effective"} if linear.network.fixed.instruments else {}
-    ours = {type(linear), type(lower[0])} == set(_FLOW_MODELS)
-    ours = ours and not settings.instruments
-    cache = truth.cache if ours and not settings.calibration.path else None
+    if settings.numerics.local_spread and not settings.published:
+        key["local_spread"] = True
+    if linear.network.fixed.instruments:
+        key["gauge_noise"] = "effective"
+    built_in = {type(linear), type(lower[0])} == set(_FLOW_MODELS) and not settings.instruments
+    cache = truth.cache if built_in and not settings.calibration.path else None
     problem = Problem(
         FieldView(modes, flow.layers, settings.scores.point),
         record,
@@ -184,7 +196,7 @@ def flow_problem(
         lower,
         Training(training_record, key, cache, truth.dt * tracers.every),
         flow=flow,
-        built_in=ours,
+        built_in=built_in,
     )
     if settings.published:
         return replace(problem, path_inflation=published.path_inflation(flow.layers))

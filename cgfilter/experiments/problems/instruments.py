@@ -36,7 +36,7 @@ def build_instruments(settings: Settings, flow: QGFlow) -> tuple[list[Instrument
     """All that observes a twin experiment, and the number of tracers among it."""
     if settings.observations.kind == "upper_layer":
         return [UpperLayer()], 0
-    tracers = [build_tracers(settings, flow)] * bool(settings.tracers.count)
+    tracers = [build_tracers(settings, flow)] if settings.tracers.count else []
     return [*tracers, *fixed_instruments(settings, flow)], settings.tracers.count
 
 

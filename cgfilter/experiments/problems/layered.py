@@ -1,22 +1,19 @@
 """The twin experiment of a `LayeredModel`: calibrated on one history, and scored on another."""
 
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from cgfilter.config.filter import FilterSettings
-from cgfilter.config.observe import ObserveSettings
 from cgfilter.config.settings import NumericsSettings, Settings
-from cgfilter.config.tracers import TracerSettings
 from cgfilter.core.errors import InputError, require_positive
-from cgfilter.core.observations import Observations
 from cgfilter.core.storable import Tree, from_tree, to_tree
-from cgfilter.core.tensors import as_floating, to_real
+from cgfilter.core.tensors import to_real
 from cgfilter.evaluation.views import LayeredView
 from cgfilter.experiments import targets
+from cgfilter.experiments.problems.layered_observing import ObservingSystem
 from cgfilter.experiments.problems.layered_start import first_states
 from cgfilter.experiments.problems.layered_truth import PathSimulator, SpunUp, host_generator
 from cgfilter.experiments.problems.model import build_model
@@ -25,16 +22,14 @@ from cgfilter.experiments.problems.records import MemoryRecord
 from cgfilter.experiments.threads import placed, threads_for
 from cgfilter.experiments.user_inputs import PROBE_STEPS, require_same_code
 from cgfilter.fitting.layered.setup import Setup, calibrate
-from cgfilter.flows.tracers import Tracers
 from cgfilter.io.resources import Stopwatch, require_disk, require_memory
 from cgfilter.models.domain import positions_of
-from cgfilter.models.layered import LayeredModel, layer_slices, overrides
-from cgfilter.models.observing import as_observer, simulate_observations
+from cgfilter.models.layered import LayeredModel, layer_slices
+from cgfilter.models.observing import as_observer
 
-_HISTORY_STEPS = 4000
+_HISTORY_STEPS = 4000  # of each history, unless a duration is given
 _HISTORY_ENTRIES = 2**26  # at most, unless a duration is given: 256 MB in float32
 _MOST_HISTORIES = 8  # side by side, since a step of a small model costs the same for several
-_RELATIVE_ERROR = 0.1  # of the values' own deviation, where `observe.error` is not given
 _WORKSPACE = 4  # copies of a path: itself, its observations, and their temporaries
 
 
@@ -48,7 +43,8 @@ def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, Lay
     model = build_model(settings.model, LayeredModel, "model.")
     size = layer_slices(model)[-1].stop
     positions = positions_of(model, size)
-    sight = _Sight.of(model, settings)
+    _refuse_keys_of_the_flow(settings)
+    observing = ObservingSystem.of(model, settings)
     left_open = _left_open(settings)
     settings = _with_own_defaults(settings, model, left_open)
     histories, history_steps = _history_shape(settings, size)
@@ -61,8 +57,8 @@ def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, Lay
 
     with threads_for(starts.numel()):
         spun = paths.spin_up(starts, _spin_up_steps(settings))
-        require_same_code(paths.cache, [model], lambda: _probe(paths, spun, sight))
-        setup, error = _calibrate(paths, spun, history_steps, sight)
+        require_same_code(paths.cache, [model], lambda: _probe(paths, spun, observing))
+        setup, error = _calibrate(paths, spun, history_steps, observing)
         watch.lap("calibrate")
 
         def record(name: str, steps: int, seed: int) -> MemoryRecord:
@@ -70,14 +66,14 @@ def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, Lay
             start = spun.states[-1 if name == "scored" else 0]
             truth = paths.simulate(name, start, spun.steps, steps, seed)
             times = paths.times(spun.steps, steps)
-            return MemoryRecord(sight.simulate(truth, times, error, name, seed), truth)
+            return MemoryRecord(observing.simulate(truth, times, error, name, seed), truth)
 
         scored = record("scored", settings.steps, settings.seed)
         watch.lap("simulate")
 
     notes = [
         f"A twin experiment of {type(model).__name__} in steps of {settings.dt:g}, observing "
-        f"{sight.summary(error)}. It was spun up for {spun.steps:,} steps, and calibrated on "
+        f"{observing.summary(error)}. It was spun up for {spun.steps:,} steps, and calibrated on "
         f"{histories} x {history_steps:,} steps of other paths."
     ]
     if "dt" in left_open and model.time_step is None:
@@ -95,7 +91,7 @@ def layered_problem(settings: Settings, watch: Stopwatch) -> tuple[Settings, Lay
         scored,
         setup.prior,
         setup,
-        as_observer(model, sight.observe, error),
+        as_observer(model, observing.observe, error),
         lambda: record("training", settings.calibration.filter_steps, 0),
         lambda: paths.cache.update("setup", {}, _stored(setup, error)),
         {key: used[key] for key in left_open},
@@ -122,92 +118,6 @@ def _with_own_defaults(settings: Settings, model: LayeredModel, left_open: list[
         return settings
     size = inspect.signature(Setup.filter).parameters["ensemble"].default
     return replace(settings, filter={**settings.filter, "ensemble": size})
-
-
-@dataclass(frozen=True, eq=False)
-class _Sight:
-    """What is observed: `observe` as `calibrate` takes it, and the same in words as `subject`."""
-
-    model: LayeredModel
-    options: ObserveSettings
-    observe: Callable[[Tensor], Tensor] | Tracers
-    subject: str
-    count: int
-
-    @classmethod
-    def of(cls, model: LayeredModel, settings: Settings) -> "_Sight":
-        """From the settings, none of which may be passed over."""
-        _refuse_keys_of_the_flow(settings)
-        options, given = settings.observe, settings.tracers
-        if settings.observations.kind == "upper_layer":
-            options = replace(options, what="top", error=0.0)
-        if options.what == "auto":
-            options = replace(options, what="tracers" if overrides(model, "velocity") else "top")
-        if options.what != "tracers":
-            counted = "tracers.count" in settings.simulation.typed  # a model's option may set it
-            if replace(given, count=0) != TracerSettings(count=0) or counted:
-                raise InputError("The tracers settings need observe.what=tracers.")
-            return cls(model, options, *_values(model, options), 0)
-        if options.stride > 1 or options.error is not None:
-            raise InputError(
-                "For tracers, set tracers.count and tracers.position_error in place of "
-                "observe.stride and observe.error."
-            )
-        options = replace(options, every=options.every * given.every)
-        tracers = Tracers(given.noise, position_error=given.position_error, every=options.every)
-        return cls(model, options, tracers, f"{given.count} tracers", given.count)
-
-    def error(self, history: Tensor) -> float | None:
-        """That of each value: as given, or else in proportion to how much the values vary."""
-        if isinstance(self.observe, Tracers) or self.options.error is not None:
-            return self.options.error
-        values = as_floating(self.observe(history.flatten(0, -2)))
-        return float(f"{_RELATIVE_ERROR * float(values.var(0).mean().sqrt()):.2g}")
-
-    def simulate(
-        self, truth: Tensor, times: Tensor, error: float | None, *seed: object
-    ) -> Observations:
-        """What is seen of `truth` (time, size), with NaN where nothing is."""
-        generator = host_generator("observations", *seed)
-        values = simulate_observations(
-            self.model, truth, times, generator, observe=self.observe, error=error, count=self.count
-        ).values
-        instruments = self.count or values.shape[-1]
-        lost = torch.rand(len(times), instruments, generator=generator) < self.options.missing
-        lost[0] = False  # a filter starts from a whole observation
-        lost[torch.arange(len(times)) % self.options.every > 0] = True
-        lost = lost.repeat_interleave(values.shape[-1] // instruments, -1)
-        return Observations(times, values.masked_fill(lost.to(values.device), torch.nan))
-
-    def summary(self, error: float | None) -> str:
-        """In words."""
-        parts = [self.subject]
-        if error is not None:
-            parts.append(f"with an error of {error:g}" if error else "exactly")
-        if self.options.every > 1:
-            parts.append(f"every {self.options.every} steps")
-        if self.options.missing:
-            parts.append(f"with {self.options.missing:.0%} missing")
-        return " ".join(parts)
-
-
-def _values(
-    model: LayeredModel, options: ObserveSettings
-) -> tuple[Callable[[Tensor], Tensor], str]:
-    """The function of the state that `observe.what` and `.stride` stand for, and its name."""
-    what, stride, top = options.what, options.stride, layer_slices(model)[0]
-    share = f"one in {stride} of " if stride > 1 else ""
-    if what == "top":
-        return lambda state: state[..., : top.stop : stride], f"{share}the top layer"
-    if what == "all":
-        return lambda state: state[..., ::stride], f"{share}all the variables"
-    method = getattr(model, what, None)
-    if what.startswith("_") or hasattr(LayeredModel, what) or not callable(method):
-        raise InputError(
-            f"observe.what must be top, all, tracers, or a method of {type(model).__name__} that "
-            f"takes the state and returns what is seen; not {what!r}."
-        )
-    return lambda state: method(state)[..., ::stride], f"{share}its {what}"
 
 
 def _refuse_keys_of_the_flow(settings: Settings) -> None:
@@ -241,11 +151,12 @@ def _history_shape(settings: Settings, size: int) -> tuple[int, int]:
     steps = min(_HISTORY_STEPS, _HISTORY_ENTRIES // size)
     if settings.was_set("calibration.duration"):
         steps = max(round(settings.calibration.duration / settings.dt), 1)
-    return max(1, min(_MOST_HISTORIES, _HISTORY_ENTRIES // (4 * steps * size))), steps
+    affordable = _HISTORY_ENTRIES // (_WORKSPACE * steps * size)
+    return max(1, min(_MOST_HISTORIES, affordable)), steps
 
 
 def _calibrate(
-    paths: PathSimulator, spun: SpunUp, steps: int, sight: _Sight
+    paths: PathSimulator, spun: SpunUp, steps: int, observing: ObservingSystem
 ) -> tuple[Setup, float | None]:
     """The setup, and the error of the values that it is for.
 
@@ -255,23 +166,25 @@ def _calibrate(
 
     def build() -> Tree:
         history = paths.simulate("history", spun.states[:-1], spun.steps, steps)
-        error, start = sight.error(history), spun.steps * paths.dt
-        seen = {"count": sight.count or 1, "every": sight.options.every}
-        setup = calibrate(paths.model, history, paths.dt, sight.observe, error, start=start, **seen)
+        error, start = observing.error(history), spun.steps * paths.dt
+        seen = {"count": observing.count or 1, "every": observing.options.every}
+        setup = calibrate(
+            paths.model, history, paths.dt, observing.observe, error, start=start, **seen
+        )
         return _stored(setup, error)
 
     tree = paths.cache.keep("setup", {}, build, spun.states.device)
     stored: Setup = from_tree(tree["setup"])
-    return stored.attach(paths.model, observe=sight.observe), tree["error"]
+    return stored.attach(paths.model, observe=observing.observe), tree["error"]
 
 
 def _stored(setup: Setup, error: float | None) -> Tree:
     return {"setup": to_tree(setup), "error": error}
 
 
-def _probe(paths: PathSimulator, spun: SpunUp, sight: _Sight) -> Tensor:
+def _probe(paths: PathSimulator, spun: SpunUp, observing: ObservingSystem) -> Tensor:
     """A few steps of the model and of what is seen of it, by which an edit is noticed."""
     times = paths.times(spun.steps, PROBE_STEPS)
     path = paths.model.simulate(spun.states[0], times, host_generator("probe"))
-    seen = sight.simulate(path, times, None, "probe").values
+    seen = observing.simulate(path, times, None, "probe").values
     return torch.cat([to_real(path), to_real(seen)], -1)

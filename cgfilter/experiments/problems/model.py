@@ -24,9 +24,13 @@ from cgfilter.io.resources import Stopwatch, require_memory
 
 T = TypeVar("T")
 
+_OVERHEAD = 1000  # bytes that are allowed for each step of a path, beside its values
+
 
 @dataclass(frozen=True)
 class _Start:
+    """The keys under `model.start`: the first state, which also gives the model's sizes."""
+
     observed: list[float] = field(default_factory=lambda: [1.0])
     hidden: list[float] = field(default_factory=lambda: [0.0])
     complex_observed: bool = False
@@ -34,7 +38,7 @@ class _Start:
 
 
 @dataclass(frozen=True)
-class _Twin:
+class _ModelTwinOptions:
     """The keys under `model` that are not arguments of its class."""
 
     start: _Start = field(default_factory=_Start)
@@ -72,8 +76,12 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
     ):
         raise InputError("The observations settings are for the QG flow; a model observes its u1.")
     arguments = dict(settings.model)
-    own = {key.name: arguments.pop(key.name) for key in fields(_Twin) if key.name in arguments}
-    twin = parse(_Twin, own, "model.")
+    own = {
+        key.name: arguments.pop(key.name)
+        for key in fields(_ModelTwinOptions)
+        if key.name in arguments
+    }
+    twin = parse(_ModelTwinOptions, own, "model.")
     model = build_model(arguments, ConditionalGaussianModel, "model.")
     lower = [
         build_model(entry, ConditionalGaussianModel, f"model.lower.{n}.")
@@ -94,26 +102,16 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
         source.check(u1, u2)
     except InputError as error:
         raise InputError(f"{error} The sizes come from model.start.observed and .hidden.") from None
-    require_memory(2 * settings.steps * (u1.nbytes + u2.nbytes + 1000), "steps", u1.device)
+    require_memory(2 * settings.steps * (u1.nbytes + u2.nbytes + _OVERHEAD), "steps", u1.device)
     cache, spin_up = settings.run_cache(), round(settings.simulation.spin_up / settings.dt)
 
     def simulate(skipped: int, steps: int, *seed: object) -> Tree:
         times = torch.arange(-skipped, steps + 1, dtype=torch.float64) * settings.dt
         generator = seeded(u1, *seed)
-        if lower and twin.truth is None:  # the last model has the equations of every layer
-            upper, last = u2.tensor_split([-sizes[-1]])
-            upper = torch.cat([u1, upper]) if twin.top_observed else upper
-            above, below = lower[-1].simulate(upper, last, times, generator)
-            layers = torch.cat([above.values, below], -1)
-            if twin.top_observed:
-                observations, hidden = (
-                    Observations(times, layers[:, : len(u1)]),
-                    layers[:, len(u1) :],
-                )
-            else:
-                observations, hidden = draw_path(
-                    source.discretise, u1, u2, times, generator, layers
-                )
+        if lower and twin.truth is None:
+            observations, hidden = _simulate_layers(
+                source, lower[-1], twin, u1, u2, times, generator
+            )
         else:
             observations, hidden = source.simulate(u1, u2, times, generator)
         kept = observations[skipped:]
@@ -148,6 +146,30 @@ def model_problem(settings: Settings, watch: Stopwatch) -> Problem:
         top_observed=twin.top_observed,
         notes=notes,
     )
+
+
+def _simulate_layers(
+    top: ConditionalGaussianModel,
+    deepest: ConditionalGaussianModel,
+    twin: _ModelTwinOptions,
+    u1: Tensor,
+    u2: Tensor,
+    times: Tensor,
+    generator: torch.Generator,
+) -> tuple[Observations, Tensor]:
+    """A path of a chain of models from `u1` and `u2`: what is observed, and the hidden layers.
+
+    The `deepest` model has the equations of every layer, so it simulates them all. The `top` one
+    then draws the observations along that path, unless they are among those layers.
+    """
+    upper, last = u2.tensor_split([-twin.sizes()[-1]])
+    if twin.top_observed:
+        upper = torch.cat([u1, upper])
+    above, below = deepest.simulate(upper, last, times, generator)
+    layers = torch.cat([above.values, below], -1)
+    if twin.top_observed:
+        return Observations(times, layers[:, : len(u1)]), layers[:, len(u1) :]
+    return draw_path(top.discretise, u1, u2, times, generator, layers)
 
 
 def build_model(section: dict[str, Any], base: type[T], prefix: str) -> T:

@@ -36,16 +36,17 @@ from cgfilter.qg.model_output import ModelOutput, read_output
 from cgfilter.qg.periodic_tracks import in_frame, roughness, usual_interval
 from cgfilter.qg.replica import Replica, resolving_radius
 
-_RESOLVED_ENERGY = 0.995
+_RESOLVED_ENERGY = 0.995  # the share of the output's energy within the default radius
 _LARGEST_RADIUS = 24  # unless it is set: the cost of an ensemble's step grows with its cube
 _MEMBERS = 192  # where the model is nearly perfect, sampling is the ensemble's main error
 _MOST_POINTS = 128  # a side of the maps
-_FASTEST = 3.0  # in peak speeds of the output
+_FASTEST = 3.0  # the fastest that a tracer can be, in peak speeds of the output
 _QUIETEST = 0.01  # the least error of a tracer's velocity over a step, in rms speeds
-_TRAINING = 40.0  # eddy times
+_TRAINING = 40.0  # the length of the training twin, in eddy times
 _FEWEST_TRAINING_STEPS = 100
-_POOR_FORECAST = 0.5
-_SPEEDS_APART = 2.0
+# A warning is given past either of these.
+_POOR_FORECAST = 0.5  # our equations' miss of the next snapshot, over the change to it
+_SPEEDS_APART = 2.0  # the factor between the tracers' median speed and the top layer's
 _UNITS = {
     "beta": "1/(m s)",
     "deformation_radius": "m",
@@ -96,7 +97,7 @@ def output_case(settings: Settings, tracks: Tracks, source: Path | xr.Dataset) -
             "of calibration.path, as a variable h."
         )
     asked = settings.calibration
-    radius = _set(asked.radius, settings.radius, Settings.radius)
+    radius = _if_set(asked.radius, settings.radius, Settings.radius)
     output = read_output(source, asdict(asked), radius)
     replica, frame = output.replica, _frame(output, tracks, settings.ocean.centre)
     enough = resolving_radius(replica.snapshots, replica.modes, _RESOLVED_ENERGY)
@@ -128,13 +129,13 @@ def _problem(
     """From tracks in the model's units. The replica gives the calibration and the training twin."""
     modes, asked, store = view.modes, settings.calibration, settings.run_cache()
     file = on_one_clock(tracks, settings.tracers.every, settings.tracers.interpolate)
-    interval = float(f"{file.interval:.6g}")
+    interval = float(f"{file.interval:.6g}")  # rounded, since it names entries of the cache
     count, held = file.observations.values.shape[1] // 2, settings.observations.holdout
     holdout = Holdout.choose(tracers, modes, held, count, settings.seed)
     record = MemoryRecord(_placed(file.observations, settings), None, holdout)
 
     flow = replica.truncated(modes)
-    key = _identity(replica) | {
+    key = _replica_key(replica) | {
         "radius": modes.radius,
         "interval": interval,
         "method": asked.method,
@@ -176,7 +177,7 @@ def _problem(
     )
 
 
-def _set(typed: int | None, configured: int, default: int) -> int | None:
+def _if_set(typed: int | None, configured: int, default: int) -> int | None:
     """A setting that was typed, or changed in a configuration file; None if it was left alone."""
     return typed or (None if configured == default else configured)
 
@@ -201,11 +202,11 @@ def _frame(output: ModelOutput, tracks: Tracks, centre: list[float] | None) -> F
 def _tracers(settings: Settings, tracks: Tracks, replica: Replica, frame: Frame) -> Tracers:
     """Their random walk is the configured one, or else as large as their tracks allow."""
     error, given = settings.tracers.position_error / frame.length, settings.calibration.diffusivity
-    noise = (
-        roughness(tracks, error)
-        if given is None
-        else math.sqrt(2 * given / (frame.length * frame.speed))
-    )
+    if given is None:
+        noise = roughness(tracks, error)
+    else:
+        diffusivity = given / (frame.length * frame.speed)
+        noise = math.sqrt(2 * diffusivity)
     speed = float(replica.speeds[0].square().mean().sqrt())
     least = _QUIETEST * speed * math.sqrt(usual_interval(tracks))
     # Rounded, so that the cache knows the same tracks again.
@@ -221,7 +222,7 @@ def _placed(observations: Observations, settings: Settings) -> Observations:
     return Observations(observations.times, values)
 
 
-def _identity(replica: Replica) -> dict[str, object]:
+def _replica_key(replica: Replica) -> dict[str, object]:
     """All that a run of the replica depends on."""
     digest = hashlib.sha256(replica.snapshots.numpy().tobytes()).hexdigest()
     return {"flow": replica.physics.describe(), "snapshots": digest, "dt": replica.dt}
@@ -230,13 +231,14 @@ def _identity(replica: Replica) -> dict[str, object]:
 def _options(settings: Settings, frame: Frame) -> FilterSettings:
     """In the model's units. The paper's defaults suit no other flow, so its filters are tuned."""
     options = FilterSettings.of(settings.filter)
-    members = _set(settings.calibration.ensemble, options.ensemble, FilterSettings.ensemble)
-    untouched = options.shipped and options.tune is None and options.inflation is None
-    untouched = untouched and filter_class(options) is not EnsembleFilter  # too dear to search
+    members = _if_set(settings.calibration.ensemble, options.ensemble, FilterSettings.ensemble)
+    at_defaults = options.shipped and options.tune is None and options.inflation is None
+    # An ensemble costs too much to search over.
+    needs_tuning = at_defaults and filter_class(options) is not EnsembleFilter
     return replace(
         options,
         ensemble=members or _MEMBERS,
-        tune=True if untouched else options.tune,
+        tune=True if needs_tuning else options.tune,
         lag=options.lag and options.lag / frame.time,
         localisation=options.localisation and options.localisation / frame.length,
     )

@@ -12,13 +12,13 @@ from torch import Tensor
 from cgfilter.core.errors import InputError
 from cgfilter.core.observations import Observations, sightings
 from cgfilter.core.tensors import cast, like, seeded
-from cgfilter.evaluation.scores import Reference, velocity_sums
+from cgfilter.evaluation.scores import Verification, velocity_sums
 from cgfilter.flows.instrument import Instrument
 from cgfilter.flows.modes import Modes
 from cgfilter.flows.tracers import Tracers, Velocities, wrap
 from cgfilter.qg.truth import CHUNK, Simulation
 
-_LONG_LEG = 0.25  # radians of the smallest wave
+_LONG_LEG = 0.25  # radians of the shortest wave, past which a leg is predicted at its middle
 
 
 class Piece(NamedTuple):
@@ -26,8 +26,11 @@ class Piece(NamedTuple):
 
     times: Tensor
     values: Tensor
+    """(time, observed), with those that are held out."""
     truth: Tensor | None = None
+    """(time, hidden)"""
     unresolved: Tensor | None = None
+    """(time, layer): the rms of what the state leaves out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,21 +61,30 @@ class Holdout:
     def sums(self, times: Tensor, positions: Tensor, first: int, mean: Tensor) -> Tensor:
         """`velocity_sums` of the legs that end a step after each time of `mean`, from `first` on.
 
-        Long legs are predicted at their middle. The last time has no step.
+        Args:
+            times: Those of a piece.
+            positions: Its values, (time, observed).
+            first: The row of the piece at which `mean` starts.
+            mean: The filter's estimates, (time, hidden).
+
+        Returns:
+            (time, 6), with zeros for the record's last time, which has no step after it.
         """
         positions = like(positions[:, self.columns(positions)], mean)
-        start, age = (series[:-1] for series in sightings(times, positions, None))
-        legs, lengths = (
-            wrap(positions[1:] - start),
-            like(age, mean) + like(times.diff(), mean)[:, None],
-        )
-        long = legs.abs().nanmedian() * self.modes.radius > _LONG_LEG
+        last_fix, age = (series[:-1] for series in sightings(times, positions, None))
+        legs = wrap(positions[1:] - last_fix)
+        durations = like(age, mean) + like(times.diff(), mean)[:, None]
+        is_long = legs.abs().nanmedian() * self.modes.radius > _LONG_LEG
         rows = slice(first, first + len(mean))
-        places, observed = (start + long * legs / 2)[rows], (legs / lengths)[rows]
-        at = Velocities(self.tracers, self.modes, mean).at(places.nan_to_num())
-        predicted = at(mean[: len(places), : len(self.modes)]) if len(places) else observed
-        noise = self.tracers.noise**2 / lengths + 2 * (self.tracers.position_error / lengths) ** 2
-        sums = velocity_sums(observed, predicted, noise[rows])
+        places = (last_fix + is_long * legs / 2)[rows]
+        observed = (legs / durations)[rows]
+        velocity_of = Velocities(self.tracers, self.modes, mean).at(places.nan_to_num())
+        top_layer = mean[: len(places), : len(self.modes)]
+        predicted = velocity_of(top_layer) if len(places) else observed
+        # The variance of a leg's velocity: from the random walk, and from the errors of two fixes.
+        walk_variance = self.tracers.noise**2 / durations
+        fix_variance = 2 * (self.tracers.position_error / durations) ** 2
+        sums = velocity_sums(observed, predicted, (walk_variance + fix_variance)[rows])
         return torch.nn.functional.pad(sums, (0, 0, 0, len(mean) - len(places)))
 
 
@@ -99,27 +111,30 @@ class PiecewiseRecord(ABC):
             times, values if self.holdout is None else values[:, ~self.holdout.columns(values)]
         )
 
-    def reference(self, first: int, count: int) -> Reference:
+    def reference(self, first: int, count: int) -> Verification:
         """What the scores may know about `count` times. They lie within one piece."""
         start = min(first, self.steps - 1) // CHUNK * CHUNK
         piece, low = self.piece(start), first - start
         rows = slice(low, low + count)
-        truth, unresolved = (None if series is None else series[rows] for series in piece[2:])
+        truth = None if piece.truth is None else piece.truth[rows]
+        unresolved = None if piece.unresolved is None else piece.unresolved[rows]
         if self.holdout is None:
-            return Reference(truth, unresolved)
+            return Verification(truth, unresolved)
         sums = partial(self.holdout.sums, piece.times, piece.values, low)
-        return Reference(truth, unresolved, sums)
+        return Verification(truth, unresolved, sums)
 
     def whole(self) -> tuple[Observations, Tensor | None]:
         """All of a short record: its observations, and its truth if it has one."""
-        starts = range(0, self.steps, CHUNK)
-        seen = [
-            (self.observations(n), self.piece(n).truth, slice(1 if n else 0, None)) for n in starts
-        ]
-        times = torch.cat([part.times[rows] for part, _, rows in seen])
-        values = torch.cat([part.values[rows] for part, _, rows in seen])
-        truths = [truth[rows] for _, truth, rows in seen if truth is not None]
-        return Observations(times, values), torch.cat(truths) if truths else None
+        times, values, truths = [], [], []
+        for first in range(0, self.steps, CHUNK):
+            new = slice(1 if first else 0, None)  # a piece starts with the end of the one before
+            seen, truth = self.observations(first), self.piece(first).truth
+            times.append(seen.times[new])
+            values.append(seen.values[new])
+            if truth is not None:
+                truths.append(truth[new])
+        observations = Observations(torch.cat(times), torch.cat(values))
+        return observations, torch.cat(truths) if truths else None
 
 
 class MemoryRecord(PiecewiseRecord):
@@ -174,7 +189,8 @@ class SimulatedRecord(PiecewiseRecord):
             )
         steps = torch.arange(first, last + 1, dtype=torch.float64) * thinning
         times = steps * self.simulation.truth.dt
-        positions = positions.masked_fill(like(steps % self._every, psi)[:, None] > 0, torch.nan)
+        between_fixes = like(steps % self._every, psi)[:, None] > 0
+        positions = positions.masked_fill(between_fixes, torch.nan)
         source = self.simulation
         generator = seeded(psi, "gauges", source.history, source.seed, first)
         parts = [

@@ -29,6 +29,8 @@ from cgfilter.io.store.cache import Cache
 from cgfilter.qg.calibration import Calibration
 from cgfilter.qg.truth import Simulation, Truth
 
+_WORKSPACE = 3  # copies of the record that are allowed for, while it is put together
+
 
 def paper_flow() -> QGFlow:
     """The paper's flow at beta = 22."""
@@ -122,7 +124,8 @@ def simulate_twin(
     tracers = Tracers(noise, convention, float(flow.mean_flows[0]), position_error, every)
     history = "training" if training else "scored"
     simulation = Simulation(truth, history, modes, tracers, require_count("count", count), seed)
-    require_memory(3 * require_count("steps", steps) * simulation.bytes_per_time(), "steps")
+    record_bytes = require_count("steps", steps) * simulation.bytes_per_time()
+    require_memory(_WORKSPACE * record_bytes, "steps")
     settings = Settings(  # `truth` stands for its flow and its grid
         flow=FlowSettings(0, 0, 0, 0, 0),
         calibration=CalibrationSettings(duration, filter_steps=filter_steps),
