@@ -32,12 +32,10 @@ class Arguments:
         flags: list[str] = []
         overrides: list[tuple[str, str | None]] = []
         for before, word in zip(["", *words], words, strict=False):
-            if (
-                word.startswith("-")
-                or before in _WITH_VALUE
-                or (before in ("--info", "-i") and "=" not in word)
-            ):
-                flags.append(_anchored(before, word))
+            # The value of --info is optional, so an override may follow it instead.
+            is_topic = before in ("--info", "-i") and "=" not in word
+            if word.startswith("-") or before in _WITH_VALUE or is_topic:
+                flags.append(_with_absolute_folder(before, word))
             else:
                 key, equals, value = word.partition("=")
                 overrides.append((key, value if equals else None))
@@ -62,7 +60,11 @@ class Arguments:
         ]
 
     def _flag_words(self) -> list[str]:
-        return [word for flag in self.flags for word in flag.split("=", int(flag[:1] == "-"))]
+        """The flags, with --name=value as two words."""
+        words = []
+        for flag in self.flags:
+            words += flag.split("=", 1) if flag.startswith("-") else [flag]
+        return words
 
     @property
     def sweep(self) -> bool:
@@ -72,9 +74,8 @@ class Arguments:
     def value(self, key: str) -> str | None:
         """The last value given to `key`, without quotes."""
         values = [value for name, value in self.overrides if name.lstrip("+") == key]
-        return (
-            None if not values or values[-1] in (None, "null", "") else _unquoted(values[-1] or "")
-        )
+        last = values[-1] if values else None
+        return _unquoted(last) if last and last != "null" else None
 
     def words(self) -> list[str]:
         """The overrides in Hydra's grammar, with paths quoted so that they arrive as typed."""
@@ -88,6 +89,7 @@ class Arguments:
             return value
         is_input = key.endswith("path") or "ocean." in key
         several = self.sweep and is_input and not Path(value).expanduser().exists()
+        # A sweep's values are parted by the commas that are not within brackets.
         parts = re.split(r",(?![^\[]*\])", value) if several else [value]
         return ",".join(_as_path(part, key.endswith(_LIST_KEYS)) for part in parts)
 
@@ -98,11 +100,11 @@ def _as_path(value: str, may_be_list: bool) -> str:
     return quoted(_unquoted(value))
 
 
-def _anchored(before: str, word: str) -> str:
+def _with_absolute_folder(before: str, word: str) -> str:
     """A flag's folder as seen from here, so that a stored sweep finds it from anywhere."""
     flag, equals, value = word.partition("=")
     if equals and flag in _FOLDER_FLAGS:
-        return f"{flag}={_anchored(flag, value)}"
+        return f"{flag}={_with_absolute_folder(flag, value)}"
     is_folder = before in _FOLDER_FLAGS and "://" not in word
     return str(Path(word).expanduser().absolute()) if is_folder else word
 
@@ -115,4 +117,6 @@ def _unquoted(text: str) -> str:
 def quoted(text: str) -> str:
     """`text` as a Hydra string that nothing is interpolated into."""
     literal = str(escaped(text))
-    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), literal) + "'"
+    # Hydra reads a backslash as an escape only before a quote, so there it is doubled.
+    literal = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), literal)
+    return f"'{literal}'"

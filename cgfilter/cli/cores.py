@@ -29,7 +29,9 @@ def share_of_cores(launcher: DictConfig, locks: Path, device: object = "auto") -
     target, cores = str(launcher["_target_"]), usable_cores()
     if target.endswith("JoblibLauncher"):
         jobs = launcher["n_jobs"]
-        threads = cores // max(jobs if jobs > 0 else cores + 1 + jobs, 1)
+        if jobs <= 0:  # joblib's -1 is all the cores, -2 all but one, and so on
+            jobs += cores + 1
+        threads = cores // max(jobs, 1)
     elif "submitit" in target:
         threads = launcher["cpus_per_task"] or 1
     else:
@@ -52,6 +54,7 @@ def share_of_cores(launcher: DictConfig, locks: Path, device: object = "auto") -
 
 
 def _take_turn(folder: Path, places: int) -> tuple[int, filelock.BaseFileLock]:
+    """Wait for one of so many locks in `folder`, and return its number and the lock."""
     folder.mkdir(exist_ok=True)
     locks = cycle(enumerate(filelock.FileLock(folder / str(place)) for place in range(places)))
     while True:

@@ -1,15 +1,17 @@
 """The text of `cgfilter --help`."""
 
 import textwrap
-from pathlib import Path
 
+from cgfilter.config.folder import options
+
+_WIDTH = 98
 _TEXT = """\
 cgfilter recovers every layer of a turbulent flow, with its uncertainty, from surface tracers.
 
 Usage: cgfilter [-m] [key=value ...]
 
 Examples:
-  cgfilter                                      a twin experiment at the paper's size
+  cgfilter                                      a twin experiment on the paper's flow
   cgfilter filter=one_step flow.beta=40         another method, another flow
   cgfilter model=lorenz96                       a layered model, with every filter compared
   cgfilter model._target_=my.Model observe.what=top observe.error=0.5
@@ -26,10 +28,12 @@ Examples:
 Config groups:
 {groups}
 
-Common settings:
-  radius=16  steps=2000  dt=0.002  seed=0  device=auto  initial=climatology|truth
-  tracers.count=256  tracers.noise=0.1  tracers.convention=physical|paper
-  filter.members=16  model.correlated_noise=true  out=DIR
+Common settings, each with its default first:
+  radius=16  steps=2000  dt=0.002  seed=0  device=auto|cpu|cuda  initial=climatology|truth
+  tracers.count=256  tracers.noise=0.1  tracers.convention=auto|physical|paper|reversed
+  filter=multi_step  filter.members=16  filter.ensemble=96  filter.published=false
+
+  out=DIR           where the results go, in place of a new folder in runs/
 
   --cfg job         print every setting
   --config-dir DIR  add your own config groups
@@ -38,12 +42,12 @@ Common settings:
 """
 
 
-def help_text(conf: Path) -> str:
-    """The help, with the options of each config group in `conf`."""
+def help_text() -> str:
+    """The help, with the options that each config group has."""
     lines = []
     for group in ("filter", "numerics", "flow", "model", "experiment"):
-        options = ", ".join(sorted(path.stem for path in (conf / group).glob("[!_]*.yaml")))
-        lines.append(
-            textwrap.fill(options, 98, initial_indent=f"  {group:<12}", subsequent_indent=" " * 14)
-        )
+        label = f"  {group:<12}"
+        names = ", ".join(options(group))
+        indent = " " * len(label)
+        lines.append(textwrap.fill(names, _WIDTH, initial_indent=label, subsequent_indent=indent))
     return _TEXT.format(groups="\n".join(lines))

@@ -13,9 +13,9 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from cgfilter.cli.failures import EXPECTED, memory_errors
-from cgfilter.config.calibration import record_typed
+from cgfilter.config.calibration import record_typed_for_output
 from cgfilter.config.filter import FilterSettings, normalised
-from cgfilter.config.observe import record_typed_keys
+from cgfilter.config.observe import record_typed_for_layered
 from cgfilter.config.schema import with_defaults
 from cgfilter.io.store.folder import TRUTH, claim, require_free, without_stamps
 
@@ -35,13 +35,13 @@ def plain(config: DictConfig) -> dict[str, object]:
     resolved = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     assert isinstance(resolved, dict)
     values = {str(key): value for key, value in resolved.items() if key != "hydra"}
-    _anchor_paths(values)
+    _make_paths_absolute(values)
     values = completed(values, stored=False)
     if HydraConfig.initialized():
         words = HydraConfig.get().overrides.task
         typed = [word.partition("=")[0].lstrip("+") for word in words]
-        record_typed(values, typed)
-        record_typed_keys(values, typed)
+        record_typed_for_output(values, typed)
+        record_typed_for_layered(values, typed)
     return values
 
 
@@ -57,18 +57,18 @@ def completed(values: Mapping[str, object], *, stored: bool = True) -> dict[str,
     return filled
 
 
-def _anchor_paths(section: dict[str, object], name: object = None) -> None:
+def _make_paths_absolute(section: dict[str, object], name: object = None) -> None:
     files = _OCEAN_FILES if name == "ocean" else ("path",)
     for key, value in section.items():
         if isinstance(value, dict):
-            _anchor_paths(value, key)
+            _make_paths_absolute(value, key)
         elif isinstance(value, str) and (key in ("cache", *files) or str(key).endswith("_path")):
-            section[key] = _anchored(value)
+            section[key] = _absolute(value)
         elif isinstance(value, list) and key in files:
-            section[key] = [_anchored(item) if isinstance(item, str) else item for item in value]
+            section[key] = [_absolute(item) if isinstance(item, str) else item for item in value]
 
 
-def _anchored(path: str) -> str:
+def _absolute(path: str) -> str:
     return str(Path(path).expanduser().absolute())
 
 

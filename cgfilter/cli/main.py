@@ -29,11 +29,12 @@ def main(words: list[str] | None = None) -> None:
     escape_unprintable()
     arguments = Arguments.split(sys.argv[1:] if words is None else words)
     if arguments.has("-h", "--help"):
-        print(help_text(CONF), end="")
+        print(help_text(), end="")
         return
     if arguments.has("--version"):
         print(f"cgfilter {__version__}")
         return
+    # A scheduler's request to stop is then handled as Ctrl-C is.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         _dispatch(arguments)
@@ -41,7 +42,7 @@ def main(words: list[str] | None = None) -> None:
         print(f"error: {describe(error, CONF)}", file=sys.stderr)
         sys.exit(1)
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(128 + signal.SIGINT)  # as a shell reports it
     finally:
         signal.signal(signal.SIGTERM, previous)
 

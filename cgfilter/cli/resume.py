@@ -7,7 +7,7 @@ from cgfilter.cli.trust import StoredFolder, refusal, refuse_resolvers
 from cgfilter.core.errors import InputError
 from cgfilter.io.store.folder import FAILED, leaves, read_config
 
-FREE = ("cache", "checkpoint_seconds", "device")
+CHANGEABLE = ("cache", "checkpoint_seconds", "device")
 """The settings that a resumed run may change, since it goes on with the same truth."""
 
 
@@ -15,7 +15,7 @@ def require_same(folder: Path, composed: dict[str, object], typed: list[str]) ->
     """Refuse if a key that was `typed` has another value in `composed` than the run stored."""
     before = dict(leaves(completed(read_config(folder))))
     for key, value in leaves(composed):
-        if key in ("out", "resume", *FREE) or (key in before and before[key] == value):
+        if key in ("out", "resume", *CHANGEABLE) or (key in before and before[key] == value):
             continue
         if key in typed or (key in before and _is_typed(key, typed, composed)):
             raise conflict(folder, key, before.get(key), value)
@@ -24,12 +24,12 @@ def require_same(folder: Path, composed: dict[str, object], typed: list[str]) ->
 def continue_in(
     folder: Path, composed: dict[str, object], typed: list[str], *, chdir: bool
 ) -> None:
-    """Go on with the stored settings, but for the `FREE` ones whose keys were `typed`."""
+    """Go on with the stored settings, but for the `CHANGEABLE` ones whose keys were `typed`."""
     stored = read_config(folder)
     refuse_resolvers(folder / "config.yaml", stored)
     if "hydra" in stored:
         raise refusal(folder / "config.yaml", "hydra")
-    free = {key: composed[key] for key in FREE if key in typed}
+    free = {key: composed[key] for key in CHANGEABLE if key in typed}
     with StoredFolder.around(folder).barred():
         find_own_modules()
         run_in(completed(stored) | free, folder, chdir=chdir)

@@ -15,6 +15,7 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from cgfilter.config.folder import CONF
 from cgfilter.io.store.folder import read_yaml_text
 
+# The line `# @package NAME`, after any blank lines, comments, directives and `---`.
 _PACKAGE = re.compile(r"(?:[ \t]*(?:#.*|%.*|---[ \t]*)?\n)*?[ \t]*#[ \t]*@package[ \t]+(\S+)")
 
 

@@ -48,16 +48,16 @@ def screen(folder: Path, stored: Arguments, typed: Arguments) -> None:
     for flag in stored.flags_without(*MULTIRUN, *CONFIG_PATH, *CONFIG_DIR, *CONFIG_NAME):
         if flag not in typed.flags:
             raise refusal(source, flag)
-    asked = True
+    same_configs = True  # whether the stored flags name no config but those typed now
     for names in (CONFIG_PATH, CONFIG_DIR, CONFIG_NAME):
         if (place := stored.flag(*names)) != typed.flag(*names) and place:
-            asked = False
+            same_configs = False
             if "://" in place or (names != CONFIG_NAME and inside(place)):
                 raise refusal(source, f"{names[0]} {place}")
-    unasked = [word for word in stored.words() if word not in typed.words()]
-    for word in unasked:
+    untyped = [word for word in stored.words() if word not in typed.words()]
+    for word in untyped:
         _screen_override(source, word)
-    if asked and not unasked:
+    if same_configs and not untyped:
         return
 
     def screen_file(path: Path, config: DictConfig | ListConfig) -> None:
@@ -109,11 +109,8 @@ def job_configs(arguments: Arguments, folder: Path) -> list[DictConfig]:
         choices = {}
         for override in OverridesParser.create(loader).parse_overrides(params + arguments.words()):
             key, line = override.get_key_element(), str(override.input_line)
-            if (
-                "_target_" in line
-                or "first" in line
-                or loader.get_group_options(override.key_or_group)
-            ):
+            names_class = "_target_" in line or "first" in line  # as filter.first may
+            if names_class or loader.get_group_options(override.key_or_group):
                 if override.is_sweep_override():
                     choices[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
                 else:

@@ -14,7 +14,7 @@ from cgfilter.cli.cores import share_of_cores
 from cgfilter.cli.failures import EXPECTED, describe
 from cgfilter.cli.hydra_call import call_hydra, preview
 from cgfilter.cli.jobs import completed, how_to_resume, plain
-from cgfilter.cli.resume import FREE, conflict, continue_in, require_same
+from cgfilter.cli.resume import CHANGEABLE, conflict, continue_in, require_same
 from cgfilter.cli.stored_sweep import job_configs, read_command, screen, write_command
 from cgfilter.cli.trust import StoredFolder, announce, stored_run
 from cgfilter.config.folder import CONF
@@ -29,13 +29,13 @@ from cgfilter.io.store.folder import (
     read_config,
 )
 
-_PLACES = ("out", "resume", "hydra.sweep.dir", "hydra.run.dir")
+_FOLDER_KEYS = ("out", "resume", "hydra.sweep.dir", "hydra.run.dir")
 
 
 def start_sweep(arguments: Arguments, out: str | None) -> None:
     """A new sweep. One that is refused before any job has begun leaves nothing."""
     folder = claim(out)
-    overrides = [pair for pair in arguments.overrides if pair[0].lstrip("+") not in _PLACES]
+    overrides = [pair for pair in arguments.overrides if pair[0].lstrip("+") not in _FOLDER_KEYS]
     command = Arguments(arguments.flags, overrides)
     write_command(folder, command)
     try:
@@ -58,9 +58,9 @@ def resume_sweep(arguments: Arguments, folder: Path) -> None:
         name = key.lstrip("+")
         if name == "cache" and (path := arguments.value(name)):
             value = str(Path(path).expanduser().absolute())
-        if name in FREE or name.startswith(("hydra/launcher", "hydra.launcher")):
+        if name in CHANGEABLE or name.startswith(("hydra/launcher", "hydra.launcher")):
             changes.append((key, value))
-        elif name not in _PLACES and (name not in before or before[name] != value):
+        elif name not in _FOLDER_KEYS and (name not in before or before[name] != value):
             raise conflict(folder, name, before.get(name, "its default"), value)
     replaced = ("hydra.launcher",) if arguments.value("hydra/launcher") else ()
     kept = [

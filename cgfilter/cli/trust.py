@@ -17,6 +17,7 @@ from cgfilter.io.store.folder import FAILED, SWEEP, leaves
 
 _OWN_CLASS = re.compile(r"cgfilter\.[A-Z]\w*")
 _RESOLVER = re.compile(r"\$\{[^}]*(:|\$\{)")  # also one whose name is itself interpolated
+# The keys under `hydra` that cannot name code or a shell command. Any other is refused.
 _HARMLESS = re.compile(
     r"mode|verbose|output_subdir|(run|sweep|help|hydra_help|overrides|runtime)\..*"
     r"|job\.(?!env_).*|\w+_logging\.(version|root|disable_existing_loggers)"
@@ -108,9 +109,9 @@ class StoredFolder:
         """Whether a file or folder is inside, and no part of the Python that is running."""
         path = Path(place).absolute()
         installed = (Path(sys.prefix).resolve(), Path(__file__).resolve().parents[1])
-        return any(part.resolve().is_relative_to(self.root) for part in (path, path.parent)) and (
-            not any(path.resolve().is_relative_to(home) for home in installed)
-        )
+        # The parent counts too, since a link that is inside may point elsewhere.
+        inside = any(part.resolve().is_relative_to(self.root) for part in (path, path.parent))
+        return inside and not any(path.resolve().is_relative_to(home) for home in installed)
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> None:
         """As the first of `sys.meta_path`, refuse a module that is inside."""

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from cgfilter.config.schema import added
 from cgfilter.core.errors import require_choice, require_count, require_positive
 
-_NAMING = ("filter", "filter.name", "filter._target_")
-_STANDING_FOR = ("radius", "filter.ensemble", "ocean.deformation_radius", "ocean.depths")
+_FILTER_KEYS = ("filter", "filter.name", "filter._target_")  # each of which chooses a filter
+# Each of these, if it is typed, stands for the key of its name under `calibration`.
+_ALIASES = ("radius", "filter.ensemble", "ocean.deformation_radius", "ocean.depths")
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class CalibrationSettings:
             require_positive("calibration.diffusivity", self.diffusivity, or_zero=True)
 
 
-def record_typed(values: dict[str, object], typed: Collection[str]) -> None:
+def record_typed_for_output(values: dict[str, object], typed: Collection[str]) -> None:
     """Note under `calibration` the `typed` keys that a stored run must tell from their defaults.
 
     Model output settles these itself, unless they are given: `filter=multi_step` and `radius=16`
@@ -51,9 +52,9 @@ def record_typed(values: dict[str, object], typed: Collection[str]) -> None:
     section = values.get("calibration")
     if not isinstance(section, dict) or section.get("path") is None:
         return
-    if any(key in typed for key in _NAMING) and "calibration.use" not in typed:
+    if any(key in typed for key in _FILTER_KEYS) and "calibration.use" not in typed:
         section["use"] = "filter"
-    for key in _STANDING_FOR:
+    for key in _ALIASES:
         group, _, name = key.rpartition(".")
         source = values.get(group) if group else values
         if key in typed and f"calibration.{name}" not in typed and isinstance(source, dict):

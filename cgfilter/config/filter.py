@@ -99,4 +99,5 @@ def normalised(section: Mapping[str, object]) -> dict[str, object]:
     So a stored run holds no private path, and overriding `filter.name` alone changes the filter.
     """
     package, *rest = str(section.get("_target_")).split(".")
-    return {**section, "_target_": None} if package == "cgfilter" and rest[1:] else dict(section)
+    is_private = package == "cgfilter" and len(rest) > 1  # as against cgfilter.OneStepCGDA
+    return {**section, "_target_": None} if is_private else dict(section)

@@ -56,7 +56,9 @@ class ObservationSettings(Options):
     @property
     def paths(self) -> list[str]:
         """`path` as a list."""
-        return self.path if isinstance(self.path, list) else [self.path] * (self.path is not None)
+        if self.path is None:
+            return []
+        return self.path if isinstance(self.path, list) else [self.path]
 
     @property
     def name(self) -> str:

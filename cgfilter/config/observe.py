@@ -31,7 +31,7 @@ class ObserveSettings:
             raise InputError(f"observe.missing is a share, from 0 to below 1; not {self.missing}.")
 
 
-def record_typed_keys(values: dict[str, object], typed: Collection[str]) -> None:
+def record_typed_for_layered(values: dict[str, object], typed: Collection[str]) -> None:
     """Note under `simulation.typed` the `typed` keys whose defaults suit only the QG flow.
 
     A layered model settles these itself unless they are given, so that `dt=0.002` means something

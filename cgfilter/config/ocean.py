@@ -9,7 +9,8 @@ from cgfilter.ocean.model.sea import Ocean
 from cgfilter.ocean.products.drift import require_ensemble
 from cgfilter.ocean.products.gridded import require_hours
 
-_MIDLATITUDE = [-30.0, 45.0]
+_MIDLATITUDE = [-30.0, 45.0]  # the open North Atlantic, as (longitude, latitude)
+_NO_BETA = 1e-14  # 1 / (m s): any less is that of a pole
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,6 @@ class OceanSettings(Ocean):
         if self.time_unit is not None:
             return self.time_unit
         real = beta or beta_at(self.place[1])
-        if model_beta <= 0 or real < 1e-14:
+        if model_beta <= 0 or real < _NO_BETA:
             raise InputError("Without a beta to match, set ocean.time_unit, in seconds.")
         return model_beta / (real * length)

@@ -42,6 +42,8 @@ class FlowSettings:
 
 @dataclass(frozen=True)
 class CovarianceSettings:
+    """How a step of the filter holds its covariance, and every how many steps it renews it."""
+
     covariance: str = "auto"
     refresh: int | None = None
 
@@ -55,6 +57,8 @@ class CovarianceSettings:
 
 @dataclass(frozen=True)
 class NumericsSettings:
+    """The keys under `numerics`. `first` is for the top layer's step, and `later` for the rest."""
+
     name: str = "fast"
     first: CovarianceSettings = field(default_factory=CovarianceSettings)
     later: CovarianceSettings = field(default_factory=CovarianceSettings)
@@ -68,10 +72,12 @@ class NumericsSettings:
 
 @dataclass(frozen=True)
 class SimulationSettings:
+    """The keys under `simulation`: how the truth of a twin experiment is made."""
+
     resolution: int = 128
     spin_up: float = 10.0
     typed: list[str] = field(default_factory=list)
-    """Filled in by the command: see `record_typed_keys`."""
+    """Filled in by the command: see `record_typed_for_layered`."""
     derived: list[str] = field(default_factory=list)
     """Filled in by the command: the keys whose values a layered model settled."""
 
@@ -83,6 +89,8 @@ class SimulationSettings:
 
 @dataclass(frozen=True)
 class ScoreSettings:
+    """The keys under `scores`: what is scored, and beside which other filters."""
+
     skip: float = 0.2
     baseline: bool = True
     compare: Any = None  # "all", a list of filters, or None
@@ -172,9 +180,8 @@ class Settings:
         """Whether the dotted `key` was typed, or else has been given another value in a file."""
         *group, name = key.split(".")
         section = getattr(self, group[0]) if group else self
-        return key in self.simulation.typed or getattr(section, name) != getattr(
-            type(section), name
-        )
+        default = getattr(type(section), name)
+        return key in self.simulation.typed or getattr(section, name) != default
 
     def run_cache(self) -> Cache:
         """The cache, as seen by the run in `out`, which holds whatever it takes from there."""

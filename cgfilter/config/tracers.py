@@ -11,6 +11,8 @@ _MOST_TRACERS = 2**16
 
 @dataclass(frozen=True)
 class TracerSettings:
+    """The keys under `tracers`: their number, and the arguments of `Tracers`."""
+
     count: int = 256
     noise: float = 0.1
     convention: str = "auto"  # physical, except for a file in the authors' layout
@@ -30,6 +32,8 @@ class TracerSettings:
 
 @dataclass(frozen=True)
 class GaugeSettings:
+    """The keys under `gauges`: a `grid` with so many to a side, or else these `points`."""
+
     grid: int = 0
     points: list[list[float]] = field(default_factory=list)
     quantity: str = "stream_function"

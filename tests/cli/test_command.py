@@ -13,7 +13,10 @@ import yaml
 from helpers import EDDY_RUN, metrics, paper_flow, relative_errors
 
 import cgfilter as cg
+from cgfilter.cli.main import main
 from cgfilter.core.tensors import derive_seed
+from cgfilter.flows.tracers import CONVENTIONS
+from cgfilter.io.store.folder import leaves
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -222,3 +225,16 @@ def test_a_filter_is_chosen_by_any_of_its_names(command, words, label):
     code, messages = command(*words, "steps=3", "scores.baseline=false", "out=run")
     assert (code, f"Assimilate ({label})" in messages) == (0, True)
     assert cg.ExtendedFilter is cg.EnsembleFilter
+
+
+def test_the_help_gives_the_real_defaults(capsys):
+    main(["--help"])
+    listed = capsys.readouterr().out.partition("Common settings")[2].split("\n\n")[0]
+    main(["--cfg", "job"])
+    defaults = dict(leaves(yaml.safe_load(capsys.readouterr().out)))
+    defaults["filter"] = defaults["filter.name"]
+    settings = dict(word.split("=") for word in listed.split() if "=" in word)
+    assert len(settings) > 10
+    for key, choices in settings.items():
+        assert yaml.safe_load(choices.split("|")[0]) == defaults[key], key
+    assert set(settings["tracers.convention"].split("|")) == {"auto", *CONVENTIONS}
