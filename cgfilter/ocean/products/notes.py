@@ -1,4 +1,4 @@
-"""What an estimate of the currents rests on, and why to doubt it, in words."""
+"""What an estimate of the currents rests on, and the warnings about it, in words."""
 
 import numpy as np
 
