@@ -13,14 +13,13 @@ from cgfilter.io.fields.times import as_text
 from cgfilter.io.units import HOUR
 from cgfilter.ocean.inputs.survey import Survey
 from cgfilter.ocean.model.depth.flow import DepthFlow, LayerFlow
-from cgfilter.ocean.model.flow import QUANTITIES, Points, unkept
+from cgfilter.ocean.model.flow import VELOCITY, Points, unkept
 from cgfilter.ocean.products import cf
 from cgfilter.ocean.products.drift import MOST_HOURS
 from cgfilter.ocean.products.grid import MapGrid
 
 _MOST_LATER_MAPS = 400  # a longer forecast has its maps further apart
 _NAMES = ("u", "v", "u_std", "v_std")
-_VELOCITY = slice(QUANTITIES.index("u"), QUANTITIES.index("v") + 1)
 
 
 def require_hours(hours: float, name: str = "hours") -> None:
@@ -96,7 +95,7 @@ def _top_layer(flow: LayerFlow, maps: xr.Dataset, later: MapGrid) -> np.ndarray:
     if not len(later.steps):
         return values
     fields = flow.fields(later, unkept, lambda _: None)
-    moments = [fields.mean[:, 0, _VELOCITY], np.sqrt(fields.variance[:, 0, _VELOCITY])]
+    moments = [fields.mean[:, 0, VELOCITY], np.sqrt(fields.variance[:, 0, VELOCITY])]
     forecast = np.where(later.land, np.nan, np.concatenate(moments, 1).swapaxes(0, 1))
     return np.concatenate([values, forecast], 1)
 
