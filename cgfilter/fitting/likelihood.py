@@ -18,7 +18,7 @@ from cgfilter.core.observations import Observations
 from cgfilter.core.tensors import align, cast
 from cgfilter.filters.one_step import OneStepCGDA
 from cgfilter.fitting import cut_gradient
-from cgfilter.fitting.maximum import FEW, Objective, Search
+from cgfilter.fitting.maximum import FEW, LikelihoodSearch, Objective
 from cgfilter.fitting.trainable import Trainable
 from cgfilter.io.console import say
 from cgfilter.io.resources import require_memory
@@ -174,7 +174,7 @@ def _in_double(record: Observations) -> Observations:
 
 def _maximise(
     objective: Objective, budget: int, with_errors: bool, report: Callable[[float], object]
-) -> tuple[Search, bool, Tensor | None]:
+) -> tuple[LikelihoodSearch, bool, Tensor | None]:
     """The finished search, whether it converged, and the covariance if that is wanted or cheap.
 
     An interrupt leaves the model with the best values so far, and a cut gradient with its first.
@@ -191,7 +191,7 @@ def _maximise(
     finally:
         unknowns.write(start)
 
-    search = Search(objective, start, report)
+    search = LikelihoodSearch(objective, start, report)
     if not search.gradient.any() and not any(term().requires_grad for term in objective.terms):
         raise InputError(
             f"The likelihood does not depend on {', '.join(unknowns.tensors)}, or the gradient is "

@@ -118,7 +118,7 @@ class Curvature:
         return axes @ axes.T + torch.where(undetermined, math.inf, 0.0).diag()
 
 
-class Search:
+class LikelihoodSearch:
     """The best `point` so far, with its log-likelihood `value` and its `gradient`."""
 
     def __init__(

@@ -70,7 +70,7 @@ class AnalysisWindow:
 
 @dataclass(frozen=True, eq=False)
 class WindowObservations:
-    """QG's form of `Fixes`: all that the tracers and the gauges gave within a `window`.
+    """QG's form of `TracerFixes`: all that the tracers and the gauges gave within a `window`.
 
     Args:
         tables: Of the model.

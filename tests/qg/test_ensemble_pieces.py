@@ -15,7 +15,7 @@ from cgfilter.filters.ensemble.cycle import Cycle
 from cgfilter.filters.ensemble.gain import centred
 from cgfilter.filters.ensemble.localiser import Localiser
 from cgfilter.filters.ensemble.members import Ensemble, MemberForecast
-from cgfilter.filters.ensemble.observations import Fixes, first_legs
+from cgfilter.filters.ensemble.observations import TracerFixes, first_legs
 from cgfilter.io.store.archive import write_archive
 from cgfilter.models.layered import Stepper
 from cgfilter.models.observing import as_observer
@@ -73,7 +73,7 @@ def test_the_tracers_agree(both):
     start, end, after = real(both.start), real(both.end), both.step.after
     window = replace(AnalysisWindow.opening(start.members.mean(0), start.legs, after), span=DT)
     own = WindowObservations(both.tables, both.errors, window, after, True, 1.0)(start, end, 2)
-    general = Fixes(both.observer)(both.start, both.end, 2)
+    general = TracerFixes(both.observer)(both.start, both.end, 2)
     for found, expected in zip(own.misfit, general.misfit, strict=True):
         close(found, expected, 1e-12)
     close(own.places, general.places, 1e-12)
@@ -82,7 +82,7 @@ def test_the_tracers_agree(both):
 @pytest.mark.parametrize(("width", "tolerance"), [(1e5, 1e-6), (1.5, 0.2)])
 def test_the_gains_agree(both, width, tolerance):
     """A taper acts on different fields of the flow in the two, but on the same values."""
-    comparison, members = Fixes(both.observer)(both.start, both.end, 1), both.end.members
+    comparison, members = TracerFixes(both.observer)(both.start, both.end, 1), both.end.members
     grid, emphasis = taper_grid(both.plain.modes, members.real), flattening(both.linear, members)
     own = Taper(grid, width, emphasis, None)(real(both.end), comparison)
     localiser = Localiser(both.plain, None, both.observer)
@@ -111,7 +111,7 @@ def test_in_any_number_of_passes_a_linear_cycle_is_kalmans_update(both, passes):
         flattening(both.linear, start.members),
     )
     taper = Taper(grid, math.inf, emphasis, None)
-    found, _ = Cycle(forecast, Fixes(both.observer), taper, NoInflation(), passes)(start)
+    found, _ = Cycle(forecast, TracerFixes(both.observer), taper, NoInflation(), passes)(start)
     seen, anomalies = forecast(start).legs.carried, centred(start.members)
     cross = centred(seen).T @ anomalies / (SIZE - 1)
     gain = torch.linalg.solve(seen.T.cov() + start.legs.variance.diag(), cross)

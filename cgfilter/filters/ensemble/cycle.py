@@ -3,7 +3,7 @@
 | Piece | For any model | For the QG flow, in `cgfilter.qg` |
 |---|---|---|
 | forecast | `members.MemberForecast` | `members.FlowForecast` |
-| observations | `observations.Values` and `Fixes` | `window.WindowObservations` |
+| observations | `observations.Values` and `TracerFixes` | `window.WindowObservations` |
 | localiser | `localiser.LearntTaper` | `localisation.Taper` |
 | inflation | `inflation.LearntInflation` | `inflation.ClimateInflation` |
 """

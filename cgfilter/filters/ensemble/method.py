@@ -33,7 +33,7 @@ from cgfilter.filters.ensemble.members import (
 )
 from cgfilter.filters.ensemble.model_error import ModelError
 from cgfilter.filters.ensemble.observations import (
-    Fixes,
+    TracerFixes,
     Values,
     first_legs,
     legs_of,
@@ -186,7 +186,7 @@ class EnsembleKalmanFilter(Filter[Any]):
         observer = self._observer
         return Cycle(
             forecast,
-            Fixes(observer)
+            TracerFixes(observer)
             if isinstance(observer, TracerObserver)
             else Values(observer, values, error),
             LearntTaper(self._localiser, layout, self.localisation),

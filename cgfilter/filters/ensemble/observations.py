@@ -100,7 +100,7 @@ class Values:
 
 
 @dataclass(frozen=True, eq=False)
-class Fixes:
+class TracerFixes:
     """The fixes that wait in the members' `Legs`."""
 
     tracers: TracerObserver
