@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from scipy.fft import next_fast_len
@@ -129,36 +128,23 @@ class MatrixGrid(Grid):
         double = Separable(modes, axis)
         waves, slopes = double.basis(axis).T, double.slopes(axis).T
         self.axis, self._separable = like(axis, other), Separable(modes, other)
-        self._waves, self._slopes, self._analysis = (
-            _Factor(like(matrix.contiguous(), other), like(matrix.T.contiguous(), other))
-            for matrix in (waves, slopes, waves.T / (math.sqrt(2) * points))
-        )
+        self._waves = like(waves, other).contiguous()  # (point, function of the basis)
+        self._slopes = like(slopes, other).contiguous()
+        # The mean over the grid, halved since `unpack` counts each mode's mirror image too.
+        self._analysis = like(waves.T / (math.sqrt(2) * points), other).contiguous()
 
     def values(self, coefficients: Tensor) -> Tensor:
-        return _two_sided(self._waves, self._separable.pack(coefficients), self._waves)
+        cells = self._separable.pack(coefficients)
+        return self._waves @ (cells @ self._waves.T)
 
     def gradient(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         cells = self._separable.pack(coefficients)
-        along_x = _two_sided(self._slopes, cells, self._waves)
-        return along_x, _two_sided(self._waves, cells, self._slopes)
+        along_x = self._slopes @ (cells @ self._waves.T)
+        along_y = self._waves @ (cells @ self._slopes.T)
+        return along_x, along_y
 
     def coefficients(self, values: Tensor) -> Tensor:
-        return self._separable.unpack(_two_sided(self._analysis, values, self._analysis))
-
-
-class _Factor(NamedTuple):
-    """A matrix and its transpose, both contiguous."""
-
-    matrix: Tensor
-    transpose: Tensor
-
-
-def _two_sided(left: _Factor, middle: Tensor, right: _Factor) -> Tensor:
-    """left middle right^T, batched over the leading axes of `middle`."""
-    *batch, rows, columns = middle.shape
-    count, size = math.prod(batch), right.matrix.shape[0]
-    half = middle.reshape(-1, columns).mm(right.transpose).view(count, rows, size)
-    return left.matrix.expand(count, -1, -1).bmm(half).view(*batch, size, size)
+        return self._separable.unpack(self._analysis @ (values @ self._analysis.T))
 
 
 def _fewest_points(modes: Modes) -> int:
@@ -183,17 +169,9 @@ class FourierGrid(Grid):
         self._cells, self._sources, self._weights = (
             like(table, other) for table in (cells, sources, weights)
         )
-        self._slopes = [self._weights * ik[self._sources] for ik in (self.ikx, self.iky)]
 
     def values(self, coefficients: Tensor) -> Tensor:
-        return self._synthesise(take(coefficients, self._sources) * self._weights)
-
-    def gradient(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        spectrum = take(coefficients, self._sources)
-        along_x, along_y = (self._synthesise(spectrum * slope) for slope in self._slopes)
-        return along_x, along_y
-
-    def _synthesise(self, spectrum: Tensor) -> Tensor:
+        spectrum = take(coefficients, self._sources) * self._weights
         columns = torch.fft.ifft(spectrum.unflatten(-1, (-1, self._points)), norm="forward")
         # The CPU's irfft would drop this imaginary part itself, but cuFFT need not.
         columns[..., 0, :].imag.zero_()

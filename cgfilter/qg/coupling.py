@@ -20,8 +20,6 @@ from cgfilter.flows.modes import Modes
 from cgfilter.flows.qg import QGFlow
 from cgfilter.flows.transforms import jacobian, product_grid
 
-_FEW_WAVES = 3  # a bottom of up to this many modes is cheaper as a convolution than on the grid
-
 Slope = tuple[Tensor, Tensor]
 
 
@@ -86,27 +84,11 @@ class Coupling:
 
         self.bottom = like(flow.topography.on(modes), other)
         self._bottom_slope = self.grid.gradient(self.bottom)
-        self._bottom_waves = self._waves(flow) if len(flow.topography.kx) <= _FEW_WAVES else None
-
-    def _waves(self, flow: QGFlow) -> tuple[Tensor, Tensor]:
-        """For each wave w of the bottom, and each k: the place of psi[k - w], and its weight."""
-        modes, bottom = self.modes, flow.topography
-        kept = modes.index(bottom.kx, bottom.ky) >= 0
-        # A real field has the conjugate wave at -w too.
-        wx, wy = (torch.cat([k[kept], -k[kept]])[:, None] for k in (bottom.kx, bottom.ky))
-        heights = torch.cat([bottom.coefficients[kept], bottom.coefficients[kept].conj()])
-        places = self._places(modes.kx - wx, modes.ky - wy)
-        weights = heights[:, None] * (wx * modes.ky - wy * modes.kx)
-        return places, like(weights, self.bottom)
 
     def over_bottom(self, psi: Tensor, slope: Slope | None = None) -> Tensor:
         """J(psi, topography) for (..., 1, mode), whose gradient `slope` may be known already."""
-        if self._bottom_waves is None:
-            slope = slope or self.grid.gradient(psi)
-            return self.grid.coefficients(jacobian(slope, self._bottom_slope))
-        places, weights = self._bottom_waves
-        shifted = take(_both_halves(psi), places).view(*psi.shape[:-2], *weights.shape)
-        return (shifted * weights).sum(-2, keepdim=True)
+        slope = slope or self.grid.gradient(psi)
+        return self.grid.coefficients(jacobian(slope, self._bottom_slope))
 
     def _places(self, kx: Tensor, ky: Tensor) -> Tensor:
         """Where these wavenumbers stand in `_both_halves`, flattened."""
