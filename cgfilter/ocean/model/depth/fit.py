@@ -38,7 +38,7 @@ def fit_output(
     Returns:
         The fitted covariance.
     """
-    search = _Search(output, means)
+    search = _OutputSearch(output, means)
     optimiser = torch.optim.Adam(search.offsets.values(), betas=constants.FIT_MOMENTUM)
     size = min(constants.FIT_WINDOW, len(means))
     windows = len(means) / size  # among which the prior is shared
@@ -109,7 +109,7 @@ def _error_factor(
     return float(ratio ** (samples / (samples + constants.HELD_OUT_PRIOR)))
 
 
-class _Search:
+class _OutputSearch:
     """An `OutputCovariance` as the logarithms of its numbers over their first guesses."""
 
     def __init__(self, output: OutputStatistics, means: DailyMeans) -> None:
