@@ -175,6 +175,19 @@ def test_columns_find_the_correlation_between_layers_that_a_short_history_hides(
     assert rms(miss) < 0.72 * rms(unseen[:, below] @ basis.patterns[1])  # 0.6 is the least
 
 
+@pytest.mark.parametrize("shape", [(1, 90), (1, 12, 9), (2, 7, 10)])
+def test_a_short_history_on_a_periodic_grid_gives_patterns_that_hold_for_new_states(shape):
+    axes = tuple(range(2, 1 + len(shape)))
+    white = torch.fft.fftn(torch.randn(400, *shape, generator=seeded(), dtype=DOUBLE), dim=axes)
+    squares = sum(k**2 for k in torch.meshgrid(*map(torch.fft.fftfreq, shape[1:]), indexing="ij"))
+    states = torch.fft.ifftn(white / (0.01 + squares), dim=axes).real.flatten(1)
+    basis = Basis.of(states[:60], [states.shape[1]], 40, False)
+    assert basis.project(states[60:] - basis.mean).var(0).log().abs().mean() < 0.25
+    missed = states[60:] - basis.state(basis.project(states[60:] - basis.mean))
+    spectrum = (0.01 + squares.flatten()).pow(-2).repeat(shape[0]).sort(descending=True).values
+    assert missed.var() / states.var() < 1.3 * spectrum[40:].sum() / spectrum.sum()
+
+
 def test_a_lasting_residual_gets_its_long_run_variance_and_keeps_the_climate():
     white = torch.randn(40, 1024, 2, generator=seeded(), dtype=DOUBLE)
     series = white.clone()
@@ -291,7 +304,8 @@ def test_a_window_with_many_gaps_is_cut_to_the_covariances_that_fit(waves, monke
     whole = calibrated.filter("multi_step", members=2).run(rare, calibrated.prior)
     monkeypatch.setattr(layered_method, "_WINDOW_BYTES", 48 * 2 * 8 * 18**2)
     method = calibrated.filter("multi_step", members=2)
-    assert method.next_window([True] * 49) == (36, 48)
+    count, reach = method.next_window([True] * 49)
+    assert reach // 2 <= count < reach == 48
     assert method.next_window([False] * 49) is None
     cut = method.run(rare, calibrated.prior)
     assert 0 < rms(cut.mean - whole.mean) < 0.1 * rms(whole.variance.sqrt())

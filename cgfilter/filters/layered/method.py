@@ -22,9 +22,11 @@ from cgfilter.filters.layered.report import Findings, LayerAllowance, Reporter
 from cgfilter.filters.layered.sensors import Seen
 
 _OFF_STEP = 0.02  # of a step: what a time may be off by, as after rounding to float32
-_WINDOWS_PER_LOOKAHEAD = 4  # so a quarter of the first step's work is done twice
+_LOOKAHEADS_PER_WINDOW = 8  # so a seventh of the first step's work is done twice
 _MEMORIES_AHEAD = 2  # what is seen later than this says next to nothing
+_LONGEST_LOOKAHEAD = 256  # steps
 _LONGEST_WINDOW = 1024
+_FEWEST_RENEWALS = 4  # in a window, whatever they take
 _CAUSAL_STEPS = 32  # of a long gap, that a filter without a lag takes at once
 _WINDOW_BYTES = 2**30  # of covariances: a window with many gaps or changes is cut short
 _LEAST_VARIANCE = 1e-12  # of the history's: a prior that is certain can still be factored
@@ -84,12 +86,10 @@ class LayeredCGDA(Filter[LayeredBelief]):
         self.chain, self.dt, self.memory, self.lag = chain, dt, memory, lag
         self.allowances = allowances
         self._reporter = Reporter(chain.basis, allowances, bool(chain.later))
-        self._most_renewals = max(
-            _WINDOWS_PER_LOOKAHEAD, _WINDOW_BYTES // (2 * chain.first.noise.nbytes)
-        )
-        window = min(_WINDOWS_PER_LOOKAHEAD * _MEMORIES_AHEAD * memory, _LONGEST_WINDOW)
-        self._window = window if chain.smooth else 0
-        self._lookahead = self._window // _WINDOWS_PER_LOOKAHEAD
+        renewal_bytes = 2 * chain.first.noise.nbytes
+        self._most_renewals = max(_FEWEST_RENEWALS, _WINDOW_BYTES // renewal_bytes)
+        self._lookahead = min(_MEMORIES_AHEAD * memory, _LONGEST_LOOKAHEAD) if chain.smooth else 0
+        self._window = min(_LOOKAHEADS_PER_WINDOW * self._lookahead, _LONGEST_WINDOW)
         if lag is not None and (steps := math.floor(lag / dt + _OFF_STEP)) < self._window:
             self._window, self._lookahead = steps, (steps + 1) // 2
 
@@ -180,7 +180,7 @@ class LayeredCGDA(Filter[LayeredBelief]):
             return (steps, steps) if steps else None
         if sum(renews[: self._window]) > self._most_renewals:
             reach = bisect_right(list(accumulate(renews)), self._most_renewals)
-            return max(1, reach - reach * self._lookahead // self._window), reach
+            return reach - min(self._lookahead, reach // 2), reach
         if len(renews) < self._window:
             return None
         return max(1, self._window - self._lookahead), self._window

@@ -31,10 +31,10 @@ _MOST_MOVES = 4
 _LEAST_GAIN = 0.01  # in the log of the squared error; less is taken for sampling error
 _SEARCH_MEMBERS = 4
 # Two allowances are compared on one stretch, so it can be short: a few memories, for a large model.
-_SEARCH_MEMORIES = 6
-_SEARCH_NUMBERS = 100_000  # steps times coordinates, at the least
+_SEARCH_MEMORIES = 12
+_SEARCH_NUMBERS = 200_000  # steps times coordinates, at the least
 _FIRST_SEARCH_STEPS = 1200  # at the most
-_SEARCH_STEPS = 500  # for a later step, which is dearer
+_SEARCH_STEPS = 500  # for a later step, which is dearer and gets half as many
 _SETTLING_SHARE = 0.15  # of a search, in which a filter forgets its prior
 _DIVERGED = 1e3  # the loss of a run that is not finite
 
@@ -61,7 +61,8 @@ class HeldOutTrial:
         self._seen = [(values, None) for values in derivation.values]
         longest = min(len(self._seen), _FIRST_SEARCH_STEPS)
         in_memories = _SEARCH_MEMORIES * max(derivation.memories)
-        self._searched = min(longest, max(in_memories, _SEARCH_NUMBERS // self._basis.rank))
+        enough = max(in_memories, _SEARCH_NUMBERS // self._basis.rank)
+        self._searched, self._later_searched = min(longest, enough), min(longest, enough // 2)
         # The times that count in a search, and in a pass over the whole stretch.
         self._scored = slice(int(_SETTLING_SHARE * self._searched), None)
         self._settled = slice(int(_SETTLING_SHARE * longest), None)
@@ -91,7 +92,7 @@ class HeldOutTrial:
     ) -> tuple[tuple[StepAllowance, SharedGain], ...]:
         """For each later step in turn, its best allowance and the time mean of its gain."""
         chain = Chain(self._basis, first, (), _SEARCH_MEMBERS, smooth=True)
-        steps = min(self._searched, _SEARCH_STEPS)
+        steps = min(self._later_searched, _SEARCH_STEPS)
         state = replace(self._start(chain), prior=self._prior())
         seen, times = self._seen[:steps], self._derivation.times[:steps]
         paths = chain.top_paths(state, chain.sample_first(state, seen), times, seen)

@@ -15,9 +15,13 @@ from cgfilter.core import linalg
 from cgfilter.core.linalg.matrices import Matrix
 from cgfilter.core.storable import storable
 from cgfilter.core.tensors import from_real, like, to_real
-from cgfilter.models.derived.statistics import shrunk_covariance
+from cgfilter.models.derived.statistics import best_shrinkage, shrunk_covariance, split_in_time
+from cgfilter.models.derived.waves import likeliest_waves
 
 _WHOLE_LAYER = 64  # real variables: so few cost too little to be worth truncating
+# From this shrinkage on the history adds little to the waves. They then serve as they are, so that
+# the layers have the same patterns and `columns.py` can pair them.
+_MOSTLY_WAVES = 0.5
 _LOST_VARIANCE = 3e-4  # of an entry's, on average: under 2% of its deviation
 
 
@@ -141,9 +145,24 @@ class Basis:
         return torch.cat([applied(gradient[:, own], rows.T) for own, (rows, _) in pairs], -1)
 
 
+def _directions(rows: Tensor) -> Tensor:
+    """A layer's EOFs as columns, largest first.
+
+    Its covariance is shrunk towards one in which the entries are independent, or else the waves.
+    """
+    waves = likeliest_waves(rows) if rows.shape[1] > _WHOLE_LAYER else None
+    amplitudes = rows if waves is None else rows @ waves
+    share = best_shrinkage(*split_in_time(amplitudes)).share
+    if waves is not None and share >= _MOSTLY_WAVES:
+        share = 1.0
+    covariance = shrunk_covariance(amplitudes, share=share)
+    directions: Tensor = torch.linalg.eigh(covariance).eigenvectors.flip(1)
+    return directions if waves is None else waves @ directions
+
+
 def _leading(rows: Tensor, rank: int, tolerance: float) -> tuple[Tensor, Tensor]:
     """The fewest patterns that leave entries a mean share `tolerance` of their own variance."""
-    directions = torch.linalg.eigh(shrunk_covariance(rows)).eigenvectors.flip(1)
+    directions = _directions(rows)
     variances = (rows @ directions).square().mean(0)
     entry_variances = rows.square().mean(0)
     # Each entry is judged in its own units. One that never varies, as on a wall, has no say.

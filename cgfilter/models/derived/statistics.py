@@ -28,7 +28,8 @@ class Shrinkage(NamedTuple):
     share: float
 
 
-def _split(rows: Tensor) -> tuple[Tensor, Tensor]:
+def split_in_time(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The first three quarters, to fit to, and the last, to judge by."""
     cut = len(rows) * 3 // 4
     return rows[:cut], rows[cut:]
 
@@ -46,12 +47,14 @@ def shrunk_covariance(
 ) -> Tensor:
     """(1 - share) S + share simplified(S), for the covariance S of centred `rows` (row, n)."""
     if share is None:
-        share = best_shrinkage(*_split(rows), simplified).share
+        share = best_shrinkage(*split_in_time(rows), simplified).share
     sample = rows.T @ rows / len(rows)
     return torch.lerp(sample, simplified(sample), share)
 
 
-def best_shrinkage(rows: Tensor, held_rows: Tensor, simplified: Simplify) -> Shrinkage:
+def best_shrinkage(
+    rows: Tensor, held_rows: Tensor, simplified: Simplify = _variances_alone
+) -> Shrinkage:
     """The share with which the `shrunk_covariance` of `rows` makes `held_rows` likeliest."""
     fitted, held = (part.T @ part / len(part) for part in (rows, held_rows))
     target = simplified(fitted)
@@ -72,7 +75,7 @@ def ridge(inputs: Tensor, targets: Tensor, groups: Sequence[slice]) -> Tensor:
 
     Both are centred, (row, p) and (row, q), and the inputs have unit variance.
     """
-    (x, held_x), (y, held_y) = _split(inputs), _split(targets)
+    (x, held_x), (y, held_y) = split_in_time(inputs), split_in_time(targets)
     gram, held_gram = x.T @ x, held_x.T @ held_x
     cross, held_cross = x.T @ y, held_x.T @ held_y
     values, vectors = torch.linalg.eigh(gram)
