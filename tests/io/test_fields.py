@@ -167,8 +167,8 @@ def test_packed_values_land_and_the_floor(tmp_path):
         field = open_field(source).read()
         np.testing.assert_allclose(field.values[..., 0], data.uo, atol=1e-4)
     places = np.array([[180.55, 60], [180.9, 60], [180, 60.5]])
-    assert field.is_wet(places).tolist() == [True, False, True]
-    assert field.is_wet(places, 60).tolist() == [True, False, False]
+    deep = field.sample(SECONDS[0], places, field.depths[-1])
+    assert np.isnan(deep[:, 0]).tolist() == [False, True, True]
     assert np.isnan(field.sample(SECONDS[0], places)[:, 0]).tolist() == [False, True, False]
     calm = data.where(data.isnull() | (data.latitude > 59.5), 0)  # land is missing, so 0 is water
     assert open_field(calm).read().wet[0, 0, 0]

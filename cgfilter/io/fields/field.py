@@ -73,15 +73,6 @@ class VectorField:
             wet_weight += weight
         return total / np.where(wet_weight > 0, wet_weight, np.nan)[:, None]
 
-    def is_wet(self, lon_lat: np.ndarray, depth: np.ndarray | float | None = None) -> np.ndarray:
-        """Whether the node nearest to each of (point, 2) is in water; False outside the field."""
-        stencil = stencil_at(self._grid, lon_lat)
-        nearest = stencil.weights.argmax(0)[None]
-        row, column, weight = (np.take_along_axis(part, nearest, 0)[0] for part in stencil)
-        depths = np.broadcast_to(0.0 if depth is None else depth, len(lon_lat))
-        level = np.abs(depths[:, None] - self.depths).argmin(1)
-        return self.wet[level, row, column] & (weight > 0)
-
     def _within(self, lon_lat: np.ndarray) -> np.ndarray:
         """The positions (point, 2), moved to the nearest edge of the grid if they are outside."""
         lon, lat = lon_lat.T

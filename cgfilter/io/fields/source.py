@@ -63,11 +63,6 @@ class FieldSource:
         return float(np.median(np.diff(self.times))) if len(self.times) > 1 else 0.0
 
     @property
-    def averaging(self) -> float:
-        """The seconds that each value is a mean over, or 0 for instants."""
-        return self.interval if self.is_mean else 0.0
-
-    @property
     def warnings(self) -> list[str]:
         """What had to be guessed, and may change the result."""
         levels = self.components[0].layout.levels
