@@ -1,6 +1,6 @@
 """The filters that `cg.calibrate` derives: their errors, spreads and times, on one thread.
 
-    python -m benchmarks.layered [lorenz96 two_scale three_level shallow_water basin paper]
+    python -m benchmarks.layered [lorenz96 two_scale three_level shallow_water basin paper paper_grid]
 
 Each is scored on another run than its history, past the first fifth. Times are process time.
 """
@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 import cgfilter as cg
-from benchmarks.layered_models import Basin, PaperFlow
+from benchmarks.layered_models import Basin, PaperFlow, PaperFlowOnGrid
 
 FILTERS = ("one_step", "multi_step", "constant_covariance")
 MEMBERS, TIMED_STEPS = 40, 100  # of the plain ensemble filter
@@ -120,16 +120,25 @@ def run(case: Case) -> None:
         time_plain_ensemble(drift, members, record.values.shape[1], model.time_step)
 
 
-def paper() -> None:
+def paper(on_grid: bool) -> None:
     """The paper's flow and physical tracers as a plain model, beside the built-in filter."""
     twin, history = cg.simulate_twin(steps=2000), cg.simulate_twin(steps=10_000, training=True)
-    setup = cg.calibrate(PaperFlow(twin.modes), history.truth, observe=cg.Tracers(), count=256)
-    for name, source in (("multi_step, built in", twin), ("multi_step", setup)):
-        score(name, source.filter("multi_step"), setup, twin.observations, twin.truth)
+    in_modes, seen = PaperFlow(twin.modes), {"observe": cg.Tracers(), "count": 256}
+    setup = plain = cg.calibrate(in_modes, history.truth, **seen)
+    truth = twin.truth
+    if on_grid:
+        model = PaperFlowOnGrid(in_modes)
+        plain, truth = (
+            cg.calibrate(model, model.on_grid(history.truth), **seen),
+            model.on_grid(truth),
+        )
+    derived, built_in = plain.filter("multi_step"), twin.filter("multi_step")
+    score("multi_step, built in", built_in, setup, twin.observations, twin.truth)
+    score("multi_step", derived, plain, twin.observations, truth)
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for chosen in sys.argv[1:] or [*CASES, "paper"]:
+    for chosen in sys.argv[1:] or [*CASES, "paper", "paper_grid"]:
         print(chosen, flush=True)
-        paper() if chosen == "paper" else run(CASES[chosen])
+        run(CASES[chosen]) if chosen in CASES else paper(on_grid=chosen == "paper_grid")

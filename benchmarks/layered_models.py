@@ -1,4 +1,4 @@
-"""Two flows written as a user would write them, for `benchmarks.layered`."""
+"""Flows written as a user would write them, for `benchmarks.layered`."""
 
 import math
 
@@ -98,3 +98,26 @@ class PaperFlow(cg.LayeredModel):
         slopes = torch.stack([-k_y, k_x], -1) * state[..., : len(self.modes), None]
         eddies = -2 * (phases.cos() @ slopes.imag + phases.sin() @ slopes.real)
         return eddies + torch.tensor([self.shear, 0.0])
+
+
+class PaperFlowOnGrid(cg.LayeredModel):
+    """That flow, as the stream function on the least grid that holds its modes."""
+
+    period, time_step = PaperFlow.period, PaperFlow.time_step
+
+    def __init__(self, flow: PaperFlow) -> None:
+        self.flow, self.points = flow, 2 * flow.modes.radius + 2
+        self.layer_sizes = (self.points**2, self.points**2)
+
+    def on_grid(self, coefficients: Tensor) -> Tensor:
+        return self.flow.modes.to_grid(coefficients.unflatten(-1, (2, -1)), self.points).flatten(-3)
+
+    def in_modes(self, state: Tensor) -> Tensor:
+        fields = state.unflatten(-1, (2, self.points, self.points))
+        return self.flow.modes.from_grid(fields).flatten(-2)
+
+    def drift(self, state: Tensor, t: Tensor) -> Tensor:
+        return self.on_grid(self.flow.drift(self.in_modes(state), t))
+
+    def velocity(self, state: Tensor, points: Tensor) -> Tensor:
+        return self.flow.velocity(self.in_modes(state), points)
