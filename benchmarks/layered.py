@@ -1,6 +1,7 @@
 """The filters that `cg.calibrate` derives: their errors, spreads and times, on one thread.
 
-    python -m benchmarks.layered [lorenz96 two_scale three_level shallow_water basin paper paper_grid]
+    python -m benchmarks.layered [lorenz96 two_scale three_level shallow_water basin]
+    python -m benchmarks.layered paper paper_grid
 
 Each is scored on another run than its history, past the first fifth. Times are process time.
 """
