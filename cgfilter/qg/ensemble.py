@@ -222,7 +222,7 @@ class EnsembleFilter(EnsembleKalmanFilter, NonlinearFilter):  # type: ignore[mis
         tables = self._tables.get("model", observation, lambda: ModelTables.of(model, observation))
         span = min(window.span, CONSTANTS.longest_forecast / model.scales.decay)
         step = self.forecaster.over(span, observation)
-        noise = self.model_noise * unresolved_share(model, errors, window.legs)
+        noise = self.model_noise * unresolved_share(model, self.forecaster, window.legs)
         inflation = self.inflation / CONSTANTS.usual_inflation
         width = self.localisation or usual_width(model, observation.shape[-1], self.size)
         emphasis = flattening(model, observation)
