@@ -222,17 +222,24 @@ class EnsembleFilter(EnsembleKalmanFilter, NonlinearFilter):  # type: ignore[mis
         tables = self._tables.get("model", observation, lambda: ModelTables.of(model, observation))
         span = min(window.span, CONSTANTS.longest_forecast / model.scales.decay)
         step = self.forecaster.over(span, observation)
-        noise = self.model_noise * unresolved_share(model, self.forecaster, window.legs)
         inflation = self.inflation / CONSTANTS.usual_inflation
         width = self.localisation or usual_width(model, observation.shape[-1], self.size)
         emphasis = flattening(model, observation)
         return Cycle(
-            FlowForecast(tables, step, noise, seed),
+            FlowForecast(tables, step, self._noise_factor(window.legs), seed),
             WindowObservations(tables, errors, window, observation, complete, inflation),
             Taper(self._grid(observation), width, emphasis, CONSTANTS.gain_share),
             ClimateInflation(tables, seeded(observation, *seed, "restore")),
             passes=1 if step.substeps <= CONSTANTS.single_pass else 2,
         )
+
+    def _noise_factor(self, legs: Legs) -> Tensor:
+        """On the variance of the model noise, (*batch, 1)."""
+        share = unresolved_share(self.model, self.errors, legs)
+        # A flow with a measured damping stands for another model. Smooth tracks show that little is
+        # unresolved, but not that its equations are right.
+        is_replica = self.flow.damping is not None
+        return self.model_noise * (torch.ones_like(share) if is_replica else share)
 
     def _by_velocities(
         self, belief: EnsembleBelief, step: Step, transition: Transition

@@ -19,7 +19,7 @@ from cgfilter.flows.scales import edge
 from cgfilter.flows.tracers import Velocities
 from cgfilter.qg.eigenmode import LinearEigenmodeLSM
 from cgfilter.qg.ensemble_constants import CONSTANTS
-from cgfilter.qg.forecast import Forecast, ForecastStep
+from cgfilter.qg.forecast import ForecastErrors, ForecastStep
 
 
 def shocks(factor: Blocks, members: Tensor, generator: torch.Generator) -> Tensor:
@@ -65,16 +65,14 @@ class ModelTables(NamedTuple):
         return self.velocities.at(positions)(top_layer(self.model, state))
 
 
-def unresolved_share(model: LinearEigenmodeLSM, forecast: Forecast, legs: Legs) -> Tensor:
+def unresolved_share(model: LinearEigenmodeLSM, errors: ForecastErrors, legs: Legs) -> Tensor:
     """How much of the guessed effect of the unresolved modes there is, (*batch, 1).
 
     They both stir the flow and scatter the tracers. Tracers that scatter far less than was guessed
-    show that there is little of either, if they feel all the modes. A flow with a measured damping
-    stands for another model, and the tracers cannot answer for what else it misses of that.
+    show that there is little of either, if they feel all the modes.
     """
-    usual = CONSTANTS.usual_diffusion * forecast.errors.diffusion
-    is_replica = forecast.flow.damping is not None
-    if not usual or is_replica or model.tracers.convention == "paper":
+    usual = CONSTANTS.usual_diffusion * errors.diffusion
+    if not usual or model.tracers.convention == "paper":
         return torch.ones_like(legs.diffusion)
     return (legs.diffusion / usual).clamp(CONSTANTS.least_model_noise, 1)
 

@@ -21,7 +21,7 @@ from cgfilter.models.layered import Stepper
 from cgfilter.models.observing import as_observer
 from cgfilter.qg.forecast import Forecast
 from cgfilter.qg.localisation import Taper, flattening, taper_grid
-from cgfilter.qg.members import FlowForecast, ModelTables, unresolved_share
+from cgfilter.qg.members import FlowForecast, ModelTables
 from cgfilter.qg.window import AnalysisWindow, WindowObservations
 
 DT, SIZE = 0.002, 10
@@ -139,11 +139,8 @@ def test_a_stored_tuning_brings_the_form_that_it_was_made_for(
 
 
 def test_smooth_tracks_lower_the_model_noise_but_not_that_of_a_replica(both):
-    flow, modes, legs = both.plain.flow, both.plain.modes, both.start.legs
+    flow, legs = both.plain.flow, both.start.legs
     smooth = replace(legs, diffusion=0 * legs.diffusion)
     replica = flow.replace(damping=torch.ones(flow.layers, 4, dtype=torch.float64))
-    own, replicas = (
-        unresolved_share(both.linear, Forecast(one, modes, both.errors), smooth)
-        for one in (flow, replica)
-    )
-    assert (own.item(), replicas.item()) == (0.05, 1)
+    methods = (cg.EnsembleFilter(both.linear, one, model_noise=1.0) for one in (flow, replica))
+    assert [method._noise_factor(smooth).item() for method in methods] == [0.05, 1]
