@@ -401,6 +401,13 @@ def test_a_large_model_calibrates_for_the_ensemble_alone():
         calibrated.filter("one_step")
 
 
+def test_the_prior_of_a_model_that_can_have_later_steps_is_as_smooth_as_its_history():
+    model = cg.Lorenz96(2100)
+    history = torch.randn(30, 1, generator=seeded()).expand(-1, 2100)
+    draw = cg.calibrate(model, history, error=1.0).prior.sample(1, seeded())
+    assert draw.diff().std() < 0.1 * history.std()
+
+
 def test_faults_of_the_model_and_the_history_are_named():
     model = cg.Lorenz96(8)
     history = model.simulate(model.initial_state(seeded()), clock(60, 0.05))

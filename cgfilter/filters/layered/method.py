@@ -209,7 +209,7 @@ class LayeredCGDA(Filter[LayeredBelief]):
 
     def remedy(self) -> str:
         others = "one_step or ensemble" if self.chain.later else "ensemble"
-        return f"Calibrate on a longer history that is like the record, or use {others}."
+        return f"Start from setup.prior, calibrate on a history like the record, or use {others}."
 
     @torch.no_grad()
     def _windows(

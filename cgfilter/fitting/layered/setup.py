@@ -44,7 +44,10 @@ FILTERS = ("one_step", "multi_step", "constant_covariance", "ensemble")
 
 _FEWEST_STATES = 20  # below this even a variance is a guess
 _ROUNDING_ULPS = 4
-_DENSE_PRIOR = 2048  # real variables; beyond, the prior has variances alone
+# Beyond so many real variables the prior has variances alone. Its draws are then white, which
+# the ensemble soon forgets, but which can blow up a later step: those filters get more room.
+_DENSE_PRIOR = 2048
+_DENSE_PRIOR_FOR_STEPS = 6144
 _PRIOR_STATES = 8192
 _STORED_BYTES = 2**26  # of the history, which the ensemble filter learns from
 _TRIAL_STEPS = 1200
@@ -91,7 +94,7 @@ class Setup:
         self, prior: Gaussian, options: CalibrationOptions, history: Tensor, measured: Measurements
     ) -> None:
         self.prior = prior
-        """The history's mean and covariance; beyond 2,048 real variables, its variances alone."""
+        """The history's mean and covariance; for a large model, its variances alone."""
         self.dt = options.dt
         """The time step of the history."""
         self.layer_sizes = options.layer_sizes
@@ -315,7 +318,8 @@ def calibrate(
     )
     _try_out(model, observer, states[:2, 0], options)
     _require_motion(model, states)
-    return Setup(_climatology(states), options, states, Measurements()).attach(model, observer)
+    prior = _climatology(states, options.layer_sizes)
+    return Setup(prior, options, states, Measurements()).attach(model, observer)
 
 
 def _sizes(model: LayeredModel) -> tuple[int, ...]:
@@ -354,10 +358,11 @@ def _require_motion(model: LayeredModel, history: Tensor) -> None:
         )
 
 
-def _climatology(states: Tensor) -> Gaussian:
+def _climatology(states: Tensor, layer_sizes: tuple[int, ...]) -> Gaussian:
     """The mean and covariance of `states` (time, run, size)."""
     mean = states.mean((0, 1))
-    if to_real(mean).numel() > _DENSE_PRIOR:
+    limit = _DENSE_PRIOR_FOR_STEPS if is_small(layer_sizes, mean) else _DENSE_PRIOR
+    if to_real(mean).numel() > limit:
         return Gaussian.diagonal(mean, states.var((0, 1)))
     thinned = states[:: -(-states.shape[:2].numel() // _PRIOR_STATES)]
     rows = to_real(thinned - mean).flatten(0, 1).double()
