@@ -402,7 +402,7 @@ def test_a_large_model_calibrates_for_the_ensemble_alone():
 
 
 def test_the_prior_of_a_model_that_can_have_later_steps_is_as_smooth_as_its_history():
-    model = cg.Lorenz96(2100)
+    model = cg.TwoScaleLorenz96(100, 20)
     history = torch.randn(30, 1, generator=seeded()).expand(-1, 2100)
     draw = cg.calibrate(model, history, error=1.0).prior.sample(1, seeded())
     assert draw.diff().std() < 0.1 * history.std()

@@ -361,7 +361,8 @@ def _require_motion(model: LayeredModel, history: Tensor) -> None:
 def _climatology(states: Tensor, layer_sizes: tuple[int, ...]) -> Gaussian:
     """The mean and covariance of `states` (time, run, size)."""
     mean = states.mean((0, 1))
-    limit = _DENSE_PRIOR_FOR_STEPS if is_small(layer_sizes, mean) else _DENSE_PRIOR
+    has_later_steps = len(layer_sizes) > 1 and is_small(layer_sizes, mean)
+    limit = _DENSE_PRIOR_FOR_STEPS if has_later_steps else _DENSE_PRIOR
     if to_real(mean).numel() > limit:
         return Gaussian.diagonal(mean, states.var((0, 1)))
     thinned = states[:: -(-states.shape[:2].numel() // _PRIOR_STATES)]
