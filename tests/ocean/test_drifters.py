@@ -319,7 +319,8 @@ def test_a_resumed_command_with_a_saved_calibration(run, found):
     for key in ("holdout_skill", "holdout_skill_with_noise"):
         assert metrics(run)[key] == pytest.approx(found.scores["skill"])
     assert [text.rpartition(": ")[2] for text in metrics(run)["warnings"]] == ["steps."]
-    assert {"holdout_skill_with_noise"} == gather._read(run).scores.keys() & set(gather._SKILLS)
+    definitions = {name for name in gather._read(run).scores if name.startswith("holdout_skill_")}
+    assert definitions == {"holdout_skill_with_noise"}
     assert cg.load(run / "calibration.npz").parameters() == found.calibration.parameters()
     page = (run / "report.html").read_text(encoding="utf-8")
     assert "rests on the assumed physics" in page
