@@ -238,8 +238,9 @@ class EnsembleFilter(EnsembleKalmanFilter, NonlinearFilter):  # type: ignore[mis
         share = unresolved_share(self.model, self.errors, legs)
         # A flow with a measured damping stands for another model. Smooth tracks show that little is
         # unresolved, but not that its equations are right.
-        is_replica = self.flow.damping is not None
-        return self.model_noise * (torch.ones_like(share) if is_replica else share)
+        if self.flow.damping is not None:
+            share = share.clamp(min=CONSTANTS.least_replica_noise)
+        return self.model_noise * share
 
     def _by_velocities(
         self, belief: EnsembleBelief, step: Step, transition: Transition

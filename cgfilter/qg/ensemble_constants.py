@@ -33,6 +33,8 @@ class EnsembleConstants:
     """The share of that guess below which the modes count as resolving more than was thought."""
     least_model_noise: float = 0.05
     """The share of the model noise that even a fully resolved flow keeps."""
+    least_replica_noise: float = 0.25
+    """That of a replica of another model: between what pyqg and a small resolved flow need."""
     longest_forecast: float = 30.0
     """Decorrelation times, after which a forecast is as good as any longer one."""
     longest_lag: float = 3.0

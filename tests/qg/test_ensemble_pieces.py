@@ -138,9 +138,9 @@ def test_a_stored_tuning_brings_the_form_that_it_was_made_for(
     assert cg.TunedFilter(other, cg.load(tmp_path / "tuning.npz")).method.adaptive == adaptive
 
 
-def test_smooth_tracks_lower_the_model_noise_but_not_that_of_a_replica(both):
+def test_smooth_tracks_lower_the_model_noise_of_a_replica_less(both):
     flow, legs = both.plain.flow, both.start.legs
     smooth = replace(legs, diffusion=0 * legs.diffusion)
     replica = flow.replace(damping=torch.ones(flow.layers, 4, dtype=torch.float64))
     methods = (cg.EnsembleFilter(both.linear, one, model_noise=1.0) for one in (flow, replica))
-    assert [method._noise_factor(smooth).item() for method in methods] == [0.05, 1]
+    assert [method._noise_factor(smooth).item() for method in methods] == [0.05, 0.25]
